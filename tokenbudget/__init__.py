@@ -1,0 +1,28 @@
+"""How many thinking tokens each kind of request should get.
+
+    plan = solve(fit(load("results/qwen3-8b")), arrival_rate=0.1, alpha=30)
+
+Each verb is imported on first use, so that grading needs no SciPy and planning needs no lm-eval.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tokenbudget.errors import TokenBudgetError
+
+if TYPE_CHECKING:
+    from tokenbudget.curves import fit
+    from tokenbudget.grading import grade
+    from tokenbudget.measurements import load
+    from tokenbudget.planning import simulate, solve
+
+__all__ = ["TokenBudgetError", "fit", "grade", "load", "simulate", "solve"]
+__version__ = "0.1.0"
+
+_HOMES = {"load": "measurements", "fit": "curves", "solve": "planning", "simulate": "planning", "grade": "grading"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

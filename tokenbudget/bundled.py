@@ -1,0 +1,9 @@
+"""Folders that ship inside the wheel, and lie beside the package in a checkout."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+_ROOT = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent
+
+TASKS = _ROOT / "tasks"
+SLURM = _ROOT / "slurm"

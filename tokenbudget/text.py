@@ -1,0 +1,38 @@
+"""Reads a text file however it was saved."""
+
+import codecs
+import logging
+from pathlib import Path
+
+from tokenbudget.errors import TokenBudgetError
+
+logger = logging.getLogger(__name__)
+LARGEST_BYTES = 256 * 2**20
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+
+def read_text(path: Path, largest_bytes: int = LARGEST_BYTES) -> str:
+    if not path.is_file():
+        raise TokenBudgetError(f"{path} is not a file." if path.exists() else f"{path} does not exist.")
+    if (size := path.stat().st_size) > largest_bytes:
+        raise TokenBudgetError(f"{path} has {size / 2**20:,.0f} MB; the limit is {largest_bytes / 2**20:,.0f} MB.")
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise TokenBudgetError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")
+    try:
+        text = data.decode(_marked_encoding(data))
+    except UnicodeDecodeError:
+        logger.warning("%s is not UTF-8, so it is read as Windows-1252. If a name looks wrong, save it as UTF-8.", path)
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise TokenBudgetError(f"{path} is not a text file.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _marked_encoding(data: bytes) -> str:
+    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return marked
+    head = data[:400]  # UTF-16 without a mark shows in every other byte being zero
+    if head[1::2].count(0) > len(head) / 4:
+        return "utf-16-le"
+    return "utf-16-be" if head[::2].count(0) > len(head) / 4 else "utf-8"
