@@ -1,0 +1,1 @@
+"""The budget rule on token ids, and one thin adapter for each engine."""

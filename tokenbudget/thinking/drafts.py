@@ -1,0 +1,153 @@
+"""The budget rule: a thought and an answer, each growing token by token and taking back what it may not hold.
+
+A draft asks for tokens with `request` and is fed them through `accept`, until it is `done`.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from tokenbudget.errors import EngineError, TokenBudgetError
+from tokenbudget.thinking.engine import Request
+from tokenbudget.thinking.settings import Settings, derive_seed
+from tokenbudget.thinking.vocabulary import Vocabulary
+
+
+class Draft:
+    def __init__(self, vocabulary: Vocabulary, settings: Settings, context: list[int], seed: int) -> None:
+        self.vocabulary = vocabulary
+        self.settings = settings
+        self.context = context
+        self.seed = seed
+        self.ids: list[int] = []
+        self._refused: defaultdict[int, set[int]] = defaultdict(set)
+
+    @property
+    def done(self) -> bool:
+        raise NotImplementedError
+
+    def request(self) -> Request:
+        raise NotImplementedError
+
+    def accept(self, token: int) -> bool:
+        """Take one sampled token. False means that the rest of this request's tokens no longer apply."""
+        raise NotImplementedError
+
+    def _request(self, max_tokens: int, stop: frozenset[int], banned: frozenset[int] = frozenset()) -> Request:
+        refused = self._refused.get(len(self.ids), set())
+        # The seed depends on the position and not on the budget, so a short thought starts a longer one.
+        seed = derive_seed(self.seed, len(self.ids), len(refused))
+        return Request(self.context + self.ids, 1 if refused else max_tokens, self.settings, seed, stop, banned | refused)
+
+    def _redraw_from(self, index: int) -> None:
+        if self.ids[index] in self._refused[index]:
+            raise EngineError(f"The engine sampled token {self.ids[index]} although it was banned.")
+        self._refused[index].add(self.ids[index])
+        del self.ids[index:]
+
+
+@dataclass
+class ThoughtState:
+    """Enough to carry on with a thought later."""
+
+    ids: list[int] = field(default_factory=list)
+    closed: bool = False  # in cap mode: the model ended the thought itself, after `ids`
+    early_closes: list[int] = field(default_factory=list)  # in exact mode: where the model tried to
+
+
+class Thought(Draft):
+    """Thinks until its first `budget` tokens are settled; any smaller budget is a cut of the same thought."""
+
+    def __init__(
+        self, vocabulary: Vocabulary, settings: Settings, prompt: list[int], seed: int, budget: int, state: ThoughtState
+    ) -> None:
+        super().__init__(vocabulary, settings, prompt, derive_seed(seed, "thought"))
+        self.budget = budget
+        self.state = state
+        self.ids = state.ids
+        self._wait = vocabulary.encode(settings.wait_text)
+        if vocabulary.markers.end in settings.wait_text or vocabulary.may_be_closing(self._wait):
+            raise TokenBudgetError(f"wait_text may not hold {vocabulary.markers.end}, or end in a part of it.")
+
+    @property
+    def done(self) -> bool:
+        if self.state.closed or len(self.ids) >= self.budget + len(self.vocabulary.markers.end.encode()):
+            return True
+        # A marker of several tokens may straddle the budget: look ahead until that is known.
+        return len(self.ids) >= self.budget and not self.vocabulary.may_be_closing(self.ids)
+
+    def request(self) -> Request:
+        ends = self.vocabulary.end_of_thought
+        ban = self.settings.budget_mode == "exact" and not self._wait
+        return self._request(max(1, self.budget - len(self.ids)), ends, ends if ban else frozenset())
+
+    def accept(self, token: int) -> bool:
+        self.ids.append(token)
+        last = len(self.ids) - 1
+        if token >= self.vocabulary.size:  # a padding row of the embedding, which is no token
+            self._redraw_from(last)
+            return False
+        close = last if token in self.vocabulary.end_of_thought else self.vocabulary.find(self.vocabulary.markers.end, self.ids)
+        if close is None:
+            return True
+        if self.settings.budget_mode == "cap":
+            del self.ids[close:]
+            self.state.closed = True
+        elif self._wait:
+            self.ids[close:] = self._wait
+            self.state.early_closes.append(close)
+        else:
+            self._redraw_from(close)
+        return False
+
+    def cut(self, budget: int) -> tuple[list[int], bool]:
+        """The thought under `budget`, and whether the budget is what ended it."""
+        if not (self.state.closed and len(self.ids) < budget):
+            return self.ids[:budget], True
+        line_break = self.vocabulary.encode(self.vocabulary.markers.line_break)
+        has_own_break = bool(line_break) and self.ids[-len(line_break) :] == line_break
+        return self.ids[: -len(line_break)] if has_own_break else self.ids[:], False
+
+
+class Answer(Draft):
+    """Ends at the end of the turn, a stop string or a marker: what follows a marker is thinking off the budget."""
+
+    def __init__(self, thought: Thought, budget: int) -> None:
+        vocabulary, settings = thought.vocabulary, thought.settings
+        self.thought_ids, self.forced_close = thought.cut(budget)
+        # A token such as ".\n" already holds the line break of the model's own close.
+        merged_break = not self.forced_close and len(self.thought_ids) == len(thought.ids)
+        merged_break = merged_break and vocabulary.decode(self.thought_ids[-1:]).endswith("\n")
+        self.closing = vocabulary.closing(settings.answer_prefix, line_break=not merged_break)
+        seed = derive_seed(thought.seed, "answer", len(self.thought_ids))
+        super().__init__(vocabulary, settings, thought.context + self.thought_ids + self.closing, seed)
+        self._markers = (vocabulary.markers.start, vocabulary.markers.end)
+        self._stops = (*self._markers, *filter(None, settings.until))
+        self.ended = False
+
+    @property
+    def done(self) -> bool:
+        return self.ended or len(self.ids) >= self.settings.max_gen_toks
+
+    def request(self) -> Request:
+        return self._request(self.settings.max_gen_toks - len(self.ids), self.vocabulary.end_of_turn)
+
+    def accept(self, token: int) -> bool:
+        if token in self.vocabulary.end_of_turn:
+            self.ended = True
+            return False
+        self.ids.append(token)
+        for stop in self._stops:
+            if (index := self.vocabulary.find(stop, self.ids)) is None:
+                continue
+            if stop in self._markers and not self.vocabulary.decode(self.ids[:index]).strip():
+                self._redraw_from(index)  # ending here would score an answer that never began
+            else:
+                self.ended = True
+            return False
+        return True
+
+    def text(self) -> str:
+        written = self.vocabulary.decode(self.ids)
+        for stop in self._stops:
+            written = written.partition(stop)[0]
+        return (self.settings.answer_prefix + written).lstrip()

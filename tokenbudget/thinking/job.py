@@ -1,0 +1,89 @@
+"""One question's thought, and the answers that branch from it."""
+
+import time
+from dataclasses import dataclass, field
+
+from tokenbudget.errors import EngineError, TokenBudgetError
+from tokenbudget.thinking.drafts import Answer, Draft, Thought, ThoughtState
+from tokenbudget.thinking.reply import Reply, Trace
+from tokenbudget.thinking.settings import Settings
+from tokenbudget.thinking.vocabulary import Vocabulary
+
+
+@dataclass(eq=False)
+class Job:
+    vocabulary: Vocabulary
+    settings: Settings
+    prompt: list[int]  # with the thought opened
+    budgets: tuple[int, ...]
+    seed: int
+    state: ThoughtState = field(default_factory=ThoughtState)
+
+    def __post_init__(self) -> None:
+        self.thought = Thought(self.vocabulary, self.settings, self.prompt, self.seed, max(self.budgets), self.state)
+        self.answers: dict[int, Answer] = {}
+        self._thought_times_s: list[float] = []  # when each thinking token was there, from the job's start
+        self._spent_s: dict[Draft, float] = {}
+
+    def check_fits(self, context_length: int, what: str) -> None:
+        closing = len(self.vocabulary.closing(self.settings.answer_prefix))
+        answer = self.settings.max_gen_toks
+        needed = len(self.prompt) + max(self.budgets) + closing + answer
+        if needed > context_length:
+            raise TokenBudgetError(
+                f"{what} does not fit the context: prompt {len(self.prompt)} + thinking budget {max(self.budgets)} "
+                f"+ close {closing} + answer {answer} = {needed} tokens, but the context holds {context_length}. "
+                "Raise max_model_len (vllm) or max_length (hf) in model_args, or lower the budget or max_gen_toks."
+            )
+
+    def branch(self) -> list[Answer]:
+        """One answer per distinct cut of the finished thought, the longest first."""
+        natural = None
+        for budget in sorted(self.budgets, reverse=True):
+            if self.thought.cut(budget)[1]:
+                self.answers[budget] = Answer(self.thought, budget)
+            else:
+                self.answers[budget] = natural = natural or Answer(self.thought, budget)
+            self._check(budget)
+        return list(dict.fromkeys(self.answers.values()))
+
+    def _check(self, budget: int) -> None:
+        """Count on the very ids that the engine is about to be given."""
+        answer = self.answers[budget]
+        between = answer.context[len(self.prompt) : -len(answer.closing)]
+        short = len(between) < budget and (self.settings.budget_mode == "exact" or answer.forced_close)
+        if short or len(between) > budget:
+            raise EngineError(f"The thought has {len(between)} tokens under a budget of {budget}.")
+        if self.vocabulary.markers.end in self.vocabulary.decode(between):
+            raise EngineError(f"The thought holds {self.vocabulary.markers.end} before its end.")
+
+    def clock(self, draft: Draft, started: float) -> None:
+        """Note the time that `draft` has taken since its first request."""
+        self._spent_s[draft] = spent = time.perf_counter() - started
+        if draft is self.thought:
+            times = self._thought_times_s
+            del times[len(draft.ids) :]
+            times += [spent] * (len(draft.ids) - len(times))
+
+    def service_time_s(self, budget: int) -> float:
+        """What a run at this budget alone would take. It holds only if the job had the engine to itself."""
+        answer = self.answers[budget]
+        if not answer.forced_close:
+            return self._spent_s[self.thought] + self._spent_s[answer]
+        return (self._thought_times_s[budget - 1] if budget else 0.0) + self._spent_s[answer]
+
+    def reply(self, budget: int, timed: bool = False) -> Reply:
+        answer = self.answers[budget]
+        reply = Reply(answer.text())
+        reply.trace = Trace(
+            budget=budget,
+            thought=self.vocabulary.decode(answer.thought_ids),
+            prompt_tokens=len(self.prompt),
+            thinking_tokens=len(answer.thought_ids),
+            answer_tokens=len(answer.ids),
+            early_closes=sum(position < budget for position in self.state.early_closes),
+            forced_close=answer.forced_close,
+            cut_off=not answer.ended,
+            latency_s=self.service_time_s(budget) if timed else None,
+        )
+        return reply
