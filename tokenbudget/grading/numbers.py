@@ -1,0 +1,121 @@
+"""Numeric answers, compared by exact value."""
+
+import re
+from fractions import Fraction
+
+from tokenbudget.grading.commitments import HEDGE, Reader, Reading
+from tokenbudget.grading.markup import first_line, plain
+
+_SMALL = (
+    "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen "
+    "seventeen eighteen nineteen"
+)
+_TENS = "twenty thirty forty fifty sixty seventy eighty ninety"
+_WORDS = {word: value for value, word in enumerate(_SMALL.split())}
+_WORDS |= {word: 10 * tens for tens, word in enumerate(_TENS.split(), 2)}
+_SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "billion": 10**9}
+
+_DECIMAL = r"(?:(?:\d{1,3}(?:(?:, ?| )\d{3}(?!\d)){1,8}|\d{1,60})(?:\.\d{1,60})?|\.\d{1,60})(?!\d)"
+_NUMBER = re.compile(
+    rf"""(?<![\w.^])(?P<sign>[-–]|negative\ |minus\ )?(?:\\?[$€£¥₹]\ ?)?(?P<inner_sign>-)?
+    (?:(?:(?P<whole>\d{{1,30}})(?:\ |(?=\\)))?
+        (?:\\[dt]?frac\{{(?P<top>-?{_DECIMAL})\}}\{{(?P<bottom>{_DECIMAL})\}}
+          | (?P<over>{_DECIMAL})\ ?/\ ?(?P<under>{_DECIMAL}))
+      | (?P<digits>{_DECIMAL})(?:(?:e|\ ?(?:\\times|\\cdot|×|x)\ ?10\^\{{?)(?P<power>[-+]?\d{{1,2}})\}}?)?
+    )(?:(?P<k>k)\b|\ (?P<scale>hundred|thousand|million|billion)\b)?""",
+    re.VERBOSE,
+)
+_IN_WORDS = re.compile(rf"(?i)({'|'.join(_WORDS)})\b(?:[- ]({'|'.join(_SMALL.split()[1:10])})\b)?(?=\W*$| (?!of|hundred|thousand|million|or\b)[a-z]+\W*$)")
+_LEAD_IN = re.compile(r"(?i)(?:[\s*_\"'({\[=≈]|\\approx|\$(?![\d.])|about|approximately|exactly|roughly|indeed|therefore|still|actually|probably|equal to|USD|Rs\.)*")
+_UNKNOWN = re.compile(r"[a-zA-Z\\][\w\\+\-*/^{}() ]{0,24}=(?!=)")
+# What turns a number into a part of something else: 18 + 2, 18√2, 18π, 5:30, 18x.
+_OPERATION = re.compile(
+    r"\)*\s?(?:[-–+*/×÷x]\s?[-(\\$]*\d|\^(?!\{?\\circ)|\\(?:sqrt|pi|times|cdot|div|pm|[dt]?frac)|[√π±²³])|[:.,]\d|[a-fnxyz]\b"
+)
+_OTHER_NUMBER = re.compile(r"(?i)[^\d.\n]{0,16}?(?:\b(?:or|to)\b|,? but)\W*(?:(?:maybe|possibly|perhaps|it|could|might|also|be)\W+)*(?=\d)|\s?(?:,|and)\s\\?\$?(?=\d[\d.,]*\W*$)")
+_ASIDE = re.compile(r"\([^()]*[a-z]{3}[^()]*\)|<<[^<>]*>>")
+
+
+class Number(Reader):
+    cues = re.compile(r"(?P<label>^A:)(?=[^\n]{1,60}\Z)", re.MULTILINE)
+
+    def gold(self, target: str) -> list[Fraction]:
+        """One AIME question accepts two answers: "080 or 081 (both were accepted)"."""
+        found = [_NUMBER.fullmatch(part.strip()) for part in plain(_ASIDE.sub("", target)).split(" or ")]
+        return [value for number in found if number and (value := _value(number)) is not None]
+
+    def leading(self, text: str) -> Reading | None:
+        line = first_line(text)[:400]
+        line = line[_skip(_LEAD_IN, line) :]
+        if unknown := _UNKNOWN.match(line):
+            return None if re.search(r"[a-z]{3} [a-z]{2}", unknown[0]) else self.leading(line[unknown.end() :])
+        if words := _IN_WORDS.match(line):
+            total = sum(_WORDS[word.lower()] for word in words.groups() if word)
+            return Reading(str(total), Fraction(total))
+        number = _NUMBER.match(line)
+        if number is None:
+            is_maths = re.match(r"-?\\(?:[dt]?frac|sqrt|pi)", line)
+            return _expression(line, self) if is_maths else HEDGE if re.match(r"(?i)either\W+\d", line) else None
+        rest = line[number.end() :]
+        if _OPERATION.match(rest) or re.match(r"\s?=", rest):
+            return _expression(line, self)
+        value = _value(number)
+        joint = _OTHER_NUMBER.match(rest)
+        other = joint and _NUMBER.match(rest[joint.end() :])
+        # "120 minutes, or 2 hours" restates the answer in another unit.
+        if other and joint and _value(other) != value and not _other_unit(rest, rest[joint.end() + other.end() :]):
+            return HEDGE
+        return Reading(number[0], value) if value is None else Reading(_written(value), value)
+
+    def bare(self, text: str) -> Reading | None:
+        line = plain(text).strip().strip("$").strip()
+        is_short = re.fullmatch(r"(?:[a-zA-Z] ?= ?)?(?:[^a-zA-Z\n=]|\\[dt]?frac){1,40}(?: ?[a-zA-Z/]+){0,1}(?: [a-z]+){0,2}\W*", line[:200])
+        return self.leading(line) if (is_short or _IN_WORDS.fullmatch(line.rstrip("."))) and "?" not in line else None
+
+    def stated(self, sentence: str) -> Reading | None:
+        bold = [part for part in sentence.split("**")[1::2] if re.search(r"\d", part)]
+        text = _ASIDE.sub("", plain(bold[0] if len(bold) == 1 else sentence))
+        if "=" in text:
+            return self.leading(text.rpartition("=")[2])
+        numbers = list(_NUMBER.finditer(text))
+        if len(numbers) > 1:
+            priced = [number for number in numbers if re.search(r"[$€£]", number[0])]
+            named = [number for number in numbers[-1:] if re.search(r"\b(?:is|are|be):? \W*$", text[: number.start()])]
+            numbers = named or priced
+        if len(numbers) != 1 or re.search(r"\bor\b|\bthan\W*\d|\bbetween\b|\bat (?:least|most)\b", text):
+            return None
+        return self.leading(text[numbers[0].start() :])
+
+
+def _skip(pattern: re.Pattern[str], text: str) -> int:
+    return found.end() if (found := pattern.match(text)) else 0
+
+
+def _expression(line: str, reader: Number) -> Reading | None:
+    """The result after "=", or else the expression, which is an answer and equals no gold number."""
+    clause = re.split(r"\.\s|[,;] ", line, maxsplit=1)[0]
+    return reader.leading(_ASIDE.sub("", clause).rpartition("=")[2]) if "=" in clause else Reading(clause)
+
+
+def _other_unit(*texts: str) -> bool:
+    units = [re.match(r"\s*(?!or\b|to\b|but\b)([a-z]+)", text) for text in texts]
+    return all(units) and len({unit[1] for unit in units if unit}) > 1
+
+
+def _value(number: re.Match[str]) -> Fraction | None:
+    def part(*names: str) -> Fraction:
+        return Fraction(re.sub("[, ]", "", next((number[name] for name in names if number[name]), "0")))
+
+    if number["digits"]:
+        value = part("digits") * Fraction(10) ** int(number["power"] or 0)
+    elif part("bottom", "under"):
+        value = part("whole") + part("top", "over") / part("bottom", "under")
+    else:
+        return None
+    value *= _SCALES.get(number["k"] or number["scale"], 1)
+    return -value if number["sign"] or number["inner_sign"] else value
+
+
+def _written(value: Fraction) -> str:
+    decimal = f"{float(value):.12g}"
+    return decimal if value.denominator > 1 and Fraction(decimal) == value else str(value)

@@ -1,0 +1,98 @@
+"""BBH's other answers: one of two opposite words, a row of brackets, and a list of words."""
+
+import re
+
+from tokenbudget.grading.commitments import HEDGE, Reader, Reading
+from tokenbudget.grading.markup import first_line, plain
+
+_AFFIRMS = ("yes", "true", "valid", "plausible")
+_DENIES = ("no", "false", "invalid", "implausible")
+_POLAR = re.compile(rf"(?i)\b(not )?(?:deductively )?({'|'.join(_AFFIRMS + _DENIES)})\b")
+
+
+class Polar(Reader):
+    """Yes or no, true or false, valid or invalid."""
+
+    def __init__(self, target: str) -> None:
+        # "No" to "valid or invalid?" picks neither, but "true" does answer a yes-or-no question.
+        word = target.lower()
+        self._words = {"valid", "invalid"} if "valid" in word else {*_AFFIRMS, *_DENIES} - {"valid", "invalid"}
+
+    @staticmethod
+    def fits(target: str) -> bool:
+        return target.lower() in _AFFIRMS + _DENIES
+
+    def leading(self, text: str) -> Reading | None:
+        line = first_line(text)[:400].lstrip("\"'(-{ ")
+        found = _POLAR.match(line)
+        if not found or found[2].lower() not in self._words:
+            return HEDGE if re.match(r"(?i)either\b", line) else None
+        rest = line[found.end() :]
+        if re.match(rf"(?i)\W*(?:or|and|/)\W*(?:maybe |perhaps |possibly )?(?:not\b|{'|'.join(_AFFIRMS + _DENIES)})\b", rest):
+            return HEDGE
+        if found[2].lower() == "no" and re.match(r" (?!because|since|as\b)[a-z]", rest):  # "no idea"
+            return None
+        return Reading(found[0], (found[2].lower() in _AFFIRMS) != bool(found[1]))
+
+    def bare(self, text: str) -> Reading | None:
+        line = first_line(text)
+        return self.leading(text) if re.match(r"\W*(?:not )?\w+\W*?(?:[.,:;!—]| -|$)", line) and "?" not in line else None
+
+    def stated(self, sentence: str) -> Reading | None:
+        text = plain(sentence)
+        last = re.search(rf"(?i)(?:\b(?:is|to|so|thus|therefore),?|:) \W*((?:deductively )?(?:{'|'.join(self._words)}))\W*$", text)
+        return self.leading(last[1]) if last else None
+
+
+class Brackets(Reader):
+    def leading(self, text: str) -> Reading | None:
+        text = re.sub(r"\\([{}])", r"\1", re.sub(r"</?answer>|\\(?:right|,|;| )", "", text))
+        text = text.replace("\\rangle", ">").replace("\\langle", "<").replace("&gt;", ">")
+        found = re.match(r"(?:```[a-z]*\n|[\s:*`\"'$])*([()\[\]{}<>][()\[\]{}<> ]*)(.{0,20})", text)
+        if not found:
+            return None
+        if re.match(r"[\s*`\"',]*or\b", found[2]):
+            return HEDGE
+        row = found[1]
+        if re.match(r"\w", found[2]):  # the last bracket opens a remark
+            row = row.rstrip("(")
+        brackets = row.replace(" ", "")
+        return Reading(" ".join(brackets), brackets) if brackets else None
+
+    def bare(self, text: str) -> Reading | None:
+        return None if re.search(r"\w", plain(text)) else self.leading(text)
+
+    def unbox(self, text: str) -> str:
+        """Braces may be the answer itself, so the box ends at the line's last one."""
+        line = text.partition("\n")[0]
+        inside = line[: line.rfind("}")] if "}" in line else line
+        return re.sub(r"^\s*\\text(?:tt)?\{(.*)\}\s*$", r"\1", inside)
+
+
+class Words(Reader):
+    def __init__(self, target: str) -> None:
+        self._gold = _split(target)
+
+    def gold(self, target: str) -> list[tuple[str, ...]]:
+        return [self._gold] if self._gold else []
+
+    def leading(self, text: str) -> Reading | None:
+        line = first_line(text)
+        listed = re.match(r"[\s:]*((?:[ \t]*(?:\d+[.)]|[-*•]) +[^\n]+\n?){2,})", plain(text))
+        if listed:
+            line = re.sub(r"(?m)^\s*(?:\d+[.)]|[-*•]) +", "", listed[1])
+        words = _split(line if any("." in word for word in self._gold) else re.split(r"\.\s", line, maxsplit=1)[0])
+        return Reading(" ".join(words), words) if words else None
+
+    def bare(self, text: str) -> Reading | None:
+        """Prose is words too, so a bare list must be made of the gold words."""
+        reading = self.leading(text)
+        return reading if reading and set(reading.value) <= set(self._gold) else None
+
+    def stated(self, sentence: str) -> Reading | None:
+        return self.bare(sentence.rpartition(":")[2])
+
+
+def _split(text: str) -> tuple[str, ...]:
+    words = (word.strip(".\"'[]()") for word in re.split(r"[\s,;]+", text.casefold().replace("’", "'")))
+    return tuple(filter(None, words))
