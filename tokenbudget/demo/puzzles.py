@@ -1,0 +1,46 @@
+"""The demo's questions: fold a row of lettered digits into one value modulo 5.
+
+Thinking takes three tokens a digit, so the longer a task's rows are, the more slowly it gains from a budget.
+"""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from string import ascii_lowercase
+
+MODULUS = 5
+
+
+@dataclass(frozen=True)
+class Kind:
+    sign: str
+    step: Callable[[int, int], int]
+    lengths: range
+
+
+KINDS = {
+    "demo_short": Kind("*", lambda value, digit: 2 * value + digit, range(2, 5)),
+    "demo_medium": Kind("-", lambda value, digit: value - digit, range(2, 10)),
+    "demo_long": Kind("+", lambda value, digit: value + digit, range(2, 19)),
+}
+
+
+@dataclass(frozen=True)
+class Puzzle:
+    question: str
+    working: str
+    answer: str
+
+
+def draw_puzzle(task: str, rng: random.Random) -> Puzzle:
+    kind = KINDS[task]
+    # Short rows are the commoner, which gives the diminishing returns that real tasks show.
+    weights = [0.25 ** (index / len(kind.lengths)) for index in range(len(kind.lengths))]
+    (length,) = rng.choices(kind.lengths, weights)
+    question, working, value = kind.sign, "", 0
+    for letter in ascii_lowercase[:length]:
+        digit = rng.randrange(MODULUS)
+        value = kind.step(value, digit) % MODULUS
+        question += f"{letter}{digit}"
+        working += f"{letter}{digit}{value}"
+    return Puzzle(question + "?", working + ".", str(value))
