@@ -1,0 +1,2 @@
+class: !function tokenbudget.harness.task.BudgetTask
+doc_to_target: target

@@ -1,0 +1,12 @@
+include: _common.yml
+task: budget_cruxeval
+doc_to_text: |-
+  ```python
+  {{code}}
+  ```
+
+  What does f({{input}}) return? Reply with the value only, as a Python literal with strings in quotes, in the form Answer: value
+generation_kwargs:
+  answer_prefix: 'Answer:'
+  max_gen_toks: 160
+metadata: {version: 1, questions: cruxeval, grader: cruxeval}

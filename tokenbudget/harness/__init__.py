@@ -1,0 +1,1 @@
+"""All that touches lm-eval: activation, model classes, tasks, datasets and records."""

@@ -1,0 +1,121 @@
+"""Wraps lm-eval's evaluator: refuses runs whose budget would not hold, and records the ones where it does."""
+
+import functools
+import inspect
+import logging
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.extras import require_engine
+from tokenbudget.harness.models import check_model_args, enforces_budgets, thinker_of
+from tokenbudget.harness.records import annotate, model_record
+from tokenbudget.harness.thinker import harness_seed
+from tokenbudget.thinking.settings import RunSettings, asks_for_budget, parse_settings
+
+logger = logging.getLogger(__name__)
+ENGINES = {"vllm": "vllm", "budget_vllm": "vllm", "hf": "hf", "hf-auto": "hf", "huggingface": "hf", "budget_hf": "hf"}
+
+
+def guard(evaluator: ModuleType) -> None:
+    if not hasattr(evaluator.evaluate, "guarded"):
+        evaluator.evaluate = _wrap(evaluator.evaluate, _evaluate)
+        evaluator.simple_evaluate = _wrap(evaluator.simple_evaluate, _simple_evaluate)
+
+
+def _wrap(stock: Callable[..., Any], around: Callable[..., Any]) -> Callable[..., Any]:
+    signature = inspect.signature(stock)
+
+    @functools.wraps(stock)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        given = signature.bind(*arguments, **options).arguments
+        return around(lambda **changes: stock(**given | changes) if changes else stock(*arguments, **options), given)
+
+    wrapper.guarded = True  # type: ignore[attr-defined]
+    return wrapper
+
+
+def _simple_evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
+    _refuse_before_loading(given)
+    token = harness_seed.set(given.get("random_seed") or 0)
+    try:
+        return stock()
+    finally:
+        harness_seed.reset(token)
+
+
+def _refuse_before_loading(given: dict[str, Any]) -> None:
+    """The mistakes that show in the arguments alone, caught before minutes go into loading a model."""
+    from lm_eval.utils import simple_parse_args_string
+
+    def as_mapping(value: Any) -> dict[str, Any]:
+        return simple_parse_args_string(value) if isinstance(value, str) else dict(value or {})
+
+    gen_kwargs = as_mapping(given.get("gen_kwargs"))
+    if not asks_for_budget(gen_kwargs):
+        index = getattr(given.get("task_manager"), "task_index", {})
+        for name in given.get("tasks") or ():
+            if isinstance(name, str) and name in index and _is_shipped(index[name].yaml_path):
+                parse_settings(gen_kwargs, name)
+        return
+    parse_settings({"thinking_budget": 0} | gen_kwargs)  # the budget itself may be in a task's file
+    _need_chat_template(given)
+    if isinstance(given["model"], str) and given["model"] in ENGINES:
+        require_engine(ENGINES[given["model"]])
+        check_model_args(as_mapping(given.get("model_args")))
+
+
+def _is_shipped(yaml_path: Any) -> bool:
+    from tokenbudget.bundled import TASKS
+
+    return yaml_path is not None and TASKS in yaml_path.parents
+
+
+def _need_chat_template(given: dict[str, Any]) -> None:
+    if not given.get("apply_chat_template"):
+        raise TokenBudgetError("A thinking budget needs the model's chat template. Add --apply_chat_template.")
+
+
+def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
+    from lm_eval.api.model import CachingLM
+
+    settings = {name: task_settings(name, task) for name, task in _leaves(given["task_dict"]) if _is_budgeted(task)}
+    if not settings:
+        return stock()
+    _need_chat_template(given)
+    lm = given["lm"].lm if isinstance(given["lm"], CachingLM) else given["lm"]
+    if not enforces_budgets(lm):
+        raise TokenBudgetError(f"{type(lm).__name__} cannot enforce a thinking budget. Use --model vllm or --model hf.")
+    if lm is not given["lm"] or given.get("cache_requests"):
+        logger.warning("lm-eval's caches tell neither budgets nor models apart, so this run does not use them.")
+    thinker = thinker_of(lm)
+    results = stock(lm=lm, cache_requests=False, log_samples=True)
+    if results is None:  # not the first of several processes
+        return None
+    tasks = {name: annotate(results, name, each, thinker) for name, each in settings.items()}
+    results["tokenbudget"] = model_record(thinker, next(iter(settings.values()))) | {"tasks": tasks}
+    if not given.get("log_samples", True):
+        del results["samples"]
+    return results
+
+
+def task_settings(name: str, task: Any, **overrides: Any) -> RunSettings:
+    if task.get_config("output_type") != "generate_until":
+        raise TokenBudgetError(f"{name} is not a generative task, so it cannot think under a budget.")
+    if task.get_config("gen_prefix"):
+        raise TokenBudgetError(f"{name} has a gen_prefix, which would come before the thought. Use answer_prefix.")
+    return parse_settings(dict(task.get_config("generation_kwargs") or {}) | overrides, name)
+
+
+def _is_budgeted(task: Any) -> bool:
+    return getattr(task, "NEEDS_BUDGET", False) or asks_for_budget(task.get_config("generation_kwargs"))
+
+
+def _leaves(task_dict: Mapping[Any, Any]) -> list[tuple[str, Any]]:
+    """The tasks in either of the shapes that lm-eval takes: flat under "tasks", or nested in groups."""
+    return [
+        leaf
+        for name, entry in task_dict.get("tasks", task_dict).items()
+        for leaf in (_leaves(entry) if isinstance(entry, dict) else [(name, entry)])
+    ]

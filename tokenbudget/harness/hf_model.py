@@ -1,0 +1,16 @@
+"""`--model budget_hf`: lm-eval's hf model with thinking budgets, under a name of its own."""
+
+from lm_eval import evaluator
+from lm_eval.models.huggingface import HFLM
+
+from tokenbudget.harness.evaluation import guard
+from tokenbudget.harness.models import enforce_budgets, hf_engine
+
+
+class BudgetHF(HFLM):
+    pass
+
+
+# Both are done already, unless the start-up hook is off.
+enforce_budgets(BudgetHF, hf_engine)
+guard(evaluator)

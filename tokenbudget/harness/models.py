@@ -1,0 +1,73 @@
+"""Teaches an lm-eval model class to enforce budgets. Requests without one take the class's own path."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.harness.thinker import Thinker
+from tokenbudget.thinking.engine import Engine
+from tokenbudget.thinking.settings import asks_for_budget
+
+HF_BATCH = 32
+
+
+def vllm_engine(lm: Any) -> Engine:
+    from tokenbudget.thinking.vllm_engine import VllmEngine
+
+    check_model_args({"data_parallel_size": lm.data_parallel_size})
+    return VllmEngine(lm.model, lm.lora_request)
+
+
+def hf_engine(lm: Any) -> Engine:
+    from tokenbudget.thinking.hf_engine import HfEngine
+
+    if lm.backend != "causal":
+        raise TokenBudgetError("Thinking budgets need a decoder-only model.")
+    chosen = isinstance(lm.batch_size, int) and lm.batch_size > 1
+    return HfEngine(lm.model, lm.max_length, lm.batch_size if chosen else min(HF_BATCH, lm.max_batch_size or HF_BATCH))
+
+
+def check_model_args(model_args: dict[str, Any]) -> None:
+    if int(model_args.get("data_parallel_size", 1)) > 1:
+        raise TokenBudgetError(
+            "Thinking budgets need one engine that stays up, and with data_parallel_size above 1 lm-eval starts new "
+            "ones for every call. Use tensor_parallel_size, or run `tokenbudget sweep` once on each GPU."
+        )
+
+
+def enforces_budgets(model: Any) -> bool:
+    return hasattr(model.generate_until, "make_engine")
+
+
+def thinker_of(lm: Any) -> Thinker:
+    if "_thinker" not in vars(lm):
+        lm._thinker = Thinker(lm, lm.generate_until.make_engine(lm), lm._given_arguments)
+    thinker: Thinker = lm._thinker
+    return thinker
+
+
+def enforce_budgets(model_class: Any, make_engine: Callable[[Any], Engine]) -> None:
+    if enforces_budgets(model_class):
+        return
+    stock_init, stock_generate = model_class.__init__, model_class.generate_until
+
+    @functools.wraps(stock_init)
+    def __init__(self: Any, *arguments: Any, **options: Any) -> None:
+        self._given_arguments = dict(zip(["pretrained"], arguments, strict=False)) | options
+        options.pop("think_start_token", None)
+        stock_init(self, *arguments, **options)
+
+    @functools.wraps(stock_generate)
+    def generate_until(self: Any, requests: list[Any], disable_tqdm: bool = False) -> list[str]:
+        has_budget = [asks_for_budget(request.args[1]) for request in requests]
+        if not any(has_budget):
+            return stock_generate(self, requests, disable_tqdm)
+        ours = [request for request, asks in zip(requests, has_budget, strict=True) if asks]
+        others = [request for request, asks in zip(requests, has_budget, strict=True) if not asks]
+        replies = iter(thinker_of(self).generate(ours, disable_tqdm))
+        stock_replies = iter(stock_generate(self, others, disable_tqdm) if others else ())
+        return [next(replies if asks else stock_replies) for asks in has_budget]
+
+    generate_until.make_engine = make_engine  # type: ignore[attr-defined]
+    model_class.__init__, model_class.generate_until = __init__, generate_until

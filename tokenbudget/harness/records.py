@@ -1,0 +1,99 @@
+"""What tokenbudget adds to lm-eval's results and samples. docs/formats.md describes it."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from tokenbudget import __version__
+from tokenbudget.errors import EngineError
+from tokenbudget.harness.thinker import Thinker
+from tokenbudget.thinking.reply import Reply
+from tokenbudget.thinking.settings import RunSettings, Settings
+
+FORMAT = 1
+ACCURACY_METRICS = ("acc", "exact_match", "math_verify", "pass@1")
+_AVERAGED = ("thinking_tokens", "answer_tokens", "early_closes", "forced_close", "cut_off")
+_WEIGHT_FILES = (".safetensors", ".bin", ".gguf", ".pt")
+
+
+def model_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
+    arguments, engine = thinker.model_args, thinker.engine
+    config = thinker.lm._config
+    pretrained = arguments.get("pretrained")
+    name = str(pretrained) if isinstance(pretrained, str | Path) else config.name_or_path
+    variants = [str(arguments[key]) for key in ("lora_local_path", "peft", "delta", "quantization") if arguments.get(key)]
+    libraries = ("lm_eval", "torch", "transformers", *(["vllm"] if engine.name == "vllm" else []))
+    return {
+        "format": FORMAT,
+        "model": " + ".join([name, *variants]),
+        "revision": _fingerprint(Path(name)) or getattr(config, "_commit_hash", None) or arguments.get("revision"),
+        "demo": bool(getattr(config, "tokenbudget_demo", False)),
+        "engine": engine.name,
+        "device": engine.device,
+        "versions": {"tokenbudget": __version__} | {library: version(library) for library in libraries},
+        "seed": thinker.run_seed(settings),
+    }
+
+
+def _fingerprint(folder: Path) -> str | None:
+    """A local model has no revision, so hash a few stretches of each weights file."""
+    files = sorted(path for path in folder.glob("*") if path.suffix in _WEIGHT_FILES)
+    digest = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as file:
+            for sixteenth in range(16):
+                file.seek(path.stat().st_size * sixteenth // 16)
+                digest.update(file.read(65536))
+    return f"weights-{digest.hexdigest()[:16]}" if files else None
+
+
+def settings_record(settings: Settings) -> dict[str, Any]:
+    return {
+        "mode": settings.budget_mode,
+        "wait_text": settings.wait_text,
+        "answer_prefix": settings.answer_prefix,
+        "max_gen_toks": settings.max_gen_toks,
+        "sampling": settings.model_dump(include={"temperature", "top_p", "top_k", "min_p"}),
+    }
+
+
+def accuracy_key(keys: Sequence[str]) -> str | None:
+    """Of a task's "metric,filter" keys, the one to fit: the first with a usual name, or else the first."""
+    scores = [key for key in keys if "," in key and not key.partition(",")[0].endswith(("_stderr", "bypass"))]
+    return next((key for name in ACCURACY_METRICS for key in scores if key.startswith(f"{name},")), next(iter(scores), None))
+
+
+def trace_fields(replies: Sequence[str]) -> dict[str, Any]:
+    """A sample row's fields for the replies to one question."""
+    traces = [reply.trace for reply in replies if isinstance(reply, Reply)]
+    if len(traces) < len(replies):
+        raise EngineError("A reply came back without passing through the budget, so it is not scored.")
+    fields = asdict(traces[0])
+    if len(traces) > 1:
+        fields |= {name: fmean(getattr(trace, name) for trace in traces) for name in _AVERAGED}
+        fields["thought"] = [trace.thought for trace in traces]
+    return fields
+
+
+def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker: Thinker) -> dict[str, Any]:
+    """Add the traces to a task's sample rows, and return the task's record."""
+    repeats = results["configs"][name].get("repeats", 1)
+    trials, timings = {}, {}
+    for row in results["samples"][name]:
+        scored = row["filtered_resps"][0]
+        # Most filters reduce the repeats to one reply, which is then one trial.
+        row["trials"] = repeats if isinstance(scored, list) and len(scored) >= repeats else 1
+        row |= {"repeat": 0} | trace_fields(row["resps"][0][:repeats])
+        trials[row["doc_id"]] = row["trials"]
+        if row["latency_s"] is not None:
+            timings[row["doc_id"]] = {"doc_id": row["doc_id"], "latency_s": row["latency_s"], "device": thinker.engine.device}
+    return settings_record(settings) | {
+        "budget": settings.thinking_budget,
+        "metric": accuracy_key(list(results["results"][name])),
+        "trials": sum(trials.values()),
+        "timings": list(timings.values()),
+    }

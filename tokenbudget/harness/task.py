@@ -1,0 +1,64 @@
+"""The lm-eval task class behind the budget tasks, and behind users' tasks that want our grading."""
+
+from statistics import fmean
+from typing import Any
+
+import datasets
+from lm_eval.api.filter import FilterEnsemble
+from lm_eval.api.task import ConfigurableTask
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.grading import DATASETS, grade
+from tokenbudget.harness.questions import load_questions
+from tokenbudget.harness.records import trace_fields
+
+METRICS = ("acc", "no_answer", "cut_off", "thinking_tokens", "answer_tokens")
+
+
+class BudgetTask(ConfigurableTask):
+    """Reads two keys of the task's `metadata`: `grader`, and `questions` for a dataset of ours."""
+
+    NEEDS_BUDGET = True
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        if config.get("metadata", {}).get("grader") not in DATASETS:
+            raise TokenBudgetError(f"{config['task']}: set metadata.grader to one of {', '.join(DATASETS)}.")
+        defaults = {
+            "output_type": "generate_until",
+            "test_split": "test",
+            "num_fewshot": 0,
+            "metric_list": [
+                {"metric": name, "aggregation": "mean", "higher_is_better": name == "acc"} for name in METRICS
+            ],
+            "process_results": "tokenbudget.grade",  # any value keeps lm-eval from looking the metrics up
+        }
+        generation = {"until": []} | config.get("generation_kwargs", {})
+        given = {key: value for key, value in config.items() if key != "class"}
+        super().__init__(config=defaults | given | {"generation_kwargs": generation})
+        if self.config.repeats > 1:  # the default filter would keep the first reply only
+            self._filters = [FilterEnsemble("none", [])]
+
+    def download(self, dataset_kwargs: dict[str, Any] | None = None, **options: Any) -> None:
+        if source := self.config.metadata.get("questions"):
+            self.dataset = {"test": datasets.Dataset.from_list(load_questions(source))}
+        else:
+            super().download(dataset_kwargs, **options)
+
+    def grade(self, doc: dict[str, Any], response: str) -> Any:
+        options = doc.get("options") or ()
+        return grade(self.config.metadata["grader"], response, str(self.doc_to_target(doc)), options=options)
+
+    def doc_to_target(self, doc: dict[str, Any], doc_to_target: Any = None) -> Any:
+        column = self.config.doc_to_target
+        return doc[column] if isinstance(column, str) and column in doc else super().doc_to_target(doc, doc_to_target)
+
+    def process_results(self, doc: dict[str, Any], results: list[Any]) -> dict[str, Any]:
+        if "bypass" in self._metric_fn_list:  # --predict_only
+            return {"bypass": -1}
+        replies = results[0][: self.config.repeats] if isinstance(results[0], list) else results
+        fields = trace_fields(replies)
+        grades = [self.grade(doc, reply) for reply in replies]
+        return {
+            "acc": fmean(verdict.correct for verdict in grades),
+            "no_answer": fmean(verdict.answer is None for verdict in grades),
+        } | {name: float(fields[name]) for name in METRICS[2:]}
