@@ -11,11 +11,11 @@ from typing import Any
 from tokenbudget import __version__
 from tokenbudget.errors import EngineError
 from tokenbudget.harness.thinker import Thinker
+from tokenbudget.stored import FORMAT
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
 
-FORMAT = 1
-ACCURACY_METRICS = ("acc", "exact_match", "math_verify", "pass@1")
+
 _AVERAGED = ("thinking_tokens", "answer_tokens", "early_closes", "forced_close", "cut_off")
 _WEIGHT_FILES = (".safetensors", ".bin", ".gguf", ".pt")
 
@@ -61,12 +61,6 @@ def settings_record(settings: Settings) -> dict[str, Any]:
     }
 
 
-def accuracy_key(keys: Sequence[str]) -> str | None:
-    """Of a task's "metric,filter" keys, the one to fit: the first with a usual name, or else the first."""
-    scores = [key for key in keys if "," in key and not key.partition(",")[0].endswith(("_stderr", "bypass"))]
-    return next((key for name in ACCURACY_METRICS for key in scores if key.startswith(f"{name},")), next(iter(scores), None))
-
-
 def trace_fields(replies: Sequence[str]) -> dict[str, Any]:
     """A sample row's fields for the replies to one question."""
     traces = [reply.trace for reply in replies if isinstance(reply, Reply)]
@@ -77,6 +71,11 @@ def trace_fields(replies: Sequence[str]) -> dict[str, Any]:
         fields |= {name: fmean(getattr(trace, name) for trace in traces) for name in _AVERAGED}
         fields["thought"] = [trace.thought for trace in traces]
     return fields
+
+
+def timing_record(doc_id: int, reply: Reply, thinker: Thinker) -> dict[str, Any]:
+    trace = reply.trace
+    return {"doc_id": doc_id, "latency_s": trace.latency_s, "thinking_tokens": trace.thinking_tokens, "device": thinker.engine.device}
 
 
 def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker: Thinker) -> dict[str, Any]:
@@ -90,10 +89,10 @@ def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker:
         row |= {"repeat": 0} | trace_fields(row["resps"][0][:repeats])
         trials[row["doc_id"]] = row["trials"]
         if row["latency_s"] is not None:
-            timings[row["doc_id"]] = {"doc_id": row["doc_id"], "latency_s": row["latency_s"], "device": thinker.engine.device}
+            timings[row["doc_id"]] = timing_record(row["doc_id"], row["resps"][0][0], thinker)
     return settings_record(settings) | {
         "budget": settings.thinking_budget,
-        "metric": accuracy_key(list(results["results"][name])),
+        "questions": len(trials),
         "trials": sum(trials.values()),
         "timings": list(timings.values()),
     }

@@ -1,0 +1,48 @@
+"""t(ℓ) = t0 + cℓ by non-negative least squares on relative errors, since noise grows with latency."""
+
+import numpy as np
+import pandas as pd
+
+from tokenbudget.curves.accuracy import Array
+
+
+def fit_line(tokens: Array, seconds: Array, weights: Array) -> Array:
+    """(t0, c) for each row of `seconds` or `weights`: the free solution, or else the better of the two edges."""
+    seconds, weights = np.broadcast_arrays(np.atleast_2d(seconds), np.atleast_2d(weights))
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    x, y = weights @ tokens, np.sum(weights * seconds, axis=1)
+    xx, xy = weights @ tokens**2, (weights * seconds) @ tokens
+    slope = (xy - x * y) / np.maximum(xx - x**2, 1e-300)
+    slope = np.where(y - slope * x < 0, xy / np.maximum(xx, 1e-300), np.maximum(slope, 0))
+    intercept = np.where(slope * x < y, y - slope * x, 0.0)
+    return np.stack([np.where(slope == xy / np.maximum(xx, 1e-300), 0.0, intercept), slope], axis=1)
+
+
+def relative_weights(timings: pd.DataFrame) -> Array:
+    return timings.groupby("budget")["latency_s"].transform("mean").to_numpy() ** -2.0
+
+
+def fit_latency(timings: pd.DataFrame, resamples: int, rng: np.random.Generator) -> Array:
+    """(t0, c) for the full data in row 0, and for each resample below it."""
+    budgets, seconds = timings["budget"].to_numpy(), timings["latency_s"].to_numpy()
+    weights = relative_weights(timings)
+    full = fit_line(budgets, seconds, weights)
+    budgets_by_question = timings.groupby("question")["budget"].nunique()
+    if timings["question"].notna().all() and len(budgets_by_question) > 2 and budgets_by_question.min() > 1:
+        question = pd.factorize(timings["question"])[0]
+        count = len(budgets_by_question)
+        # Drawing one fewer makes up for the bootstrap's narrowness with a handful of questions.
+        drawn = rng.multinomial(count - 1, np.full(count, 1 / count), resamples)
+        return np.vstack([full, fit_line(budgets, seconds, weights * drawn[:, question])])
+    line = np.maximum(full[0, 0] + full[0, 1] * budgets, 1e-12)
+    errors = (seconds / line - np.mean(seconds / line)) * np.sqrt(len(line) / max(1, len(line) - 2))
+    return np.vstack([full, fit_line(budgets, line * (1 + rng.choice(errors, (resamples, len(line)))), weights)])
+
+
+def service_variance(timings: pd.DataFrame) -> float:
+    """The variance at a fixed budget, as one constant.
+
+    Short service times weigh most: their spread is the prompts' and answers', where a long one's is clock drift.
+    """
+    spread = timings.groupby("budget")["latency_s"].agg(["mean", "var", "count"]).dropna()
+    return float(np.average(spread["var"], weights=(spread["count"] - 1) / spread["mean"] ** 2)) if len(spread) else 0.0

@@ -1,0 +1,41 @@
+"""What every reader returns."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from tokenbudget.provenance import Provenance
+
+# `question` is NaN in a row that sums over many. The last three columns are means over a row's trials.
+SCORES = ["task", "budget", "question", "trials", "correct", "thinking_tokens", "no_answer", "cut_off"]
+TIMINGS = ["task", "budget", "question", "latency_s", "thinking_tokens", "device"]
+
+
+def frame(rows: Iterable[Mapping[str, Any]], columns: list[str]) -> pd.DataFrame:
+    """What a row does not say is NaN."""
+    types = {column: object if column in ("task", "device") else float for column in columns}
+    return pd.DataFrame(list(rows), columns=columns).astype(types)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    A: float
+    b: float
+    D: float
+    t0: float
+    c: float
+    weight: float = 1.0
+    service_variance_s2: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    scores: pd.DataFrame = field(default_factory=lambda: frame((), SCORES))
+    timings: pd.DataFrame = field(default_factory=lambda: frame((), TIMINGS))
+    parameters: Mapping[str, Parameters] = field(default_factory=dict)  # of tasks that come already fitted
+    weights: Mapping[str, float] = field(default_factory=dict)
+    batch_slowdown: float | None = None
+    provenance: Provenance = field(default_factory=Provenance)
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,134 @@
+"""Folders of harness outputs as measurements: nothing counted twice, and nothing pooled that differs."""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, frame
+from tokenbudget.measurements.results import STAMP, Run, UnusableError, read_results
+from tokenbudget.measurements.samples import read_samples
+from tokenbudget.names import task_name
+from tokenbudget.provenance import merge
+from tokenbudget.stored import check_format
+from tokenbudget.text import read_text
+
+MOST_FILES = 200_000
+
+
+def read_harness(sources: Sequence[Path], metric: str | None, device: str | None) -> Measurements:
+    files = _find_files(sources)
+    results_files = [path for path in files if path.suffix == ".json" and path.name != "sweep.json"]
+    found = [item for path in results_files for item in read_results(path, metric)]
+    warnings = [item for item in found if isinstance(item, str)] + _orphans(files, results_files)
+    runs = sorted((item for item in found if isinstance(item, Run)), key=lambda run: run.date)
+    manifests = [path for path in files if path.name == "sweep.json"]
+    if not runs:
+        return Measurements(warnings=(*warnings, *(line for path in manifests for line in _shortfall(path, runs))))
+    provenance = merge([run.provenance for run in runs], [str(run.path) for run in runs])
+    _refuse_mixed_settings(runs)
+    warnings += dict.fromkeys(
+        f"{run.task}: fitted to {run.metric}. To use {' or '.join(run.other_metrics[:3])} instead, give --metric."
+        for run in runs
+        if run.other_metrics
+    )
+    by_draw: dict[tuple[str, int, int | None], list[Run]] = defaultdict(list)
+    for run in runs:
+        by_draw[run.task, run.budget, run.seed].append(run)
+    scores = pd.concat([_scores(same, warnings) for same in by_draw.values()], ignore_index=True)
+    warnings += [line for path in manifests for line in _shortfall(path, runs)]
+    timings = frame(
+        ({"task": run.task, "budget": run.budget, "question": each["doc_id"]} | each for run in runs for each in run.timings),
+        TIMINGS,
+    ).drop_duplicates(["task", "budget", "question", "device"], keep="last")
+    batchings = [run.batching for run in runs if run.batching and _is_on(run.batching["device"], device)]
+    return Measurements(
+        scores,
+        timings[[_is_on(name, device) for name in timings["device"]]] if len(timings) else timings,
+        batch_slowdown=batchings[-1]["slowdown"] if batchings else None,
+        provenance=provenance,
+        warnings=tuple(warnings),
+    )
+
+
+def _is_on(name: str, wanted: str | None) -> bool:
+    return wanted in (None, "all") or str(wanted).casefold() in name.casefold()
+
+
+def _find_files(sources: Sequence[Path]) -> list[Path]:
+    files: dict[Path, Path] = {}
+    for source in sources:
+        for path in source.rglob("*.json*") if source.is_dir() else [source]:
+            is_results = path.suffix == ".json" and (path.name.startswith("results") or STAMP.search(path.stem))
+            is_samples = path.suffix == ".jsonl" and path.name.startswith("samples_")
+            if path == source or ((is_results or is_samples or path.name == "sweep.json") and path.name[0] != "."):
+                files.setdefault(path.resolve(), path)
+            if len(files) > MOST_FILES:
+                raise TokenBudgetError(f"{source} holds over {MOST_FILES:,} harness files. Name a folder further down.")
+    return sorted(files.values())
+
+
+def _orphans(files: list[Path], results_files: list[Path]) -> list[str]:
+    def run_of(path: Path) -> tuple[Path, list[str]]:
+        return path.parent, STAMP.findall(path.stem)
+
+    known = {str(run_of(path)) for path in results_files}
+    lone = [path for path in files if path.suffix == ".jsonl" and str(run_of(path)) not in known]
+    return [f"{path} has no results file beside it, and is left out." for path in lone]
+
+
+def _refuse_mixed_settings(runs: list[Run]) -> None:
+    first: dict[str, Run] = {}
+    for run in runs:
+        other = first.setdefault(run.task, run)
+        mine, theirs = ({"metric": each.metric, **each.settings} for each in (run, other))
+        if keys := [key for key in mine.keys() & theirs.keys() if mine[key] != theirs[key]]:
+            raise TokenBudgetError(
+                f"{run.task} was run with different {keys[0]}: {theirs[keys[0]]!r} in {other.path} and "
+                f"{mine[keys[0]]!r} in {run.path}. They are not pooled; name a folder that holds one kind."
+            )
+
+
+def _scores(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
+    """Runs of one task, budget and seed drew the same numbers, so each question and repeat counts once."""
+    logged, totals = [], {}
+    for run in runs:
+        try:
+            if run.samples_path:
+                logged.append(read_samples(run.samples_path, run))
+                continue
+        except UnusableError as reason:
+            warnings.append(f"{reason}. The totals in its results file are used instead.")
+        if run.first_question not in totals or run.trials >= totals[run.first_question].trials:
+            totals[run.first_question] = run
+    rows = pd.concat(logged).drop_duplicates(["question", "repeat"], keep="last") if logged else frame((), SCORES[2:])
+    for first, run in list(totals.items()):  # of a logged and an unlogged run of the same questions, keep the larger
+        overlap = rows["question"].between(first, first + run.questions - 1)
+        if rows.loc[overlap, "trials"].sum() >= run.trials:
+            del totals[first]
+        else:
+            rows = rows[~overlap]
+    sums = frame(({"trials": run.trials, "correct": run.trials * run.accuracy, **run.means} for run in totals.values()), SCORES[2:])
+    parts = [part[SCORES[2:]] for part in (rows, sums) if len(part)]
+    return pd.concat(parts).assign(task=runs[0].task, budget=float(runs[0].budget))[SCORES]
+
+
+def _shortfall(manifest: Path, runs: list[Run]) -> list[str]:
+    try:
+        record = json.loads(read_text(manifest))
+    except ValueError:
+        return [f"{manifest} is torn, so it is not known whether the sweep is complete."]
+    check_format(record, manifest)
+    held: dict[tuple[str, int], int] = defaultdict(int)
+    for run in runs:
+        held[run.harness_task, run.budget] += run.trials if manifest.parent in run.path.parents else 0
+    gaps = []
+    for name, task in record["tasks"].items():
+        each = task["questions"] * task["repeats"]
+        done = sum(min(each, held[name, budget]) for budget in task["budgets"])
+        if done < each * len(task["budgets"]):
+            gaps.append(f"{task_name(name)} has {done:,} of {each * len(task['budgets']):,} answers")
+    return [f"The sweep in {manifest.parent} is incomplete: {'; '.join(gaps)}. Run or submit it again."] if gaps else []

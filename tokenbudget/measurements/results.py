@@ -1,0 +1,192 @@
+"""One lm-eval results file as runs: a task at a budget. It reads ours and other people's."""
+
+import ast
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tokenbudget.measurements.metrics import accuracy_key, score_keys
+from tokenbudget.names import task_name
+from tokenbudget.provenance import Provenance
+from tokenbudget.stored import check_format
+from tokenbudget.text import read_text
+
+STAMP = re.compile(r"\d{4}-\d\d-\d\dT[\d.-]*\d")
+_BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")
+_SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", "thinking_n_ignore", "thinking_n_ignore_str")
+
+
+class UnusableError(Exception):
+    """Why a file, or a task in it, is left out."""
+
+
+@dataclass(frozen=True)
+class Run:
+    path: Path
+    harness_task: str
+    budget: int
+    metric: str
+    other_metrics: tuple[str, ...]
+    accuracy: float
+    trials: int
+    questions: int
+    means: Mapping[str, float]  # of thinking_tokens, no_answer and cut_off, where recorded
+    seed: int | None  # None for greedy decoding, where every seed gives the same run
+    date: float
+    settings: Mapping[str, Any]  # what must agree among the runs of one task
+    provenance: Provenance
+    timings: list[dict[str, Any]] = field(default_factory=list)
+    batching: Mapping[str, Any] | None = None
+    first_question: int = 0
+
+    @property
+    def task(self) -> str:
+        return task_name(self.harness_task)
+
+    @property
+    def samples_path(self) -> Path | None:
+        stamp = STAMP.search(self.path.stem)
+        path = self.path.with_name(f"samples_{self.harness_task}_{stamp[0]}.jsonl".replace("/", "_")) if stamp else None
+        return path if path and path.is_file() else None
+
+
+def read_results(path: Path, metric: str | None) -> Iterator[Run | str]:
+    """Yield the file's runs, and a sentence for whatever is left out."""
+    text = read_text(path)
+    try:
+        results = json.loads(text)
+    except (ValueError, RecursionError):
+        yield f"{path} is torn or not JSON, and is left out."
+        return
+    if not isinstance(results, dict) or not isinstance(results.get("results"), dict):
+        yield f"{path} is not an lm-eval results file, and is left out."
+        return
+    if "tokenbudget" in results:
+        check_format(results["tokenbudget"], path)
+    groups = {*(results.get("groups") or ()), *(name for name, tasks in (results.get("group_subtasks") or {}).items() if tasks)}
+    left_out: dict[str, list[str]] = {}
+    for name in results["results"]:
+        try:
+            if name not in groups:
+                yield _run(path, results, name, metric)
+        except UnusableError as reason:
+            left_out.setdefault(str(reason), []).append(name)
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            left_out.setdefault(f"its record is damaged ({error!r})", []).append(name)
+    for cause, names in left_out.items():
+        yield f"{path}: left out {', '.join(names[:5])}{' and others' * (len(names) > 5)}: {cause}."
+
+
+def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> Run:
+    scores = results["results"][name]
+    ours = results.get("tokenbudget", {}).get("tasks", {}).get(name)
+    described = _our_run(results["tokenbudget"], ours) if ours else _foreign_run(results, name)
+    keys = score_keys(scores)
+    metric = next((key for key in keys if wanted in (key, *key.split(","))), None) or accuracy_key(keys)
+    if metric is None or scores[metric] == -1:
+        raise UnusableError("it only predicted, and was not scored")
+    if not isinstance(accuracy := scores[metric], int | float) or not 0 <= accuracy <= 1:
+        raise UnusableError(f"{metric} is {accuracy!r}, which is no accuracy")
+    suffix = metric.partition(",")[2]
+    means = {key: scores[f"{key},{suffix}"] for key in ("thinking_tokens", "no_answer", "cut_off") if f"{key},{suffix}" in scores}
+    date = results.get("date")
+    trials = int(ours["trials"]) if ours else _foreign_trials(results, name, metric)
+    return Run(
+        path=path,
+        harness_task=name,
+        metric=metric,
+        other_metrics=() if wanted in (metric, *metric.split(",")) or metric == "acc,none" else tuple(key for key in keys if key != metric),
+        accuracy=accuracy,
+        trials=trials,
+        questions=ours["questions"] if ours else trials,
+        means=means,
+        date=date if isinstance(date, int | float) else path.stat().st_mtime,
+        **described,
+    )
+
+
+def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
+    temperature = task["sampling"]["temperature"]
+    return {
+        "budget": int(task["budget"]),
+        "seed": record["seed"] if temperature else None,
+        "settings": task["sampling"] | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")},
+        "timings": task["timings"],
+        "batching": record.get("batching"),
+        "first_question": task.get("first_question", 0),
+        "provenance": Provenance(
+            demo=record["demo"],
+            model=record["model"],
+            revision=record["revision"],
+            mode=task["mode"],
+            temperature=temperature,
+            answer_prefix=bool(task["answer_prefix"]),
+            versions=tuple(record["versions"].items()),
+        ),
+    }
+
+
+def _foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
+    config = results.get("config") or {}
+    of_task = (results.get("configs") or {}).get(name, {}).get("generation_kwargs")
+    gen_kwargs = _as_mapping(of_task) | _as_mapping(config.get("gen_kwargs"))
+    gen_kwargs |= _as_mapping(gen_kwargs.get("extra_body"))
+    key = next((key for key in _BUDGET_KEYS if gen_kwargs.get(key) is not None), None)
+    if key is None:
+        raise UnusableError("it ran with no thinking budget")
+    if key == "thinking_budget":
+        raise UnusableError("it sets thinking_budget, but holds no record that tokenbudget enforced it")
+    if not re.fullmatch(r"\d{1,9}(\.0*)?", str(gen_kwargs[key])):
+        raise UnusableError(f"its budget is {gen_kwargs[key]!r}, not a number of tokens")
+    model_args = _as_mapping(config.get("model_args"))
+    model = model_args.get("pretrained") or model_args.get("model") or results.get("model_name")
+    temperature = float(gen_kwargs["temperature"]) if "temperature" in gen_kwargs else None
+    versions = {library: str(results[f"{library}_version"]) for library in ("lm_eval", "transformers") if results.get(f"{library}_version")}
+    return {
+        "budget": int(float(gen_kwargs[key])),
+        "seed": hash((config.get("random_seed") or 0, int(model_args.get("seed", 0)))) if temperature != 0 else None,
+        "settings": {key: gen_kwargs.get(key) for key in _SAMPLING_KEYS},
+        "provenance": Provenance(
+            model=model and str(model),
+            revision=model_args.get("revision") and str(model_args["revision"]),
+            mode="cap",
+            temperature=temperature,
+            versions=tuple(versions.items()),
+        ),
+    }
+
+
+def _foreign_trials(results: dict[str, Any], name: str, metric: str) -> int:
+    scores = results["results"][name]
+    if count := scores.get("sample_len") or (results.get("n-samples") or {}).get(name, {}).get("effective"):
+        return int(count)
+    # Early versions record no count, but the standard error of a mean of zeros and ones gives it away.
+    accuracy, error = scores[metric], scores.get(metric.replace(",", "_stderr,", 1))
+    if isinstance(error, float) and error > 0 and math.isfinite(error):
+        return round(accuracy * (1 - accuracy) / error**2) + 1
+    if (limit := (results.get("config") or {}).get("limit") or 0) >= 1:
+        return int(limit)
+    raise UnusableError("it does not say how many questions it asked")
+
+
+def _as_mapping(arguments: Any) -> dict[str, Any]:
+    """lm-eval has stored arguments as a mapping, as the text of one, and as "key=value,key=value"."""
+    if not isinstance(arguments, str):
+        return dict(arguments or {})
+    if arguments.lstrip().startswith("{"):
+        return dict(_literal(arguments))
+    pairs = (pair.partition("=") for pair in arguments.split(","))
+    return {key.strip(): _literal(value.strip()) for key, equals, value in pairs if equals}
+
+
+def _literal(text: str) -> Any:
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return parse(text)
+        except (ValueError, SyntaxError, RecursionError, MemoryError):
+            continue
+    return text

@@ -1,0 +1,91 @@
+"""`load`: any number of sources as one set of measurements."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.measurements.frames import Measurements, Parameters
+from tokenbudget.measurements.harness import read_harness
+from tokenbudget.measurements.paper import TABLE_I
+from tokenbudget.measurements.tables import read_table
+from tokenbudget.provenance import Provenance, merge
+
+Source = str | PathLike[str]
+
+
+def load(*sources: Source, metric: str | None = None, device: str | None = None) -> Measurements:
+    """Read folders of harness outputs, measurement tables, parameter tables, or "paper" for Table I.
+
+    `metric` picks among a foreign task's metrics. `device` keeps the timings of the devices whose name holds it,
+    and "all" pools them.
+    """
+    paths = list({path.resolve(): path for path in (Path(s).expanduser() for s in sources if s != "paper")}.values())
+    for path in paths:
+        if not path.exists():
+            raise TokenBudgetError(f"{path} does not exist. A source is a folder of lm-eval outputs, a table, or `paper`.")
+    outputs = [path for path in paths if path.is_dir() or path.suffix == ".json"]
+    parts = {str(path): read_table(path) for path in paths if path not in outputs}
+    if outputs:
+        parts[", ".join(map(str, outputs))] = read_harness(outputs, metric, device)
+    if "paper" in sources:
+        parts["paper"] = Measurements(parameters=TABLE_I, provenance=Provenance(kind="paper"))
+    warnings = [warning for part in parts.values() for warning in part.warnings]
+    parts = {place: part for place, part in parts.items() if len(part.scores) or len(part.timings) or part.parameters}
+    if not parts:
+        where = ", ".join(map(str, sources)) or "no source"
+        raise TokenBudgetError("\n".join([f"Found no lm-eval run with a thinking budget in {where}.", *warnings[:20]]))
+    timings = pd.concat([part.timings for part in parts.values()], ignore_index=True)
+    provenance = merge([part.provenance for part in parts.values()], list(parts))
+    return _in_one_spelling(
+        Measurements(
+            pd.concat([part.scores for part in parts.values()], ignore_index=True),
+            timings,
+            _parameters(parts),
+            {name: weight for part in parts.values() for name, weight in part.weights.items()},
+            next((part.batch_slowdown for part in parts.values() if part.batch_slowdown is not None), None),
+            replace(provenance, sources=tuple(map(str, sources)), device=_device(timings, device, warnings)),
+            tuple(warnings),
+        )
+    )
+
+
+def _parameters(parts: dict[str, Measurements]) -> dict[str, Parameters]:
+    parameters: dict[str, Parameters] = {}
+    for place, part in parts.items():
+        for name, values in part.parameters.items():
+            if parameters.setdefault(name, values) != values:
+                raise TokenBudgetError(f"{name} has one set of parameters in {place} and another in a second source.")
+    return parameters
+
+
+def _device(timings: pd.DataFrame, wanted: str | None, warnings: list[str]) -> str | None:
+    devices = sorted(timings["device"].dropna().unique())
+    if len(devices) > 1 and wanted != "all":
+        raise TokenBudgetError(
+            f"Latencies were timed on different devices: {' and '.join(devices)}. "
+            "Choose one with --device and a part of its name, or pool them with --device all."
+        )
+    if wanted not in (None, "all") and not devices:
+        raise TokenBudgetError(f"No latency was timed on a device with {wanted!r} in its name.")
+    if len(devices) > 1:
+        warnings.append(f"Latencies from {' and '.join(devices)} are pooled, so they describe neither.")
+    if devices and timings["device"].isna().any():
+        warnings.append(f"Latencies from a table, which names no device, are used together with those from {devices[0]}.")
+    return " and ".join(devices) or None
+
+
+def _in_one_spelling(found: Measurements) -> Measurements:
+    """Sources may differ in a task's letter case."""
+    spellings: dict[str, str] = {}
+    names = [*found.scores["task"].unique(), *found.timings["task"].unique(), *found.parameters]
+    proper = {name: spellings.setdefault(name.casefold(), name) for name in names}
+    return replace(
+        found,
+        scores=found.scores.assign(task=found.scores["task"].map(proper)),
+        timings=found.timings.assign(task=found.timings["task"].map(proper)),
+        parameters={proper[name]: values for name, values in found.parameters.items()},
+        weights={proper.get(name, name): weight for name, weight in found.weights.items()},
+    )

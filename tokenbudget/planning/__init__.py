@@ -1,0 +1,8 @@
+"""From curves to a plan, and what follows from one: simulations, trade-offs and a policy to deploy."""
+
+from tokenbudget.planning.plan import Options, Plan, TaskPlan
+from tokenbudget.planning.planner import solve
+from tokenbudget.planning.simulator import Simulation, simulate
+from tokenbudget.planning.tradeoffs import frontier, plans_by_rate
+
+__all__ = ["Options", "Plan", "Simulation", "TaskPlan", "frontier", "plans_by_rate", "simulate", "solve"]

@@ -1,0 +1,122 @@
+"""`solve`: the budgets, with their uncertainty and what to beware of."""
+
+import bisect
+from typing import Any
+
+import numpy as np
+
+from tokenbudget.curves import Curves, Fittable, as_curves
+from tokenbudget.planning.bases import Basis, Choice, Fitted, basis_for
+from tokenbudget.planning.plan import Options, Plan, TaskPlan, Uniform
+from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
+from tokenbudget.queueing.problem import OverloadError, Performance
+from tokenbudget.queueing.servers import Batching
+from tokenbudget.queueing.solvers import LARGEST_ALPHA
+from tokenbudget.validation import validate
+
+MOST_REPLICAS = 2**20
+BATCH_FULL_SHARE = 0.01
+
+
+def solve(source: Curves | Fittable, **options: Any) -> Plan:
+    """The best budget for each task. `options` are the fields of `Options`; other sources are fitted first."""
+    checked = validate(Options, options, "options")
+    curves = as_curves(source)
+    try:
+        plan = make_plan(curves, checked, with_intervals=True)
+    except OverloadError as error:
+        if checked.min_accuracy is None or (fewest := fewest_replicas(curves, checked)) is None:
+            raise
+        raise OverloadError(f"{error} The fewest replicas that meet both targets: --replicas {fewest}.") from None
+    if checked.min_accuracy is None:
+        return plan
+    fewest, warnings = fewest_replicas(curves, checked), plan.warnings
+    if plan.accuracy < checked.min_accuracy:
+        remedy = f"that takes --replicas {fewest}" if fewest else "no number of replicas reaches it within the latency"
+        warnings += (f"The plan's accuracy is below the target of {checked.min_accuracy:.1%}; {remedy}.",)
+    return plan.model_copy(update={"fewest_replicas": fewest, "warnings": warnings})
+
+
+def make_plan(curves: Curves, options: Options, with_intervals: bool = False) -> Plan:
+    basis = basis_for(curves, options)
+    choice = basis.choose()
+    traffic = basis.traffic(choice.budgets)
+    performance = traffic.performance(basis.server, choice.alpha)
+    spread = uncertainty(basis, choice) if with_intervals and isinstance(basis, Fitted) else Uncertainty()
+    tasks = {
+        name: TaskPlan(
+            budget=(budget := int(choice.budgets[index])),
+            continuous=choice.continuous[index],
+            interval=spread.budgets.get(name),
+            share=traffic.share[index],
+            accuracy=traffic.accuracy[index],
+            service_time_s=traffic.service_s[index],
+            service_variance_s2=traffic.variance_s2[index],
+            thinking_tokens=budget
+            if curves.provenance.mode != "cap"
+            else next((point.thinking_tokens for point in curve.points if point.budget == budget), None),
+        )
+        for index, (name, curve) in enumerate(basis.tasks.items())
+    }
+    return Plan(
+        tasks=tasks,
+        **vars(performance),
+        continuous_objective=choice.continuous_objective,
+        intervals=spread.totals,
+        best_uniform=_best_uniform(basis, choice.alpha),
+        options=basis.options.model_copy(update={"alpha": choice.alpha}),
+        solver=choice.diagnostics,
+        provenance=curves.provenance,
+        warnings=(*curves.warnings, *spread.warnings, *_cautions(basis, choice, performance, curves)),
+    )
+
+
+def _best_uniform(basis: Basis, alpha: float) -> Uniform | None:
+    if (budget := basis.best_uniform(alpha)) is None:
+        return None
+    performance = basis.traffic(np.full(len(basis.share), float(budget))).performance(basis.server, alpha)
+    return Uniform(budget=budget, **vars(performance))
+
+
+def _cautions(basis: Basis, choice: Choice, performance: Performance, curves: Curves) -> list[str]:
+    cautions = []
+    for (name, task), budget in zip(basis.tasks.items(), choice.budgets.astype(int).tolist(), strict=True):
+        measured = [point.budget for point in task.points if point.accuracy is not None]
+        if measured and not measured[0] <= budget <= measured[-1]:
+            nearby = f"{budget} and {2 * budget}" if budget else "0"
+            cautions.append(
+                f"{name}: its budget, {budget}, lies outside the measured range of {measured[0]} to {measured[-1]}, "
+                f"so it is an extrapolation. Measure {nearby} next."
+            )
+    if not isinstance(basis, Fitted):
+        cautions.append(
+            "The budgets are chosen among the measured points. The best of several noisy points looks a little better "
+            "than it is, and the choice has no interval."
+        )
+    elif curves.provenance.mode == "cap":
+        cautions.append("These runs capped the thought, so the fitted shapes may not hold. Prefer --basis measured.")
+    if choice.alpha >= LARGEST_ALPHA and basis.options.max_latency is not None:
+        cautions.append("The latency limit does not bind: more thinking adds no accuracy. α and J carry no meaning here.")
+    if isinstance(server := basis.server, Batching):
+        full = server.share_finding_batch_full(performance.mean_service_time_s)
+        if server.overflows(performance.mean_service_time_s) or full > BATCH_FULL_SHARE:
+            effect = "the queue would grow without end" if server.overflows(performance.mean_service_time_s) else "they wait"
+            cautions.append(
+                f"The batch limit of {server.max_batch} would bind: at least {full:.0%} of requests find the batch full, "
+                f"and {effect}. The plan's latency leaves that out. Raise the limit, or add replicas."
+            )
+    return cautions
+
+
+def fewest_replicas(curves: Curves, options: Options) -> int | None:
+    """The fewest that reach `min_accuracy` within `max_latency`; None if no number does."""
+
+    def enough(replicas: int) -> bool:
+        try:
+            basis = basis_for(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
+            traffic = basis.traffic(basis.choose().budgets)
+        except OverloadError:
+            return False
+        return float(traffic.share @ traffic.accuracy) >= (options.min_accuracy or 0)
+
+    return bisect.bisect_left(range(MOST_REPLICAS), True, lo=1, key=enough) if enough(MOST_REPLICAS) else None

@@ -1,0 +1,65 @@
+"""Where numbers came from. It travels with them from the measurements to the report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from tokenbudget.errors import TokenBudgetError
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Whatever the sources do not say is None."""
+
+    sources: tuple[str, ...] = ()
+    kind: Literal["measured", "parameters", "paper"] = "measured"
+    demo: bool = False  # the bundled toy model: every output must say so
+    model: str | None = None
+    revision: str | None = None
+    device: str | None = None  # on which the latencies were timed
+    mode: Literal["exact", "cap"] | None = None
+    temperature: float | None = None
+    answer_prefix: bool | None = None  # whether any task had text forced after the close
+    versions: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def label(self) -> str:
+        """One sentence that says what kind of numbers these are."""
+        if self.demo:
+            return "Demo: a toy model on synthetic tasks. These numbers say nothing about any real model."
+        if self.kind == "paper":
+            return "Computed from the published parameters in Table I of Ozbas and Bastopcu; nothing here was measured anew."
+        if self.kind == "parameters":
+            return "Computed from a table of parameters."
+        return "Fitted to measurements" + (f" of {self.model}" if self.model else "") + (f" on {self.device}." if self.device else ".")
+
+
+def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
+    """The provenance of pooled numbers. Different models, revisions or modes are refused."""
+
+    def stated(name: str) -> dict[Any, str]:
+        return {value: place for part, place in zip(parts, places, strict=True) if (value := getattr(part, name)) is not None}
+
+    for name in ("model", "revision", "mode"):
+        # Two paths to one set of weights are one model.
+        if len(found := stated(name)) > 1 and not (name == "model" and _same_weights(parts)):
+            listed = " and ".join(f"{value} ({place})" for value, place in list(found.items())[:2])
+            raise TokenBudgetError(f"The sources hold more than one {name}: {listed}. They are not pooled; name one.")
+    kinds, temperatures, prefixes = stated("kind"), stated("temperature"), stated("answer_prefix")
+    return Provenance(
+        sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
+        kind="measured" if "measured" in kinds else "parameters" if "parameters" in kinds else "paper",
+        demo=any(part.demo for part in parts),
+        model=next(iter(stated("model")), None),
+        revision=next(iter(stated("revision")), None),
+        device=next(iter(stated("device")), None),
+        mode=next(iter(stated("mode")), None),
+        temperature=next(iter(temperatures)) if len(temperatures) == 1 else None,
+        answer_prefix=any(prefixes) if prefixes else None,
+        versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
+    )
+
+
+def _same_weights(parts: Sequence[Provenance]) -> bool:
+    named = {(part.revision, part.model.partition(" + ")[2]) for part in parts if part.model}
+    return len(named) == 1 and str(next(iter(named))[0]).startswith("weights-")

@@ -1,0 +1,1 @@
+"""The paper's optimisation on plain arrays: servers, the objective, solvers, bounds, rounding and simulation."""

@@ -1,0 +1,35 @@
+"""Versioned JSON files."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.text import read_text
+from tokenbudget.validation import Model, validate
+
+FORMAT = 1
+
+
+class Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+def check_format(record: Any, where: object) -> None:
+    number = record.get("format") if isinstance(record, dict) else None
+    if not isinstance(number, int):
+        raise TokenBudgetError(f"{where} has no format number, so tokenbudget did not write it.")
+    if number > FORMAT:
+        raise TokenBudgetError(f"{where} has format {number}, and this version reads up to {FORMAT}. Upgrade tokenbudget.")
+
+
+def read_stored(model: type[Model], path: Path, what: str) -> Model:
+    text = read_text(path)
+    try:
+        record = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise TokenBudgetError(f"{path} is not valid JSON ({error}). Expected {what}.") from None
+    check_format(record, path)
+    return validate(model, record, f"{path} is not {what}")
