@@ -3,7 +3,7 @@ task: budget_arc_challenge
 doc_to_text: |-
   {{question}}
 
-  Reply with the letter of the correct option only, in the form Answer: \boxed{letter}
+  Reply with the letter of the correct option only, inside \boxed{}.
 generation_kwargs:
   answer_prefix: 'Answer: \boxed{'
   max_gen_toks: 32

@@ -5,7 +5,7 @@ doc_to_text: |-
   {{code}}
   ```
 
-  What does f({{input}}) return? Reply with the value only, as a Python literal with strings in quotes, in the form Answer: value
+  What does f({{input}}) return? Reply with "Answer:" followed by the value as a Python literal, with strings in quotes, and nothing else.
 generation_kwargs:
   answer_prefix: 'Answer:'
   max_gen_toks: 160

@@ -3,7 +3,7 @@ task: budget_gsm8k
 doc_to_text: |-
   {{question}}
 
-  Reply with the final answer only, in the form Answer: \boxed{number}
+  Reply with the final number only, inside \boxed{}.
 generation_kwargs:
   answer_prefix: 'Answer: \boxed{'
   max_gen_toks: 32

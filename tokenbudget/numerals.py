@@ -55,10 +55,16 @@ class Notation:
         last = max(".,", key=digits.rfind)
         other = "." if last == "," else ","
         if not has_exponent and re.fullmatch(_GROUPED % re.escape(last), digits.lstrip("+-")):
-            if digits.count(last) > 1 or self.decimal_mark == other or (whole and self.decimal_mark is None and last == ","):
+            if (
+                digits.count(last) > 1
+                or self.decimal_mark == other
+                or (whole and self.decimal_mark is None and last == ",")
+            ):
                 return digits.replace(last, "")
             if self.decimal_mark is None:
-                raise ValueError(f"the {last!r} could mark decimals or thousands; write it without a thousands separator")
+                raise ValueError(
+                    f"the {last!r} could mark decimals or thousands; write it without a thousands separator"
+                )
             return digits.replace(last, ".")
         before, mark, after = digits.rpartition(last)
         if last in before or (other in before and not re.fullmatch(_GROUPED % re.escape(other), before.lstrip("+-"))):

@@ -21,6 +21,7 @@ class Provenance:
     temperature: float | None = None
     answer_prefix: bool | None = None  # whether any task had text forced after the close
     versions: tuple[tuple[str, str], ...] = ()
+    max_gen_toks: int | None = None  # the largest allowance for an answer
 
     @property
     def label(self) -> str:
@@ -31,14 +32,22 @@ class Provenance:
             return "Computed from the published parameters in Table I of Ozbas and Bastopcu; nothing here was measured anew."
         if self.kind == "parameters":
             return "Computed from a table of parameters."
-        return "Fitted to measurements" + (f" of {self.model}" if self.model else "") + (f" on {self.device}." if self.device else ".")
+        return (
+            "Fitted to measurements"
+            + (f" of {self.model}" if self.model else "")
+            + (f" on {self.device}." if self.device else ".")
+        )
 
 
 def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
     """The provenance of pooled numbers. Different models, revisions or modes are refused."""
 
     def stated(name: str) -> dict[Any, str]:
-        return {value: place for part, place in zip(parts, places, strict=True) if (value := getattr(part, name)) is not None}
+        return {
+            value: place
+            for part, place in zip(parts, places, strict=True)
+            if (value := getattr(part, name)) is not None
+        }
 
     for name in ("model", "revision", "mode"):
         # Two paths to one set of weights are one model.
@@ -56,6 +65,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         mode=next(iter(stated("mode")), None),
         temperature=next(iter(temperatures)) if len(temperatures) == 1 else None,
         answer_prefix=any(prefixes) if prefixes else None,
+        max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
     )
 

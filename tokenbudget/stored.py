@@ -16,13 +16,18 @@ FORMAT = 1
 class Stored(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=2) + "\n"
+
 
 def check_format(record: Any, where: object) -> None:
     number = record.get("format") if isinstance(record, dict) else None
     if not isinstance(number, int):
         raise TokenBudgetError(f"{where} has no format number, so tokenbudget did not write it.")
     if number > FORMAT:
-        raise TokenBudgetError(f"{where} has format {number}, and this version reads up to {FORMAT}. Upgrade tokenbudget.")
+        raise TokenBudgetError(
+            f"{where} has format {number}, and this version reads up to {FORMAT}. Upgrade tokenbudget."
+        )
 
 
 def read_stored(model: type[Model], path: Path, what: str) -> Model:

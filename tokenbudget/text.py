@@ -8,7 +8,12 @@ from tokenbudget.errors import TokenBudgetError
 
 logger = logging.getLogger(__name__)
 LARGEST_BYTES = 256 * 2**20
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def read_text(path: Path, largest_bytes: int = LARGEST_BYTES) -> str:

@@ -5,11 +5,13 @@ Command modules import the library inside their functions, so that each command 
 
 import sys
 from importlib import import_module
-from importlib.util import find_spec
+from typing import Annotated
 
 import typer
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget import __version__
+from tokenbudget.cli.output import complain
+from tokenbudget.errors import EngineError, TokenBudgetError
 
 COMMANDS = ("demo", "download", "sweep", "submit", "status", "fit", "solve", "simulate", "report", "policy", "replay")
 
@@ -21,12 +23,19 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for name in COMMANDS:
-    if find_spec(f"{__name__}.{name}"):
-        app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+    app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
 
 
 @app.callback()
-def _options() -> None:
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
     pass
 
 
@@ -34,5 +43,8 @@ def main() -> None:
     try:
         app(prog_name="tokenbudget")
     except (TokenBudgetError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        complain("error", error)
         sys.exit(2)
+    except EngineError as error:
+        complain("error", error)
+        sys.exit(1)

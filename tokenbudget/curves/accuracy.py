@@ -58,7 +58,9 @@ def _deviance(boxed: Array, budgets: Array, correct: Array, trials: Array) -> Ar
     return -2 * np.sum(correct * np.log(p) + (trials - correct) * np.log1p(-p), axis=-1)
 
 
-def _maximise(start: Array, budgets: Array, correct: Array, trials: Array, box: Array, hold_rate: bool = False) -> Array:
+def _maximise(
+    start: Array, budgets: Array, correct: Array, trials: Array, box: Array, hold_rate: bool = False
+) -> Array:
     """Projected Gauss–Newton with Levenberg–Marquardt damping. SciPy would need one call for each row."""
     boxed = start.copy()
     correct, trials = (np.broadcast_to(counts, (len(boxed), len(budgets))) for counts in (correct, trials))
@@ -78,7 +80,9 @@ def _maximise(start: Array, budgets: Array, correct: Array, trials: Array, box: 
     return boxed
 
 
-def _step(boxed: Array, budgets: Array, correct: Array, trials: Array, box: Array, damping: Array, hold_rate: bool) -> Array:
+def _step(
+    boxed: Array, budgets: Array, correct: Array, trials: Array, box: Array, damping: Array, hold_rate: bool
+) -> Array:
     D, share, log_rate = (boxed[:, index, None] for index in range(3))
     exponent = np.exp(log_rate) * budgets
     rise = -np.expm1(-exponent)

@@ -26,7 +26,9 @@ def as_curves(source: Curves | Fittable) -> Curves:
 def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
     """Fit each task's two curves, with 95% intervals from `resamples` bootstrap draws (0 for none)."""
     if seed < 0 or not (resamples == 0 or FEWEST_RESAMPLES <= resamples <= MOST_RESAMPLES):
-        raise TokenBudgetError(f"Give 0 or {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,} resamples, and a seed of 0 or more.")
+        raise TokenBudgetError(
+            f"Give 0 or {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,} resamples, and a seed of 0 or more."
+        )
     data = source if isinstance(source, Measurements) else load(source)
     scores, timings = (dict(iter(rows.groupby("task", sort=False))) for rows in (data.scores, data.timings))
     tasks, warnings = {}, list(data.warnings)

@@ -129,7 +129,10 @@ def committed(text: str, reader: Reader) -> Reading | None:
 
 
 def _last_cues(text: str, reader: Reader) -> list[re.Match[str]]:
-    found = [*deque(_CUES.finditer(text), CUES_READ), *deque(reader.cues.finditer(text) if reader.cues else (), CUES_READ)]
+    found = [
+        *deque(_CUES.finditer(text), CUES_READ),
+        *deque(reader.cues.finditer(text) if reader.cues else (), CUES_READ),
+    ]
     return sorted(found, key=lambda cue: cue.start())
 
 

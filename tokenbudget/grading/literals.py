@@ -11,10 +11,16 @@ _DEEPEST = 50
 _STRING = r"""[bBrRuU]{0,2}(?:\"\"\"(?s:.)*?\"\"\"|'''(?s:.)*?'''|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')"""
 _ATOM = re.compile(rf"{_STRING}|[-+]?(?:\d[\d_]*(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?|True|False|None|set\(\)")
 _PIECE = re.compile(rf"{_STRING}|[()\[\]{{}}]")
-_LEAD_IN = re.compile(r"(?:```(?:python|py|text)?|[\s:*`$]|\\(?:boxed|text|texttt)\{|\\[(\[]|assert\b|(?:output|result) ?=)*")
+_LEAD_IN = re.compile(
+    r"(?:```(?:python|py|text)?|[\s:*`$]|\\(?:boxed|text|texttt)\{|\\[(\[]|assert\b|(?:output|result) ?=)*"
+)
 # What may follow a literal without making it part of an expression or of a sentence about something else.
-_ENDS = re.compile(r"[ \t]*(?:$|[\n\r#`;}$]|\*\*(?!\s?\d)|[.!](?!\w)|\[/ANSWER|</answer|\\[)\]]|,? (?:which|because|since|as)\b|, [a-z]|(?<= )\([a-z])")
-_EXPLANATION = re.compile(r"[*#\s]*(?:Explanation|Reason\w*|Because|Since|The|This|Here|It|We|Step|Each|After|When|First)\b|\[/ANSWER]")
+_ENDS = re.compile(
+    r"[ \t]*(?:$|[\n\r#`;}$]|\*\*(?!\s?\d)|[.!](?!\w)|\[/ANSWER|</answer|\\[)\]]|,? (?:which|because|since|as)\b|, [a-z]|(?<= )\([a-z])"
+)
+_EXPLANATION = re.compile(
+    r"[*#\s]*(?:Explanation|Reason\w*|Because|Since|The|This|Here|It|We|Step|Each|After|When|First)\b|\[/ANSWER]"
+)
 _OR = re.compile(r"[\s`*,(]*or\b(?: maybe| possibly| perhaps)?")
 
 

@@ -2,7 +2,9 @@
 
 import re
 
-_WRAPPER = re.compile(r"\\(?:boxed|fbox|text(?:bf|it|tt|rm|normal)?|math(?:bf|rm|it|tt|sf)|mbox|bm|boldsymbol)\s?\{([^{}]*)\}")
+_WRAPPER = re.compile(
+    r"\\(?:boxed|fbox|text(?:bf|it|tt|rm|normal)?|math(?:bf|rm|it|tt|sf)|mbox|bm|boldsymbol)\s?\{([^{}]*)\}"
+)
 _DRESSING = re.compile(
     r"```[a-z]*\n|\*\*|__|`|</?(?:answer|b|strong)>|\[/answer\]|\\[()\[\]]|\\(?:left|right|displaystyle)\b|\\!", re.I
 )

@@ -25,14 +25,20 @@ _NUMBER = re.compile(
     )(?:(?P<k>k)\b|\ (?P<scale>hundred|thousand|million|billion)\b)?""",
     re.VERBOSE,
 )
-_IN_WORDS = re.compile(rf"(?i)({'|'.join(_WORDS)})\b(?:[- ]({'|'.join(_SMALL.split()[1:10])})\b)?(?=\W*$| (?!of|hundred|thousand|million|or\b)[a-z]+\W*$)")
-_LEAD_IN = re.compile(r"(?i)(?:[\s*_\"'({\[=≈]|\\approx|\$(?![\d.])|about|approximately|exactly|roughly|indeed|therefore|still|actually|probably|equal to|USD|Rs\.)*")
+_IN_WORDS = re.compile(
+    rf"(?i)({'|'.join(_WORDS)})\b(?:[- ]({'|'.join(_SMALL.split()[1:10])})\b)?(?=\W*$| (?!of|hundred|thousand|million|or\b)[a-z]+\W*$)"
+)
+_LEAD_IN = re.compile(
+    r"(?i)(?:[\s*_\"'({\[=≈]|\\approx|\$(?![\d.])|about|approximately|exactly|roughly|indeed|therefore|still|actually|probably|equal to|USD|Rs\.)*"
+)
 _UNKNOWN = re.compile(r"[a-zA-Z\\][\w\\+\-*/^{}() ]{0,24}=(?!=)")
 # What turns a number into a part of something else: 18 + 2, 18√2, 18π, 5:30, 18x.
 _OPERATION = re.compile(
     r"\)*\s?(?:[-–+*/×÷x]\s?[-(\\$]*\d|\^(?!\{?\\circ)|\\(?:sqrt|pi|times|cdot|div|pm|[dt]?frac)|[√π±²³])|[:.,]\d|[a-fnxyz]\b"
 )
-_OTHER_NUMBER = re.compile(r"(?i)[^\d.\n]{0,16}?(?:\b(?:or|to)\b|,? but)\W*(?:(?:maybe|possibly|perhaps|it|could|might|also|be)\W+)*(?=\d)|\s?(?:,|and)\s\\?\$?(?=\d[\d.,]*\W*$)")
+_OTHER_NUMBER = re.compile(
+    r"(?i)[^\d.\n]{0,16}?(?:\b(?:or|to)\b|,? but)\W*(?:(?:maybe|possibly|perhaps|it|could|might|also|be)\W+)*(?=\d)|\s?(?:,|and)\s\\?\$?(?=\d[\d.,]*\W*$)"
+)
 _ASIDE = re.compile(r"\([^()]*[a-z]{3}[^()]*\)|<<[^<>]*>>")
 
 
@@ -69,7 +75,9 @@ class Number(Reader):
 
     def bare(self, text: str) -> Reading | None:
         line = plain(text).strip().strip("$").strip()
-        is_short = re.fullmatch(r"(?:[a-zA-Z] ?= ?)?(?:[^a-zA-Z\n=]|\\[dt]?frac){1,40}(?: ?[a-zA-Z/]+){0,1}(?: [a-z]+){0,2}\W*", line[:200])
+        is_short = re.fullmatch(
+            r"(?:[a-zA-Z] ?= ?)?(?:[^a-zA-Z\n=]|\\[dt]?frac){1,40}(?: ?[a-zA-Z/]+){0,1}(?: [a-z]+){0,2}\W*", line[:200]
+        )
         return self.leading(line) if (is_short or _IN_WORDS.fullmatch(line.rstrip("."))) and "?" not in line else None
 
     def stated(self, sentence: str) -> Reading | None:

@@ -28,7 +28,9 @@ class Polar(Reader):
         if not found or found[2].lower() not in self._words:
             return HEDGE if re.match(r"(?i)either\b", line) else None
         rest = line[found.end() :]
-        if re.match(rf"(?i)\W*(?:or|and|/)\W*(?:maybe |perhaps |possibly )?(?:not\b|{'|'.join(_AFFIRMS + _DENIES)})\b", rest):
+        if re.match(
+            rf"(?i)\W*(?:or|and|/)\W*(?:maybe |perhaps |possibly )?(?:not\b|{'|'.join(_AFFIRMS + _DENIES)})\b", rest
+        ):
             return HEDGE
         if found[2].lower() == "no" and re.match(r" (?!because|since|as\b)[a-z]", rest):  # "no idea"
             return None
@@ -36,11 +38,15 @@ class Polar(Reader):
 
     def bare(self, text: str) -> Reading | None:
         line = first_line(text)
-        return self.leading(text) if re.match(r"\W*(?:not )?\w+\W*?(?:[.,:;!—]| -|$)", line) and "?" not in line else None
+        return (
+            self.leading(text) if re.match(r"\W*(?:not )?\w+\W*?(?:[.,:;!—]| -|$)", line) and "?" not in line else None
+        )
 
     def stated(self, sentence: str) -> Reading | None:
         text = plain(sentence)
-        last = re.search(rf"(?i)(?:\b(?:is|to|so|thus|therefore),?|:) \W*((?:deductively )?(?:{'|'.join(self._words)}))\W*$", text)
+        last = re.search(
+            rf"(?i)(?:\b(?:is|to|so|thus|therefore),?|:) \W*((?:deductively )?(?:{'|'.join(self._words)}))\W*$", text
+        )
         return self.leading(last[1]) if last else None
 
 

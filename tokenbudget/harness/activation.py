@@ -58,7 +58,10 @@ def _add_tasks(manager: ModuleType) -> None:
             for name, entry in build_index([TASKS]).items():
                 if name not in self._index:  # a user's task of the same name wins
                     self._index[name] = entry
-                    for names in self._all_tasks, self._all_groups if entry.kind is manager.Kind.GROUP else self._all_subtasks:
+                    for names in (
+                        self._all_tasks,
+                        self._all_groups if entry.kind is manager.Kind.GROUP else self._all_subtasks,
+                    ):
                         names[:] = sorted([*names, name])
         except AttributeError as error:
             _warn(f"its TaskManager is not as expected ({error!r})")

@@ -28,7 +28,9 @@ def load_questions(dataset: str) -> list[Row]:
     for part in SOURCES[dataset]:
         subtask = part.config if dataset == "bbh" else None
         questions = [
-            {"id": f"{subtask}/{index}", "subtask": subtask} | _bbh(row) if subtask else {"id": str(index)} | _SHAPES[dataset](row)
+            {"id": f"{subtask}/{index}", "subtask": subtask} | _bbh(row)
+            if subtask
+            else {"id": str(index)} | _SHAPES[dataset](row)
             for index, row in enumerate(read_rows(part))
             if index not in BROKEN_BBH.get(subtask or "", ())
         ]
@@ -60,7 +62,9 @@ def _gpqa(row: Row) -> Row:
 
 def _arc(row: Row) -> Row:
     labels = [str(label) for label in row["choices"]["label"]]
-    return {"id": row["id"]} | _multiple_choice(row["question"], row["choices"]["text"], labels.index(str(row["answerKey"])))
+    return {"id": row["id"]} | _multiple_choice(
+        row["question"], row["choices"]["text"], labels.index(str(row["answerKey"]))
+    )
 
 
 def _cruxeval(row: Row) -> Row:
@@ -77,7 +81,9 @@ def _bbh(row: Row) -> Row:
         r"-?\d+": "a number",
         r"[ )\]}>]+": "the missing closing brackets alone, separated by spaces",
     }
-    form = next((form for shape, form in forms.items() if re.fullmatch(shape, target)), "the words, separated by spaces")
+    form = next(
+        (form for shape, form in forms.items() if re.fullmatch(shape, target)), "the words, separated by spaces"
+    )
     options = re.findall(r"(?m)^\([A-Z]\) (.*)$", row["input"])
     return {"question": row["input"], "options": options, "form": form, "target": target}
 

@@ -15,7 +15,6 @@ from tokenbudget.stored import FORMAT
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
 
-
 _AVERAGED = ("thinking_tokens", "answer_tokens", "early_closes", "forced_close", "cut_off")
 _WEIGHT_FILES = (".safetensors", ".bin", ".gguf", ".pt")
 
@@ -25,7 +24,9 @@ def model_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
     config = thinker.lm._config
     pretrained = arguments.get("pretrained")
     name = str(pretrained) if isinstance(pretrained, str | Path) else config.name_or_path
-    variants = [str(arguments[key]) for key in ("lora_local_path", "peft", "delta", "quantization") if arguments.get(key)]
+    variants = [
+        str(arguments[key]) for key in ("lora_local_path", "peft", "delta", "quantization") if arguments.get(key)
+    ]
     libraries = ("lm_eval", "torch", "transformers", *(["vllm"] if engine.name == "vllm" else []))
     return {
         "format": FORMAT,
@@ -75,7 +76,12 @@ def trace_fields(replies: Sequence[str]) -> dict[str, Any]:
 
 def timing_record(doc_id: int, reply: Reply, thinker: Thinker) -> dict[str, Any]:
     trace = reply.trace
-    return {"doc_id": doc_id, "latency_s": trace.latency_s, "thinking_tokens": trace.thinking_tokens, "device": thinker.engine.device}
+    return {
+        "doc_id": doc_id,
+        "latency_s": trace.latency_s,
+        "thinking_tokens": trace.thinking_tokens,
+        "device": thinker.engine.device,
+    }
 
 
 def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker: Thinker) -> dict[str, Any]:
@@ -92,7 +98,7 @@ def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker:
             timings[row["doc_id"]] = timing_record(row["doc_id"], row["resps"][0][0], thinker)
     return settings_record(settings) | {
         "budget": settings.thinking_budget,
-        "questions": len(trials),
+        "doc_ids": list(trials),
         "trials": sum(trials.values()),
         "timings": list(timings.values()),
     }

@@ -48,7 +48,9 @@ SOURCES = {
     "cruxeval": [Part("cruxeval/test", "cruxeval-org/cruxeval", None, "test", ("id", "code", "input", "output"))],
     "bbh": [Part(f"bbh/{name}", "SaylorTwift/bbh", name, "test", ("input", "target")) for name in BBH_SUBTASKS],
     "arc_challenge": [
-        Part("arc_challenge/test", "allenai/ai2_arc", "ARC-Challenge", "test", ("id", "question", "choices", "answerKey"))
+        Part(
+            "arc_challenge/test", "allenai/ai2_arc", "ARC-Challenge", "test", ("id", "question", "choices", "answerKey")
+        )
     ],
 }
 # Other places where people keep GPQA, whose only split is "train".
@@ -77,7 +79,9 @@ def _from_hub(part: Part) -> list[Row]:
     try:
         rows = datasets.load_dataset(part.hub_id, part.config, split=part.split)
     except Exception as error:  # the hub's errors have no common base
-        gated = f"It is gated: accept its terms at https://huggingface.co/datasets/{part.hub_id} and run `hf auth login`. "
+        gated = (
+            f"It is gated: accept its terms at https://huggingface.co/datasets/{part.hub_id} and run `hf auth login`. "
+        )
         raise TokenBudgetError(
             f"Cannot load {part.hub_id} from the hub ({str(error).strip()[:200]}). {gated if 'gpqa' in part.file else ''}"
             f"For a node without a network, run `tokenbudget download DIR` on one that has it, and set {DATA_DIR}=DIR."
@@ -90,7 +94,9 @@ def _from_folder(part: Part, folder: Path) -> list[Row]:
     paths = (folder / f"{name}{suffix}" for name in names for suffix in (".jsonl", ".csv"))
     path = next(filter(Path.is_file, paths), None)
     if path is None:
-        gated = " It is gated: accept its terms on the hub and run `hf auth login` first." if "gpqa" in part.file else ""
+        gated = (
+            " It is gated: accept its terms on the hub and run `hf auth login` first." if "gpqa" in part.file else ""
+        )
         raise TokenBudgetError(
             f"{folder / part.file}.jsonl is missing. On a machine with a network, run `tokenbudget download {folder}` "
             f"to fetch {part.hub_id}, or unset {DATA_DIR} to load from the hub.{gated}"
@@ -122,5 +128,7 @@ def _checked(rows: list[Row], part: Part, where: str) -> list[Row]:
         raise TokenBudgetError(f"{where} has no rows.")
     for number, row in enumerate(rows, 1):
         if missing := [column for column in part.columns if not isinstance(row, dict) or row.get(column) is None]:
-            raise TokenBudgetError(f"{where}, row {number}: no {', '.join(missing)}. It needs {', '.join(part.columns)}.")
+            raise TokenBudgetError(
+                f"{where}, row {number}: no {', '.join(missing)}. It needs {', '.join(part.columns)}."
+            )
     return [{column: row[column] for column in part.columns} for row in rows]

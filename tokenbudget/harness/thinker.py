@@ -1,5 +1,6 @@
 """An lm-eval model's engine and vocabulary: turns lm-eval's requests into jobs and runs them."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping
 from contextvars import ContextVar
@@ -18,6 +19,14 @@ from tokenbudget.thinking.vocabulary import Vocabulary
 
 # lm-eval's --seed, which it does not pass on to the model.
 harness_seed: ContextVar[int] = ContextVar("harness_seed", default=0)
+
+
+def doc_hash(doc: Mapping[str, Any]) -> str:
+    """As in lm-eval's sample rows. Unlike the prompt, it does not change with a template that states the date."""
+    from lm_eval.utils import handle_non_serializable, hash_string
+
+    digest: str = hash_string(json.dumps(doc, indent=2, default=handle_non_serializable, ensure_ascii=False))
+    return digest
 
 
 def vocabulary_for(tokenizer: Any, model_args: Mapping[str, Any], end_of_turn: frozenset[int]) -> Vocabulary:
@@ -45,7 +54,7 @@ class Thinker:
     ) -> Job:
         context = request.args[0]
         prompt = self.vocabulary.open_thought(context, self.lm.tok_encode)
-        seed = derive_seed(self.run_seed(settings), context, repeat)
+        seed = derive_seed(self.run_seed(settings), doc_hash(request.doc) if request.doc else context, repeat)
         job = Job(self.vocabulary, settings, prompt, budgets, seed, state or ThoughtState())
         job.check_fits(self.engine.context_length, f"Question {request.doc_id} of {request.task_name}")
         return job

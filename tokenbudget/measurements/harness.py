@@ -41,7 +41,11 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
     scores = pd.concat([_scores(same, warnings) for same in by_draw.values()], ignore_index=True)
     warnings += [line for path in manifests for line in _shortfall(path, runs)]
     timings = frame(
-        ({"task": run.task, "budget": run.budget, "question": each["doc_id"]} | each for run in runs for each in run.timings),
+        (
+            {"task": run.task, "budget": run.budget, "question": each["doc_id"]} | each
+            for run in runs
+            for each in run.timings
+        ),
         TIMINGS,
     ).drop_duplicates(["task", "budget", "question", "device"], keep="last")
     batchings = [run.batching for run in runs if run.batching and _is_on(run.batching["device"], device)]
@@ -102,16 +106,19 @@ def _scores(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
                 continue
         except UnusableError as reason:
             warnings.append(f"{reason}. The totals in its results file are used instead.")
-        if run.first_question not in totals or run.trials >= totals[run.first_question].trials:
-            totals[run.first_question] = run
+        if (first := min(run.doc_ids, default=0)) not in totals or run.trials >= totals[first].trials:
+            totals[first] = run
     rows = pd.concat(logged).drop_duplicates(["question", "repeat"], keep="last") if logged else frame((), SCORES[2:])
     for first, run in list(totals.items()):  # of a logged and an unlogged run of the same questions, keep the larger
-        overlap = rows["question"].between(first, first + run.questions - 1)
+        overlap = rows["question"].isin(run.doc_ids)
         if rows.loc[overlap, "trials"].sum() >= run.trials:
             del totals[first]
         else:
             rows = rows[~overlap]
-    sums = frame(({"trials": run.trials, "correct": run.trials * run.accuracy, **run.means} for run in totals.values()), SCORES[2:])
+    sums = frame(
+        ({"trials": run.trials, "correct": run.trials * run.accuracy, **run.means} for run in totals.values()),
+        SCORES[2:],
+    )
     parts = [part[SCORES[2:]] for part in (rows, sums) if len(part)]
     return pd.concat(parts).assign(task=runs[0].task, budget=float(runs[0].budget))[SCORES]
 

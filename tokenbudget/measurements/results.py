@@ -4,7 +4,7 @@ import ast
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ class Run:
     other_metrics: tuple[str, ...]
     accuracy: float
     trials: int
-    questions: int
+    doc_ids: Sequence[int]
     means: Mapping[str, float]  # of thinking_tokens, no_answer and cut_off, where recorded
     seed: int | None  # None for greedy decoding, where every seed gives the same run
     date: float
@@ -41,7 +41,6 @@ class Run:
     provenance: Provenance
     timings: list[dict[str, Any]] = field(default_factory=list)
     batching: Mapping[str, Any] | None = None
-    first_question: int = 0
 
     @property
     def task(self) -> str:
@@ -67,7 +66,10 @@ def read_results(path: Path, metric: str | None) -> Iterator[Run | str]:
         return
     if "tokenbudget" in results:
         check_format(results["tokenbudget"], path)
-    groups = {*(results.get("groups") or ()), *(name for name, tasks in (results.get("group_subtasks") or {}).items() if tasks)}
+    groups = {
+        *(results.get("groups") or ()),
+        *(name for name, tasks in (results.get("group_subtasks") or {}).items() if tasks),
+    }
     left_out: dict[str, list[str]] = {}
     for name in results["results"]:
         try:
@@ -92,17 +94,23 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
     if not isinstance(accuracy := scores[metric], int | float) or not 0 <= accuracy <= 1:
         raise UnusableError(f"{metric} is {accuracy!r}, which is no accuracy")
     suffix = metric.partition(",")[2]
-    means = {key: scores[f"{key},{suffix}"] for key in ("thinking_tokens", "no_answer", "cut_off") if f"{key},{suffix}" in scores}
+    means = {
+        key: scores[f"{key},{suffix}"]
+        for key in ("thinking_tokens", "no_answer", "cut_off")
+        if f"{key},{suffix}" in scores
+    }
     date = results.get("date")
     trials = int(ours["trials"]) if ours else _foreign_trials(results, name, metric)
     return Run(
         path=path,
         harness_task=name,
         metric=metric,
-        other_metrics=() if wanted in (metric, *metric.split(",")) or metric == "acc,none" else tuple(key for key in keys if key != metric),
+        other_metrics=()
+        if wanted in (metric, *metric.split(",")) or metric == "acc,none"
+        else tuple(key for key in keys if key != metric),
         accuracy=accuracy,
         trials=trials,
-        questions=ours["questions"] if ours else trials,
+        doc_ids=ours["doc_ids"] if ours else range(trials),
         means=means,
         date=date if isinstance(date, int | float) else path.stat().st_mtime,
         **described,
@@ -117,7 +125,6 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
         "settings": task["sampling"] | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")},
         "timings": task["timings"],
         "batching": record.get("batching"),
-        "first_question": task.get("first_question", 0),
         "provenance": Provenance(
             demo=record["demo"],
             model=record["model"],
@@ -125,6 +132,7 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
             mode=task["mode"],
             temperature=temperature,
             answer_prefix=bool(task["answer_prefix"]),
+            max_gen_toks=task["max_gen_toks"],
             versions=tuple(record["versions"].items()),
         ),
     }
@@ -145,7 +153,11 @@ def _foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
     model_args = _as_mapping(config.get("model_args"))
     model = model_args.get("pretrained") or model_args.get("model") or results.get("model_name")
     temperature = float(gen_kwargs["temperature"]) if "temperature" in gen_kwargs else None
-    versions = {library: str(results[f"{library}_version"]) for library in ("lm_eval", "transformers") if results.get(f"{library}_version")}
+    versions = {
+        library: str(results[f"{library}_version"])
+        for library in ("lm_eval", "transformers")
+        if results.get(f"{library}_version")
+    }
     return {
         "budget": int(float(gen_kwargs[key])),
         "seed": hash((config.get("random_seed") or 0, int(model_args.get("seed", 0)))) if temperature != 0 else None,

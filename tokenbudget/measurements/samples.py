@@ -35,6 +35,9 @@ def read_samples(path: Path, run: Run) -> pd.DataFrame:
     rows = rows.drop_duplicates(["question", "repeat"], keep="last")
     if (trials := rows["trials"].sum()) != run.trials:
         raise UnusableError(f"{path} is torn: it holds {trials:.0f} of {run.trials} trials")
-    if not rows["correct"].between(0, rows["trials"]).all() or abs(rows["correct"].sum() / trials - run.accuracy) > 1e-3:
+    if (
+        not rows["correct"].between(0, rows["trials"]).all()
+        or abs(rows["correct"].sum() / trials - run.accuracy) > 1e-3
+    ):
         raise UnusableError(f"{path} does not add up to the accuracy in its results file")
     return rows

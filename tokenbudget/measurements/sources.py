@@ -25,7 +25,9 @@ def load(*sources: Source, metric: str | None = None, device: str | None = None)
     paths = list({path.resolve(): path for path in (Path(s).expanduser() for s in sources if s != "paper")}.values())
     for path in paths:
         if not path.exists():
-            raise TokenBudgetError(f"{path} does not exist. A source is a folder of lm-eval outputs, a table, or `paper`.")
+            raise TokenBudgetError(
+                f"{path} does not exist. A source is a folder of lm-eval outputs, a table, or `paper`."
+            )
     outputs = [path for path in paths if path.is_dir() or path.suffix == ".json"]
     parts = {str(path): read_table(path) for path in paths if path not in outputs}
     if outputs:
@@ -73,7 +75,9 @@ def _device(timings: pd.DataFrame, wanted: str | None, warnings: list[str]) -> s
     if len(devices) > 1:
         warnings.append(f"Latencies from {' and '.join(devices)} are pooled, so they describe neither.")
     if devices and timings["device"].isna().any():
-        warnings.append(f"Latencies from a table, which names no device, are used together with those from {devices[0]}.")
+        warnings.append(
+            f"Latencies from a table, which names no device, are used together with those from {devices[0]}."
+        )
     return " and ".join(devices) or None
 
 

@@ -67,7 +67,9 @@ def read_table(path: Path) -> Measurements:
     if "budget" not in columns:
         return _parameters(rows, path)
     uses_k = any(cell.lower().endswith("k") for cell in budgets)
-    return _measurements(rows, path, [f"{path}: k is read as {notation.thousand}, like its other budgets."] if uses_k else [])
+    return _measurements(
+        rows, path, [f"{path}: k is read as {notation.thousand}, like its other budgets."] if uses_k else []
+    )
 
 
 def _column_name(cell: str) -> str:
@@ -84,7 +86,11 @@ def _split(text: str, path: Path) -> tuple[list[str], str, list[tuple[int, list[
             header = [_column_name(cell) for cell in line]
             if "task" in header and ("budget" in header or {"a", "b"} <= set(header)):
                 rest = [(number, cells) for number, cells in lines if cells != line]
-                return header, delimiter, [(n, cells) for n, cells in rest if not re.fullmatch(r"#.*|[-: ]+", "".join(cells))]
+                return (
+                    header,
+                    delimiter,
+                    [(n, cells) for n, cells in rest if not re.fullmatch(r"#.*|[-: ]+", "".join(cells))],
+                )
     raise TokenBudgetError(f"{path} has no header that tokenbudget knows. The columns are {_FORMS}.")
 
 
@@ -94,7 +100,9 @@ def _rows(path: Path, header: list[str], lines: list[tuple[int, list[str]]], not
     for number, cells in lines:
         where = f"{path}, line {number}"
         if any(cells[named:]):
-            raise TokenBudgetError(f"{where} has more cells than the header. If it has decimal commas, separate with semicolons.")
+            raise TokenBudgetError(
+                f"{where} has more cells than the header. If it has decimal commas, separate with semicolons."
+            )
         if len(cells) < named and len(cells) < max(len(line) for _, line in lines[:HEADER_WITHIN]):
             raise TokenBudgetError(f"{where} has {len(cells)} cells under {named} columns. Is the file cut short?")
         by_name = dict(zip(header, cells, strict=False))
@@ -112,7 +120,9 @@ def _value(heading: str, cell: str, notation: Notation, where: str) -> tuple[str
     name, scale = _SCALED.get(heading, (heading, 1.0))
     units, low, high = _COLUMNS[name]
     try:
-        value = notation.read(cell, units, whole=name in ("budget", "n")) * (1.0 if cell.endswith(("%", "s")) else scale)
+        value = notation.read(cell, units, whole=name in ("budget", "n")) * (
+            1.0 if cell.endswith(("%", "s")) else scale
+        )
     except ValueError as error:
         raise TokenBudgetError(f"{where}: {heading} is {cell!r:.40}: {error}.") from None
     if not low <= value <= high:
@@ -158,5 +168,9 @@ def _measurements(rows: list[_Row], path: Path, warnings: list[str]) -> Measurem
     if weights and (unweighted := {row.task for row in rows} - weights.keys()):
         raise TokenBudgetError(f"{path} gives weights, but none for {', '.join(sorted(unweighted))}.")
     return Measurements(
-        frame(scores, SCORES), frame(timings, TIMINGS), weights=weights, provenance=Provenance((str(path),)), warnings=tuple(warnings)
+        frame(scores, SCORES),
+        frame(timings, TIMINGS),
+        weights=weights,
+        provenance=Provenance((str(path),)),
+        warnings=tuple(warnings),
     )

@@ -2,7 +2,19 @@
 
 from tokenbudget.planning.plan import Options, Plan, TaskPlan
 from tokenbudget.planning.planner import solve
+from tokenbudget.planning.policy import Policy, policy
 from tokenbudget.planning.simulator import Simulation, simulate
 from tokenbudget.planning.tradeoffs import frontier, plans_by_rate
 
-__all__ = ["Options", "Plan", "Simulation", "TaskPlan", "frontier", "plans_by_rate", "simulate", "solve"]
+__all__ = [
+    "Options",
+    "Plan",
+    "Policy",
+    "Simulation",
+    "TaskPlan",
+    "frontier",
+    "plans_by_rate",
+    "policy",
+    "simulate",
+    "solve",
+]

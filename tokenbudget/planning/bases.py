@@ -114,7 +114,9 @@ class Measured(Basis):
         budgets = np.array([list(points)[pick] for points, pick in zip(self.points, picks, strict=True)], dtype=float)
         performance = self.traffic(budgets).performance(self.server, alpha)
         refuse_latency(performance.mean_system_time_s, self.options.max_latency or math.inf)
-        return Choice(budgets, budgets, alpha, performance.objective, Diagnostics(how="search among the measured points"))
+        return Choice(
+            budgets, budgets, alpha, performance.objective, Diagnostics(how="search among the measured points")
+        )
 
     def traffic(self, budgets: Array) -> Traffic:
         rows = [points[int(budget)] for points, budget in zip(self.points, budgets, strict=True)]
@@ -127,7 +129,9 @@ class Measured(Basis):
     def best_uniform(self, alpha: float) -> int | None:
         goal = discrete.Goal(self.server, alpha, self.options.max_latency)
         scores = {
-            budget: float(goal.score(discrete.contributions(self.traffic(np.full(len(self.share), budget))).sum(axis=0)))
+            budget: float(
+                goal.score(discrete.contributions(self.traffic(np.full(len(self.share), budget))).sum(axis=0))
+            )
             for budget in self.shared_budgets
         }
         return max((budget for budget in scores if math.isfinite(scores[budget])), key=scores.__getitem__, default=None)

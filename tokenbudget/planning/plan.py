@@ -33,6 +33,7 @@ class Options(Strict):
     batch_slowdown: Share | None = None
     max_batch: Positive | None = None
     replicas: Positive = 1
+    uniform: bool = False  # one budget for all tasks, to compare with
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tokenbudget.curves import Curves, Fittable, as_curves
 from tokenbudget.planning.bases import Basis, Choice, Fitted, basis_for
-from tokenbudget.planning.plan import Options, Plan, TaskPlan, Uniform
+from tokenbudget.planning.plan import Diagnostics, Options, Plan, TaskPlan, Uniform
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
 from tokenbudget.queueing.problem import OverloadError, Performance
 from tokenbudget.queueing.servers import Batching
@@ -40,9 +40,17 @@ def solve(source: Curves | Fittable, **options: Any) -> Plan:
 def make_plan(curves: Curves, options: Options, with_intervals: bool = False) -> Plan:
     basis = basis_for(curves, options)
     choice = basis.choose()
+    best_uniform = _best_uniform(basis, choice.alpha)
+    if options.uniform:
+        if best_uniform is None:
+            raise OverloadError("No budget that was measured for every task serves this load.")
+        budgets = np.full(len(basis.share), float(best_uniform.budget))
+        choice = Choice(budgets, budgets, choice.alpha, best_uniform.objective, Diagnostics(how="best uniform budget"))
     traffic = basis.traffic(choice.budgets)
     performance = traffic.performance(basis.server, choice.alpha)
-    spread = uncertainty(basis, choice) if with_intervals and isinstance(basis, Fitted) else Uncertainty()
+    spread = Uncertainty()
+    if with_intervals and isinstance(basis, Fitted) and not options.uniform:
+        spread = uncertainty(basis, choice)
     tasks = {
         name: TaskPlan(
             budget=(budget := int(choice.budgets[index])),
@@ -63,7 +71,7 @@ def make_plan(curves: Curves, options: Options, with_intervals: bool = False) ->
         **vars(performance),
         continuous_objective=choice.continuous_objective,
         intervals=spread.totals,
-        best_uniform=_best_uniform(basis, choice.alpha),
+        best_uniform=best_uniform,
         options=basis.options.model_copy(update={"alpha": choice.alpha}),
         solver=choice.diagnostics,
         provenance=curves.provenance,
@@ -96,11 +104,15 @@ def _cautions(basis: Basis, choice: Choice, performance: Performance, curves: Cu
     elif curves.provenance.mode == "cap":
         cautions.append("These runs capped the thought, so the fitted shapes may not hold. Prefer --basis measured.")
     if choice.alpha >= LARGEST_ALPHA and basis.options.max_latency is not None:
-        cautions.append("The latency limit does not bind: more thinking adds no accuracy. α and J carry no meaning here.")
+        cautions.append(
+            "The latency limit does not bind: more thinking adds no accuracy. α and J carry no meaning here."
+        )
     if isinstance(server := basis.server, Batching):
         full = server.share_finding_batch_full(performance.mean_service_time_s)
         if server.overflows(performance.mean_service_time_s) or full > BATCH_FULL_SHARE:
-            effect = "the queue would grow without end" if server.overflows(performance.mean_service_time_s) else "they wait"
+            effect = (
+                "the queue would grow without end" if server.overflows(performance.mean_service_time_s) else "they wait"
+            )
             cautions.append(
                 f"The batch limit of {server.max_batch} would bind: at least {full:.0%} of requests find the batch full, "
                 f"and {effect}. The plan's latency leaves that out. Raise the limit, or add replicas."

@@ -54,7 +54,9 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
         raise TokenBudgetError(f"Give 1 to {MOST_QUERIES:,} queries, and a seed that is not negative.")
     traffic, server = plan.traffic(), plan.options.replica()
     if isinstance(server, Batching) and server.overflows(plan.mean_service_time_s):
-        raise OverloadError(f"With a batch limit of {server.max_batch} the queue is unstable. Raise it, or add replicas.")
+        raise OverloadError(
+            f"With a batch limit of {server.max_batch} the queue is unstable. Raise it, or add replicas."
+        )
     path = sample_path(traffic, server, queries, seed)
     series = {
         "objective": plan.options.alpha * path.correct - path.system_time_s,

@@ -56,7 +56,10 @@ def uniform_budgets(curves: Curves, plan: Plan, budgets: Sequence[int]) -> list[
     if isinstance(basis, Measured):
         budgets = basis.shared_budgets
     traffics = {budget: basis.traffic(np.full(len(plan.tasks), float(budget))) for budget in budgets}
-    return [Alternative(budget, each, each.performance(basis.server, plan.options.alpha)) for budget, each in traffics.items()]
+    return [
+        Alternative(budget, each, each.performance(basis.server, plan.options.alpha))
+        for budget, each in traffics.items()
+    ]
 
 
 def vary_task(curves: Curves, plan: Plan, task: str, up_to: int) -> list[Alternative]:
@@ -70,5 +73,9 @@ def vary_task(curves: Curves, plan: Plan, task: str, up_to: int) -> list[Alterna
         budgets = np.array(list((plan.budgets | {task: budget}).values()), dtype=float)
         traffic = basis.traffic(budgets)
         alternative = Alternative(budget, traffic, traffic.performance(basis.server, plan.options.alpha))
-        alternatives.append(replace(alternative, lower_bound=lower_bound(basis.problem, budgets)) if isinstance(basis, Fitted) else alternative)
+        alternatives.append(
+            replace(alternative, lower_bound=lower_bound(basis.problem, budgets))
+            if isinstance(basis, Fitted)
+            else alternative
+        )
     return alternatives

@@ -29,7 +29,9 @@ def uncertainty(basis: Fitted, choice: Choice) -> Uncertainty:
     count = min(*map(len, resampled.values()), DRAWS_UNDER_A_LIMIT if limit_s else np.inf)
     draws = np.stack(
         [
-            resampled[name][: int(count)] if name in resampled else np.tile([getattr(task, p) for p in PARAMETERS], (int(count), 1))
+            resampled[name][: int(count)]
+            if name in resampled
+            else np.tile([getattr(task, p) for p in PARAMETERS], (int(count), 1))
             for name, task in basis.tasks.items()
         ],
         axis=-1,
@@ -39,14 +41,20 @@ def uncertainty(basis: Fitted, choice: Choice) -> Uncertainty:
         problem = replace(basis.problem, A=A, b=b, D=D, t0=t0, c=c, alpha=choice.alpha)
         performances.append(problem.performance(choice.budgets))
         try:
-            optima.append(bracketed(replace(problem, alpha=implied_alpha(problem, limit_s)) if limit_s else problem).budgets)
+            optima.append(
+                bracketed(replace(problem, alpha=implied_alpha(problem, limit_s)) if limit_s else problem).budgets
+            )
         except OverloadError:
             optima.append(problem.no_thinking)
     unstable = np.mean([performance.utilisation >= 1 for performance in performances])
     measures = ("accuracy",) if unstable > 0.02 else ("objective", "accuracy", "mean_system_time_s")
     risk = f"The queue is unstable under these budgets in {unstable:.0%} of the resamples. Time more questions, or add replicas."
     return Uncertainty(
-        {name: interval_of(column) for name, column in zip(basis.tasks, np.transpose(optima), strict=True) if name in resampled},
+        {
+            name: interval_of(column)
+            for name, column in zip(basis.tasks, np.transpose(optima), strict=True)
+            if name in resampled
+        },
         {name: interval_of(np.array([getattr(each, name) for each in performances])) for name in measures},
         (risk,) if unstable > 0.02 else (),
     )

@@ -36,7 +36,9 @@ class Draft:
         refused = self._refused.get(len(self.ids), set())
         # The seed depends on the position and not on the budget, so a short thought starts a longer one.
         seed = derive_seed(self.seed, len(self.ids), len(refused))
-        return Request(self.context + self.ids, 1 if refused else max_tokens, self.settings, seed, stop, banned | refused)
+        return Request(
+            self.context + self.ids, 1 if refused else max_tokens, self.settings, seed, stop, banned | refused
+        )
 
     def _redraw_from(self, index: int) -> None:
         if self.ids[index] in self._refused[index]:
@@ -86,7 +88,11 @@ class Thought(Draft):
         if token >= self.vocabulary.size:  # a padding row of the embedding, which is no token
             self._redraw_from(last)
             return False
-        close = last if token in self.vocabulary.end_of_thought else self.vocabulary.find(self.vocabulary.markers.end, self.ids)
+        close = (
+            last
+            if token in self.vocabulary.end_of_thought
+            else self.vocabulary.find(self.vocabulary.markers.end, self.ids)
+        )
         if close is None:
             return True
         if self.settings.budget_mode == "cap":

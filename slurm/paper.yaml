@@ -1,0 +1,28 @@
+# The paper's experiment, for A100 nodes: tokenbudget submit slurm/paper.yaml
+model: vllm
+model_args:
+  pretrained: Qwen/Qwen3-8B
+  dtype: bfloat16
+  max_model_len: 40960  # Qwen3-8B's own limit: 32768 thinking tokens, and 8192 for the prompt and the answer
+  gpu_memory_utilization: 0.9
+tasks: [budget]
+budgets:  # each grid runs to where Table I's curve levels off, or to the paper's largest budget
+  aime: [0, 64, 256, 512, 1024, 2048, 4096, 8192, 12288, 16384, 24576, 32768]
+  gpqa: [0, 32, 128, 256, 512, 1024, 2048, 3072, 4096, 6144, 8192, 16384]
+  cruxeval: [0, 32, 128, 256, 512, 768, 1024, 1536, 2048, 3072, 4096, 8192]
+  arc_challenge: [0, 2, 4, 8, 12, 16, 24, 32, 64, 128, 256, 512]
+  default: [0, 16, 32, 64, 128, 256, 384, 512, 768, 1024, 2048, 4096]
+questions: 250
+repeats: 3
+latency_questions: 5
+gen_kwargs: {temperature: 0.1}
+output: results/qwen3-8b
+slurm:
+  gpu_type: a100
+  time: "08:00:00"
+  concurrency: 8
+  cpus: 8
+  memory: 64G
+  # partition: gpu
+  # account: my-project
+report: {arrival_rate: 0.1, alpha: 30, max_budget: 32768}

@@ -1,0 +1,35 @@
+#!/bin/bash
+# One shard of a sweep, on one GPU. By hand:
+#   sbatch --array=0-29 --gres=gpu:a100:1 --time=04:00:00 slurm/shard.sbatch PYTHON CONFIG
+#SBATCH --nodes=1
+#SBATCH --ntasks=1
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@60
+# `tokenbudget submit` puts its settings here.
+
+set -u
+python=$1
+config=$2
+most_restarts=10
+
+# Shards that share a node each get their own ports and compile caches.
+scratch=$(mktemp -d) || exit 1
+trap 'rm -rf "$scratch"' EXIT
+export VLLM_PORT=$((10000 + SLURM_JOB_ID % 1000 * 20))
+export VLLM_CACHE_ROOT=$scratch/vllm
+export TRITON_CACHE_DIR=$scratch/triton
+export TORCHINDUCTOR_CACHE_DIR=$scratch/inductor
+
+# Bash handles a signal only between commands, so the sweep runs in the background.
+trap : USR1
+"$python" -m tokenbudget sweep "$config" --shard "$SLURM_ARRAY_TASK_ID" &
+wait $!
+status=$?
+
+# The time limit is near, or the sweep was killed. Finished questions are on disk, so go round again.
+if [[ $status -gt 128 && $(kill -l "$status") =~ ^(USR1|KILL)$ ]] && ((${SLURM_RESTART_COUNT:-0} < most_restarts)); then
+    echo "Shard $SLURM_ARRAY_TASK_ID was interrupted (status $status); requeueing."
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $status

@@ -1,0 +1,32 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from tokenbudget.cli.output import say, say_plan, warn
+from tokenbudget.cli.sweep import engine_logs_on_stderr
+
+
+def demo(
+    output: Annotated[Path, Option(metavar="DIR", help="Where the sweep and the report go.")] = Path(
+        "tokenbudget-demo"
+    ),
+    engine: Annotated[str, Option(metavar="hf|vllm")] = "hf",
+) -> None:
+    """Sweep a bundled toy model and write its report. It needs no GPU and no network."""
+    from tokenbudget import fit, solve
+    from tokenbudget.demo import PLANNING, sweep_settings
+    from tokenbudget.report.page import write_report
+    from tokenbudget.sweep.config import Config
+    from tokenbudget.sweep.runner import run_sweep
+    from tokenbudget.validation import validate
+
+    config = validate(Config, sweep_settings(engine, output / "sweep"), "options")
+    with engine_logs_on_stderr():
+        run_sweep(config)
+    curves = fit(config.output)
+    plan = solve(curves, **PLANNING)
+    page = write_report(curves, plan, output / "report")
+    warn(plan.warnings)
+    say_plan(plan)
+    say(f"\nReport: {page.absolute()}")

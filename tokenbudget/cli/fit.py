@@ -1,0 +1,30 @@
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from tokenbudget.cli.options import Json, fitted, takes
+from tokenbudget.cli.output import say, warn
+
+if TYPE_CHECKING:
+    from tokenbudget.curves import Curves
+
+
+@takes("curves", fitted)
+def fit(curves: "Curves", as_json: Json = False) -> None:
+    """Fit accuracy and latency curves, with intervals."""
+    from tokenbudget.report.tables import interval_table, parameter_table
+
+    warn(curves.warnings)
+    if as_json:
+        record = asdict(curves)
+        for task in record["tasks"].values():
+            del task["draws"]
+        print(json.dumps({"format": 1} | record, indent=2, allow_nan=False))
+        return
+    intervals = interval_table(curves)
+    say(
+        f"{curves.provenance.label}\nAccuracy is A(1 − e^(−bℓ)) + D, and service time t0 + cℓ seconds.",
+        parameter_table(curves).to_text(),
+        f"95% intervals:\n{intervals.to_text()}" if intervals.rows else None,
+        None if curves.batch_slowdown is None else f"Batch slowdown κ: {curves.batch_slowdown:.3g}",
+    )

@@ -1,0 +1,54 @@
+"""Results to standard output, and warnings to standard error."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from tokenbudget.report.table import Column, Table, printable
+
+if TYPE_CHECKING:
+    from tokenbudget.planning import Plan
+    from tokenbudget.sweep.progress import Progress
+
+
+def say(*paragraphs: str | None) -> None:
+    print(printable("\n\n".join(filter(None, paragraphs))))
+
+
+def complain(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        complain("warning", warning)
+
+
+def say_plan(plan: "Plan") -> None:
+    from tokenbudget.report import tables, wording
+
+    headline = [
+        f"{name}: {value}" + (f" (95%: {interval})" if interval else "")
+        for name, value, interval in wording.outcome(plan)
+    ]
+    residual = plan.solver.kkt_residual
+    say(
+        f"{plan.provenance.label}\n{wording.settings(plan.options)}",
+        tables.plan_table(plan).to_text(),
+        "\n".join(headline + ([] if residual is None else [f"KKT residual: {residual:.1e}"])),
+        wording.gain(plan),
+        wording.replicas(plan),
+    )
+
+
+def say_progress(found: "Sequence[Progress]") -> None:
+    columns = [Column("Shard", "", "d"), Column("Folder", ""), Column("State", ""), Column("Answers", "", "s")]
+    columns += [Column("To time", "", "d"), Column("Tokens left", "", ",d")]
+    rows = [
+        (p.shard, p.name, p.state, f"{p.answers_done}/{p.answers}", p.questions_to_time, p.tokens_left) for p in found
+    ]
+    summary = f"{sum(each.state == 'done' for each in found)} of {len(found)} shards are done."
+    if left := sum(each.tokens_left for each in found):
+        separate = sum(each.tokens_in_separate_runs for each in found)
+        summary += f" At most {left:,} tokens are left to generate, where one run per budget would take {separate:,}."
+    say(Table("progress", columns, rows).to_text(), summary)

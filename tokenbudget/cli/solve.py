@@ -1,0 +1,52 @@
+import json
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from tokenbudget.cli.options import Json, planned, takes
+from tokenbudget.cli.output import say, say_plan
+from tokenbudget.errors import TokenBudgetError
+
+if TYPE_CHECKING:
+    from tokenbudget.curves import Curves
+    from tokenbudget.planning import Plan
+
+
+@takes("solved", planned)
+def solve(
+    solved: "tuple[Curves, Plan]",
+    as_json: Json = False,
+    show_frontier: Annotated[bool, Option("--frontier", help="Also give the accuracy–latency frontier.")] = False,
+    rates: Annotated[
+        str | None, Option(help="Also give the budgets at these arrival rates, such as 0.05,0.1,0.2.")
+    ] = None,
+    diagnostics: Annotated[
+        bool, Option("--diagnostics", help="Also print the solver's checks and the paper's bounds.")
+    ] = False,
+) -> None:
+    """Find the best budget for each task."""
+    from tokenbudget.planning import frontier, plans_by_rate
+    from tokenbudget.report import tables
+
+    curves, plan = solved
+    extras = [tables.frontier_table(frontier(curves, plan))] if show_frontier else []
+    if rates is not None:
+        extras.append(tables.load_table(plans_by_rate(curves, plan, _parse_rates(rates)), list(plan.tasks)))
+    if as_json:
+        rows = {
+            t.name: [{c.key: cell for c, cell in zip(t.columns, row, strict=True)} for row in t.rows] for t in extras
+        }
+        print(json.dumps(plan.model_dump(mode="json") | rows, indent=2))
+        return
+    say_plan(plan)
+    for table in extras + [tables.diagnostic_table(plan)] * diagnostics:
+        say("\n" + table.to_text())
+
+
+def _parse_rates(text: str) -> list[float]:
+    try:
+        return [float(rate) for rate in text.split(",")]
+    except ValueError:
+        raise TokenBudgetError(
+            f"--rates is {text!r}. Give numbers with commas between, such as 0.05,0.1,0.2."
+        ) from None

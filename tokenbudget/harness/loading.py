@@ -1,0 +1,117 @@
+"""lm-eval's tasks and models, used one question at a time by sweeps and replays."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tokenbudget.bundled import TASKS
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.extras import require_engine
+from tokenbudget.harness.evaluation import task_settings
+from tokenbudget.harness.models import check_model_args, thinker_of
+from tokenbudget.harness.thinker import Thinker, doc_hash
+from tokenbudget.thinking.settings import Settings, derive_seed
+from tokenbudget.validation import suggest
+
+
+class HarnessTask:
+    def __init__(self, name: str, task: Any) -> None:
+        self.name = name
+        self._task = task
+        self._docs = task.eval_docs
+        self.doc_ids = list(range(len(self._docs)))  # in the order in which a sample takes them
+        if not (task.config.metadata or {}).get("questions"):  # ours come shuffled
+            self.doc_ids.sort(key=lambda doc_id: derive_seed(name, doc_id))
+
+    def settings(self, gen_kwargs: Mapping[str, Any]) -> Settings:
+        return task_settings(self.name, self._task, **gen_kwargs, thinking_budget=0)
+
+    def config(self) -> dict[str, Any]:
+        config: dict[str, Any] = json.loads(json.dumps(self._task.dump_config(), default=str))
+        return config
+
+    def messages(self, doc_id: int) -> list[dict[str, str]]:
+        """The question as a chat."""
+        return list(json.loads(self.request(doc_id, lambda chat, **options: json.dumps(chat)).args[0]))
+
+    def request(self, doc_id: int, chat_template: Callable[..., str]) -> Any:
+        doc = self._docs[doc_id]
+        self._task.set_fewshot_seed(doc_id)  # so that a question's examples do not depend on what ran before it
+        chat = {"apply_chat_template": True, "chat_template": chat_template}
+        context = self._task.fewshot_context(doc, self._task.config.num_fewshot or 0, fewshot_as_multiturn=True, **chat)
+        request = self._task.construct_requests(doc=doc, ctx=context, metadata=(self.name, doc_id, 1), **chat)
+        return request[0] if isinstance(request, list) else request
+
+    def describe(self, request: Any) -> dict[str, Any]:
+        """The fields of a sample row that depend on the question alone."""
+        from lm_eval.utils import handle_non_serializable, hash_string
+
+        target = str(self._task.doc_to_target(request.doc))
+        return {
+            "doc_id": request.doc_id,
+            "doc": json.loads(json.dumps(request.doc, default=handle_non_serializable)),
+            "target": target,
+            "prompt": request.args[0],
+            "doc_hash": doc_hash(request.doc),
+            "prompt_hash": hash_string(request.args[0]),
+            "target_hash": hash_string(target),
+        }
+
+    def score(self, request: Any, reply: str) -> list[dict[str, Any]]:
+        """The fields that depend on the reply, once for each of the task's filters."""
+        answered = replace(request, resps=[reply], filtered_resps={})
+        for pipeline in self._task._filters:
+            pipeline.apply([answered])
+        rows = []
+        for name, filtered in answered.filtered_resps.items():
+            metrics = {key: float(value) for key, value in self._task.process_results(request.doc, [filtered]).items()}
+            rows.append(
+                {"resps": [[reply]], "filtered_resps": [filtered], "filter": name, "metrics": list(metrics)} | metrics
+            )
+        return rows
+
+    def is_correct(self, doc_id: int, response: str) -> float:
+        """For a response that no engine of ours produced."""
+        from tokenbudget.harness.task import BudgetTask
+
+        if isinstance(self._task, BudgetTask):
+            return float(self._task.grade(self._docs[doc_id], response).correct)
+        row = self.score(self.request(doc_id, lambda chat, **options: ""), response)[0]
+        return float(row[row["metrics"][0]])
+
+
+def load_tasks(names: Sequence[str], include_path: Path | None = None) -> list[HarnessTask]:
+    """Groups are expanded, and "budget_" may be left off."""
+    from lm_eval.tasks import TaskManager
+
+    if include_path and not include_path.is_dir():
+        raise TokenBudgetError(f"The include path {include_path} is not a folder.")
+    paths = [TASKS, *filter(None, [include_path])]
+    for with_stock_tasks in (False, True):  # indexing lm-eval's own takes seconds
+        manager = TaskManager(include_path=paths, include_defaults=with_stock_tasks)
+        known = manager.task_index
+        found = [next((each for each in (f"budget_{name}", name) if each in known), None) for name in names]
+        if all(found):
+            return [HarnessTask(name, task) for name, task in manager.load(list(dict.fromkeys(found)))["tasks"].items()]
+    unknown = names[found.index(None)]
+    ours = [name for name in known if name.startswith("budget") and "demo" not in name]
+    raise TokenBudgetError(
+        f"No task {unknown!r}; {suggest(unknown, ours)} A task of your own needs its folder as the include path."
+    )
+
+
+def load_thinker(engine: str, model_args: Mapping[str, Any]) -> Thinker:
+    require_engine(engine)
+    check_model_args(dict(model_args))
+    try:
+        if engine == "vllm":
+            from tokenbudget.harness.vllm_model import BudgetVLLM
+
+            return thinker_of(BudgetVLLM(**model_args))
+        from tokenbudget.harness.hf_model import BudgetHF
+
+        return thinker_of(BudgetHF(**{"device": "cuda:0", **model_args}))  # without a GPU, lm-eval takes the CPU
+    except (OSError, TypeError, ValueError) as error:
+        raise TokenBudgetError(f"Cannot load {model_args['pretrained']} with these model_args: {error}") from error

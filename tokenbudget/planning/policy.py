@@ -1,0 +1,67 @@
+"""A plan as the request fields that vLLM's OpenAI-compatible server takes."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from tokenbudget.names import find_task
+from tokenbudget.planning.plan import Plan
+from tokenbudget.provenance import Provenance
+from tokenbudget.stored import Stored, read_stored
+
+ANSWER_TOKENS = 1024
+MARKER_TOKENS = 8
+_PARSERS = {"gpt-oss": "openai_gptoss", "r1": "deepseek_r1", "qwq": "deepseek_r1", "stral": "mistral"}
+
+
+class Policy(Stored):
+    format: Literal[1] = 1
+    tasks: dict[str, dict[str, int | float]]
+    server_flags: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Policy":
+        return read_stored(cls, Path(path), "a policy from `tokenbudget policy`")
+
+    def apply(self, task: str, request: dict[str, Any]) -> dict[str, Any]:
+        """A chat completion's JSON body, with the task's fields added."""
+        return request | self.tasks[find_task(task, self.tasks, "the policy")]
+
+
+def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
+    measured = plan.provenance
+    if answer_tokens is None:  # an allowance that was measured behind a prefix is too tight without one
+        answer_tokens = (measured.answer_prefix is False and measured.max_gen_toks) or ANSWER_TOKENS
+    sampling = {} if measured.temperature is None else {"temperature": measured.temperature}
+    model = (measured.model or "qwen3").lower().rpartition("/")[2]
+    flags = ["--reasoning-parser", next((parser for sign, parser in _PARSERS.items() if sign in model), "qwen3")]
+    if batch := 1 if plan.options.server == "fifo" else plan.options.max_batch:
+        flags += ["--max-num-seqs", str(batch)]
+    return Policy(
+        tasks={
+            name: {"thinking_token_budget": budget, "max_tokens": budget + MARKER_TOKENS + answer_tokens} | sampling
+            for name, budget in plan.budgets.items()
+        },
+        server_flags=tuple(flags),
+        notes=tuple(serving_differences(measured)),
+    )
+
+
+def serving_differences(measured: Provenance) -> list[str]:
+    """How a server will depart from the measurements behind a plan."""
+    notes = []
+    if measured.mode != "cap":
+        notes.append(
+            "A server caps the thought, and this plan was not measured under a cap. Thoughts that end early will be "
+            "faster than planned, and lose whatever accuracy the forced extra thinking gave."
+        )
+    if measured.answer_prefix or (measured.answer_prefix is None and measured.mode != "cap"):
+        notes.append(
+            "A server adds no answer prefix. Without one the model may go on reasoning in its answer, which is slower "
+            "than planned and can be more accurate, most of all at small budgets."
+        )
+    if notes:
+        notes.append(
+            'To measure as the server runs, use gen_kwargs {budget_mode: cap, answer_prefix: "", max_gen_toks: 1024}.'
+        )
+    return notes

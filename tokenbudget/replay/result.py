@@ -1,0 +1,40 @@
+"""A replay's result, as `tokenbudget replay --json` prints it and the report reads it."""
+
+from pathlib import Path
+from typing import Literal
+
+from tokenbudget.planning.plan import Interval, Options
+from tokenbudget.provenance import Provenance
+from tokenbudget.stored import Stored, read_stored
+
+
+class Comparison(Stored):
+    predicted: float | None
+    measured: float | None
+    interval: Interval | None  # 95%, of the measured value
+
+
+class Replay(Stored):
+    format: Literal[1] = 1
+    url: str
+    model: str
+    seed: int
+    sent: int
+    answered: int
+    errors: int
+    timeouts: int
+    over_budget: int  # among the answered; they are timed and not graded
+    accuracy: Comparison
+    mean_system_time_s: Comparison
+    p95_system_time_s: Comparison
+    thinking_tokens: Comparison
+    objective: Comparison
+    same_arrivals_mean_s: float | None  # what the model predicts for this very stream, free of its luck
+    budgets: dict[str, int]
+    options: Options
+    provenance: Provenance
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Replay":
+        return read_stored(cls, Path(path), "the output of `tokenbudget replay`")

@@ -1,0 +1,68 @@
+"""Everything that the report shows beside the plan itself."""
+
+from dataclasses import dataclass
+
+from tokenbudget.curves import Curves
+from tokenbudget.names import find_task
+from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simulate
+from tokenbudget.planning.plan import Interval
+from tokenbudget.planning.tradeoffs import Alternative, uniform_budgets, vary_task
+from tokenbudget.queueing.problem import OverloadError
+from tokenbudget.queueing.simulation import mean_interval, sample_path
+
+SIMULATED_POINTS = 11
+
+
+@dataclass(frozen=True)
+class Analysis:
+    curves: Curves
+    plan: Plan
+    uniform: list[Alternative]
+    varied_task: str
+    varied: list[Alternative]
+    simulated: dict[int, Interval]  # J at some of the varied budgets
+    frontier: list[Plan]
+    by_rate: dict[float, Plan | None]
+    simulation: Simulation | None  # None where a batch limit makes the queue unstable
+
+
+def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, seed: int) -> Analysis:
+    try:
+        simulation = simulate(plan, queries, seed)
+    except OverloadError:
+        simulation = None
+    if varied_task is None:  # the paper's choice where it shows anything, and else the largest budget
+        varied_task = "gsm8k" if plan.budgets.get("gsm8k") else max(plan.budgets, key=plan.budgets.__getitem__)
+    varied_task = find_task(varied_task, plan.tasks, "--vary")
+    measured = [point.budget for point in curves.tasks[varied_task].points if point.budget]
+    reach = max(3 * plan.budgets[varied_task], *(measured[:3] or [100]))
+    varied = vary_task(curves, plan, varied_task, min(reach, plan.options.max_budget))
+    varied = [each for each in varied if each.performance.utilisation < max(0.9, plan.utilisation + 1e-9)]
+    best = plan.best_uniform.budget if plan.best_uniform else 0
+    others = (
+        (100, 500)
+        if plan.provenance.kind == "paper"
+        else (best // 2, 2 * best or measured[0] if measured else 2 * best or 100, 4 * best)
+    )
+    return Analysis(
+        curves,
+        plan,
+        uniform_budgets(
+            curves, plan, sorted({budget for budget in (0, best, *others) if budget <= plan.options.max_budget})
+        ),
+        varied_task,
+        varied,
+        _simulated(plan, varied, queries, seed) if simulation else {},
+        frontier(curves, plan),
+        plans_by_rate(curves, plan),
+        simulation,
+    )
+
+
+def _simulated(plan: Plan, varied: list[Alternative], queries: int, seed: int) -> dict[int, Interval]:
+    intervals = {}
+    for each in varied[:: max(1, len(varied) // (SIMULATED_POINTS - 1))]:
+        path = sample_path(each.traffic, plan.options.replica(), queries, seed + 1 + each.budget)
+        if interval := mean_interval(plan.options.alpha * path.correct - path.system_time_s):
+            intervals[each.budget] = interval
+    return intervals

@@ -1,0 +1,51 @@
+"""Panels laid out as figures, and saved as SVG and PDF."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+Panel = Callable[[Any], None]
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # a task's name is text, whatever dollar signs it has
+    "text.usetex": False,
+    "font.size": 9.5,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e6e9ed",
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "tokenbudget",  # with no dates either, the same data gives the same file
+    "pdf.fonttype": 42,
+}
+_NO_DATE = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None, "Creator": None}}
+
+
+def draw(
+    panels: Sequence[Panel], size: tuple[float, float], formats: Sequence[str], note: str | None = None
+) -> dict[str, bytes]:
+    """`size` is one panel's, in inches. `note` goes above, for a figure that will travel without its report."""
+    columns = min(3, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    files = {}
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        for number, panel in enumerate(panels, 1):
+            panel(figure.add_subplot(rows, columns, number))
+        if note:
+            figure.suptitle(note, fontsize=8, color="#5a6472")
+        for name in formats:
+            figure.savefig(buffer := io.BytesIO(), format=name, metadata=_NO_DATE[name])
+            files[name] = buffer.getvalue()
+    return files

@@ -1,0 +1,154 @@
+"""Each function draws one panel on the axes that it is given."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+
+from tokenbudget.curves.accuracy import predict
+from tokenbudget.report.analysis import Analysis
+from tokenbudget.report.table import printable
+
+BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c8551b", "#9aa3ad", "#1c2430"
+MOST_LINES = 10
+_PLAIN = FuncFormatter(lambda value, position: f"{value:g}")
+
+
+def label(name: str, width: int = 28) -> str:
+    return printable(name if len(name) <= width else name[: width - 1] + "…")
+
+
+def _reach(analysis: Analysis, name: str) -> float:
+    task = analysis.curves.tasks[name]
+    natural = task.points[-1].budget if task.points else min(5 / task.b, analysis.plan.options.max_budget)
+    return max(natural, 1.2 * analysis.plan.budgets[name], 1)
+
+
+def _mark_budget(axes: Any, analysis: Analysis, name: str) -> None:
+    planned = analysis.plan.tasks[name]
+    axes.axvline(planned.budget, color=ORANGE, linestyle="--", linewidth=1.2, clip_on=False)
+    if planned.interval:
+        axes.axvspan(*planned.interval, color=ORANGE, alpha=0.12, linewidth=0)
+    axes.set_title(f"{label(name)}: ℓ* = {planned.budget}")
+    axes.set_xlabel("Thinking budget (tokens)")
+
+
+def accuracy(axes: Any, analysis: Analysis, name: str) -> None:
+    task, reach = analysis.curves.tasks[name], _reach(analysis, name)
+    budgets = reach * np.linspace(0, 1, 120) ** 3
+    axes.plot(budgets, predict(np.array([task.A, task.b, task.D]), budgets), color=BLUE)
+    if task.draws is not None:
+        axes.fill_between(
+            budgets,
+            *np.percentile(predict(task.draws[:, :3], budgets), [2.5, 97.5], axis=0),
+            color=BLUE,
+            alpha=0.15,
+            linewidth=0,
+        )
+    points = [(point.budget, point.accuracy) for point in task.points if point.accuracy is not None]
+    if points:
+        axes.plot(*zip(*points, strict=True), "o", color=INK, markersize=3.5, clip_on=False)
+        smallest = min(budget for budget, _ in points if budget)
+        if reach > 50 * smallest:  # a doubling grid would crowd at the left edge
+            axes.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(smallest)))
+            axes.xaxis.set_major_formatter(_PLAIN)
+    _mark_budget(axes, analysis, name)
+    axes.set(xlim=(0, reach), ylim=(0, 1.02), ylabel="Accuracy")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def latency(axes: Any, analysis: Analysis, name: str) -> None:
+    task, reach = analysis.curves.tasks[name], _reach(analysis, name)
+    assert task.t0 is not None and task.c is not None
+    axes.plot([0, reach], [task.t0, task.t0 + task.c * reach], color=BLUE)
+    if timed := [point for point in task.points if point.latency_s is not None]:
+        spread = [math.sqrt(point.latency_variance_s2 or 0) for point in timed]
+        axes.errorbar(
+            [p.budget for p in timed],
+            [p.latency_s for p in timed],
+            spread,
+            fmt="o",
+            color=INK,
+            markersize=3.5,
+            linewidth=0.8,
+        )
+    _mark_budget(axes, analysis, name)
+    axes.set(xlim=(0, 1.03 * reach), ylim=(0, None), ylabel="Service time (s)")
+
+
+def uniform(axes: Any, analysis: Analysis) -> None:
+    plan = analysis.plan
+    values = [each.performance.objective for each in analysis.uniform] + [plan.objective]
+    names = [str(each.budget) for each in analysis.uniform] + ["ℓ*"]
+    floor = (
+        min(0.0, values[0], plan.objective) - abs(plan.objective) / 2
+    )  # one dreadful budget must not flatten the rest
+    heights = [max(value, floor) if math.isfinite(value) else 0 for value in values]
+    bars = axes.bar(names, heights, color=[GREY] * (len(values) - 1) + [BLUE])
+    crowded = len(values) > 7
+    axes.bar_label(
+        bars,
+        [f"{value:.3g}" if math.isfinite(value) else "unstable" for value in values],
+        padding=2,
+        fontsize=7 if crowded else 9,
+        rotation=90 * crowded,
+    )
+    axes.tick_params(axis="x", labelrotation=60 * crowded)
+    axes.set(xlabel="One budget for every task, and the plan", ylabel="J")
+    axes.margins(y=0.2)
+    axes.grid(axis="x", visible=False)
+
+
+def varied(axes: Any, analysis: Analysis) -> None:
+    budgets = [each.budget for each in analysis.varied]
+    axes.plot(budgets, [each.performance.objective for each in analysis.varied], color=BLUE, label="J")
+    bounds = [math.nan if each.lower_bound is None else each.lower_bound for each in analysis.varied]
+    if not all(map(math.isnan, bounds)):
+        axes.plot(budgets, bounds, color=ORANGE, linestyle=":", label="Lower bound")
+    if analysis.simulated:
+        low, high = np.transpose(list(analysis.simulated.values()))
+        axes.errorbar(
+            list(analysis.simulated),
+            (low + high) / 2,
+            (high - low) / 2,
+            fmt="o",
+            color=INK,
+            markersize=3.5,
+            linewidth=0.8,
+            label="Simulated",
+        )
+    axes.axvline(analysis.plan.budgets[analysis.varied_task], color=GREY, linestyle="--", linewidth=1)
+    axes.set(xlabel=f"Budget of {label(analysis.varied_task)} (tokens)", ylabel="J")
+    axes.legend()
+
+
+def frontier(axes: Any, analysis: Analysis) -> None:
+    plan, times = analysis.plan, [each.mean_system_time_s for each in analysis.frontier]
+    axes.plot(times, [each.accuracy for each in analysis.frontier], ".-", color=BLUE, label="Best possible")
+    axes.plot(plan.mean_system_time_s, plan.accuracy, "o", color=ORANGE, markersize=7, label="This plan")
+    if best := plan.best_uniform:
+        axes.plot(best.mean_system_time_s, best.accuracy, "s", color=GREY, label="Best uniform budget")
+    if min(times) > 0 and max(times) > 30 * min(times):
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(_PLAIN)
+    axes.set(xlabel="Mean system time (s)", ylabel="Accuracy")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend()
+
+
+def load(axes: Any, analysis: Analysis) -> None:
+    plans = {rate: plan for rate, plan in analysis.by_rate.items() if plan}
+    names = sorted(analysis.plan.tasks, key=lambda name: -max(plan.budgets[name] for plan in plans.values()))[
+        :MOST_LINES
+    ]
+    lines = [
+        axes.plot(list(plans), [plan.budgets[name] for plan in plans.values()], marker=marker, markersize=3.5)[0]
+        for name, marker in zip(names, "osD^v<>PX*", strict=False)
+    ]
+    axes.axvline(analysis.plan.options.arrival_rate, color=GREY, linestyle="--", linewidth=1)
+    axes.set(xscale="log", xlabel="Arrivals a second", ylabel="ℓ* (tokens)")
+    axes.xaxis.set_major_formatter(_PLAIN)
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    # Matplotlib would drop a label that starts with an underscore.
+    axes.legend(lines, [f" {label(name, 18)}" for name in names], fontsize=8)

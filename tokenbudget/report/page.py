@@ -1,0 +1,115 @@
+"""Writes report.html, and beside it the plan, the policy, the tables and the figures."""
+
+import base64
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from tokenbudget import __version__
+from tokenbudget.curves import Curves
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.files import write_text
+from tokenbudget.planning import Plan, policy
+from tokenbudget.replay.result import Replay
+from tokenbudget.report import figures, tables, wording
+from tokenbudget.report.analysis import Analysis, analyse
+from tokenbudget.report.drawing import Panel, draw
+from tokenbudget.report.table import Table, printable
+
+MOST_PANELS = 24
+SMALL, LARGE = (3.5, 2.6), (4.6, 3.2)
+_OPTIONAL_TABLES = ("parameter_intervals", "measurements", "simulation", "percentiles", "replay_*")
+
+
+def write_report(
+    curves: Curves,
+    plan: Plan,
+    folder: str | Path,
+    *,
+    replays: Sequence[Replay] = (),
+    vary: str | None = None,
+    queries: int = 10_000,
+    seed: int = 0,
+) -> Path:
+    """Return the page's path."""
+    folder = Path(folder)
+    if folder.exists() and not folder.is_dir():
+        raise TokenBudgetError(f"{folder} is a file. The report needs a folder.")
+    analysis = analyse(curves, plan, vary, queries, seed)
+    all_tables, deployed = _tables(analysis, replays), policy(plan)
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["printable"] = printable
+    page = environment.get_template("page.html").render(
+        analysis=analysis,
+        plan=plan,
+        policy=deployed,
+        replays=replays,
+        tables=all_tables,
+        images=_write_figures(analysis, folder / "figures"),
+        is_the_papers=tables.is_the_papers(plan),
+        wording=wording,
+        version=__version__,
+    )
+    for name in _OPTIONAL_TABLES:  # an earlier report's would pass for this one's
+        for stale in (path for suffix in ("csv", "tex") for path in (folder / "tables").glob(f"{name}.{suffix}")):
+            stale.unlink()
+    for name, table in all_tables.items():
+        write_text(folder / "tables" / f"{name}.csv", table.to_csv())
+        write_text(
+            folder / "tables" / f"{name}.tex",
+            f"% {' '.join(printable(plan.provenance.label).split())}\n{table.to_latex()}",
+        )
+    write_text(folder / "plan.json", plan.to_json())
+    write_text(folder / "policy.json", deployed.to_json())
+    write_text(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
+    curves, plan, simulation = analysis.curves, analysis.plan, analysis.simulation
+    found = [
+        *(tables.plan_table(plan), tables.parameter_table(curves, plan), tables.interval_table(curves)),
+        *(tables.point_table(curves), tables.alternative_table("uniform", analysis.uniform)),
+        *(tables.alternative_table("varied_task", analysis.varied), tables.frontier_table(analysis.frontier)),
+        *(tables.load_table(analysis.by_rate, list(plan.tasks)), tables.diagnostic_table(plan)),
+        *((tables.simulation_table(simulation), tables.percentile_table(simulation)) if simulation else ()),
+        *(tables.replay_table(replay, f"replay_{number}") for number, replay in enumerate(replays, 1)),
+    ]
+    return {table.name: table for table in found if table.rows}
+
+
+def _write_figures(analysis: Analysis, folder: Path) -> dict[str, list[tuple[str, str]]]:
+    """The page gets each panel as an image of its own, so that they reflow on a phone."""
+    plan = analysis.plan
+    names = sorted(plan.tasks, key=lambda name: -plan.tasks[name].share)[:MOST_PANELS]
+    by_task = {"accuracy": figures.accuracy, "latency": figures.latency}
+    single = {
+        "uniform": figures.uniform,
+        "varied_task": figures.varied,
+        "frontier": figures.frontier,
+        "load": figures.load,
+    }
+    panels: dict[str, dict[str, Panel]] = {
+        key: {name: partial(panel, analysis=analysis, name=name) for name in names} for key, panel in by_task.items()
+    }
+    panels |= {key: {key: partial(panel, analysis=analysis)} for key, panel in single.items()}
+    note = "From the paper's published parameters" if plan.provenance.kind == "paper" else None
+    note = "Demo: a toy model on synthetic tasks" if plan.provenance.demo else note
+    folder.mkdir(parents=True, exist_ok=True)
+    images = {}
+    for key, named in panels.items():
+        size = SMALL if key in by_task else LARGE
+        for suffix, content in draw(list(named.values()), size, ("svg", "pdf"), note).items():
+            (folder / f"{key}.{suffix}").write_bytes(content)
+        images[key] = [
+            (name, base64.b64encode(draw([panel], size, ["svg"])["svg"]).decode()) for name, panel in named.items()
+        ]
+    return images

@@ -1,0 +1,178 @@
+"""The tables that the commands print and the report holds."""
+
+from collections.abc import Mapping, Sequence
+
+from tokenbudget.curves.model import PARAMETERS, Curves
+from tokenbudget.measurements.paper import PRINTED_BUDGETS
+from tokenbudget.planning import Options, Plan, Simulation
+from tokenbudget.planning.tradeoffs import Alternative
+from tokenbudget.replay.result import Replay
+from tokenbudget.report.table import Column, Table, show
+
+TASK = Column("Task", "task")
+ACCURACY = Column("Accuracy", "accuracy", ".1%")
+SYSTEM_TIME = Column("Mean system time (s)", "mean_system_time_s", ".4g")
+UTILISATION = Column("Utilisation", "utilisation", ".1%")
+OBJECTIVE = Column("J", "objective", ".4f")
+_STYLES = {"A": ".4f", "b": ".3g", "D": ".4f", "t0": ".4g", "c": ".3g"}
+
+
+def plan_table(plan: Plan) -> Table:
+    columns = [
+        *(TASK, Column("Budget", "budget", "d"), Column("95% interval", "budget", ".0f"), ACCURACY),
+        *(Column("Service (s)", "service_time_s", ".3g"), Column("Share", "share", ".1%")),
+    ]
+    rows = [(name, t.budget, t.interval, t.accuracy, t.service_time_s, t.share) for name, t in plan.tasks.items()]
+    return Table("plan", columns, rows).without_empty_columns()
+
+
+def parameter_table(curves: Curves, plan: Plan | None = None) -> Table:
+    """The paper's Table I for these curves. Its CSV reads back as a parameter table."""
+    printed = PRINTED_BUDGETS if plan and is_the_papers(plan) else {}
+    columns = [
+        *(TASK, *(Column(name, name, style) for name, style in _STYLES.items())),
+        *(Column("Service variance (s^2)", "service_variance_s2", ".2g"), Column("Weight", "weight", "g")),
+        *(Column("ℓ*", "continuous", ".2f"), Column("ℓ* in the paper", "printed", ".1f")),
+    ]
+    weighted = any(task.weight != 1 for task in curves.tasks.values())
+    rows = [
+        (
+            *(name, *(getattr(task, parameter) for parameter in PARAMETERS), task.service_variance_s2 or None),
+            task.weight if weighted else None,
+            *(plan.tasks[name].continuous if plan and name in plan.tasks else None, printed.get(name)),
+        )
+        for name, task in curves.tasks.items()
+    ]
+    return Table("parameters", columns, rows).without_empty_columns()
+
+
+def is_the_papers(plan: Plan) -> bool:
+    free = {"method", "basis"}
+    return plan.provenance.kind == "paper" and plan.options.model_dump(exclude=free) == Options().model_dump(
+        exclude=free
+    )
+
+
+def interval_table(curves: Curves) -> Table:
+    rows = [(name, *map(task.intervals.get, PARAMETERS)) for name, task in curves.tasks.items() if task.intervals]
+    columns = [TASK, *(Column(name, name, ".3g") for name in PARAMETERS)]
+    return Table("parameter_intervals", columns, rows).without_empty_columns()
+
+
+def point_table(curves: Curves) -> Table:
+    columns = [
+        *(TASK, Column("Budget", "budget", "d"), ACCURACY, Column("Trials", "n", "d")),
+        *(Column("Service (s)", "latency_s", ".3g"), Column("Thinking tokens", "thinking_tokens", ".1f")),
+        *(Column("No answer", "no_answer", ".1%"), Column("Cut off", "cut_off", ".1%")),
+    ]
+    rows = [
+        (name, p.budget, p.accuracy, p.trials, p.latency_s, p.thinking_tokens, p.no_answer, p.cut_off)
+        for name, task in curves.tasks.items()
+        for p in task.points
+    ]
+    return Table("measurements", columns, rows).without_empty_columns()
+
+
+def alternative_table(name: str, alternatives: Sequence[Alternative]) -> Table:
+    columns = [Column("Budget", "budget", "d"), OBJECTIVE, ACCURACY, SYSTEM_TIME, Column("J̄", "lower_bound", ".4f")]
+    rows = [
+        (a.budget, a.performance.objective, a.performance.accuracy, a.performance.mean_system_time_s, a.lower_bound)
+        for a in alternatives
+    ]
+    return Table(name, columns, rows).without_empty_columns()
+
+
+def _plans_table(name: str, first: Column, plans: Mapping[float, Plan | None], tasks: Sequence[str]) -> Table:
+    columns = [first, *(Column(task, f"budget_{task}", "d") for task in tasks), ACCURACY, SYSTEM_TIME, UTILISATION]
+    rows = [
+        (key, *plan.budgets.values(), plan.accuracy, plan.mean_system_time_s, plan.utilisation)
+        if plan
+        else (key, *[None] * (len(tasks) + 3))
+        for key, plan in plans.items()
+    ]
+    return Table(name, columns, rows)
+
+
+def frontier_table(plans: Sequence[Plan]) -> Table:
+    by_alpha = {plan.options.alpha: plan for plan in plans}
+    return _plans_table("frontier", Column("α", "alpha", ".4g"), by_alpha, list(plans[0].tasks))
+
+
+def load_table(plans: Mapping[float, Plan | None], tasks: Sequence[str]) -> Table:
+    return _plans_table("load", Column("Arrivals a second", "arrival_rate", "g"), plans, tasks)
+
+
+def percentile_table(simulation: Simulation) -> Table:
+    measures = ("mean", "p50", "p95", "p99")
+    columns = [
+        TASK,
+        Column("Queries", "queries", "d"),
+        *(Column(f"{name} (s)", f"{name}_s", ".3g") for name in measures),
+    ]
+    named = [*simulation.tasks.items(), ("all tasks", simulation.overall)]
+    return Table("percentiles", columns, [(name, *each.model_dump().values()) for name, each in named])
+
+
+_MEASURES = {
+    "accuracy": ACCURACY,
+    "mean_system_time_s": SYSTEM_TIME,
+    "p95_system_time_s": Column("p95 system time (s)", "", ".4g"),
+    "thinking_tokens": Column("Thinking tokens", "", ".1f"),
+    "objective": OBJECTIVE,
+}
+
+
+def _comparison_table(name: str, headings: tuple[str, str], values: Mapping[str, tuple[object, ...]]) -> Table:
+    columns = [
+        Column("", "measure"),
+        *(Column(heading, heading.lower(), "s") for heading in headings),
+        Column("95% interval", "interval", "s"),
+    ]
+    rows = [
+        (column.heading, *(show(value, column.style) for value in values[key]))
+        for key, column in _MEASURES.items()
+        if key in values
+    ]
+    return Table(name, columns, rows)
+
+
+def simulation_table(simulation: Simulation) -> Table:
+    values = {
+        key: (value, getattr(simulation, key), simulation.intervals.get(key))
+        for key, value in simulation.predicted.items()
+    }
+    return _comparison_table("simulation", ("Formula", "Simulated"), values)
+
+
+def replay_table(replay: Replay, name: str = "replay") -> Table:
+    values = {key: tuple(vars(getattr(replay, key)).values()) for key in _MEASURES}
+    return _comparison_table(name, ("Predicted", "Measured"), values)
+
+
+def diagnostic_table(plan: Plan) -> Table:
+    solver = plan.solver
+    reason = "does not apply"
+    if plan.options.server != "fifo":
+        reason = "for the fifo server only"
+    elif solver.kkt_residual is None:
+        reason = "for optimised, fitted curves only"
+    lemmas = (
+        f"{reason}: ρmax is not below 1"
+        if reason == "does not apply" and (solver.worst_case_utilisation or 0) >= 1
+        else reason
+    )
+    entries = [
+        ("Method", f"{plan.options.method}: {solver.how}", "", ""),
+        ("Iterations", solver.iterations, "d", "–"),
+        ("KKT residual", solver.kkt_residual, ".1e", "–"),
+        ("J at the continuous optimum", plan.continuous_objective, ".6f", ""),
+        ("J of the plan", plan.objective, ".6f", ""),
+        ("J with plain rounding", solver.rounded_objective, ".6f", "–" if solver.kkt_residual is None else "unstable"),
+        ("Lower bound J̄", solver.lower_bound, ".6f", reason),
+        ("ρmax, with every budget at its largest", solver.worst_case_utilisation, ".3g", "–"),
+        ("Lemma 2's constant", solver.contraction_constant, ".3g", lemmas),
+        ("Lemma 3's step bound", solver.step_bound, ".3g", lemmas),
+        ("Spectral radius of the fixed point", solver.spectral_radius, ".3g", reason),
+    ]
+    rows = [(label, otherwise if value is None else show(value, style)) for label, value, style, otherwise in entries]
+    return Table("diagnostics", [Column("Quantity", "quantity"), Column("Value", "value")], rows)

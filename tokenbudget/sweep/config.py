@@ -1,0 +1,149 @@
+"""A sweep's YAML configuration."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import yaml
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.numerals import Notation
+from tokenbudget.stored import check_format
+from tokenbudget.text import read_text
+from tokenbudget.validation import Count, Positive, Strict, validate
+
+LARGEST_BYTES = 2**20
+DEFAULT_GRID = (0, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384)
+
+
+def _one_line(value: Any) -> str:
+    if isinstance(value, list | dict | bool) or "\n" in str(value):
+        raise ValueError("one line of text is needed")
+    return str(value)
+
+
+def _as_mapping(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    from lm_eval.utils import simple_parse_args_string
+
+    return simple_parse_args_string(value)
+
+
+def _grids(value: Any) -> Any:
+    """One grid or one for each task, as a mapping; budgets may be written like 1k."""
+    grids = value if isinstance(value, dict) else {"default": value}
+    if not all(isinstance(grid, list | tuple) for grid in grids.values()):
+        raise ValueError("give a list such as [0, 32, 128], or one list for each task")
+    notation = Notation.of((), (str(budget) for grid in grids.values() for budget in grid))
+    return {
+        name: [notation.read(str(budget), whole=True) if isinstance(budget, str) else budget for budget in grid]
+        for name, grid in grids.items()
+    }
+
+
+Line = Annotated[str, BeforeValidator(_one_line)]
+Arguments = Annotated[dict[str, Any], BeforeValidator(_as_mapping)]
+Grid = Annotated[tuple[Count, ...], Field(min_length=1), AfterValidator(lambda grid: tuple(sorted(set(grid))))]
+Folder = Annotated[Path, BeforeValidator(_one_line), AfterValidator(Path.expanduser)]
+
+
+class Slurm(Strict):
+    partition: Line | None = None
+    account: Line | None = None
+    gpu_type: Line | None = None
+    time: Line = "04:00:00"
+    concurrency: Positive | None = None
+    cpus: Positive | None = None
+    memory: Line | None = None
+    report_partition: Line | None = None  # the report needs no GPU
+    options: tuple[Annotated[Line, Field(pattern=r"^--")], ...] = ()  # more sbatch options for the shards
+    setup: str = ""  # shell lines that run first, such as `module load cuda`
+
+
+class Config(Strict):
+    format: Literal[1] = 1
+    model: Annotated[Literal["vllm", "hf"], BeforeValidator(lambda name: str(name).lower())] = "vllm"
+    model_args: Arguments
+    tasks: Annotated[
+        tuple[str, ...],
+        BeforeValidator(lambda names: re.split(r"\s*,\s*", names) if isinstance(names, str) else names),
+        Field(min_length=1),
+    ]
+    budgets: Annotated[dict[str, Grid], BeforeValidator(_grids)] = {}
+    questions: Positive = 250
+    repeats: Positive = 3
+    latency_questions: Count = 5
+    gen_kwargs: Arguments = {}
+    output: Folder
+    seed: Count = 0
+    include_path: Folder | None = None
+    questions_per_shard: Positive = 50
+    slurm: Slurm = Slurm()
+    report: dict[str, Any] = {}  # options of `tokenbudget report`, for the job that follows the array
+
+    @field_validator("model_args")
+    @classmethod
+    def _names_a_model(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        if not isinstance(arguments.get("pretrained"), str):
+            raise ValueError("it needs `pretrained`")
+        return arguments
+
+    @field_validator("gen_kwargs")
+    @classmethod
+    def _leaves_the_grid_alone(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        if arguments.keys() & {"thinking_budget", "latency_questions"}:
+            raise ValueError("a sweep takes `budgets` and `latency_questions` at the top level")
+        return arguments
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML 1.1 reads 4:00:00 as 14400 and 010 as 8, and lets a repeated key win silently. This does neither."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        keys = [str(key.value).casefold() for key, _ in node.value]
+        if repeated := next((key for key in keys if keys.count(key) > 1), None):
+            raise yaml.MarkedYAMLError(problem=f"{repeated} is given twice", problem_mark=node.start_mark)
+        return super().construct_mapping(node, deep)
+
+    def construct_sequence(self, node: yaml.SequenceNode, deep: bool = False) -> Any:
+        for left, right in zip(node.value, node.value[1:], strict=False):
+            touching = right.start_mark.index - left.end_mark.index == 1
+            if touching and re.fullmatch(r"\d{1,3},0\d\d", f"{left.value},{right.value}"):
+                problem = f"{left.value},{right.value} reads as two numbers; leave out the thousands separator"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=left.start_mark)
+        return super().construct_sequence(node, deep)
+
+    def decimal(self, node: yaml.ScalarNode) -> int | str:
+        return int(node.value) if re.fullmatch(r"[-+]?\d+(_\d+)*", node.value) else str(node.value)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.decimal)
+
+
+def read_config(path: Path) -> Config:
+    text = read_text(path, LARGEST_BYTES).replace("\u00a0", " ")
+    try:
+        record = yaml.load(re.sub(r"(?m)[ \t]+$", "", text), _Loader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        tabs = " YAML is indented with spaces, not tabs." if "\t" in text else ""
+        raise TokenBudgetError(
+            f"{path}{f', line {mark.line + 1}' if mark else ''}: {getattr(error, 'problem', error)}.{tabs}"
+        ) from None
+    if not isinstance(record, dict):
+        raise TokenBudgetError(f"{path} must hold keys and values, such as `model_args`, `tasks` and `output`.")
+    if re.search("[“”‘’]", str({key: record.get(key) for key in record.keys() - {"gen_kwargs"}})):
+        raise TokenBudgetError(f"{path} has curly quotes, which YAML takes as part of the text. Use straight ones.")
+    record = _lower_keys(record)
+    check_format({"format": 1} | record, path)
+    return validate(Config, record, str(path))
+
+
+def _lower_keys(record: dict[Any, Any]) -> dict[str, Any]:
+    lowered = {str(key).lower(): value for key, value in record.items() if value is not None}
+    for section in ("model_args", "gen_kwargs", "slurm", "report"):
+        if isinstance(lowered.get(section), dict):
+            lowered[section] = {str(key).lower(): value for key, value in lowered[section].items()}
+    return lowered

@@ -1,0 +1,98 @@
+"""What one shard asks of the engine: answers, timings and batch step times, each saved as it finishes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from os.path import commonprefix
+from typing import Any
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.harness.records import model_record, settings_record, timing_record, trace_fields
+from tokenbudget.harness.thinker import Thinker, doc_hash
+from tokenbudget.sweep.journal import Record
+from tokenbudget.sweep.shards import Missing, Shard
+from tokenbudget.thinking.drafts import ThoughtState
+from tokenbudget.thinking.job import Job
+from tokenbudget.thinking.scheduler import run_jobs
+from tokenbudget.thinking.timing import batch_slowdown, time_jobs, time_steps
+
+Advance = Callable[[int], object]
+
+
+class ShardMeasurer:
+    def __init__(self, shard: Shard, thinker: Thinker) -> None:
+        self.shard = shard
+        self.thinker = thinker
+
+    def _request(self, doc_id: int) -> Any:
+        return self.shard.task.request(doc_id, self.thinker.lm.apply_chat_template)
+
+    def _job(self, doc_id: int, budgets: tuple[int, ...]) -> Job:
+        return self.thinker.job(self._request(doc_id), self.shard.settings, budgets, repeat=0)
+
+    def check_fits(self) -> None:
+        for doc_id in self.shard.doc_ids:
+            self._job(doc_id, self.shard.budgets)
+
+    def save_header(self) -> None:
+        settings = self.shard.settings
+        header = {
+            "model": model_record(self.thinker, settings),
+            "model_args": {
+                key: value for key, value in self.thinker.model_args.items() if key not in ("token", "hf_token")
+            },
+            "settings": settings_record(settings),
+            "gen_kwargs": settings.model_dump(exclude={"thinking_budget", "latency_questions"}, exclude_none=True),
+            "task_config": self.shard.task.config(),
+        }
+        self.shard.journal.save("header", header)
+
+    def answer(self, missing: Missing, advance: Advance) -> None:
+        in_flight: dict[Job, tuple[Any, int, Record]] = {}
+
+        def jobs() -> Iterator[Job]:
+            for (doc_id, repeat), budgets in missing.answers.items():
+                request = self._request(doc_id)
+                answers, state = self._earlier_work(request, repeat)
+                job = self.thinker.job(request, self.shard.settings, budgets, repeat, state)
+                in_flight[job] = request, repeat, answers
+                yield job
+
+        for job in run_jobs(self.thinker.engine, jobs()):
+            self._save(job, *in_flight.pop(job))
+            advance(self.shard.tokens(job.budgets))
+
+    def _earlier_work(self, request: Any, repeat: int) -> tuple[Record, ThoughtState | None]:
+        """New budgets branch from the stored thought, or carry it on."""
+        if (unit := self.shard.journal.read_unit(request.doc_id, repeat)) is None:
+            return {}, None
+        if unit[0]["question"]["doc_hash"] != doc_hash(request.doc):
+            raise TokenBudgetError(
+                f"Question {request.doc_id} of {request.task_name} has changed since {self.shard.folder} was measured. Choose another output."
+            )
+        return unit[0]["answers"], ThoughtState(unit[1]["ids"], unit[1]["closed"], unit[1]["early_closes"])
+
+    def _save(self, job: Job, request: Any, repeat: int, answers: Record) -> None:
+        text = job.vocabulary.decode(job.state.ids)
+        for budget in job.budgets:
+            reply = job.reply(budget)
+            fields = trace_fields([reply])
+            # A cut may fall inside a character, which then belongs to neither side.
+            fields["thought_ref"] = {"characters": len(commonprefix([fields.pop("thought"), text]))}
+            answers[str(budget)] = [scored | fields for scored in self.shard.task.score(request, reply)]
+        unit = {"question": self.shard.task.describe(request), "repeat": repeat, "answers": answers}
+        self.shard.journal.save_unit(unit, {"thought": text} | asdict(job.state))
+
+    def time(self, missing: Missing, advance: Advance) -> None:
+        engine = self.thinker.engine
+        jobs = (self._job(doc_id, budgets) for doc_id, budgets in missing.timings.items())
+        for doc_id, job in zip(missing.timings, time_jobs(engine, jobs), strict=True):
+            timings = {
+                budget: timing_record(doc_id, job.reply(budget, timed=True), self.thinker) for budget in job.budgets
+            }
+            self.shard.journal.add_timings(doc_id, timings)
+            advance(self.shard.tokens(job.budgets))
+        if missing.batching:
+            steps = time_steps(engine, self._job(self.shard.doc_ids[0], (0,)))
+            self.shard.journal.save(
+                "batching", {"slowdown": batch_slowdown(steps), "step_times_s": steps, "device": engine.device}
+            )

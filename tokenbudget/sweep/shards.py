@@ -1,0 +1,100 @@
+"""A configuration laid out as shards: a task and a run of its questions, each with a folder of its own."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from pathlib import Path
+
+from tokenbudget.errors import TokenBudgetError
+from tokenbudget.harness.loading import HarnessTask, load_tasks
+from tokenbudget.names import task_name
+from tokenbudget.sweep.config import DEFAULT_GRID, Config
+from tokenbudget.sweep.journal import Journal
+from tokenbudget.thinking.settings import Settings
+from tokenbudget.validation import suggest
+
+
+@dataclass(frozen=True)
+class Missing:
+    """The budgets that are still to be measured."""
+
+    answers: dict[tuple[int, int], tuple[int, ...]]  # by question and repeat
+    timings: dict[int, tuple[int, ...]]  # by question
+    batching: bool
+    export: bool
+
+    @property
+    def needs_engine(self) -> bool:
+        return bool(self.answers or self.timings or self.batching)
+
+    def __bool__(self) -> bool:
+        return self.needs_engine or self.export
+
+
+@dataclass(frozen=True)
+class Shard:
+    index: int
+    task: HarnessTask
+    settings: Settings
+    budgets: tuple[int, ...]
+    doc_ids: tuple[int, ...]
+    timed: tuple[int, ...]
+    repeats: int
+    times_batches: bool
+    folder: Path
+
+    @property
+    def name(self) -> str:
+        return f"{self.task.name}/{self.folder.name}"
+
+    @property
+    def journal(self) -> Journal:
+        return Journal(self.folder / "journal")
+
+    @property
+    def answers(self) -> int:
+        return len(self.doc_ids) * self.repeats * len(self.budgets)
+
+    def tokens(self, budgets: tuple[int, ...]) -> int:
+        """The most that one thought and its answers can take."""
+        return max(budgets) + len(budgets) * self.settings.max_gen_toks
+
+    def missing(self) -> Missing:
+        journal = self.journal
+        answered, timed = journal.answered_budgets(), journal.timings()
+
+        def lacking(done: Container[int]) -> tuple[int, ...]:
+            return tuple(budget for budget in self.budgets if budget not in done)
+
+        units = [(doc_id, repeat) for doc_id in self.doc_ids for repeat in range(self.repeats)]
+        return Missing(
+            answers={unit: budgets for unit in units if (budgets := lacking(answered.get(unit, ())))},
+            timings={doc_id: budgets for doc_id in self.timed if (budgets := lacking(timed.get(doc_id, ())))},
+            batching=self.times_batches and journal.batching() is None,
+            export=journal.exported() != journal.tally(answered),
+        )
+
+
+def lay_out(config: Config) -> list[Shard]:
+    """A shard keeps its questions when more are asked for, so finished work stays in place."""
+    tasks = load_tasks(config.tasks, config.include_path)
+    grids = {task_name(name): grid for name, grid in config.budgets.items()}
+    names = [task_name(task.name) for task in tasks]
+    if stray := next((name for name in grids if name not in ("default", *names)), None):
+        raise TokenBudgetError(f"budgets: {stray} is not among the tasks; {suggest(stray, names)}")
+    shards: list[Shard] = []
+    for task, name in zip(tasks, names, strict=True):
+        chosen, size = task.doc_ids[: config.questions], config.questions_per_shard
+        for first in range(0, len(chosen), size):
+            shard = Shard(
+                index=len(shards),
+                task=task,
+                settings=task.settings(config.gen_kwargs),
+                budgets=grids.get(name) or grids.get("default", DEFAULT_GRID),
+                doc_ids=tuple(chosen[first : first + size]),
+                timed=tuple(chosen[: config.latency_questions][first : first + size]),
+                repeats=config.repeats,
+                times_batches=not shards and config.latency_questions > 0 and config.model == "vllm",
+                folder=config.output / task.name / f"shard-{first // size:03d}",
+            )
+            shards.append(shard)
+    return shards
