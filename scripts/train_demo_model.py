@@ -78,9 +78,11 @@ def train(steps: int, folder: Path) -> None:
     )
     model = Qwen3ForCausalLM(config)
     optimiser = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.98), weight_decay=0.05)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps, pct_start=0.1, cycle_momentum=False)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 3e-3, total_steps=steps, pct_start=0.1, cycle_momentum=False
+    )
     for step in range(steps):
-        rows = [example(draw_puzzle(rng.choice(list(KINDS)), rng), tokenizer, rng) for _ in range(BATCH)]
+        rows = [example(draw_puzzle(rng.choice(list(KINDS)), rng, rarity=0.25), tokenizer, rng) for _ in range(BATCH)]
         rows.sort(key=len)
         loss = 0.0
         for part in (rows[: BATCH // 2], rows[BATCH // 2 :]):  # halves of like length waste less on padding

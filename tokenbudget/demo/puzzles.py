@@ -32,10 +32,10 @@ class Puzzle:
     answer: str
 
 
-def draw_puzzle(task: str, rng: random.Random) -> Puzzle:
+def draw_puzzle(task: str, rng: random.Random, rarity: float = 0.04) -> Puzzle:
+    """The longest rows come about `rarity` times as often as the shortest, which gives diminishing returns."""
     kind = KINDS[task]
-    # Short rows are the commoner, which gives the diminishing returns that real tasks show.
-    weights = [0.25 ** (index / len(kind.lengths)) for index in range(len(kind.lengths))]
+    weights = [rarity ** (index / len(kind.lengths)) for index in range(len(kind.lengths))]
     (length,) = rng.choices(kind.lengths, weights)
     question, working, value = kind.sign, "", 0
     for letter in ascii_lowercase[:length]:

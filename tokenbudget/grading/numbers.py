@@ -15,7 +15,7 @@ _WORDS = {word: value for value, word in enumerate(_SMALL.split())}
 _WORDS |= {word: 10 * tens for tens, word in enumerate(_TENS.split(), 2)}
 _SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "billion": 10**9}
 
-_DECIMAL = r"(?:(?:\d{1,3}(?:(?:, ?| )\d{3}(?!\d)){1,8}|\d{1,60})(?:\.\d{1,60})?|\.\d{1,60})(?!\d)"
+_DECIMAL = r"(?:(?:\d{1,3}(?:(?:,[ ]?|[ ])\d{3}(?!\d)){1,8}|\d{1,60})(?:\.\d{1,60})?|\.\d{1,60})(?!\d)"
 _NUMBER = re.compile(
     rf"""(?<![\w.^])(?P<sign>[-–]|negative\ |minus\ )?(?:\\?[$€£¥₹]\ ?)?(?P<inner_sign>-)?
     (?:(?:(?P<whole>\d{{1,30}})(?:\ |(?=\\)))?

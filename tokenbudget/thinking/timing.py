@@ -21,12 +21,12 @@ def time_jobs(engine: Engine, jobs: Iterable[Job]) -> Iterator[Job]:
     """Run each job alone on a warm engine, so that its `service_time_s` holds."""
     for number, job in enumerate(jobs):
         if number == 0:
-            _run_alone(engine, replace(job, budgets=(min(WARM_UP_TOKENS, max(job.budgets)),), state=ThoughtState()))
-        _run_alone(engine, job)
+            run_alone(engine, replace(job, budgets=(min(WARM_UP_TOKENS, max(job.budgets)),), state=ThoughtState()))
+        run_alone(engine, job)
         yield job
 
 
-def _run_alone(engine: Engine, job: Job) -> None:
+def run_alone(engine: Engine, job: Job) -> None:
     with Flights(engine) as flights:
 
         def finish(draft: Draft, cache_salt: str) -> None:

@@ -1,0 +1,25 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLS := pyproject.toml scripts/install.sh $(wildcard hook/*.p*)
+export HF_HUB_OFFLINE := 1
+
+.PHONY: demo test lint results
+
+demo: .venv/demo-ready
+	$(BIN)/tokenbudget demo
+
+test: lint
+	$(BIN)/pytest $(TESTS)
+
+lint: .venv/test-ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+results: .venv/demo-ready
+	$(BIN)/tokenbudget report paper --output results/paper
+
+.venv/%-ready: $(INSTALLS)
+	PYTHON=$(PYTHON) scripts/install.sh $*
+	touch $@

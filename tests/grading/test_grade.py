@@ -1,0 +1,189 @@
+import csv
+import json
+from collections import defaultdict
+
+import pytest
+
+from tokenbudget import TokenBudgetError, grade
+
+NUMBERS = [
+    (r"$$\boxed{18}$$", "18"),
+    (r"\boxed{025}", "25"),
+    (r"\boxed{\$1{,}250.00}", "1250"),
+    (r"\boxed{1\,000}", "1000"),
+    (r"\boxed{\text{18 dollars}}", "18"),
+    (r"\boxed{18 \text{ cm}^2}", "18"),
+    (r"\boxed{45^\circ}", "45"),
+    (r"\boxed{\frac{36}{2}}", "18"),
+    (r"\boxed{x = 18}", "18"),
+    (r"\boxed{m+n=113}", "113"),
+    (r"\boxed{1.5 \times 10^{3}}", "1500"),
+    (r"Answer: \boxed{18", "18"),
+    (r"\boxed{60\%}", "60"),
+    ("**Final Answer:** −7", "-7"),
+    ("Answer: -$5", "-5"),
+    ("Answer: 2 million", "2000000"),
+    ("Answer: 1 1/2", "1.5"),
+    ("Answer: 9 * 2 = 18", "18"),
+    ("Answer: She makes $18 every day.", "18"),
+    ("Answer: 120 minutes, or 2 hours", "120"),
+    ("The answer is eighteen.", "18"),
+    ("### Answer\n```\n18\n```", "18"),
+    ("<answer>\n18\n</answer>", "18"),
+    ("working\n#### 18", "18"),
+    ("18", "18"),
+    ("$18.", "18"),
+    ("18 eggs", "18"),
+    ("She sells 9 eggs. Therefore, she makes $18 in 1 day.", "18"),
+    ("She has 9 left and earns **18 dollars** from 2 stalls.", "18"),
+    ("The answer is 12. Wait, I misread. The answer is 18.", "18"),
+    (r"\boxed{12} Actually, it should be 18.", "18"),
+    (r"\boxed{18}. Check: 18 / 2 = 9 eggs.", "18"),
+    ("Answer: 18\nIf the answer is 20, the sum fails.", "18"),
+    ("<think>The answer is 5</think>Answer: 18", "18"),
+    ("Answer: 18<think>no, the answer is 5", "18"),
+    (r"\boxed{18\sqrt{2}}", r"18\sqrt{2}"),
+    (r"\boxed{2^{10}}", "2^{10}"),
+    (r"\boxed{18} or \boxed{20}", None),
+    (r"\boxed{18} or 20", None),
+    (r"\boxed{18, 20}", None),
+    ("The answer is 18 or 20.", None),
+    ("Answer: 18 (or maybe 20)", None),
+    ("The answer is not 18.", None),
+    ("It is between 18 and 20.", None),
+    ("Let me start with the 18 eggs.", None),
+    ("I cannot solve question 18.", None),
+    ("She has 16 eggs. She sells 18", None),
+    (r"Answer: \boxed{", None),
+    (r"<think>\boxed{18}", None),
+    (r"\boxed{18}</think>", None),
+]
+CHOICES = [
+    (r"\boxed{B}", "B"),
+    (r"\boxed{\text{(B)}}", "B"),
+    (r"\boxed{\textbf{(B)}\ 42}", "B"),
+    ("Answer: b", "B"),
+    ("**B**", "B"),
+    ("B) Planetary days", "B"),
+    ("The correct option is **B**, because A is too slow.", "B"),
+    ("Option B is correct.", "B"),
+    ("I'll go with (B).", "B"),
+    ("The answer is A because it is fastest.", "A"),
+    ("The answer is (A). Actually, it's B.", "B"),
+    ("Answer: B\n(A) is wrong, and (C) too.", "B"),
+    ("Answer: B, a denser planet", "B"),
+    ("Answer: A or B", None),
+    ("Answer: (A), (B)", None),
+    ("The answer is (A) red or (B) blue.", None),
+    ("Answer: A planet is round", None),
+    ("Answer: I think so", None),
+    ("Vitamin B helps.", None),
+    ("(A) red\n(B) blue", None),
+    ("The answer is not (B).", None),
+]
+LITERALS = [
+    ("```python\nassert f([1]) == [1, 'a']\n```", "[1, 'a']", True),
+    ("[ANSWER]\nassert f('a == b') == 'x'\n[/ANSWER]", "'x'", True),
+    ("The function returns `(1, 2)`.", "(1,2)", True),
+    ("Answer: 1, 2", "(1, 2)", True),
+    ("Answer: b'ab'", "b'ab'", True),
+    ("Answer: 'the answer is 5'", "'the answer is 5'", True),
+    ("Answer: '**a**'", "'**a**'", True),
+    (r"\boxed{\{1: 2\}}", "{1: 2}", True),
+    ("Answer: None", "None", True),
+    ("'ab'\n\nThe loop keeps two letters.", "'ab'", True),
+    ("Answer: [1, 2]", "(1, 2)", False),
+    ("Answer: 'ab'", "b'ab'", False),
+    ("Answer: 'a' or 'b'", "'a'", False),
+    ("Answer: 'a' * 2", "'a'", False),
+    ("Answer: 1 + 1", "2", False),
+    ("Answer: ab", "'ab'", False),
+    ("Answer: [1, 2", "[1, 2]", False),
+]
+BBH = [
+    ("Answer: No, she does not.", "no", True),
+    ("Answer: not valid", "invalid", True),
+    ("So the argument is valid.", "valid", True),
+    ("Answer: yes or no", "Yes", False),
+    ("Answer: no idea", "No", False),
+    ("Answer: (R)", "(R)", True),
+    (r"\boxed{] \} >}", "] } >", True),
+    ("Answer: `])`", "] )", True),
+    ("Answer: ] )", "] ) >", False),
+    ("Answer: Apple, it&t, o'connell.", "apple it&t o'connell", True),
+    ("Answer:\n1. apple\n2. pear", "apple pear", True),
+    ("Answer: apple pear plum", "apple pear", False),
+]
+
+
+@pytest.mark.parametrize(("response", "answer"), NUMBERS)
+def test_numbers(response, answer):
+    verdict = grade("gsm8k", response, "18")
+    assert (verdict.answer, verdict.correct) == (answer, answer == "18")
+
+
+@pytest.mark.parametrize(("response", "answer"), CHOICES)
+def test_choices(response, answer):
+    verdict = grade("gpqa", response, "(B)")
+    assert (verdict.answer, verdict.correct) == (answer, answer == "B")
+
+
+@pytest.mark.parametrize(
+    ("dataset", "response", "target", "correct"),
+    [("cruxeval", *case) for case in LITERALS] + [("bbh", *case) for case in BBH],
+)
+def test_literals_and_bbh(dataset, response, target, correct):
+    assert grade(dataset, response, target).correct is correct
+
+
+def test_an_options_own_text_counts_as_its_letter():
+    assert grade("bbh", "Answer: A kite", "(B)", options=["circle", "a kite"]).correct
+
+
+def test_model_output_is_never_run(tmp_path):
+    assert not grade("cruxeval", f"Answer: [open({str(tmp_path / 'x')!r}, 'w').close()]", "[None]").correct
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("arguments", [("mmlu", "A", "A"), ("gsm8k", None, "1"), ("gsm8k", "1", "many")])
+def test_what_cannot_be_graded_is_an_error_and_not_a_wrong_answer(arguments):
+    with pytest.raises(TokenBudgetError):
+        grade(*arguments)
+
+
+@pytest.mark.parametrize("unit", ["\\boxed{", "[", "9", "Answer: ", "a=", "**"])
+@pytest.mark.parametrize(("dataset", "target"), [("gsm8k", "1"), ("gpqa", "A"), ("cruxeval", "1"), ("bbh", "yes")])
+def test_huge_and_deeply_nested_responses(unit, dataset, target):
+    assert not grade(dataset, "Answer: " + unit * (100_000 // len(unit)), target).correct
+
+
+def rows(path):
+    return [json.loads(line) for line in path.read_text().split("\n") if line]
+
+
+def right(row):
+    return grade(row["dataset"], row["response"], row["target"]).correct
+
+
+def test_the_sample_answers(reference_data):
+    assert [row for row in rows(reference_data / "answers.jsonl") if right(row) != row["correct"]] == []
+
+
+@pytest.mark.parametrize(("file", "disagreements"), [("gsm8k_gpt3", 0), ("cruxeval_official", 2)])
+def test_published_labels(reference_data, file, disagreements):
+    assert sum(right(row) != row["correct"] for row in rows(reference_data / f"graded/{file}.jsonl")) == disagreements
+
+
+def test_published_aime_extractions(reference_data):
+    for row in rows(reference_data / "graded/aime_gpt4o_claude.jsonl"):
+        answer = grade("aime", row["response"], row["target"]).answer
+        assert (answer or "No final answer found") == (row["extracted"].strip().lstrip("0") or "0")
+
+
+def test_published_bbh_accuracy(reference_data):
+    verdicts = defaultdict(list)
+    for row in rows(reference_data / "graded/bbh_codex_cot.jsonl"):
+        verdicts[row["subtask"]].append(right(row))
+    published = csv.DictReader((reference_data / "graded/bbh_published_accuracy.csv").read_text().splitlines())
+    ours = {name: 100 * sum(each) / len(each) for name, each in verdicts.items()}
+    assert ours == pytest.approx({row["subtask"]: float(row["accuracy_pct"]) for row in published})

@@ -1,0 +1,173 @@
+"""The plugin inside real lm-eval, on transformers with the bundled model."""
+
+import json
+import shutil
+
+import pytest
+import torch
+from lm_eval import simple_evaluate
+from lm_eval.models.huggingface import HFLM
+from lm_eval.tasks import TaskManager
+
+from tests.support.runs import check_sweep_equals_separate_runs, evaluate, rows_of
+from tokenbudget import TokenBudgetError, demo
+
+
+@pytest.fixture
+def run(hf_thinker, task_manager):
+    return lambda *arguments, **options: evaluate(hf_thinker, task_manager, *arguments, **options)
+
+
+def thoughts(results):
+    return [row["thought"] for row in rows_of(results)]
+
+
+@pytest.fixture
+def own_task(tmp_path):
+    """A plain lm-eval task, which knows nothing of tokenbudget."""
+    rows = [{"q": "+a1b2?", "a": "Answer: 3"}, {"q": "+a4b4c4?", "a": "Answer: 2"}]
+    (tmp_path / "own.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    return {
+        "task": "own",
+        "dataset_path": "json",
+        "dataset_kwargs": {"data_files": {"test": str(tmp_path / "own.jsonl")}, "cache_dir": str(tmp_path)},
+        "test_split": "test",
+        "doc_to_text": "q",
+        "doc_to_target": "a",
+        "metric_list": [{"metric": "exact_match", "aggregation": "mean", "higher_is_better": True}],
+        "generation_kwargs": {"until": ["\n\n"], "do_sample": False, "max_gen_toks": 40},
+    }
+
+
+def test_thinking_helps_and_every_row_has_its_record(run):
+    none, plenty = (run(limit=40, thinking_budget=budget, latency_questions=3) for budget in (0, 60))
+    assert (
+        none["results"]["budget_demo_long"]["acc,none"] < 0.6 < 0.9 < plenty["results"]["budget_demo_long"]["acc,none"]
+    )
+    rows = rows_of(plenty)
+    assert {(row["thinking_tokens"], len(row["thought"]), row["forced_close"], row["cut_off"]) for row in rows} == {
+        (60, 60, True, False)
+    }
+    assert [row["latency_s"] is not None for row in rows] == [True] * 3 + [False] * 37
+    record = plenty["tokenbudget"]
+    assert (record["demo"], record["engine"], record["tasks"]["budget_demo_long"]["sampling"]["temperature"]) == (
+        True,
+        "hf",
+        0.1,
+    )
+
+
+def test_a_batch_decodes_as_transformers_does_one_by_one(run, hf_thinker):
+    lm = hf_thinker.lm
+    for row in rows_of(run(thinking_budget=6, temperature=0.0, latency_questions=2)):
+        prompt = torch.tensor([lm.tokenizer.encode(row["arguments"][0][0] + "<think>\n")])
+        assert (
+            lm.tokenizer.decode(lm.model.generate(prompt, max_new_tokens=6, do_sample=False)[0, -6:]) == row["thought"]
+        )
+
+
+def test_requests_are_batched_at_the_default_batch_size(task_manager):
+    lm, sizes = HFLM(str(demo.MODEL), device="cpu", think_start_token="<think>"), []
+    lm.model.register_forward_pre_hook(lambda _, __, inputs: sizes.append(len(inputs["input_ids"])), with_kwargs=True)
+    gen_kwargs = "thinking_budget=4,latency_questions=0"
+    simple_evaluate(
+        lm,
+        tasks=["budget_demo_long"],
+        gen_kwargs=gen_kwargs,
+        limit=12,
+        apply_chat_template=True,
+        task_manager=task_manager,
+    )
+    assert (lm.batch_size, max(sizes)) == (1, 12)
+
+
+def test_reruns_repeat_and_seeds_repeats_and_temperatures_differ(run):
+    hot = {"thinking_budget": 20, "temperature": 3.0}
+    first = thoughts(run(**hot))
+    assert thoughts(run(**hot, latency_questions=0)) == first
+    assert thoughts(run(**hot, options={"random_seed": 1})) != first
+    assert thoughts(run(thinking_budget=20)) != first
+    rows = rows_of(run({"task": "budget_demo_long", "repeats": 3}, **hot))
+    assert [row["thought"][0] for row in rows] == first
+    assert all(len(set(row["thought"])) == row["trials"] == 3 for row in rows)
+
+
+@pytest.mark.parametrize(
+    "options", [{"temperature": 0.0}, {"temperature": 0.0, "budget_mode": "cap"}, {"temperature": 1.5}]
+)
+def test_a_sweep_equals_separate_runs(hf_thinker, task_manager, tmp_path, monkeypatch, options):
+    check_sweep_equals_separate_runs(
+        hf_thinker, task_manager, tmp_path, "budget_demo_medium", [0, 7, 40], 6, monkeypatch, **options
+    )
+
+
+def test_a_users_own_task_gets_the_budget(run, own_task):
+    results = run(own_task, thinking_budget=30)
+    assert results["results"]["own"]["exact_match,none"] == 1
+    assert [row["thinking_tokens"] for row in rows_of(results)] == [30, 30]
+    assert thoughts(run(own_task, thinking_budget=30, temperature=5.0)) != thoughts(results)
+
+
+def test_without_a_budget_a_task_takes_lm_evals_own_path(run, own_task):
+    results = run(own_task)
+    assert "tokenbudget" not in results
+    assert rows_of(results)[0]["resps"][0][0].startswith("<think>")
+
+
+def test_caches_replay_neither_another_budget_nor_another_model(run, task_manager, tmp_path, monkeypatch):
+    monkeypatch.setattr("lm_eval.caching.cache.PATH", str(tmp_path))
+    caches = {"use_cache": str(tmp_path / "db"), "cache_requests": True}
+    for budget in (3, 9):
+        results = run(thinking_budget=budget, temperature=0.0, options=caches)
+        assert set(map(len, thoughts(results))) == {budget}
+    other = HFLM(str(shutil.copytree(demo.MODEL, tmp_path / "other")), device="cpu")
+    other.model.model.norm.weight.data.neg_()
+    again = evaluate(
+        type("Holder", (), {"lm": other}), task_manager, thinking_budget=9, temperature=0.0, options=caches
+    )
+    assert thoughts(again) != thoughts(results)
+
+
+def test_without_samples_the_results_still_hold_the_timings(run):
+    results = run(thinking_budget=3, options={"log_samples": False})
+    assert "samples" not in results
+    assert len(results["tokenbudget"]["tasks"]["budget_demo_long"]["timings"]) == 5
+
+
+def test_predict_only_is_not_scored(run):
+    assert list(
+        run(thinking_budget=3, options={"predict_only": True})["results"]["budget_demo_long"].keys()
+        & {"acc,none", "bypass,none"}
+    ) == ["bypass,none"]
+
+
+def test_runs_that_could_not_be_enforced_stop(run, task_manager, own_task):
+    with pytest.raises(TokenBudgetError, match="thinking_budget=N"):
+        run()
+    with pytest.raises(TokenBudgetError, match="thinking_budget=N"):
+        run({"task": "budget_demo_long"})
+    with pytest.raises(TokenBudgetError, match="--apply_chat_template"):
+        run(thinking_budget=3, options={"apply_chat_template": False})
+    with pytest.raises(TokenBudgetError, match="answer_prefix"):
+        run(own_task | {"gen_prefix": "So"}, thinking_budget=3)
+    with pytest.raises(TokenBudgetError, match=r"thinking budget 40960 .* the context holds 40960"):
+        run(thinking_budget=40960)
+    options = {
+        "tasks": ["budget_demo_long"],
+        "gen_kwargs": "thinking_budget=3",
+        "apply_chat_template": True,
+        "task_manager": task_manager,
+    }
+    with pytest.raises(TokenBudgetError, match="DummyLM cannot enforce"):
+        simple_evaluate("dummy", **options)
+    with pytest.raises(TokenBudgetError, match="enable_thinking"):
+        simple_evaluate("budget_hf", f"pretrained={demo.MODEL},enable_thinking=False", device="cpu", **options)
+
+
+def test_a_users_task_of_the_same_name_wins(tmp_path):
+    (tmp_path / "mine.yaml").write_text("task: budget_gsm8k\n")
+    manager = TaskManager(include_path=tmp_path)
+    assert manager.task_index["budget_gsm8k"].yaml_path == tmp_path / "mine.yaml"
+    assert manager.all_tasks.count("budget_gsm8k") == 1
+    assert "budget" in manager.all_groups
+    assert TaskManager(include_path=tmp_path, include_defaults=False).all_tasks == ["budget_gsm8k"]

@@ -1,0 +1,87 @@
+"""Real vLLM with the bundled model, which does close its thoughts."""
+
+import pytest
+
+from tests.support.runs import check_sweep_equals_separate_runs, evaluate, rows_of, sweep_config
+from tokenbudget import demo, fit, solve
+from tokenbudget.sweep.runner import run_sweep
+from tokenbudget.thinking.drafts import Draft
+
+
+@pytest.fixture(scope="module")
+def thinker(start_vllm):
+    return start_vllm(demo.MODEL, num_gpu_blocks_override=80, think_start_token="<think>")
+
+
+@pytest.fixture
+def cached(thinker, monkeypatch):
+    """For each request, its length and how much of it vLLM found in its cache."""
+    engine, seen = thinker.lm.model.llm_engine, {}
+    step = engine.step
+
+    def recording():
+        outputs = step()
+        for output in outputs:
+            seen.setdefault(output.request_id, (len(output.prompt_token_ids), output.num_cached_tokens))
+        return outputs
+
+    monkeypatch.setattr(engine, "step", recording)
+    return seen
+
+
+@pytest.mark.parametrize("options", [{}, {"budget_mode": "cap"}, {"wait_text": ""}])
+def test_a_sweep_equals_separate_runs(thinker, task_manager, tmp_path, monkeypatch, options):
+    budgets = [0, 1, 2, 9, 33, 70]
+    rows = check_sweep_equals_separate_runs(
+        thinker, task_manager, tmp_path, "budget_demo_long", budgets, 10, monkeypatch, temperature=0.0, **options
+    )
+    longest = {row["thinking_tokens"] for row in rows.values() if row["budget"] == 70}
+    assert max(longest) < 70 if "budget_mode" in options else longest == {70}
+
+
+def test_both_engines_give_the_same_tokens(thinker, hf_thinker, task_manager):
+    runs = [
+        rows_of(evaluate(each, task_manager, thinking_budget=40, temperature=0.0)) for each in (thinker, hf_thinker)
+    ]
+    assert [(row["thought"], row["resps"]) for row in runs[0]] == [(row["thought"], row["resps"]) for row in runs[1]]
+
+
+def test_sampling_is_seeded_and_survives_ids_beyond_the_vocabulary(thinker, task_manager, monkeypatch):
+    redrawn, redraw = [], Draft._redraw_from
+    monkeypatch.setattr(
+        Draft, "_redraw_from", lambda self, index: (redrawn.append(self.ids[index]), redraw(self, index))
+    )
+
+    def thoughts(**options):
+        rows = rows_of(
+            evaluate(thinker, task_manager, options=options, thinking_budget=40, temperature=50.0, latency_questions=0)
+        )
+        assert {row["thinking_tokens"] for row in rows} == {40}
+        return [row["thought"] for row in rows]
+
+    assert thoughts() == thoughts() != thoughts(random_seed=1)
+    assert max(redrawn) >= thinker.vocabulary.size
+
+
+def test_a_timed_request_gets_no_help_from_the_cache(thinker, task_manager, cached):
+    long_prompt = {"task": "budget_demo_long", "description": "a" * 100}
+    evaluate(thinker, task_manager, long_prompt, 3, thinking_budget=0, latency_questions=0)
+    evaluate(thinker, task_manager, long_prompt, 3, thinking_budget=0, latency_questions=0)
+    assert any(found for _, found in cached.values())
+    cached.clear()
+    evaluate(thinker, task_manager, long_prompt, 3, thinking_budget=0, latency_questions=3)
+    assert {found for _, found in cached.values()} == {0}
+
+
+def test_branches_reuse_the_cache_although_the_thoughts_do_not_all_fit(thinker, tmp_path, cached):
+    options = {"budgets": [100, 200], "questions": 30, "gen_kwargs": {"wait_text": "", "temperature": 2.0}}
+    assert thinker.engine.cache_tokens < 30 * 200
+    run_sweep(sweep_config(thinker, tmp_path, **options), thinker=thinker)
+    assert max(length - found for length, found in cached.values()) < 3 * thinker.engine.block_tokens
+
+
+def test_a_sweep_measures_the_batch_slowdown(thinker, tmp_path):
+    run_sweep(sweep_config(thinker, tmp_path, latency_questions=2), thinker=thinker)
+    curves = fit(tmp_path, resamples=0)
+    assert 0 <= curves.batch_slowdown < 1
+    assert solve(curves, server="batching").options.batch_slowdown == curves.batch_slowdown

@@ -1,0 +1,140 @@
+import json
+
+import pytest
+
+from tests.support.synthetic import write_run
+from tokenbudget import TokenBudgetError, load
+
+LATER = {"stamp": "2026-02-02T00-00-00", "date": 1}
+
+
+def totals(found):
+    return found.scores[["trials", "correct"]].sum().tolist()
+
+
+@pytest.mark.parametrize("first_logged", [True, False])
+@pytest.mark.parametrize("second_logged", [True, False])
+def test_a_rerun_counts_once_and_another_seed_adds(tmp_path, first_logged, second_logged):
+    write_run(tmp_path, "t", 8, [1, 1], samples=first_logged, latency_s=[1.0])
+    write_run(tmp_path, "t", 8, [1, 0, 0, 0], samples=second_logged, latency_s=[2.0], **LATER)
+    found = load(tmp_path, tmp_path / ".")
+    assert (totals(found), found.timings["latency_s"].tolist()) == ([4, 1], [2.0])
+    write_run(tmp_path / "again", "t", 8, [1, 1, 1, 1], seed=5)
+    assert totals(load(tmp_path)) == [8, 5]
+
+
+def test_greedy_runs_are_one_run_whatever_their_seed(tmp_path):
+    for seed in (1, 2):
+        write_run(tmp_path / str(seed), "t", 8, [1, 0], seed=seed, sampling={"temperature": 0})
+    assert totals(load(tmp_path)) == [2, 1]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"model": "other"}, "more than one model"),
+        ({"mode": "cap"}, "more than one mode"),
+        ({"sampling": {"temperature": 0.6}}, "different temperature"),
+        ({"answer_prefix": "So"}, "different answer_prefix"),
+        ({"device": "GPU B"}, "different devices"),
+        ({"format": 2}, "Upgrade tokenbudget"),
+    ],
+)
+def test_runs_that_differ_are_not_pooled(tmp_path, change, cause):
+    write_run(tmp_path / "a", "t", 0, [1], latency_s=[1.0])
+    write_run(tmp_path / "b", "t", 8, [1], latency_s=[2.0], **change)
+    with pytest.raises(TokenBudgetError, match=cause):
+        load(tmp_path)
+
+
+def test_a_device_can_be_chosen_or_pooled_aloud(tmp_path):
+    write_run(tmp_path / "a", "t", 0, [1], latency_s=[1.0], device="NVIDIA A100")
+    write_run(tmp_path / "b", "t", 8, [1], latency_s=[2.0], device="NVIDIA H100")
+    found = load(tmp_path, device="h100")
+    assert (found.timings["latency_s"].tolist(), found.provenance.device, totals(found)) == (
+        [2.0],
+        "NVIDIA H100",
+        [2, 2],
+    )
+    assert "pooled" in load(tmp_path, device="all").warnings[0]
+
+
+@pytest.mark.parametrize(
+    "cut", [lambda text: text[:-9], lambda text: text.partition("\n")[2]], ids=["in a row", "between rows"]
+)
+def test_torn_files_are_named_and_nothing_is_made_up(tmp_path, cut):
+    write_run(tmp_path / "a", "t", 0, [1, 0, 0])
+    write_run(tmp_path / "b", "t", 8, [1, 1, 1])
+    for path in (*(tmp_path / "a").glob("samples_*"), *(tmp_path / "b").glob("results_*")):
+        path.write_text(cut(path.read_text()))
+    found = load(tmp_path)
+    assert totals(found) == [3, 1]
+    assert [("b/results_" in each, "a/samples_" in each, "torn" in each) for each in found.warnings] == [
+        (True, False, True),
+        (False, True, True),
+    ]
+
+
+def foreign(folder, gen_kwargs, scores=None, name="results.json", **more):
+    results = {
+        "results": {
+            "gsm8k": scores or {"exact_match,strict": 0.5, "exact_match_stderr,strict": "N/A"},
+            "all": {"exact_match,strict": 0.5},
+        },
+        "group_subtasks": {"all": ["gsm8k"]},
+        "n-samples": {"gsm8k": {"effective": 40}},
+        "config": {"model_args": "pretrained=m,dtype=auto", "gen_kwargs": gen_kwargs},
+    }
+    (folder / name).write_text(json.dumps(results | more))
+
+
+@pytest.mark.parametrize(
+    "gen_kwargs",
+    [
+        "max_gen_toks=9,max_tokens_thinking=500",
+        {"thinking_token_budget": 500},
+        {"max_tokens_thinking": "500"},
+        "{'thinking_token_budget': 500}",
+    ],
+)
+def test_other_peoples_budget_runs(tmp_path, gen_kwargs):
+    foreign(tmp_path, gen_kwargs)
+    found = load(tmp_path)
+    assert found.scores[["task", "budget", "trials", "correct"]].to_numpy().tolist() == [["gsm8k", 500, 40, 20]]
+    assert (found.provenance.mode, found.provenance.model, found.warnings) == ("cap", "m", ())
+
+
+def test_early_files_give_their_count_away_by_the_standard_error(tmp_path):
+    scores = {"exact_match,get": 0.7520849128127369, "exact_match_stderr,get": 0.011893980214826173}
+    foreign(tmp_path, "max_tokens_thinking=5", scores, **{"n-samples": None})
+    assert totals(load(tmp_path))[0] == 1319
+
+
+def test_a_choice_among_metrics_is_said_and_can_be_changed(tmp_path):
+    foreign(tmp_path, "max_tokens_thinking=5", {"exact_match,strict": 0.25, "exact_match,flexible": 0.5})
+    assert "--metric" in load(tmp_path).warnings[0]
+    assert (totals(load(tmp_path)), totals(load(tmp_path, metric="flexible"))) == ([40, 10], [40, 20])
+
+
+@pytest.mark.parametrize(
+    ("gen_kwargs", "scores", "cause"),
+    [
+        ("max_tokens_thinking=auto", None, "its budget is 'auto'"),
+        ("max_tokens_thinking=5", {"bypass,none": -1}, "only predicted"),
+        ("max_tokens_thinking=5", {"exact_match,none": -1}, "only predicted"),
+        ("max_tokens_thinking=5", {"bleu,none": 31.0}, "no accuracy"),
+        ("thinking_budget=5", None, "no record that tokenbudget enforced it"),
+    ],
+)
+def test_unusable_runs_are_named_and_left_out(tmp_path, gen_kwargs, scores, cause):
+    foreign(tmp_path, gen_kwargs, scores)
+    foreign(tmp_path, "max_tokens_thinking=9", name="results_good.json")
+    found = load(tmp_path)
+    assert found.scores["budget"].tolist() == [9]
+    assert cause in found.warnings[0]
+
+
+def test_real_runs_with_no_budget_are_named(reference_data):
+    with pytest.raises(TokenBudgetError) as refusal:
+        load(reference_data / "harness_outputs")
+    assert str(refusal.value).count("no thinking budget") == 3

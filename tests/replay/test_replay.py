@@ -1,0 +1,165 @@
+import itertools
+import json
+import threading
+import time
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from tests.support.engines import free_port, vllm_server
+from tokenbudget import TokenBudgetError, demo, solve
+from tokenbudget.harness.questions import load_questions
+from tokenbudget.planning import policy
+from tokenbudget.replay.stream import replay
+
+ANSWERS = {row["question"]: row["target"] for name in ("demo_short", "demo_long") for row in load_questions(name)}
+
+
+@pytest.fixture
+def source(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "task,A,b,D,t0,c\ndemo_short,0.5,0.3,0.5,0.001,1e-4\ndemo_long,0.8,0.05,0.2,0.001,1e-4\n"
+    )
+    return tmp_path / "t.csv"
+
+
+@pytest.fixture
+def plan(source):
+    return solve(source, arrival_rate=100, alpha=0.02)
+
+
+def completion(body, thinking_tokens=None):
+    message = {"content": f"Answer: {ANSWERS[body['messages'][0]['content']]}", "reasoning": "hm"}
+    details = {"reasoning_tokens": thinking_tokens or body["thinking_token_budget"]}
+    return 200, {
+        "choices": [{"message": message, "finish_reason": "stop"}],
+        "usage": {"completion_tokens_details": details},
+    }
+
+
+@contextmanager
+def misbehaving(answer):
+    """A stand-in for the faults that a real server will not show on demand."""
+    seen = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def send(self, status, reply):
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(json.dumps(reply).encode())
+
+        def do_GET(self):
+            self.send(200, {"data": [{"id": "toy"}]})
+
+        def do_POST(self):
+            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            seen.append(body | {"key": self.headers["Authorization"]})
+            self.send(*answer(body))
+
+        def log_message(self, *arguments):
+            pass
+
+    class Server(ThreadingHTTPServer):
+        request_queue_size = 128
+
+    with Server(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", seen
+        finally:
+            server.shutdown()
+
+
+def test_errors_and_time_outs_are_not_wrong_answers(plan):
+    turns = itertools.count()
+
+    def answer(body):
+        turn = next(turns) % 5
+        time.sleep(3 * (turn == 1))
+        return {2: (500, {}), 3: (200, {"choices": []})}.get(turn) or completion(body)
+
+    with misbehaving(answer) as (url, _):
+        result = replay(plan, url, requests=20, timeout=1.5)
+    assert (result.sent, result.answered, result.errors, result.timeouts, result.accuracy.measured) == (20, 8, 8, 4, 1)
+
+
+def test_the_stream_is_seeded_open_loop_and_carries_the_key(plan, monkeypatch):
+    monkeypatch.setenv("OPENAI_API_KEY", "secret")
+    turns, all_in = itertools.count(), threading.Barrier(10, timeout=20)
+
+    def answer_only_when_all_have_come(body):
+        if next(turns) % 11:
+            all_in.wait()
+        return completion(body)
+
+    with misbehaving(answer_only_when_all_have_come) as (url, seen):
+        results = [replay(plan, url, requests=10, seed=seed) for seed in (0, 0, 1)]
+    streams = [sorted(map(str, seen[first : first + 11])) for first in (0, 11, 22)]
+    assert streams[0] == streams[1] != streams[2]
+    assert {body["key"] for body in seen} == {"Bearer secret"}
+    assert {body["thinking_token_budget"] for body in seen} == set(plan.budgets.values())
+    assert results[0].answered == 10
+    assert "secret" not in results[0].to_json()
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        lambda body: completion(body, 500),
+        lambda body: (
+            200,
+            {"choices": [{"message": {"content": "<think>" + "so " * 400}}], "usage": {"completion_tokens": 400}},
+        ),
+    ],
+    ids=["counted", "with no parser"],
+)
+def test_a_server_that_ignores_the_budget_is_noticed(plan, cli, tmp_path, answer):
+    (tmp_path / "plan.json").write_text(plan.to_json())
+    with misbehaving(answer) as (url, _):
+        done = cli("replay", tmp_path / "plan.json", "--url", url, "--requests", 5, "--json", status=1)
+    assert "ignores the budget" in done.stderr
+    assert json.loads(done.stdout)["accuracy"]["measured"] is None
+
+
+def test_it_is_bounded_in_time_and_stops_on_a_dead_server(plan):
+    with misbehaving(completion) as (url, _):
+        assert "--max-seconds ran out" in replay(plan, url, requests=1000, max_seconds=0.1).warnings[-1]
+    with misbehaving(lambda body: (500, {})) as (url, _):
+        result = replay(plan, url, requests=1000)
+    assert result.sent < 1000
+    assert result.mean_system_time_s.measured is None
+
+
+def test_refusals_name_the_cause_and_not_the_key(plan, monkeypatch):
+    monkeypatch.setenv("OPENAI_API_KEY", "secret")
+    with (
+        misbehaving(lambda body: (401, "bad key secret")) as (url, _),
+        pytest.raises(TokenBudgetError, match=r"401: .bad key \*\*\*"),
+    ):
+        replay(plan, url)
+    with pytest.raises(TokenBudgetError, match="Check that the server runs"):
+        replay(plan, f"http://127.0.0.1:{free_port()}")
+    with pytest.raises(TokenBudgetError, match="--url must look like"):
+        replay(plan, "127.0.0.1:8000")
+
+
+def test_a_real_server_keeps_the_policy_and_the_report_shows_it(vllm_installed, source, cli, tmp_path):
+    options = ["--arrival-rate", 4, "--alpha", 0.01, "--max-budget", 20]
+    (tmp_path / "plan.json").write_text(cli("solve", source, *options, "--json").stdout)
+    flags = json.loads(cli("policy", tmp_path / "plan.json").stdout)["server_flags"]
+    assert tuple(flags) == policy(solve(source)).server_flags
+    with vllm_server(demo.MODEL, flags, tmp_path / "server.log") as url:
+        done = cli(
+            "replay", tmp_path / "plan.json", "--url", url, "--requests", 50, "--output", tmp_path / "replay.json"
+        )
+    result = json.loads((tmp_path / "replay.json").read_text())
+    assert "Predicted" in done.stdout
+    assert (result["answered"], result["over_budget"]) == (50, 0)
+    assert result["accuracy"]["measured"] > 0.5
+    assert 5 < result["thinking_tokens"]["measured"] <= max(result["budgets"].values())
+    assert result["p95_system_time_s"]["interval"][1] > result["mean_system_time_s"]["measured"] > 0
+    cli("report", source, *options, "--replay", tmp_path / "replay.json", "--output", tmp_path / "report")
+    page = (tmp_path / "report/report.html").read_text()
+    assert "50 answered" in page
+    assert "another plan" not in page

@@ -1,0 +1,76 @@
+"""Real vLLM on this machine, for tests and benchmarks: offline, and on loopback only."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import httpx
+
+ROOT = Path(__file__).parents[2]
+SMOLLM2 = ROOT / ".cache" / "smollm2"
+REFERENCE_DATA = ROOT.parent / "shared" / "data"
+ENVIRONMENT = {
+    "HF_HUB_OFFLINE": "1",
+    "HF_DATASETS_OFFLINE": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    "VLLM_NO_USAGE_STATS": "1",
+    "VLLM_HOST_IP": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+    "VLLM_CPU_KVCACHE_SPACE": "2",
+}
+VLLM_ARGS = {"dtype": "float32", "enforce_eager": True, "max_model_len": 2048, "block_size": 32}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def process_group(command, **options):
+    """A process, with its children, that is gone afterwards."""
+    process = subprocess.Popen(list(map(str, command)), start_new_session=True, **options)
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+            os.killpg(process.pid, signal.SIGTERM)
+            process.wait(15)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def wait_for(condition, seconds, what):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds} s for {what}")
+        time.sleep(0.05)
+    return result
+
+
+@contextmanager
+def vllm_server(model, flags, log):
+    """Yields the URL of a `vllm serve`."""
+    port = free_port()
+    command = [Path(sys.executable).with_name("vllm"), "serve", model, "--host", "127.0.0.1", "--port", port, *flags]
+    command += ["--dtype", "float32", "--enforce-eager", "--max-model-len", 2048, "--block-size", 32]
+    with (
+        log.open("w") as file,
+        process_group([*command, "--disable-uvicorn-access-log"], stdout=file, stderr=file) as server,
+    ):
+
+        def is_up():
+            assert server.poll() is None, log.read_text()[-3000:]
+            with suppress(httpx.HTTPError):
+                return httpx.get(f"http://127.0.0.1:{port}/health", trust_env=False).is_success
+
+        wait_for(is_up, 300, "vllm serve")
+        yield f"http://127.0.0.1:{port}"

@@ -1,0 +1,150 @@
+import errno
+import json
+import os
+import signal
+import sys
+
+import pytest
+import yaml
+
+from tests.support.engines import process_group, wait_for
+from tests.support.runs import sweep_config, swept_rows
+from tokenbudget import TokenBudgetError, load
+from tokenbudget.sweep.runner import run_sweep
+
+GREEDY = {"temperature": 0.0}
+
+
+@pytest.fixture
+def sweep(hf_thinker, tmp_path):
+    def run(folder="out", **changes):
+        run_sweep(sweep_config(hf_thinker, tmp_path / folder, **changes), thinker=hf_thinker)
+        return swept_rows(tmp_path / folder)
+
+    return run
+
+
+@pytest.fixture
+def requests(hf_thinker, monkeypatch):
+    seen, submit = [], hf_thinker.engine.submit
+    monkeypatch.setattr(hf_thinker.engine, "submit", lambda key, request: (seen.append(request), submit(key, request)))
+    return seen
+
+
+def test_one_row_per_question_budget_and_repeat_and_each_thought_once(sweep, tmp_path):
+    rows = sweep(repeats=2, latency_questions=2, questions_per_shard=4, gen_kwargs={"temperature": 1.5})
+    assert set(rows) == {
+        (question, budget, repeat) for question in range(6) for budget in (0, 6, 24) for repeat in (0, 1)
+    }
+    assert {key for key, row in rows.items() if row["latency_s"]} == {
+        (q, budget, 0) for q in (0, 1) for budget in (0, 6, 24)
+    }
+    assert any(rows[question, 24, 0]["thought"] != rows[question, 24, 1]["thought"] for question in range(6))
+    everything = "".join(path.read_text() for path in (tmp_path / "out").rglob("*.json*"))
+    thoughts = [row["thought"] for row in rows.values()]
+    assert everything.count(json.dumps(rows[0, 24, 0]["thought"])[1:-1]) == thoughts.count(rows[0, 24, 0]["thought"])
+    found = load(tmp_path / "out")
+    assert (found.scores["trials"].sum(), len(found.timings), found.warnings) == (36, 6, ())
+    assert found.provenance.revision.startswith("weights-")
+
+
+@pytest.mark.parametrize("mode", ["exact", "cap"])
+def test_adding_budgets_questions_and_repeats_keeps_the_finished_work(sweep, requests, mode):
+    options = {"gen_kwargs": GREEDY | {"budget_mode": mode}, "questions_per_shard": 4}
+    first = sweep(**options)
+    requests.clear()
+    assert sweep(**options) == first
+    assert not requests
+    sweep(budgets=[0, 3, 6, 24], **options)
+    assert len(requests) == 6  # an answer each, from the stored thoughts
+    larger = {"budgets": [0, 3, 6, 24, 50], "questions": 9, "repeats": 2} | options
+    grown = sweep(**larger)
+    assert grown == sweep("fresh", **larger)
+    assert all(grown[key] == row for key, row in first.items())
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"gen_kwargs": {"temperature": 0.6}}, "temperature was 0.1 and is now 0.6"),
+        ({"gen_kwargs": {"budget_mode": "cap"}}, "mode was 'exact'"),
+        ({"model_args": {"pretrained": "another"}}, "pretrained was"),
+        ({"seed": 1}, "seed was 0"),
+    ],
+)
+def test_changed_settings_are_refused(sweep, change, cause):
+    first = sweep()
+    with pytest.raises(TokenBudgetError, match=cause):
+        sweep(**change)
+    assert sweep(gen_kwargs={"temperature": 0.1}) == first
+
+
+def test_other_weights_at_the_same_path_are_refused(sweep, monkeypatch):
+    sweep()
+    monkeypatch.setattr("tokenbudget.harness.records._fingerprint", lambda folder: "weights-other")
+    with pytest.raises(TokenBudgetError, match="revision was"):
+        sweep(questions=7)
+
+
+def test_a_budget_beyond_the_context_stops_before_any_token_and_fixes_nothing(sweep, requests):
+    with pytest.raises(TokenBudgetError, match="does not fit the context"):
+        sweep(budgets=[0, 50_000], seed=3)
+    assert not requests
+    assert len(sweep()) == 18
+
+
+@pytest.mark.parametrize("writes", [1, 5, 10, 14])
+def test_a_full_disk_loses_nothing(sweep, monkeypatch, tmp_path, writes):
+    left, fsync = iter(range(writes)), os.fsync
+
+    def failing(descriptor):
+        if next(left, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", failing)
+        sweep(gen_kwargs=GREEDY)
+    assert not list(tmp_path.rglob("*.partial"))
+    assert sweep(gen_kwargs=GREEDY) == sweep("fresh", gen_kwargs=GREEDY)
+
+
+def test_torn_and_deleted_files_are_made_again(sweep, tmp_path):
+    first = sweep(gen_kwargs=GREEDY)
+    for pattern in ("question-000002-*", "samples_*"):
+        path = next(tmp_path.rglob(pattern))
+        path.write_text(path.read_text()[:-20])
+        assert sweep(gen_kwargs=GREEDY) == first
+    next(tmp_path.rglob("samples_*")).unlink()
+    assert sweep(gen_kwargs=GREEDY) == first
+
+
+def test_a_file_system_without_locks(sweep, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    assert len(sweep()) == 18
+
+
+def test_a_killed_sweep_is_finished_by_two_processes_at_once(hf_thinker, sweep, tmp_path, cli):
+    options = {"questions": 60, "questions_per_shard": 15, "gen_kwargs": GREEDY}
+    config = sweep_config(hf_thinker, tmp_path / "out", **options).model_dump(mode="json")
+    config["model_args"]["batch_size"] = 2
+    (path := tmp_path / "sweep.yaml").write_text(yaml.safe_dump(config))
+    assert "0 of 4 shards are done. At most 4,320 tokens" in cli("sweep", path, "--dry-run").stdout
+    assert not (tmp_path / "out").exists()
+    command = [sys.executable, "-m", "tokenbudget", "sweep", path]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    with process_group(command, env=environment) as process:
+        wait_for(lambda: len(list(tmp_path.rglob("shard-001/journal/question-*"))) > 1, 120, "the second shard")
+        os.kill(process.pid, signal.SIGKILL)
+    saved = {path: path.stat().st_ino for path in tmp_path.rglob("question-*")}
+    status = json.loads(cli("status", path, "--json").stdout)
+    assert [shard["state"] for shard in status["shards"]] == ["done", "partial", "missing", "missing"]
+    assert "incomplete: demo_long has 45 of 180 answers" in load(tmp_path / "out").warnings[0]
+    with process_group(command, env=environment) as one, process_group(command, env=environment) as two:
+        assert (one.wait(180), two.wait(180)) == (0, 0)
+    assert all(path.stat().st_ino == inode for path, inode in saved.items())
+    assert swept_rows(tmp_path / "out") == sweep("fresh", **options)
+    assert not load(tmp_path / "out").warnings

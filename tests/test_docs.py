@@ -1,0 +1,66 @@
+"""Blocks marked sh or python run as written. Those marked console need a GPU, a cluster or the hub, and are parsed."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer
+
+from tests.support.engines import ROOT
+from tokenbudget.cli import app
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"(?ms)^```(\w+)(?: (\S+))?\n(.*?)^```$", page.read_text())
+
+
+def pages_with(*kinds):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if any(block[0] in kinds for block in blocks(page))], ids=lambda page: page.name
+    )
+
+
+@pages_with("sh", "python")
+def test_the_examples_run(page, tmp_path):
+    (tmp_path / "tokenbudget").symlink_to(ROOT / "tokenbudget")
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+        "HF_HOME": str(tmp_path),
+        "PYTHONSAFEPATH": "1",
+    }
+    for kind, file, text in blocks(page):
+        if file:
+            (tmp_path / file).parent.mkdir(exist_ok=True)
+            (tmp_path / file).write_text(text)
+        elif command := {"sh": ["bash", "-e", "-c"], "python": [sys.executable, "-c"]}.get(kind):
+            done = subprocess.run([*command, text], cwd=tmp_path, env=environment, capture_output=True, text=True)
+            assert done.returncode == 0, f"{text}\n{done.stderr}"
+
+
+def test_the_other_commands_parse():
+    commands = typer.main.get_command(app).commands
+    lines = [
+        line
+        for page in PAGES
+        for kind, _, text in blocks(page)
+        if kind == "console"
+        for line in text.replace("\\\n", " ").splitlines()
+    ]
+    ours = [shlex.split(line.partition(">")[0], comments=True) for line in lines if line.startswith("tokenbudget ")]
+    assert {name for _, name, *arguments in ours if commands[name].make_context(name, arguments)} >= {
+        "sweep",
+        "submit",
+        "replay",
+    }
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,50 @@
+"""What format 1 stored must open in every later version. Never regenerate these fixtures; add new ones beside them."""
+
+import json
+import shutil
+
+import pytest
+
+from tests.support.engines import ROOT
+from tests.support.runs import swept_rows
+from tokenbudget import TokenBudgetError, fit, load, simulate
+from tokenbudget.planning import Plan, Policy
+from tokenbudget.replay.result import Replay
+from tokenbudget.sweep.config import read_config
+from tokenbudget.sweep.runner import run_sweep
+from tokenbudget.sweep.shards import lay_out
+
+FORMAT_1 = ROOT / "tests/fixtures/format1"
+
+
+@pytest.mark.parametrize(("model", "name"), [(Plan, "plan"), (Policy, "policy"), (Replay, "replay")])
+def test_stored_results_open_whole_and_later_formats_are_refused(model, name, tmp_path):
+    stored = json.loads((FORMAT_1 / f"{name}.json").read_text())
+    assert model.read(FORMAT_1 / f"{name}.json").model_dump(mode="json", exclude_unset=True) == stored
+    (tmp_path / "later.json").write_text(json.dumps(stored | {"format": 99}))
+    with pytest.raises(TokenBudgetError, match="Upgrade"):
+        model.read(tmp_path / "later.json")
+
+
+def test_a_stored_plan_simulates():
+    plan = Plan.read(FORMAT_1 / "plan.json")
+    assert simulate(plan).mean_system_time_s == pytest.approx(plan.mean_system_time_s, rel=0.05)
+
+
+def test_harness_outputs_open():
+    found = load(FORMAT_1 / "lm_eval")
+    assert (found.scores["budget"].tolist(), len(found.timings), found.warnings) == ([6, 6], 2, ())
+    assert [
+        (point.budget, point.trials, point.timings) for point in fit(FORMAT_1 / "sweep").tasks["demo_short"].points
+    ] == [(0, 2, 1), (3, 2, 1), (9, 2, 1)]
+
+
+def test_a_stored_sweep_resumes(hf_thinker, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FORMAT_1, tmp_path / "copy"))
+    config = read_config(FORMAT_1 / "sweep.yaml")
+    assert not any(shard.missing() for shard in lay_out(config))
+    before = swept_rows(config.output)
+    run_sweep(config.model_copy(update={"budgets": {"default": (0, 3, 9, 20)}}), thinker=hf_thinker)
+    after = swept_rows(config.output)
+    assert (len(before), len(after)) == (6, 8)
+    assert all(after[key] == row for key, row in before.items())

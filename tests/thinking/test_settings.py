@@ -1,0 +1,54 @@
+import pytest
+
+from tokenbudget import TokenBudgetError
+from tokenbudget.thinking.markers import THINK, find_markers
+from tokenbudget.thinking.settings import asks_for_budget, parse_settings
+from tokenbudget.thinking.timing import batch_slowdown
+
+
+@pytest.mark.parametrize(
+    ("gen_kwargs", "cause"),
+    [
+        ({"thinking_budget": -1}, "thinking_budget is -1"),
+        ({"thinking_budget": 3.5}, "thinking_budget is 3.5"),
+        ({"thinking_budget": True}, "a number is needed"),
+        ({"thinking_budget": "auto"}, "thinking_budget is 'auto'"),
+        ({"thinking_budget": float("nan")}, "thinking_budget is nan"),
+        ({"thinking_bugdet": 5}, "did you mean thinking_budget"),
+        ({"thinking-budget": 5}, "did you mean thinking_budget"),
+        ({"thinking_budget": 5, "budget_mode": "exakt"}, "'exact' or 'cap'"),
+        ({"thinking_budget": 5, "budgetmode": "cap"}, "did you mean budget_mode"),
+        ({"thinking_budget": 5, "thinking_token_budget": 5}, "unknown key thinking_token_budget"),
+        ({"thinking_budget": 5, "temperature": -1}, "temperature is -1"),
+        ({"budget_mode": "cap"}, "Add --gen_kwargs thinking_budget=N"),
+    ],
+)
+def test_bad_settings_are_named(gen_kwargs, cause):
+    assert asks_for_budget(gen_kwargs)
+    with pytest.raises(TokenBudgetError, match=cause):
+        parse_settings(gen_kwargs)
+
+
+@pytest.mark.parametrize("gen_kwargs", [None, {"until": []}, {"thinking_token_budget": 5}, {"max_tokens_thinking": 5}])
+def test_other_settings_are_left_alone(gen_kwargs):
+    assert not asks_for_budget(gen_kwargs)
+
+
+@pytest.mark.parametrize(
+    ("given", "temperature"), [({}, 0.1), ({"do_sample": False}, 0), ({"do_sample": False, "temperature": 0.6}, 0.6)]
+)
+def test_temperature(given, temperature):
+    assert parse_settings({"thinking_budget": 1} | given).temperature == temperature
+
+
+def test_markers_come_from_the_user_then_the_template_then_the_vocabulary():
+    assert find_markers({"</think>"}, "[THINK] and [/THINK]").end == "[/THINK]"
+    assert find_markers(set(), "") == THINK == find_markers(set(), "", end="</think>")
+    assert find_markers({"</think>"}, "", "<a>", "</a>").end == "</a>"
+    with pytest.raises(TokenBudgetError, match="think_start_token"):
+        find_markers(set(), "", end="</a>")
+
+
+def test_batch_slowdown_recovers_the_slope():
+    assert batch_slowdown({n: 0.05 * (1 + 0.099 * (n - 1)) for n in (1, 2, 4, 16)}) == pytest.approx(0.099)
+    assert batch_slowdown({1: 0.05}) is None
