@@ -57,6 +57,25 @@ NUMBERS = [
     (r"Answer: \boxed{", None),
     (r"<think>\boxed{18}", None),
     (r"\boxed{18}</think>", None),
+    ("Answer: 18\nThe answer is 9 times 2.", "18"),
+    ("Answer: 18\nTo check the answer: 18 / 2 = 9.", "18"),
+    ("Answer: 12\nWe missed a stall. So the answer is 18.", "18"),
+    ("Answer: 18\n**Answer:**\n1. She has 9 eggs.\n2. Each", "18"),
+    ("Answer: 12\nIf none broke, we would get \\boxed{18}.", "12"),
+    ("Answer: 18\nActually, it is 2 per egg, which confirms it.", "18"),
+    ("Answer: 12\nOops. The correct total is 18.", "18"),
+    ("Answer: \\boxed{18}\nFinal answer: \\boxed{1", "18"),
+    ("Answer: ~~12~~ 18", "18"),
+    ("Answer: 18\nNo, the answer is 12.", "12"),
+    ("**18**\n\nNine eggs at 2 each.", "18"),
+    ("So she makes $18. Hope this helps!", "18"),
+    (r"\boxed{18 + x}", "18 + x"),
+    (r"\boxed{x > 18}", None),
+    ("Answer: 18\nWait, that's wrong. Let me redo the", None),
+    ("Answer: 18 or more", None),
+    ("Answer: ſix", None),
+    ("The answer is 18 if all sell, otherwise 12.", None),
+    ("I don't think the answer is 18.", None),
 ]
 CHOICES = [
     (r"\boxed{B}", "B"),
@@ -80,6 +99,16 @@ CHOICES = [
     ("Vitamin B helps.", None),
     ("(A) red\n(B) blue", None),
     ("The answer is not (B).", None),
+    ("**Answer:** ✅ B", "B"),
+    ("B<|im_end|>", "B"),
+    ("- A: ❌ slow\n- B: ✅ fits\n- C: ❌ heavy", "B"),
+    ("Answer: B\nA says ice sinks, which is wrong.", "B"),
+    ("Answer: A\nB is correct only for metals.", "A"),
+    ("A) ✅\nB) ✅", None),
+    ("Answer: B, though it could also be D", None),
+    ("Answer: B = 4 T", None),
+    ("Answer: B is incorrect.", None),
+    ("The least likely answer is B.", None),
 ]
 LITERALS = [
     ("```python\nassert f([1]) == [1, 'a']\n```", "[1, 'a']", True),
@@ -99,6 +128,8 @@ LITERALS = [
     ("Answer: 1 + 1", "2", False),
     ("Answer: ab", "'ab'", False),
     ("Answer: [1, 2", "[1, 2]", False),
+    ("Answer: ✅ [1, 2] - the last is popped", "[1, 2]", True),
+    ("Answer: False\n`isalpha()` returns True, and it is negated.", "True", False),
 ]
 BBH = [
     ("Answer: No, she does not.", "no", True),
@@ -113,6 +144,14 @@ BBH = [
     ("Answer: Apple, it&t, o'connell.", "apple it&t o'connell", True),
     ("Answer:\n1. apple\n2. pear", "apple pear", True),
     ("Answer: apple pear plum", "apple pear", False),
+    ("Answer: Yes, and no one minds.", "Yes", True),
+    ("Answer: Yes if he knew, no otherwise.", "Yes", False),
+    ("Answer: True and False = False", "False", True),
+    ("Answer: The argument is **not valid**.", "invalid", True),
+    ("Answer: `]` `)`", "] )", True),
+    ("Answer: ] ), }", "] )", False),
+    ("Answer: The sorted list is: apple, fig, and pear (A to Z)", "apple fig pear", True),
+    ("Answer:\napple\npear", "apple pear", True),
 ]
 
 

@@ -4,29 +4,50 @@ import re
 from collections.abc import Sequence
 from string import ascii_uppercase
 
-from tokenbudget.grading.commitments import HEDGE, Reader, Reading
-from tokenbudget.grading.markup import first_line, plain
+from tokenbudget.grading.commitments import HEDGE, OPTION_LINE, OR_ELSE, REJECTED, Reader, Reading
+from tokenbudget.grading.markup import TICKS, first_line, plain, skip
 
 _LEAD_IN = re.compile(
-    r"(?i)(?:[\s*_\"'$]|(?:option|choice|letter|answer|therefore|clearly|probably|actually|indeed|still|most likely)\b)*"
+    r"(?:[\s*_\"'$]|(?:option|choice|letter|answer|therefore|clearly|probably|actually|indeed|still|most likely)\b)*",
+    re.IGNORECASE,
 )
-_LETTER = re.compile(r"[(\[{] ?([A-Za-z]) ?[)\]}](?!-\w)|([A-Z])(?![\w'’]|-\w)\)?|([a-z])(?=\)|[.\"']*$)")
+_LETTER = re.compile(
+    r"""[(\[{]\ ?([A-Za-z])\ ?[)\]}](?!-\w)  # (B), but not (R)-limonene
+    | ([A-Z])(?![\w'’^]|-\w|\ ?=)\)?         # B, but not B-cell, B^2 or B = 4
+    | ([a-z])(?=\)|[.\"']*$)                 # b, only on its own""",
+    re.VERBOSE,
+)
 # "A" and "I" are words too: before another word they name an option only if that word goes on about it.
-_PROSE = re.compile(r" (?!(?:is|or|and|because|since|as|seems|fits|matches)\b)[a-z]|[.,]? ?\d")
+_PROSE = re.compile(r" (?!(?:is|or|and|because|since|as|seems|fits|matches)\b)[a-z]|[.,]? ?\d| [A-Z][a-z]+ is\b")
 _SECOND = re.compile(
-    r"[\s,(]*(?:or|and|/|&|,|but)[\s,]*(?:(?:maybe|possibly|perhaps|option|also|it|could|might|be) )*"
-    r"(?:\(([A-Z])\)(?!-)|([A-Z])(?![\w'’-]| (?!or\b|and\b|are\b)[a-z]))(?! (?:is|was) (?:wrong|not|incorrect))"
+    rf"""[\s,(]*(?:(?:but|though|although)\ (?:it\ )?)?(?:{OR_ELSE}|(?:and(?:/or)?|[/&,])[\s,]*+(?:option\ |also\ )?)
+    (?: \(([A-Z])\)(?!-) | ([A-Z])(?![\w'’-]|\ (?!or\b|and\b|are\b)[a-z]) )
+    (?!\ (?:is|was)\ (?:wrong|not|incorrect))
+    | ,?\ (?:but|and)\ \(?([A-Z])\)?\ is\ also\ (?:correct|right|possible)""",
+    re.VERBOSE,
 )
 _SECOND_AFTER_TEXT = re.compile(r"[^.;]{0,80}? or (?:maybe |possibly |perhaps |option )*\(([A-Z])\)(?!-)")
 _MENTION = re.compile(
-    r"\([A-Z]\)(?!-)|(?<=[Oo]ption )[A-Z]\b|(?<=[Cc]hoice )[A-Z]\b|(?<=\bis )[A-Z](?=\W*$)|(?<=\bit's )[A-Z](?=\W*$)"
+    r"""\([A-Z]\)(?!-)
+    | (?:(?<=[Oo]ption\ )|(?<=[Cc]hoice\ )) [A-Z]\b
+    | (?:(?<=\bis\ )|(?<=\bit's\ )) [A-Z](?=\W*$)""",
+    re.VERBOSE,
 )
-_PRAISED = r"\b(?:is|seems|would be) (?:the )?(?:correct|right|best)\b(?! to)"
+_AFFIRMS_NEXT = re.compile(
+    r"(?:\b(?:is|be|it's|to|matches)|:|^\W*(?:So|Thus|Therefore|Hence|Only),?) (?:option |choice )?$"
+)
+_OPENS_WITH_LETTER = re.compile(r"[\s$*]*(?:Option )?(?:[(\[][A-Za-z][)\]]|[A-Z][).:]|[A-Za-z][\s$*.]*$)")
+_DOUBTS = re.compile(r"\b(?:is|seems) (?:wrong|incorrect|false|not)\b|\?")
+_TICKED = re.compile(rf"[{TICKS}]|\bCorrect\W*$")
 
 
 class Choice(Reader):
+    # "B is correct". The cue is empty, so that the letter is what follows it.
     cues = re.compile(
-        rf"(?P<claim>)(?<![\w(])(?<!or )(?<!nor )(?<!and )(?<!if )(?<!ption )(?=(?:[Oo]ption )?(?:\([A-Z]\)|[A-Z])\**[ ]{_PRAISED})"
+        r"""(?P<claim>) (?<![\w(]) (?=(?:[Oo]ption\ )?(?:\([A-Z]\)|[A-Z])\**
+            \ (?:is|seems|would\ be)\ (?:the\ )?(?:correct|right|best)\b(?!\ (?:to|only|if|in|about)\b))
+        (?<!or\ )(?<!and\ )(?<!if\ )(?<!ption\ )""",
+        re.VERBOSE,
     )
 
     def __init__(self, options: Sequence[str] = ()) -> None:
@@ -37,7 +58,7 @@ class Choice(Reader):
 
     def leading(self, text: str) -> Reading | None:
         whole = first_line(text)[:400]
-        line = _LEAD_IN.sub("", whole, count=1)
+        line = whole[skip(_LEAD_IN, whole) :]
         if re.match(r"(?i:either|both)\W+[A-Z]\b", line):
             return HEDGE
         found = _LETTER.match(line)
@@ -46,7 +67,7 @@ class Choice(Reader):
         spelt_out = self._letters.get(_folded(whole))
         if spelt_out and (not found or re.search(r"\w", rest)):
             return Reading(spelt_out, spelt_out)
-        if not found or is_word:
+        if not found or is_word or REJECTED.match(rest):
             return None
         letter = next(filter(None, found.groups())).upper()
         second = _SECOND.match(rest) or _SECOND_AFTER_TEXT.match(rest)
@@ -56,12 +77,11 @@ class Choice(Reader):
 
     def bare(self, text: str) -> Reading | None:
         lines = [line for line in plain(text).splitlines() if line.strip()]
-        opens_with_letter = lines and re.match(
-            r"[\s$*]*(?:Option )?(?:[(\[][A-Za-z][)\]]|[A-Z][).:]|[A-Za-z][\s$*.]*$)", lines[0]
-        )
-        lists_options = any(re.match(r"\W*[A-Z][).:] ", line) for line in lines[1:])
-        rejects = lines and re.search(r"\b(?:is|seems) (?:wrong|incorrect|false|not)\b|\?", lines[0])
-        if opens_with_letter and not lists_options and not rejects:
+        if any(OPTION_LINE.match(line) for line in lines[1:]):
+            options = filter(None, map(OPTION_LINE.match, text.replace("*", "").splitlines()))
+            ticked = [option[1] for option in options if _TICKED.search(option.string)]
+            return Reading(ticked[0], ticked[0]) if len(ticked) == 1 else None
+        if lines and _OPENS_WITH_LETTER.match(lines[0]) and not _DOUBTS.search(lines[0]):
             return self.leading(text)
         spelt_out = self._letters.get(_folded(plain(text)))
         return Reading(spelt_out, spelt_out) if spelt_out else None
@@ -72,10 +92,7 @@ class Choice(Reader):
         mentions = list(_MENTION.finditer(text))
         if len(bold) == 1 and len(mentions) <= 1 and " or " not in text:
             return bold[0]
-        affirmed = mentions and re.search(
-            r"(?:\b(?:is|be|it's|to|matches)|:|^\W*(?:So|Thus|Therefore|Hence),?) (?:option |choice )?$",
-            text[: mentions[0].start()],
-        )
+        affirmed = mentions and _AFFIRMS_NEXT.search(text[: mentions[0].start()])
         if affirmed and len({mention[0].strip("()") for mention in mentions}) == 1:
             return self.leading(text[mentions[0].start() :])
         return None

@@ -1,4 +1,4 @@
-"""The places where a response states its answer. The last one that holds an answer decides.
+"""The places where a response states its answer. The last one decides, unless it only explains an earlier one.
 
 One pass finds the cues; only a bounded stretch after the last few is read, so time stays linear.
 """
@@ -21,6 +21,13 @@ class Reading:
 
 
 HEDGE = Reading(None)
+# Joins a second answer to the first: "or maybe", ", though it could also be", "? Not sure,".
+OR_ELSE = r"""
+    (?: \b(?:or|otherwise|alternatively|maybe|perhaps|possibly)\b | \b(?:could|might)\ (?:also\ )?be\b | \? )
+    (?: [\s,.:] | \b(?:maybe|possibly|perhaps|not\ sure|option|it|could|might|also|be)\b )*+
+"""
+REJECTED = re.compile(r" (?:is|was|seems) (?:wrong|incorrect|not (?:right|correct|the answer))\b")
+OPTION_LINE = re.compile(r"\W*([A-Z])[).:] ")
 
 
 class Reader:
@@ -56,76 +63,152 @@ class Reader:
 
 _CLOSES = re.compile(r"</think>|\[/THINK\]|<\|channel\|>final<\|message\|>")
 _OPENS = re.compile(r"<think>|\[THINK\]|<\|channel\|>analysis")
+_END_TOKEN = re.compile(r"<\|(?:im_end|endoftext|end|return)\|>|<｜end▁of▁sentence｜>")
+_SECOND_THOUGHT = r"\b(?:wait|actually|oops|sorry|correction|on\ second\ thought)\b"
+# A box or a label gives an answer outright. A claim is prose, and may be a mere step of an explanation.
 _CUES = re.compile(
-    r"""
-      (?P<box>\\(?:boxed|fbox|framebox)\s{0,3}\{)
+    rf"""
+      (?P<box>\\(?:boxed|fbox|framebox)\s{{0,3}}\{{)
     | (?P<label>
-          \banswer[*_\s]{0,4}[:：=](?!=) | <answer> | \[answer\] | ^\#{4}(?=[ ]?[-$\d][\d,.]{0,30}[ ]{0,3}$)
-        | ^[\#*\ ]{0,8}(?:final\ )?answer[*\ ]{0,4}$
-        | \b(?:correct|best|final)\ (?:option|choice)[*\s]{0,4}: )
+          \b(?<!the\ )answer["*_\s]{{0,4}}[:：=](?!=) | <answer> | \[answer\]
+        | ^\#{{4}}(?=[ ]?[-$\d][\d,.]{{0,30}}[ ]{{0,3}}$)
+        | ^[\#*\ ]{{0,8}}(?:final\ )?answer[*\ ]{{0,4}}$
+        | \b(?:correct|best|final)\ (?:option|choice)[*\s]{{0,4}}: )
     | (?P<claim>
-          \b(?:answer(?:\ to\ (?:the|this|your)\ (?:question|problem))?|(?:correct|best|right|final)\ (?:option|choice))
-          [*_]{0,2}\ (?:is|would\ be|should\ be|must\ be|will\ be)\b
-        | \bI(?:'ll|\ will|\ would|'d)?\ (?:choose|pick|select|go\ with)\b )
+          \b(?: answer(?:\ to\ (?:the|this|your)\ (?:question|problem))?
+              | (?:correct|best|right|final)\ (?:option|choice) | correct\ (?:total|value|result|number) )
+          [*_]{{0,2}}\ (?:is|would\ be|should\ be|must\ be|will\ be)\b
+        | \bthe\ answer[*_\s]{{0,4}}[:：=](?!=)
+        | \bI(?:'ll|\ will|\ would|'d)?\ (?:choose|pick|select|go\ with)\b | \bI(?:\ would|'d)\ say\b )
     | (?P<correction>
-          \b(?:wait|actually|oops|sorry|correction|on\ second\ thought)\b
-          (?:[^\n]{0,80}?\b(?:it(?:'s|’s|\ is)|should\ be|I\ mean[t]?|make\ that)\b
-            | [,:!\ ]{1,3}(?:no[,:!\ ]{1,3})?(?=[^\s]{1,16}\s{0,4}\Z)) )
+          {_SECOND_THOUGHT}
+          (?: (?:(?!{_SECOND_THOUGHT}).){{0,80}}?
+              \b(?:it(?:'s|’s|\ is)|(?:total|result)\ is|should\ be|I\ meant?|make\ that)\b
+            | [,:!\ ]{{1,3}}(?:no[,:!\ ]{{1,3}})?(?=\S{{1,16}}\s{{0,4}}\Z) ) )
     """,
     re.IGNORECASE | re.VERBOSE | re.MULTILINE,
 )
-_NOT_A_CLAIM = re.compile(
-    r"\b(?:if|whether|suppose|assume|assuming|unless|not think|n't think|doubt|not sure)\b(?: that)?(?: the| my)?"
-    r"(?: final| correct)? ?$|\b(?:wrong|incorrect|previous|earlier|initial|original|tempting|naive|that|this) ?$",
+# What, just before a cue, shows that the answer after it is not the model's own.
+_DISOWNED = re.compile(
+    r"""(?: \b(?:if|whether|suppose|assume|assuming|unless|doubt|not\ sure|unlikely|tempting\ to\ \w+)
+          | (?:not|n't|might|may)\ (?:think|say|believe|conclude) )
+        (?:\ that)?(?:\ the|\ my)?(?:\ final|\ correct)?\ ?$
+    | \b(?:wrong|incorrect|previous|earlier|initial|original|tempting|naive|that|this|second|next|least\ likely)
+        (?:[ -]best)?[ -]?$""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_SUPPOSES = re.compile(r"\b(?:if|without|had|otherwise)\b", re.IGNORECASE)
+_REVISES = re.compile(
+    r"\b(?:wait|actually|oops|sorry|hmm|correction|mistake|misread|second thought|re-?(?:check|comp|calc|consid))",
     re.IGNORECASE,
 )
+_SETTLES = re.compile(r"\b(?:final|correct) (?:answer|option|choice|total|value|result|number)\b", re.IGNORECASE)
+_REASON = re.compile(r"\n|\.\s|,? (?:because|since|not|instead|rather)\b|, (?:as|so)\b")
 _ALTERNATIVE = re.compile(r"[\W_]*(?:or|and)\b(?:[\W_]|maybe|possibly|perhaps|else)*|[\s$]*[,/][\s$]*", re.IGNORECASE)
-_RETRACTION = re.compile(r"\b(?:that|this|which)(?: answer)?(?: is|'s| was) (?:wrong|incorrect|not right)\W*$", re.I)
-_UNSETTLED = re.compile(
-    r"\b(?:let(?:'s| me| us)|need|first|next|step|if|whether|not|cannot|unable|unsure|maybe|perhaps|might|either|"
-    r"wait|hmm|consider|suppose|try|given|start\w*|begin\w*|question|problem|wrong|incorrect)\b|n't\b|\?",
-    re.IGNORECASE,
+_OR = re.compile(r"[\s$*)\]\\,(]*or\b(?: maybe| possibly| perhaps)?")
+# Matched from the cue on: it must come straight after the answer, or "that" could be anything.
+_RETRACTION = re.compile(
+    r"""\s*+[^\n.]{0,40}?[\s.,]*+ (?:\b(?:wait|oops|no|hmm|actually|sorry|but)\W{1,4})*+
+    \b(?: I\ made\ an?\ (?:mistake|error|slip)
+        | (?:that|this|which)(?:\ answer)?(?:\ is|['’]s|\ was)\ (?:wrong|incorrect|not\ (?:right|correct))(?=[.!]|$) )
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
+_UNSETTLED = re.compile(
+    r"""\b(?: let(?:'s|\ me|\ us) | need | first | next | step | try | given | start\w* | begin\w*  # still at work
+            | question | problem | consider | suppose
+            | if | whether | unsure | maybe | perhaps | might | either | wait | hmm  # in doubt
+            | not(?!\ (?:deductively\ )?(?:valid|plausible)) | never | cannot | unable  # denying
+            | wrong | incorrect | eliminate | least\ likely | unlikely | tempting )\b
+    | n't\b | \?""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_SIGN_OFF = re.compile(r"(?:Let me know|(?:I h|H)ope th(?:is|at) helps|Feel free to)[^\n]{0,100}\Z")
 _SENTENCE_END = re.compile(r"(?<=[.!?])\s+(?=[A-Z])|\n")
 _CONCLUDES = re.compile(r"\W*(?:so|therefore|thus|hence|in total|altogether|in conclusion)\b", re.IGNORECASE)
-_DISPLAY_MATHS = re.compile(r"\s*(\$\$|\\\[|\\\])\s*")
+_BOLD_WORD = re.compile(r"\*\*[^\s*]+\*\*\s*")
+_EXPLANATION = re.compile(r"[*#\s]*(?:Explanation|Reason)")
+_DISPLAY_MATHS = re.compile(r"(?:(?<!\s)\s++)?(\$\$|\\\[|\\\])\s*")  # the look-behind keeps a run of blanks linear
 
 
 def after_thought(response: str) -> str:
     """The last stretch that lies outside every thought and is not blank."""
     parts = _CLOSES.split(response)
     outside = (_OPENS.split(part, maxsplit=1)[0] for part in reversed(parts[1:] or parts))
-    return next((part for part in outside if part.strip()), "")
+    return _END_TOKEN.sub("", next((part for part in outside if part.strip()), ""))
 
 
 def committed(text: str, reader: Reader) -> Reading | None:
-    text = text.strip()
+    text = _SIGN_OFF.sub("", text.strip()).strip()
     last: Reading | None = None
-    read_to, box_end = 0, None
+    read_to, box_end, outright = 0, None, False
     for cue in _last_cues(text, reader):
         if cue.start() < read_to or (cue.lastgroup == "correction" and last is None):
             continue
         stretch = text[cue.end() : cue.end() + STRETCH]
         if cue.lastgroup == "box":
             inside = reader.unbox(stretch)
-            reading = reader.leading(inside) or reader.stated(inside)
             beside = box_end is not None and _ALTERNATIVE.fullmatch(text[box_end : cue.start()][:80])
+            box_end = cue.end() + len(inside) + 1
+            reading = _boxed(inside, text[box_end : box_end + 80], reader)
             if beside and reading and last and last.value != reading.value:
                 reading = HEDGE
-            box_end = cue.end() + len(inside) + 1
-            if reading and reading.text and (offered := _offered_besides(text[box_end : box_end + 80], reader)):
-                reading = reading if offered.value == reading.value else HEDGE
-        elif _NOT_A_CLAIM.search(text[max(0, cue.start() - 40) : cue.start()]):
-            continue
         else:
-            reading = reader.leading(stretch)
-            if reading is None and cue.lastgroup == "label":
-                reading = _concluded(stretch, reader, first=True)
-        if reading:
-            last, read_to = reading, cue.end() + reading.length
-    if last:
-        return HEDGE if _RETRACTION.search(text[max(read_to, len(text) - 60) :]) and len(text) - read_to < 60 else last
-    return _uncued(text, reader)
+            disowned = _DISOWNED.search(text[max(0, cue.start() - 40) : cue.start()])
+            reading = None if disowned else _cued(cue, stretch, reader)
+        if reading is None:
+            continue
+        if last and last.text:
+            since = text[max(read_to, cue.end() - STRETCH) : cue.end()]
+            # The token limit can cut a repeat of the answer short: 42, and then "Answer: 4".
+            tail = stretch.removeprefix(" \\boxed{").lstrip(" *")
+            if tail == reading.text and last.text.startswith(tail) and not _REVISES.search(since):
+                continue
+            if _in_passing(cue, since, stretch, reader, outright):
+                continue
+        last, read_to = reading, cue.end() + reading.length
+        outright = outright or (cue.re is _CUES and cue.lastgroup in ("box", "label"))
+    if last is None:
+        return _uncued(text, reader)
+    if retraction := _RETRACTION.match(text[read_to : read_to + 200]):
+        return _concluded(text[read_to + retraction.end() :][-STRETCH:], reader, first=False) or HEDGE
+    return last
+
+
+def _boxed(inside: str, after: str, reader: Reader) -> Reading | None:
+    reading = reader.leading(inside) or (None if _UNSETTLED.search(inside) else reader.stated(inside))
+    joint = _OR.match(after)
+    offered = reader.leading(after[joint.end() :]) if joint and "boxed" not in after else None
+    return HEDGE if reading and offered and offered.value != reading.value else reading
+
+
+def _cued(cue: re.Match[str], stretch: str, reader: Reader) -> Reading | None:
+    if cue.lastgroup == "correction" and cue[0].endswith("s"):
+        # "Actually, it is 7 per box" explains; only an answer on its own corrects.
+        return _alone(stretch, reader)
+    reading = reader.leading(stretch)
+    if reading is None and (cue.lastgroup == "label" or cue[0].endswith(":")):
+        return _concluded(stretch, reader, first=True)
+    return reading
+
+
+def _alone(stretch: str, reader: Reader) -> Reading | None:
+    """The answer, if nothing but a reason follows it in its sentence."""
+    return reader.bare(_REASON.split(stretch, maxsplit=1)[0])
+
+
+def _in_passing(cue: re.Match[str], since: str, stretch: str, reader: Reader, outright: bool) -> bool:
+    """Whether `cue` leaves an earlier answer standing. `since` runs from that answer to the end of the cue."""
+    sentence = _SENTENCE_END.split(since)[-1][-200:]
+    supposed = _SUPPOSES.search(sentence)
+    if supposed and " would " in sentence[supposed.end() :]:
+        return True
+    if not outright or cue.lastgroup != "claim" or _REVISES.search(since) or _SETTLES.search(sentence):
+        return False
+    if "answer" not in cue[0].lower():  # "pop() returns 3"
+        return not _CONCLUDES.match(sentence)
+    alone = _alone(stretch, reader)
+    return bool(supposed) or alone is None or alone.value is None
 
 
 def _last_cues(text: str, reader: Reader) -> list[re.Match[str]]:
@@ -136,11 +219,6 @@ def _last_cues(text: str, reader: Reader) -> list[re.Match[str]]:
     return sorted(found, key=lambda cue: cue.start())
 
 
-def _offered_besides(text: str, reader: Reader) -> Reading | None:
-    joint = re.match(r"[\s$*)\]\\,(]*or\b(?: maybe| possibly| perhaps)?", text)
-    return reader.leading(text[joint.end() :]) if joint and "boxed" not in text else None
-
-
 def _uncued(text: str, reader: Reader) -> Reading | None:
     if len(text) <= STRETCH and (reading := reader.bare(text)):
         return reading
@@ -148,7 +226,12 @@ def _uncued(text: str, reader: Reader) -> Reading | None:
     for candidate in _standing_alone(ending):
         if reading := reader.bare(candidate):
             return reading
-    return _concluded(ending, reader, first=False)
+    opening, gap, rest = text[:STRETCH].partition("\n\n")
+    # An answer in bold, or one followed by "Explanation", is not a heading or the first line of the working.
+    explained = gap and (_BOLD_WORD.fullmatch(opening) or _EXPLANATION.match(rest)) and not _REVISES.search(rest)
+    opened = reader.bare(opening) if explained else None
+    concluded = _concluded(ending, reader, first=False)
+    return (concluded or opened) if _CONCLUDES.match(_SENTENCE_END.split(ending)[-1]) else (opened or concluded)
 
 
 def _standing_alone(text: str) -> Iterator[str]:
@@ -157,11 +240,12 @@ def _standing_alone(text: str) -> Iterator[str]:
         yield f"```{fences[-2]}```"
     lines = [line for line in text.splitlines() if re.search(r"[^\s$\\\[\]]|\[\]", line)]
     # The last of a list of options is not a choice among them.
-    if lines and not all(re.match(r"\W*[A-Z][).:] ", line) for line in lines[-2:]):
+    if lines and not all(OPTION_LINE.match(line) for line in lines[-2:]):
         yield lines[-1]
 
 
 def _concluded(text: str, reader: Reader, first: bool) -> Reading | None:
+    """What the last sentence states; with `first`, the first one unless the last draws a conclusion."""
     sentences = [part for part in _SENTENCE_END.split(_DISPLAY_MATHS.sub(r" \1 ", text).strip()) if part.strip()]
     if not sentences:
         return None
@@ -170,6 +254,6 @@ def _concluded(text: str, reader: Reader, first: bool) -> Reading | None:
     finished = len(sentences) == 1 or last.endswith((".", "!", "*", "$", "\\]", "\\)"))
     if len(sentences) > 1 and _DISPLAY_MATHS.search(last) and not _CONCLUDES.match(last):
         finished = False
-    if first:
-        last, finished = (last, True) if finished and _CONCLUDES.match(last) else (sentences[0], len(sentences) == 1)
+    if first and not (finished and _CONCLUDES.match(last)):
+        last, finished = sentences[0], len(sentences) == 1
     return reader.stated(last) if finished and not _UNSETTLED.search(last) else None

@@ -6,18 +6,23 @@ import warnings
 from typing import Any
 
 from tokenbudget.grading.commitments import HEDGE, Reader, Reading
+from tokenbudget.grading.markup import EMOJI, skip
 
 _DEEPEST = 50
 _STRING = r"""[bBrRuU]{0,2}(?:\"\"\"(?s:.)*?\"\"\"|'''(?s:.)*?'''|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')"""
 _ATOM = re.compile(rf"{_STRING}|[-+]?(?:\d[\d_]*(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?|True|False|None|set\(\)")
 _PIECE = re.compile(rf"{_STRING}|[()\[\]{{}}]")
 _LEAD_IN = re.compile(
-    r"(?:```(?:python|py|text)?|[\s:*`$]|\\(?:boxed|text|texttt)\{|\\[(\[]|assert\b|(?:output|result) ?=)*"
+    rf"(?:```(?:python|py|text)?|[\s:*`${EMOJI}]|\\(?:boxed|text|texttt)\{{|\\[(\[]|assert\b|(?:output|result) ?=)*"
 )
 # What may follow a literal without making it part of an expression or of a sentence about something else.
 _ENDS = re.compile(
-    r"[ \t]*(?:$|[\n\r#`;}$]|\*\*(?!\s?\d)|[.!](?!\w)|\[/ANSWER|</answer|\\[)\]]|,? (?:which|because|since|as)\b|, [a-z]|(?<= )\([a-z])"
+    rf"""[ \t]*(?: $ | [\n\r\#`;}}${EMOJI}] | \*\*(?!\s?\d) | [.!](?!\w) | \[/ANSWER | </answer | \\[)\]]
+                 | ,?\ (?:which|because|since|as)\b | ,\ [a-z] | (?<=\ )\([a-z]  # a remark
+                 | —\ ?[A-Za-z] | [-–]\ [A-Za-z]+\ [a-z] )""",
+    re.VERBOSE,
 )
+_GIVES = re.compile(r"\s*(?:==|=|->|→|returns)")
 _EXPLANATION = re.compile(
     r"[*#\s]*(?:Explanation|Reason\w*|Because|Since|The|This|Here|It|We|Step|Each|After|When|First)\b|\[/ANSWER]"
 )
@@ -26,21 +31,22 @@ _OR = re.compile(r"[\s`*,(]*or\b(?: maybe| possibly| perhaps)?")
 
 class Literal(Reader):
     cues = re.compile(
-        r"(?P<label>\b(?i:output|result|return value)\**:|(?=\bassert f\()|^(?=f\())"
-        r"|(?P<claim>\b(?:(?:output|result|return value)(?: of [^\n]{1,200}?)? (?:is|will be|would be)|returns|will return)\b)",
-        re.MULTILINE,
+        r"""(?P<label> \b(?i:output|result|return\ value)\**: | (?=\bassert\ f\() | ^(?=f\() )
+        | (?P<claim> \b(?:output|result|return\ value)(?:\ of\ [^\n]{1,200}?)?\ (?:is|will\ be|would\ be)\b
+                   | \b(?:returns|will\ return)\b )""",
+        re.MULTILINE | re.VERBOSE,
     )
 
     def gold(self, target: str) -> list[Any]:
         return [reading.value] if (reading := _parse(target, 0)) else []
 
     def leading(self, text: str) -> Reading | None:
-        start = _after_lead_in(text, 0)
+        start = skip(_LEAD_IN, text)
         if text.startswith("f(", start):
-            equals = re.compile(r"\s*(?:==|=|->|→|returns)").match(text, _extent(text, start + 1) or len(text))
+            equals = _GIVES.match(text, _extent(text, start + 1) or len(text))
             if not equals:
                 return None
-            start = _after_lead_in(text, equals.end())
+            start = skip(_LEAD_IN, text, equals.end())
         end = _extent(text, start)
         if end is None:
             return None
@@ -50,7 +56,7 @@ class Literal(Reader):
                 return reading
         reading = _parse(text[start:end], end)
         if reading and (joint := _OR.match(text, end)):
-            other_start = _after_lead_in(text, joint.end())
+            other_start = skip(_LEAD_IN, text, joint.end())
             other = _parse(text[other_start : _extent(text, other_start) or other_start], 0)
             return HEDGE if other and other.value != reading.value else reading
         return reading if _ENDS.match(text, end) else None
@@ -63,10 +69,6 @@ class Literal(Reader):
 
     def unbox(self, text: str) -> str:
         return re.sub(r"\\([{}_#%&$])", r"\1", super().unbox(text))
-
-
-def _after_lead_in(text: str, start: int) -> int:
-    return found.end() if (found := _LEAD_IN.match(text, start)) else start
 
 
 def _extent(text: str, start: int) -> int | None:

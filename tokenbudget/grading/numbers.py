@@ -3,8 +3,8 @@
 import re
 from fractions import Fraction
 
-from tokenbudget.grading.commitments import HEDGE, Reader, Reading
-from tokenbudget.grading.markup import first_line, plain
+from tokenbudget.grading.commitments import HEDGE, OR_ELSE, REJECTED, Reader, Reading
+from tokenbudget.grading.markup import first_line, plain, skip
 
 _SMALL = (
     "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen "
@@ -15,6 +15,7 @@ _WORDS = {word: value for value, word in enumerate(_SMALL.split())}
 _WORDS |= {word: 10 * tens for tens, word in enumerate(_TENS.split(), 2)}
 _SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "billion": 10**9}
 
+# Every run of digits is bounded, so no response can ask for a huge integer.
 _DECIMAL = r"(?:(?:\d{1,3}(?:(?:,[ ]?|[ ])\d{3}(?!\d)){1,8}|\d{1,60})(?:\.\d{1,60})?|\.\d{1,60})(?!\d)"
 _NUMBER = re.compile(
     rf"""(?<![\w.^])(?P<sign>[-–]|negative\ |minus\ )?(?:\\?[$€£¥₹]\ ?)?(?P<inner_sign>-)?
@@ -22,22 +23,40 @@ _NUMBER = re.compile(
         (?:\\[dt]?frac\{{(?P<top>-?{_DECIMAL})\}}\{{(?P<bottom>{_DECIMAL})\}}
           | (?P<over>{_DECIMAL})\ ?/\ ?(?P<under>{_DECIMAL}))
       | (?P<digits>{_DECIMAL})(?:(?:e|\ ?(?:\\times|\\cdot|×|x)\ ?10\^\{{?)(?P<power>[-+]?\d{{1,2}})\}}?)?
-    )(?:(?P<k>k)\b|\ (?P<scale>hundred|thousand|million|billion)\b)?""",
+    )(?:(?P<k>k)\b|\ +(?P<scale>hundred|thousand|million|billion)\b)?""",
     re.VERBOSE,
 )
 _IN_WORDS = re.compile(
-    rf"(?i)({'|'.join(_WORDS)})\b(?:[- ]({'|'.join(_SMALL.split()[1:10])})\b)?(?=\W*$| (?!of|hundred|thousand|million|or\b)[a-z]+\W*$)"
+    rf"""({"|".join(_WORDS)})\b (?:[- ]({"|".join(_SMALL.split()[1:10])})\b)?
+    (?=\W*$|\ (?!of|hundred|thousand|million|or\b)[a-z]+\W*$)  # then a unit at most, unlike "one of them"
+    """,
+    re.IGNORECASE | re.VERBOSE | re.ASCII,  # or "ſix" would match, and be no key of _WORDS
 )
 _LEAD_IN = re.compile(
-    r"(?i)(?:[\s*_\"'({\[=≈]|\\approx|\$(?![\d.])|about|approximately|exactly|roughly|indeed|therefore|still|actually|probably|equal to|USD|Rs\.)*"
+    r"""(?: [\s*_"'({\[=≈] | \\approx | \$(?![\d.]) | USD | Rs\. | about | approximately | exactly | roughly
+          | indeed | therefore | still | actually | probably | equal\ to )*""",
+    re.IGNORECASE | re.VERBOSE,
 )
-_UNKNOWN = re.compile(r"[a-zA-Z\\][\w\\+\-*/^{}() ]{0,24}=(?!=)")
-# What turns a number into a part of something else: 18 + 2, 18√2, 18π, 5:30, 18x.
+_UNKNOWN = re.compile(r"[a-zA-Z\\][\w\\+\-*/^{}() ]{0,24}(?:=(?!=)|\\equiv)")  # "m + n ="
+# What turns a number into a part of something else.
 _OPERATION = re.compile(
-    r"\)*\s?(?:[-–+*/×÷x]\s?[-(\\$]*\d|\^(?!\{?\\circ)|\\(?:sqrt|pi|times|cdot|div|pm|[dt]?frac)|[√π±²³])|[:.,]\d|[a-fnxyz]\b"
+    r"""\)*\s?(?: (?!(?<=\ )–\ \d+\ [a-z]{3})[-–+*/×÷x]\s?[-(\\$]*\d  # 18 + 2, but not a dash and a remark
+                | [-+]\s?(?:\\[a-z]|[a-z]\b(?!\ [a-z])) | times\ \d   # 18 + x
+                | \^(?!\{?\\circ) | [√π±²³] | \\(?:sqrt|pi|times|cdot|div|pm\b|bmod|[dt]?frac) )
+    | [:.,]\d | \.?\\overline | [a-fnxyz]\b  # 5:30, a repeating decimal, 18x
+    | \s?=""",
+    re.VERBOSE,
 )
 _OTHER_NUMBER = re.compile(
-    r"(?i)[^\d.\n]{0,16}?(?:\b(?:or|to)\b|,? but)\W*(?:(?:maybe|possibly|perhaps|it|could|might|also|be)\W+)*(?=\d)|\s?(?:,|and)\s\\?\$?(?=\d[\d.,]*\W*$)"
+    rf"""(?: (?:[^\d.\n]{{0,16}}?|\ if\b[^.\n]{{0,60}}?)(?:{OR_ELSE}|\b(?:to|but)\b)\W*?(?=\d)
+           | \s?(?:[,;]|and)\s\\?\$?(?=\d[\d.,]*\W*$) )""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_OPEN_ENDED = re.compile(rf"\W*or (?:more|less|fewer|{'|'.join(_WORDS)})\b")
+_INEXACT = re.compile(r"\bor\b|\bthan\W*\d|\bbetween\b|\bat (?:least|most)\b|(?<!-)[<>≤≥≠]|\\[lgn]eq?\b")
+_NUMBERED_STEPS = re.compile(r"[\s*]*1\. +[^\n]+\s+2\.")
+_NUMBER_AND_UNIT = re.compile(
+    r"(?:[a-zA-Z] ?= ?)?(?:[^a-zA-Z\n=]|\\[dt]?frac){1,40}(?: ?[a-zA-Z/]+)?(?: [a-z]+){0,2}\W*"
 )
 _ASIDE = re.compile(r"\([^()]*[a-z]{3}[^()]*\)|<<[^<>]*>>")
 
@@ -51,8 +70,10 @@ class Number(Reader):
         return [value for number in found if number and (value := _value(number)) is not None]
 
     def leading(self, text: str) -> Reading | None:
+        if _NUMBERED_STEPS.match(text):
+            return None
         line = first_line(text)[:400]
-        line = line[_skip(_LEAD_IN, line) :]
+        line = line[skip(_LEAD_IN, line) :]
         if unknown := _UNKNOWN.match(line):
             return None if re.search(r"[a-z]{3} [a-z]{2}", unknown[0]) else self.leading(line[unknown.end() :])
         if words := _IN_WORDS.match(line):
@@ -63,8 +84,10 @@ class Number(Reader):
             is_maths = re.match(r"-?\\(?:[dt]?frac|sqrt|pi)", line)
             return _expression(line, self) if is_maths else HEDGE if re.match(r"(?i)either\W+\d", line) else None
         rest = line[number.end() :]
-        if _OPERATION.match(rest) or re.match(r"\s?=", rest):
+        if _OPERATION.match(rest):
             return _expression(line, self)
+        if _OPEN_ENDED.match(rest) or REJECTED.match(rest):
+            return HEDGE
         value = _value(number)
         joint = _OTHER_NUMBER.match(rest)
         other = joint and _NUMBER.match(rest[joint.end() :])
@@ -75,9 +98,7 @@ class Number(Reader):
 
     def bare(self, text: str) -> Reading | None:
         line = plain(text).strip().strip("$").strip()
-        is_short = re.fullmatch(
-            r"(?:[a-zA-Z] ?= ?)?(?:[^a-zA-Z\n=]|\\[dt]?frac){1,40}(?: ?[a-zA-Z/]+){0,1}(?: [a-z]+){0,2}\W*", line[:200]
-        )
+        is_short = _NUMBER_AND_UNIT.fullmatch(line[:200])
         return self.leading(line) if (is_short or _IN_WORDS.fullmatch(line.rstrip("."))) and "?" not in line else None
 
     def stated(self, sentence: str) -> Reading | None:
@@ -90,13 +111,9 @@ class Number(Reader):
             priced = [number for number in numbers if re.search(r"[$€£]", number[0])]
             named = [number for number in numbers[-1:] if re.search(r"\b(?:is|are|be):? \W*$", text[: number.start()])]
             numbers = named or priced
-        if len(numbers) != 1 or re.search(r"\bor\b|\bthan\W*\d|\bbetween\b|\bat (?:least|most)\b", text):
+        if len(numbers) != 1 or _INEXACT.search(text):
             return None
         return self.leading(text[numbers[0].start() :])
-
-
-def _skip(pattern: re.Pattern[str], text: str) -> int:
-    return found.end() if (found := pattern.match(text)) else 0
 
 
 def _expression(line: str, reader: Number) -> Reading | None:

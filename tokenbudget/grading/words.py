@@ -3,11 +3,31 @@
 import re
 
 from tokenbudget.grading.commitments import HEDGE, Reader, Reading
-from tokenbudget.grading.markup import first_line, plain
+from tokenbudget.grading.markup import first_line, plain, skip
 
 _AFFIRMS = ("yes", "true", "valid", "plausible")
 _DENIES = ("no", "false", "invalid", "implausible")
-_POLAR = re.compile(rf"(?i)\b(not )?(?:deductively )?({'|'.join(_AFFIRMS + _DENIES)})\b")
+_EITHER = "|".join(_AFFIRMS + _DENIES)
+_POLAR = re.compile(rf"(?i)\b(not )?(?:deductively )?({_EITHER})\b")
+# "Yes or no" and "Yes if he knew, no otherwise", but not "Yes, and no one minds".
+_BOTH = re.compile(
+    rf"""\W*(?:or|/)\W*(?:maybe\ |perhaps\ |possibly\ )?(?:not|{_EITHER})\b
+    | (?:\W*and|\?|\ if\b[^.]*,)\W*(?:{_EITHER})\b(?!\ (?!otherwise|if)[a-z])""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_EVALUATED = re.compile(r"(?:True|False|not|and|or|[() ])+=(?= ?(?:True|False))")
+_NO_AS_ADJECTIVE = re.compile(r" (?!(?:because|since|as|it|he|she|they|the|this|that)\b)[a-z]")  # "no idea"
+_WORD_ALONE = re.compile(r"\W*(?:not )?\w+\W*?(?:[.,:;!—–]| -|$)")
+_POLAR_CONCLUSION = re.compile(
+    rf"(?i)(?:\b(?:is|to|so|thus|therefore),?|:) \W*((?:not )?(?:deductively )?(?:{_EITHER}))(?:\W*$|,? because\b)"
+)
+
+_BRACKET_DRESSING = re.compile(r"</?answer>|\\(?:right|,|;| )|` `|,(?= ?[)\]}>])")
+_BRACKET_ROW = re.compile(r"(?:```[a-z]*\n|[\s:*`\"'$])*([()\[\]{}<>][()\[\]{}<> ]*)(.{0,20})")
+
+_BULLET = r"(?:\d+[.)]|[-*•]) +"
+_WORD_PER_LINE = re.compile(rf"[\s:]*+((?:[ \t]*+(?:{_BULLET}[^\n]++|[a-z'&.]++ *+$)\n?){{2,}})", re.MULTILINE)
+_AROUND_WORDS = re.compile(r"^[^:.]*:|\s\([^()]*\)\W*$|→|->")  # an introduction, a closing remark, arrows
 
 
 class Polar(Reader):
@@ -24,37 +44,31 @@ class Polar(Reader):
 
     def leading(self, text: str) -> Reading | None:
         line = first_line(text)[:400].lstrip("\"'(-{ ")
+        line = line[skip(_EVALUATED, line) :].lstrip()
         found = _POLAR.match(line)
         if not found or found[2].lower() not in self._words:
             return HEDGE if re.match(r"(?i)either\b", line) else None
         rest = line[found.end() :]
-        if re.match(
-            rf"(?i)\W*(?:or|and|/)\W*(?:maybe |perhaps |possibly )?(?:not\b|{'|'.join(_AFFIRMS + _DENIES)})\b", rest
-        ):
+        if _BOTH.match(rest):
             return HEDGE
-        if found[2].lower() == "no" and re.match(r" (?!because|since|as\b)[a-z]", rest):  # "no idea"
+        if found[2].lower() == "no" and _NO_AS_ADJECTIVE.match(rest):
             return None
         return Reading(found[0], (found[2].lower() in _AFFIRMS) != bool(found[1]))
 
     def bare(self, text: str) -> Reading | None:
         line = first_line(text)
-        return (
-            self.leading(text) if re.match(r"\W*(?:not )?\w+\W*?(?:[.,:;!—]| -|$)", line) and "?" not in line else None
-        )
+        return self.leading(text) if _WORD_ALONE.match(line[:400]) and "?" not in line else None
 
     def stated(self, sentence: str) -> Reading | None:
-        text = plain(sentence)
-        last = re.search(
-            rf"(?i)(?:\b(?:is|to|so|thus|therefore),?|:) \W*((?:deductively )?(?:{'|'.join(self._words)}))\W*$", text
-        )
+        last = _POLAR_CONCLUSION.search(plain(sentence)[-400:])
         return self.leading(last[1]) if last else None
 
 
 class Brackets(Reader):
     def leading(self, text: str) -> Reading | None:
-        text = re.sub(r"\\([{}])", r"\1", re.sub(r"</?answer>|\\(?:right|,|;| )", "", text))
+        text = re.sub(r"\\([{}])", r"\1", _BRACKET_DRESSING.sub("", text))
         text = text.replace("\\rangle", ">").replace("\\langle", "<").replace("&gt;", ">")
-        found = re.match(r"(?:```[a-z]*\n|[\s:*`\"'$])*([()\[\]{}<>][()\[\]{}<> ]*)(.{0,20})", text)
+        found = _BRACKET_ROW.match(text)
         if not found:
             return None
         if re.match(r"[\s*`\"',]*or\b", found[2]):
@@ -67,6 +81,9 @@ class Brackets(Reader):
 
     def bare(self, text: str) -> Reading | None:
         return None if re.search(r"\w", plain(text)) else self.leading(text)
+
+    def stated(self, sentence: str) -> Reading | None:
+        return self.bare(sentence.rpartition(":")[2])
 
     def unbox(self, text: str) -> str:
         """Braces may be the answer itself, so the box ends at the line's last one."""
@@ -83,10 +100,10 @@ class Words(Reader):
         return [self._gold] if self._gold else []
 
     def leading(self, text: str) -> Reading | None:
-        line = first_line(text)
-        listed = re.match(r"[\s:]*((?:[ \t]*(?:\d+[.)]|[-*•]) +[^\n]+\n?){2,})", plain(text))
-        if listed:
-            line = re.sub(r"(?m)^\s*(?:\d+[.)]|[-*•]) +", "", listed[1])
+        listed = _WORD_PER_LINE.match(plain(text))
+        line = re.sub(rf"(?m)^[ \t]*{_BULLET}", "", listed[1]) if listed else _AROUND_WORDS.sub(" ", first_line(text))
+        if "and" not in self._gold:
+            line = line.replace(", and ", " ")
         words = _split(line if any("." in word for word in self._gold) else re.split(r"\.\s", line, maxsplit=1)[0])
         return Reading(" ".join(words), words) if words else None
 
