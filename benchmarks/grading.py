@@ -86,7 +86,8 @@ def agreement(name, labelled, graders):
     for grader, score in graders.items():
         seconds, wrong = timed(lambda score=score: sum(score(row) != row["correct"] for row in labelled))
         print(
-            f"{name} | {grader} | {1 - wrong / len(labelled):.1%} of {len(labelled)} | {1000 * seconds / len(labelled):.2f} ms a row"
+            f"{name} | {grader} | {1 - wrong / len(labelled):.1%} of {len(labelled)} | "
+            f"{1000 * seconds / len(labelled):.2f} ms a row"
         )
 
 
@@ -101,7 +102,8 @@ def bbh(graders):
             for each in published
         ]
         print(
-            f"BBH | {grader} | largest gap {max(gaps):.1f} points | {sum(gap > 1 for gap in gaps)} of 27 subtasks off by over 1"
+            f"BBH | {grader} | largest gap {max(gaps):.1f} points | {sum(gap > 1 for gap in gaps)} of 27 subtasks off "
+            "by over 1"
         )
 
 

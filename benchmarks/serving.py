@@ -48,11 +48,15 @@ def run(plan, url, what):
     latency, objective = result.mean_system_time_s, result.objective
     error = latency.measured / latency.predicted - 1
     figures = (
-        f"{latency.measured:.4f} s ({latency.interval[0]:.4f} to {latency.interval[1]:.4f}) against {latency.predicted:.4f} s, "
+        f"{latency.measured:.4f} s ({latency.interval[0]:.4f} to {latency.interval[1]:.4f}) against "
+        f"{latency.predicted:.4f} s, "
         f"{error:+.0%}; same arrivals {result.same_arrivals_mean_s:.4f} s; {result.sent} requests at "
-        f"{plan.options.arrival_rate:.1f}/s; budgets {list(plan.budgets.values())}; accuracy {result.accuracy.measured:.3f} "
-        f"against {plan.accuracy:.3f}; thinking {result.thinking_tokens.measured:.1f} against {result.thinking_tokens.predicted:.1f}; "
-        f"J {objective.measured:.3f} ({objective.interval[0]:.3f} to {objective.interval[1]:.3f}) against {plan.objective:.3f}"
+        f"{plan.options.arrival_rate:.1f}/s; budgets {list(plan.budgets.values())}; "
+        f"accuracy {result.accuracy.measured:.3f} "
+        f"against {plan.accuracy:.3f}; "
+        f"thinking {result.thinking_tokens.measured:.1f} against {result.thinking_tokens.predicted:.1f}; "
+        f"J {objective.measured:.3f} ({objective.interval[0]:.3f} to {objective.interval[1]:.3f}) against "
+        f"{plan.objective:.3f}"
     )
     verdict(what, figures, "within 20%", abs(error) <= 0.2)
 

@@ -108,7 +108,10 @@ def speed(bench):
     for name, grid in (("doubling grid", DOUBLING), ("0 to 512 by 32", EVEN)):
         ours, theirs = bench.sweep(grid, bench.questions), sum(map(peer, grid))
         allowed = sum(budget + ANSWER_TOKENS for budget in grid) / (max(grid) + len(grid) * ANSWER_TOKENS)
-        figures = f"{theirs / ours:.2f}× ({ours:.0f} s against {theirs:.0f} s), {theirs / ours / allowed:.0%} of the {allowed:.2f}× in tokens"
+        figures = (
+            f"{theirs / ours:.2f}× ({ours:.0f} s against {theirs:.0f} s), "
+            f"{theirs / ours / allowed:.0%} of the {allowed:.2f}× in tokens"
+        )
         verdict(
             name,
             figures,

@@ -45,7 +45,10 @@ def test_with_no_extras_planning_works_and_uninstalling_leaves_nothing(wheel, tm
     assert (refusal.returncode, "pip install '.[hf]'" in refusal.stderr) == (2, True)
     run(*pip, "uninstall", "--yes", "tokenbudget")
     assert not [path for path in packages.rglob("*tokenbudget*") if path.suffix != ".pyc"]
-    code = "import lm_eval.evaluator as e, sys; print(hasattr(e.evaluate, 'guarded'), [n for n in sys.modules if 'tokenbudget' in n])"
+    code = (
+        "import lm_eval.evaluator as e, sys; print(hasattr(e.evaluate, 'guarded'), "
+        "[n for n in sys.modules if 'tokenbudget' in n])"
+    )
     assert run(tools / "python", "-c", code, cwd=tmp_path) == "False []\n"
 
 

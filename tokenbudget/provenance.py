@@ -1,6 +1,6 @@
 """Where numbers came from. It travels with them from the measurements to the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -18,7 +18,7 @@ class Provenance:
     revision: str | None = None
     device: str | None = None  # on which the latencies were timed
     mode: Literal["exact", "cap"] | None = None
-    temperature: float | None = None
+    sampling: tuple[tuple[str, int | float], ...] = ()  # temperature, top_p and so on, where all tasks share them
     answer_prefix: bool | None = None  # whether any task had text forced after the close
     versions: tuple[tuple[str, str], ...] = ()
     max_gen_toks: int | None = None  # the largest allowance for an answer
@@ -29,7 +29,10 @@ class Provenance:
         if self.demo:
             return "Demo: a toy model on synthetic tasks. These numbers say nothing about any real model."
         if self.kind == "paper":
-            return "Computed from the published parameters in Table I of Ozbas and Bastopcu; nothing here was measured anew."
+            return (
+                "Computed from the published parameters in Table I of Ozbas and Bastopcu; "
+                "nothing here was measured anew."
+            )
         if self.kind == "parameters":
             return "Computed from a table of parameters."
         return (
@@ -37,6 +40,12 @@ class Provenance:
             + (f" of {self.model}" if self.model else "")
             + (f" on {self.device}." if self.device else ".")
         )
+
+
+def model_name(pretrained: str, model_args: Mapping[str, Any]) -> str:
+    """With whatever makes it another model."""
+    keys = ("lora_local_path", "peft", "delta", "quantization")
+    return " + ".join([pretrained, *(str(model_args[key]) for key in keys if model_args.get(key))])
 
 
 def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
@@ -54,7 +63,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         if len(found := stated(name)) > 1 and not (name == "model" and _same_weights(parts)):
             listed = " and ".join(f"{value} ({place})" for value, place in list(found.items())[:2])
             raise TokenBudgetError(f"The sources hold more than one {name}: {listed}. They are not pooled; name one.")
-    kinds, temperatures, prefixes = stated("kind"), stated("temperature"), stated("answer_prefix")
+    kinds, samplings, prefixes = stated("kind"), stated("sampling").keys() - {()}, stated("answer_prefix")
     return Provenance(
         sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
         kind="measured" if "measured" in kinds else "parameters" if "parameters" in kinds else "paper",
@@ -63,7 +72,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         revision=next(iter(stated("revision")), None),
         device=next(iter(stated("device")), None),
         mode=next(iter(stated("mode")), None),
-        temperature=next(iter(temperatures)) if len(temperatures) == 1 else None,
+        sampling=samplings.pop() if len(samplings) == 1 else (),
         answer_prefix=any(prefixes) if prefixes else None,
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),

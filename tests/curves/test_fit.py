@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import differential_evolution, nnls
 from scipy.special import xlogy
@@ -6,7 +7,8 @@ from scipy.special import xlogy
 from tests.support.synthetic import GRID, table, write_run
 from tokenbudget import TokenBudgetError, fit, solve
 from tokenbudget.curves.accuracy import fit_accuracy, predict, rate_limits
-from tokenbudget.curves.latency import fit_line
+from tokenbudget.curves.latency import fit_latency, fit_line
+from tokenbudget.curves.model import interval_of
 
 
 @pytest.fixture
@@ -129,3 +131,20 @@ def test_the_published_curves_get_the_right_warnings(reference_data):
     assert [("falls" in text, "not levelled off" in text) for text in said.values()] == [(False, True), (True, False)]
     with pytest.raises(TokenBudgetError, match="No latency is known"):
         solve(curves)
+
+
+def test_latency_intervals_cover_with_only_four_points():
+    rng, budgets = np.random.default_rng(0), np.array([0.0, 100, 400, 1600])
+    covered = []
+    for _ in range(300):
+        timings = pd.DataFrame(
+            {"budget": budgets, "question": np.nan, "latency_s": (0.2 + 0.01 * budgets) * rng.normal(1, 0.03, 4)}
+        )
+        low, high = interval_of(fit_latency(timings, 400, rng)[1:, 1])
+        covered.append(low <= 0.01 <= high)
+    assert 0.9 < np.mean(covered) < 0.99
+
+
+def test_a_budget_beyond_the_timed_range_is_an_extrapolation(fitted):
+    warnings = solve(fitted([0.2, 0.29, 0.48, 0.75, 0.8], latencies=[0.1, 0.26, "", "", ""])).warnings
+    assert ["two latencies" in warnings[0], "outside the timed range of 0 to 16" in warnings[1]] == [True, True]

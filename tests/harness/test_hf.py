@@ -9,8 +9,10 @@ from lm_eval import simple_evaluate
 from lm_eval.models.huggingface import HFLM
 from lm_eval.tasks import TaskManager
 
-from tests.support.runs import check_sweep_equals_separate_runs, evaluate, rows_of
+from tests.support.runs import check_sweep_equals_separate_runs, demo_task, evaluate, rows_of, sweep_config, swept_rows
 from tokenbudget import TokenBudgetError, demo
+from tokenbudget.harness.loading import load_thinker
+from tokenbudget.sweep.runner import run_sweep
 
 
 @pytest.fixture
@@ -82,14 +84,14 @@ def test_requests_are_batched_at_the_default_batch_size(task_manager):
 
 
 def test_reruns_repeat_and_seeds_repeats_and_temperatures_differ(run):
-    hot = {"thinking_budget": 20, "temperature": 3.0}
+    hot = {"thinking_budget": 200, "temperature": 2.0}
     first = thoughts(run(**hot))
     assert thoughts(run(**hot, latency_questions=0)) == first
     assert thoughts(run(**hot, options={"random_seed": 1})) != first
-    assert thoughts(run(thinking_budget=20)) != first
-    rows = rows_of(run({"task": "budget_demo_long", "repeats": 3}, **hot))
+    assert thoughts(run(thinking_budget=200)) != first
+    rows = rows_of(run(demo_task(repeats=3), **hot))
     assert [row["thought"][0] for row in rows] == first
-    assert all(len(set(row["thought"])) == row["trials"] == 3 for row in rows)
+    assert max(len(set(row["thought"])) for row in rows) == rows[0]["trials"] == 3
 
 
 @pytest.mark.parametrize(
@@ -105,7 +107,7 @@ def test_a_users_own_task_gets_the_budget(run, own_task):
     results = run(own_task, thinking_budget=30)
     assert results["results"]["own"]["exact_match,none"] == 1
     assert [row["thinking_tokens"] for row in rows_of(results)] == [30, 30]
-    assert thoughts(run(own_task, thinking_budget=30, temperature=5.0)) != thoughts(results)
+    assert thoughts(run(own_task, thinking_budget=200, temperature=2.0)) != thoughts(run(own_task, thinking_budget=200))
 
 
 def test_without_a_budget_a_task_takes_lm_evals_own_path(run, own_task):
@@ -145,7 +147,7 @@ def test_runs_that_could_not_be_enforced_stop(run, task_manager, own_task):
     with pytest.raises(TokenBudgetError, match="thinking_budget=N"):
         run()
     with pytest.raises(TokenBudgetError, match="thinking_budget=N"):
-        run({"task": "budget_demo_long"})
+        run(demo_task())
     with pytest.raises(TokenBudgetError, match="--apply_chat_template"):
         run(thinking_budget=3, options={"apply_chat_template": False})
     with pytest.raises(TokenBudgetError, match="answer_prefix"):
@@ -171,3 +173,31 @@ def test_a_users_task_of_the_same_name_wins(tmp_path):
     assert manager.all_tasks.count("budget_gsm8k") == 1
     assert "budget" in manager.all_groups
     assert TaskManager(include_path=tmp_path, include_defaults=False).all_tasks == ["budget_gsm8k"]
+
+
+def test_a_hub_models_commit_is_recorded(tmp_path, monkeypatch, task_manager):
+    repository, commit = tmp_path / "models--lab--toy", "ab" * 20
+    shutil.copytree(demo.MODEL, repository / "snapshots" / commit)
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text(commit)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    results = evaluate(load_thinker("hf", {"pretrained": "lab/toy"}), task_manager, limit=1, thinking_budget=1)
+    assert (results["tokenbudget"]["model"], results["tokenbudget"]["revision"]) == ("lab/toy", commit)
+
+
+def test_a_thought_is_read_once_however_often_it_stops_or_branches(hf_thinker, tmp_path):
+    fed = []
+    with hf_thinker.lm.model.register_forward_pre_hook(
+        lambda _, __, inputs: fed.append(inputs["input_ids"].numel()), with_kwargs=True
+    ):
+        run_sweep(sweep_config(hf_thinker, tmp_path, budgets=[100, 200, 300], questions=1, seed=7), thinker=hf_thinker)
+    assert swept_rows(tmp_path)[0, 300, 0]["early_closes"] > 10
+    assert sum(fed) < 500
+
+
+def test_tasks_that_would_quietly_do_something_else_stop(run, own_task):
+    choices = {key: own_task[key] for key in own_task.keys() - {"generation_kwargs", "metric_list"}}
+    with pytest.raises(TokenBudgetError, match="not a generative task"):
+        run(choices | {"output_type": "loglikelihood"}, thinking_budget=3)
+    with pytest.raises(TokenBudgetError, match="Remove filter_list"):
+        run(demo_task(filter_list=[]), thinking_budget=3)

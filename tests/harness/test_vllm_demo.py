@@ -1,16 +1,28 @@
 """Real vLLM with the bundled model, which does close its thoughts."""
 
-import pytest
+import shutil
 
-from tests.support.runs import check_sweep_equals_separate_runs, evaluate, rows_of, sweep_config
+import pytest
+from safetensors.torch import load_file, save_file
+from transformers import AutoTokenizer
+
+from tests.support.runs import check_sweep_equals_separate_runs, demo_task, evaluate, rows_of, sweep_config
 from tokenbudget import demo, fit, solve
 from tokenbudget.sweep.runner import run_sweep
 from tokenbudget.thinking.drafts import Draft
 
+BEYOND = 270
+
 
 @pytest.fixture(scope="module")
-def thinker(start_vllm):
-    return start_vllm(demo.MODEL, num_gpu_blocks_override=80, think_start_token="<think>")
+def thinker(start_vllm, tmp_path_factory):
+    """Altered to prefer an id beyond the vocabulary wherever it would write "b"."""
+    folder = shutil.copytree(demo.MODEL, tmp_path_factory.mktemp("model"), dirs_exist_ok=True)
+    weights = load_file(folder / "model.safetensors")
+    embeddings = weights["model.embed_tokens.weight"]
+    embeddings[BEYOND] = 1.02 * embeddings[AutoTokenizer.from_pretrained(folder).convert_tokens_to_ids("b")]
+    save_file(weights, folder / "model.safetensors", {"format": "pt"})
+    return start_vllm(folder, num_gpu_blocks_override=80, think_start_token="<think>")
 
 
 @pytest.fixture
@@ -54,17 +66,17 @@ def test_sampling_is_seeded_and_survives_ids_beyond_the_vocabulary(thinker, task
 
     def thoughts(**options):
         rows = rows_of(
-            evaluate(thinker, task_manager, options=options, thinking_budget=40, temperature=50.0, latency_questions=0)
+            evaluate(thinker, task_manager, options=options, thinking_budget=120, temperature=2.0, latency_questions=0)
         )
-        assert {row["thinking_tokens"] for row in rows} == {40}
+        assert {row["thinking_tokens"] for row in rows} == {120}
         return [row["thought"] for row in rows]
 
     assert thoughts() == thoughts() != thoughts(random_seed=1)
-    assert max(redrawn) >= thinker.vocabulary.size
+    assert BEYOND in redrawn
 
 
 def test_a_timed_request_gets_no_help_from_the_cache(thinker, task_manager, cached):
-    long_prompt = {"task": "budget_demo_long", "description": "a" * 100}
+    long_prompt = demo_task(description="a" * 100)
     evaluate(thinker, task_manager, long_prompt, 3, thinking_budget=0, latency_questions=0)
     evaluate(thinker, task_manager, long_prompt, 3, thinking_budget=0, latency_questions=0)
     assert any(found for _, found in cached.values())

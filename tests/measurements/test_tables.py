@@ -73,6 +73,7 @@ PARAMETERS = "task,A,b,D,t0,c\nt,0.7,0.003,0.2,0.1,0.01\n"
         (CLEAN.partition("\n")[0], "no rows"),
         ("", "no header"),
         (b"PK\x03\x04", "workbook"),
+        ("task,budget,accuracy,n,model\nt,0,0.1,9,8B\nt,0,0.2,9,1B", "more than one model"),
         (PARAMETERS.replace("0.2", "0.4"), r"A \+ D is 1.1"),
         (PARAMETERS.replace("0.003", "0"), "b is '0'"),
         (PARAMETERS + "T,0.6,0.003,0.2,0.1,0.01", "other parameters"),
@@ -98,3 +99,13 @@ def test_accuracy_from_one_source_and_latency_from_another(read):
     curves = fit(read(accuracy, PARAMETERS))
     assert (curves.tasks["T"].c, curves.tasks["T"].A) == pytest.approx((0.01, 0.6), abs=0.01)
     assert "t0, c come from the given parameters" in curves.warnings[-1]
+
+
+def test_rows_of_single_answers_and_odd_names_all_count(read):
+    found = read("task,budget,accuracy,n,note\n# a remark\n" + "#2 desk,0,1,1,\n" * 9 + "#2 desk,0,0,1,\n")
+    assert found.scores[["trials", "correct"]].sum().tolist() == [10, 9]
+    assert "not used: note" in found.warnings[0]
+
+
+def test_sources_that_overlap_say_so(read):
+    assert "Several sources have accuracy for gsm8k" in read(CLEAN, CLEAN).warnings[0]

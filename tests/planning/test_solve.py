@@ -177,3 +177,10 @@ def test_a_plan_is_stored_whole_and_becomes_a_policy(tmp_path):
     assert exported.server_flags == ("--reasoning-parser", "qwen3", "--max-num-seqs", "1")
     assert "caps the thought" in exported.notes[0]
     assert not policy(plan.model_copy(update={"provenance": Provenance(mode="cap", answer_prefix=False)})).notes
+
+
+@pytest.mark.parametrize("options", [{"uniform": True}, {"server": "batching", "batch_slowdown": 0.02, "max_batch": 4}])
+def test_the_fewest_replicas_really_meet_the_target(options):
+    options = options | {"arrival_rate": 5, "max_latency": 5, "min_accuracy": 0.37}
+    plan = solve(PAPER, replicas=solve(PAPER, **options).fewest_replicas, **options)
+    assert (plan.accuracy >= 0.37, plan.warnings) == (True, ())

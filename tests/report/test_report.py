@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.support.engines import ROOT
-from tests.support.synthetic import table
+from tests.support.synthetic import GRID, table
 from tokenbudget import fit, solve
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.planning import Plan
@@ -21,7 +21,7 @@ NAMES = ["<img src=x onerror=alert(1)>", "=1+1", r"_a$\frac{$ & 5% \input{x}", "
 def report(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     tasks = dict(zip(NAMES, map(TABLE_I.get, ("gsm8k", "bbh", "arc_challenge", "aime")), strict=True))
-    (folder / "t.csv").write_text(table(np.random.default_rng(0), tasks))
+    (folder / "t.csv").write_text(table(np.random.default_rng(0), tasks, GRID[:-2]))
     curves = fit(folder / "t.csv", 100)
     return write_report(curves, solve(curves), folder).parent
 
@@ -59,7 +59,8 @@ def test_the_page_leads_with_the_decision_and_fits_the_screen(browser, report, w
     assert run("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 12
     assert run("return document.querySelector('#decision table').getBoundingClientRect().bottom") < 800
     cells = run(
-        "return [...document.querySelectorAll('#decision tbody tr')].map(row => [...row.cells].map(cell => cell.textContent))"
+        "return [...document.querySelectorAll('#decision tbody tr')].map(row => [...row.cells].map(cell => "
+        "cell.textContent))"
     )
     assert [row[0] for row in cells[:3]] == NAMES[:3]
     assert [int(row[1]) for row in cells] == list(Plan.read(report / "plan.json").budgets.values())

@@ -1,7 +1,9 @@
 """Runs through real lm-eval and real sweeps, and the rows that they give."""
 
 import json
+from copy import deepcopy
 
+from tokenbudget.bundled import TASKS
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.runner import run_sweep
 
@@ -10,7 +12,13 @@ def evaluate(thinker, task_manager, task="budget_demo_long", limit=8, options=No
     from lm_eval import simple_evaluate
 
     defaults = {"apply_chat_template": True, "bootstrap_iters": 0, "limit": limit, "task_manager": task_manager}
-    return simple_evaluate(thinker.lm, tasks=[task], gen_kwargs=gen_kwargs, **defaults | (options or {}))
+    return simple_evaluate(thinker.lm, tasks=[deepcopy(task)], gen_kwargs=gen_kwargs, **defaults | (options or {}))
+
+
+def demo_task(**changes):
+    from lm_eval.tasks._yaml_loader import load_yaml
+
+    return load_yaml(TASKS / "demo/budget_demo_long.yaml") | changes
 
 
 def rows_of(results):
@@ -30,7 +38,8 @@ def swept_rows(folder):
         for row in map(json.loads, path.read_text().splitlines()):
             pointer = row["thought_ref"]
             line = (path.parent / pointer["file"]).read_text().splitlines()[pointer["line"] - 1]
-            assert (key := (row["doc_id"], row["budget"], row["repeat"])) not in rows
+            key = row["doc_id"], row["budget"], row["repeat"]
+            assert key not in rows
             rows[key] = row | {"thought": json.loads(line)["thought"][: pointer["characters"]]}
     return rows
 

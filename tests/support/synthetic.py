@@ -19,7 +19,8 @@ def accuracy(task, budget):
 def table(rng, tasks=TABLE_I, grid=GRID, trials=750):
     """A measurement table with binomial accuracy and 2% noise on latency."""
     rows = [
-        f"{name},{budget},{rng.binomial(trials, accuracy(task, budget)) / trials},{trials},{(task.t0 + task.c * budget) * rng.normal(1, 0.02)}"
+        f"{name},{budget},{rng.binomial(trials, accuracy(task, budget)) / trials},{trials},"
+        f"{(task.t0 + task.c * budget) * rng.normal(1, 0.02)}"
         for name, task in tasks.items()
         for budget in grid
     ]

@@ -10,6 +10,7 @@ import yaml
 from tests.support.engines import process_group, wait_for
 from tests.support.runs import sweep_config, swept_rows
 from tokenbudget import TokenBudgetError, load
+from tokenbudget.bundled import TASKS
 from tokenbudget.sweep.runner import run_sweep
 
 GREEDY = {"temperature": 0.0}
@@ -32,17 +33,19 @@ def requests(hf_thinker, monkeypatch):
 
 
 def test_one_row_per_question_budget_and_repeat_and_each_thought_once(sweep, tmp_path):
-    rows = sweep(repeats=2, latency_questions=2, questions_per_shard=4, gen_kwargs={"temperature": 1.5})
+    rows = sweep(
+        budgets=[0, 6, 200], repeats=2, latency_questions=2, questions_per_shard=4, gen_kwargs={"temperature": 2.0}
+    )
     assert set(rows) == {
-        (question, budget, repeat) for question in range(6) for budget in (0, 6, 24) for repeat in (0, 1)
+        (question, budget, repeat) for question in range(6) for budget in (0, 6, 200) for repeat in (0, 1)
     }
     assert {key for key, row in rows.items() if row["latency_s"]} == {
-        (q, budget, 0) for q in (0, 1) for budget in (0, 6, 24)
+        (q, budget, 0) for q in (0, 1) for budget in (0, 6, 200)
     }
-    assert any(rows[question, 24, 0]["thought"] != rows[question, 24, 1]["thought"] for question in range(6))
+    assert any(rows[question, 200, 0]["thought"] != rows[question, 200, 1]["thought"] for question in range(6))
     everything = "".join(path.read_text() for path in (tmp_path / "out").rglob("*.json*"))
     thoughts = [row["thought"] for row in rows.values()]
-    assert everything.count(json.dumps(rows[0, 24, 0]["thought"])[1:-1]) == thoughts.count(rows[0, 24, 0]["thought"])
+    assert everything.count(json.dumps(rows[0, 200, 0]["thought"])[1:-1]) == thoughts.count(rows[0, 200, 0]["thought"])
     found = load(tmp_path / "out")
     assert (found.scores["trials"].sum(), len(found.timings), found.warnings) == (36, 6, ())
     assert found.provenance.revision.startswith("weights-")
@@ -148,3 +151,19 @@ def test_a_killed_sweep_is_finished_by_two_processes_at_once(hf_thinker, sweep, 
     assert all(path.stat().st_ino == inode for path, inode in saved.items())
     assert swept_rows(tmp_path / "out") == sweep("fresh", **options)
     assert not load(tmp_path / "out").warnings
+
+
+def test_a_task_whose_scoring_changed_is_refused(sweep, tmp_path):
+    task = f"include: {TASKS}/demo/budget_demo_long.yaml\ntask: mine\nmetadata: {{questions: demo_long, grader: %s}}"
+    (tmp_path / "mine.yaml").write_text(task % "gsm8k")
+    sweep(tasks=["mine"], include_path=tmp_path)
+    (tmp_path / "mine.yaml").write_text(task % "cruxeval")
+    with pytest.raises(TokenBudgetError, match="scoring was"):
+        sweep(tasks=["mine"], include_path=tmp_path)
+
+
+def test_a_sweep_stopped_before_its_timings_is_incomplete(sweep, tmp_path, monkeypatch):
+    monkeypatch.setattr("tokenbudget.sweep.measuring.ShardMeasurer.time", lambda *arguments: sys.exit())
+    with pytest.raises(SystemExit):
+        sweep(latency_questions=2)
+    assert "has 0 of 6 timings" in load(tmp_path / "out").warnings[0]

@@ -76,21 +76,21 @@ def test_an_array_survives_a_kill_and_a_cancel_and_gives_its_report(slurm, cli, 
         return json.loads((output / "report/plan.json").read_text())
 
     job = re.search(r"3 of 3 shards as job (\d+)", submit().stdout)[1]
-    run("scancel", f"{job}_2")
-    wait_for(lambda: list(output.glob("*/shard-001/journal/question-*")), 180, "the second shard's first answer")
+    run("scancel", f"{job}_1")
+    wait_for(lambda: list(output.glob("*/shard-002/journal/question-*")), 180, "the last shard's first answer")
     pids = [line.split()[0] for line in run("scontrol", "listpids").splitlines()[1:]]
     (victim,) = (
         each
         for each in map(psutil.Process, (int(pid) for pid in pids if psutil.pid_exists(int(pid))))
-        if each.cmdline()[-2:] == ["--shard", "1"]
+        if each.cmdline()[-2:] == ["--shard", "2"]
     )
     caches = victim.environ()
     victim.send_signal(signal.SIGKILL)
-    saved = {path: path.stat().st_ino for path in output.glob("*/shard-001/journal/question-*")}
+    saved = {path: path.stat().st_ino for path in output.glob("*/shard-002/journal/question-*")}
     assert len(saved) < 20
     assert "still in the queue" in submit(status=2).stderr
     assert "incomplete: demo_long has 120 of 180 answers" in plan_when_idle()["warnings"][0]
-    assert "requeueing" in (output / "slurm/shard-1.log").read_text()
+    assert "requeueing" in (output / "slurm/shard-2.log").read_text()
     assert all(path.stat().st_ino == inode for path, inode in saved.items())
     assert int(caches["VLLM_PORT"]) >= 10000
     assert not Path(caches["VLLM_CACHE_ROOT"]).parent.exists()

@@ -21,7 +21,7 @@ def replay(
     output: Annotated[Path | None, Option(metavar="FILE", help="Also save the result, for `report --replay`.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Send a plan's traffic to a live server, and compare. Exits 1 if nothing was answered or the budget was ignored."""
+    """Send a plan's traffic to a live server, and compare. Exits 1 with no answer, or with one over budget."""
     options = {key: value for key, value in locals().items() if key not in ("plan", "output", "as_json")}
     from tokenbudget.files import write_text
     from tokenbudget.planning import Plan
@@ -33,7 +33,10 @@ def replay(
     if as_json:
         print(result.to_json(), end="")
     else:
-        heading = f"{result.provenance.label}\n{wording.settings(result.options)}\nBudgets: {wording.budgets(result.budgets)}."
+        heading = (
+            f"{result.provenance.label}\n{wording.settings(result.options)}\nBudgets: "
+            f"{wording.budgets(result.budgets)}."
+        )
         say(heading, tables.replay_table(result).to_text(), wording.replay_counts(result))
     if output:
         write_text(output, result.to_json())

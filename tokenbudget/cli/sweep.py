@@ -35,7 +35,8 @@ def sweep(
         shards = runner.run_sweep(settings, shard)
     folder = shlex.quote(str(settings.output))
     say(
-        f"{sum(each.answers for each in shards):,} answers are in {folder}. Next: tokenbudget report {folder} --output DIR"
+        f"{sum(each.answers for each in shards):,} answers are in {folder}. Next: "
+        f"tokenbudget report {folder} --output DIR"
     )
 
 

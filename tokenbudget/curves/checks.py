@@ -18,7 +18,10 @@ def accuracy_warnings(budgets: Array, correct: Array, trials: Array, fits: Array
     """Row 0 of `correct`, `trials` and `fits` is the full data, and the others are resamples."""
     observed = correct / np.maximum(trials, 1)
     if not correct[0].any():
-        yield "it scores 0 at every budget, so it gets no thinking. Check the answers in its samples, or measure larger budgets."
+        yield (
+            "it scores 0 at every budget, so it gets no thinking. Check the answers in its samples, "
+            "or measure larger budgets."
+        )
     elif fall := _fall(budgets, observed[0], trials[0]):
         yield f"{fall} The fitted shape can only rise. {_USE_POINTS}"
     elif fits[0, 0] == 0:
@@ -27,7 +30,10 @@ def accuracy_warnings(budgets: Array, correct: Array, trials: Array, fits: Array
         yield from _misfit(budgets, observed - predict(fits, budgets), observed[0], trials[0])
         yield from _unidentified(budgets, fits)
     if budgets[0] > 0:
-        yield "nothing was measured at budget 0, so D, the accuracy with no thinking, is an extrapolation. Measure 0 next."
+        yield (
+            "nothing was measured at budget 0, so D, the accuracy with no thinking, is an extrapolation. "
+            "Measure 0 next."
+        )
 
 
 def _fall(budgets: Array, observed: Array, trials: Array) -> str | None:
@@ -52,7 +58,8 @@ def _misfit(budgets: Array, residuals: Array, observed: Array, trials: Array) ->
     if errors.max() > MISFIT_ERRORS:
         worst = errors.argmax()
         yield (
-            f"the shape does not fit: at budget {budgets[worst]:.0f} it gives {observed[worst] - residuals[0, worst]:.1%} "
+            "the shape does not fit: "
+            f"at budget {budgets[worst]:.0f} it gives {observed[worst] - residuals[0, worst]:.1%} "
             f"where {observed[worst]:.1%} was measured. {_USE_POINTS}"
         )
 
@@ -102,4 +109,7 @@ def answer_warnings(points: Sequence[Point]) -> Iterator[str]:
         yield f"{cut_off.cut_off:.0%} of the answers at budget {cut_off.budget} were cut off. Raise max_gen_toks."
     silent = max(points, key=lambda point: point.no_answer or 0)
     if (silent.no_answer or 0) > NO_ANSWER_SHARE:
-        yield f"{silent.no_answer:.0%} of the responses at budget {silent.budget} hold no answer, and count as wrong. Read some samples."
+        yield (
+            f"{silent.no_answer:.0%} of the responses at budget {silent.budget} hold no answer, and count as wrong. "
+            "Read some samples."
+        )

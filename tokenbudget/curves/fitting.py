@@ -42,7 +42,9 @@ def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
             tasks[name] = TaskCurve(**vars(data.parameters[name]))
     if not tasks:
         raise TokenBudgetError("The sources hold latencies and no accuracy. Add a source with accuracy.")
-    warnings += [f"{name}: it has latencies and no accuracy, and is left out." for name in timings if name not in tasks]
+    warnings += [
+        f"{name!s}: it has latencies and no accuracy, and is left out." for name in timings if name not in tasks
+    ]
     if data.provenance.kind == "measured" and (given := [name for name, task in tasks.items() if not task.points]):
         warnings.append(f"{', '.join(given[:10])}: taken from given parameters, not from these measurements.")
     return Curves(tasks, data.batch_slowdown, data.provenance, tuple(warnings))
@@ -62,7 +64,8 @@ def _fit_task(
             incomplete = "".join(f"\n{warning}" for warning in data.warnings[:10])
             raise TokenBudgetError(
                 f"{name} has accuracy at {count} budget{'s' * (count > 1)}; A, b and D need {FEWEST_BUDGETS} "
-                f"to {MOST_BUDGETS}. Measure 0, a budget where accuracy still climbs, and one where it is level.{incomplete}"
+                f"to {MOST_BUDGETS}. Measure 0, a budget where accuracy still climbs, "
+                f"and one where it is level.{incomplete}"
             )
         counts = resampled_counts(scores, resamples, rng)
         fits[:, :3] = fit_accuracy(*counts)
@@ -71,6 +74,8 @@ def _fit_task(
     if timings["budget"].nunique() > 1:
         fits[:, 3:] = fit_latency(timings, resamples, rng)
         fitted += PARAMETERS[3:]
+        if len(timings) == 2:
+            cautions.append("two latencies show neither their noise nor a bend, so the intervals leave both out.")
         cautions += checks.latency_warnings(points, *fits[0, 3:])
     if given and (borrowed := [parameter for parameter in PARAMETERS if parameter not in fitted]):
         cautions.append(f"{', '.join(borrowed)} come from the given parameters, not from these measurements.")
@@ -84,7 +89,11 @@ def _fit_task(
         weight=data.weights.get(name, given.get("weight", 1.0)),
         service_variance_s2=service_variance(timings) or given.get("service_variance_s2", 0.0),
         points=points,
-        intervals={key: interval_of(fits[1:, PARAMETERS.index(key)]) for key in fitted if resamples},
+        intervals={
+            key: interval_of(fits[1:, PARAMETERS.index(key)])
+            for key in fitted
+            if resamples and (key in PARAMETERS[:3] or len(timings) > 2)
+        },
         draws=fits[1:] if resamples else None,
     )
     return curve, cautions

@@ -34,9 +34,11 @@ def fit_latency(timings: pd.DataFrame, resamples: int, rng: np.random.Generator)
         # Drawing one fewer makes up for the bootstrap's narrowness with a handful of questions.
         drawn = rng.multinomial(count - 1, np.full(count, 1 / count), resamples)
         return np.vstack([full, fit_line(budgets, seconds, weights * drawn[:, question])])
-    line = np.maximum(full[0, 0] + full[0, 1] * budgets, 1e-12)
-    errors = (seconds / line - np.mean(seconds / line)) * np.sqrt(len(line) / max(1, len(line) - 2))
-    return np.vstack([full, fit_line(budgets, line * (1 + rng.choice(errors, (resamples, len(line)))), weights)])
+    # With few points the noise itself is uncertain, so each resample draws its own level, as Student's t does.
+    line, freedom = np.maximum(full[0, 0] + full[0, 1] * budgets, 1e-12), max(1, len(budgets) - 2)
+    noise = np.sqrt(np.sum((seconds / line - 1) ** 2) / rng.chisquare(freedom, (resamples, 1)))
+    redrawn = line * np.maximum(1 + noise * rng.normal(size=(resamples, len(line))), 0)
+    return np.vstack([full, fit_line(budgets, redrawn, weights)])
 
 
 def service_variance(timings: pd.DataFrame) -> float:

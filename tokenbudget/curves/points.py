@@ -40,7 +40,7 @@ def _use_all_thought_lengths(fields: dict[Any, dict[str, Any]], scores: pd.DataF
     for budget, rows in scores.groupby("budget"):
         if (mean := fields[budget]["thinking_tokens"]) is not None:
             fields[budget]["latency_s"] = t0 + c * mean
-            if not math.isnan(spread := float(rows.loc[rows["question"].notna(), "thinking_tokens"].var())):  # type: ignore[arg-type]
+            if not math.isnan(spread := float(rows.loc[rows["question"].notna(), "thinking_tokens"].var())):
                 fields[budget]["latency_variance_s2"] = residual + c**2 * spread
 
 
@@ -61,7 +61,7 @@ def resampled_counts(scores: pd.DataFrame, resamples: int, rng: np.random.Genera
     if len(ids):
         for row in drawn:
             row += np.tensordot(np.bincount(rng.integers(len(ids), size=len(ids)), minlength=len(ids)), by_question, 1)
-    share = np.clip(totals[:, 0] / np.maximum(totals[:, 1], 1), 0, 1)
+    share = (totals[:, 0] + 0.5) / (totals[:, 1] + 1)  # five right out of five is not certainty
     drawn[..., 0] += rng.binomial(totals[:, 1].round().astype(int), share, (resamples, len(budgets)))
     drawn[..., 1] += totals[:, 1]
     both = np.concatenate([(by_question.sum(axis=0) + totals)[None], drawn])

@@ -4,9 +4,10 @@ import functools
 import inspect
 import logging
 from collections.abc import Callable, Mapping
-from types import ModuleType
+from contextvars import ContextVar, copy_context
 from typing import Any
 
+from tokenbudget.bundled import TASKS
 from tokenbudget.errors import TokenBudgetError
 from tokenbudget.extras import require_engine
 from tokenbudget.harness.models import check_model_args, enforces_budgets, thinker_of
@@ -16,9 +17,11 @@ from tokenbudget.thinking.settings import RunSettings, asks_for_budget, parse_se
 
 logger = logging.getLogger(__name__)
 ENGINES = {"vllm": "vllm", "budget_vllm": "vllm", "hf": "hf", "hf-auto": "hf", "huggingface": "hf", "budget_hf": "hf"}
+# lm-eval hands --gen_kwargs to generative tasks only, and would score the others as if nothing had been asked.
+_budget_for_all = ContextVar("budget_for_all", default=False)
 
 
-def guard(evaluator: ModuleType) -> None:
+def guard(evaluator: Any) -> None:
     if not hasattr(evaluator.evaluate, "guarded"):
         evaluator.evaluate = _wrap(evaluator.evaluate, _evaluate)
         evaluator.simple_evaluate = _wrap(evaluator.simple_evaluate, _simple_evaluate)
@@ -37,22 +40,25 @@ def _wrap(stock: Callable[..., Any], around: Callable[..., Any]) -> Callable[...
 
 
 def _simple_evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
-    _refuse_before_loading(given)
-    token = harness_seed.set(given.get("random_seed") or 0)
-    try:
+    gen_kwargs = _as_mapping(given.get("gen_kwargs"))
+    _refuse_before_loading(given, gen_kwargs)
+
+    def run() -> Any:
+        harness_seed.set(given.get("random_seed") or 0)
+        _budget_for_all.set(asks_for_budget(gen_kwargs))
         return stock()
-    finally:
-        harness_seed.reset(token)
+
+    return copy_context().run(run)
 
 
-def _refuse_before_loading(given: dict[str, Any]) -> None:
-    """The mistakes that show in the arguments alone, caught before minutes go into loading a model."""
+def _as_mapping(arguments: Any) -> dict[str, Any]:
     from lm_eval.utils import simple_parse_args_string
 
-    def as_mapping(value: Any) -> dict[str, Any]:
-        return simple_parse_args_string(value) if isinstance(value, str) else dict(value or {})
+    return dict(simple_parse_args_string(arguments) if isinstance(arguments, str) else arguments or {})
 
-    gen_kwargs = as_mapping(given.get("gen_kwargs"))
+
+def _refuse_before_loading(given: dict[str, Any], gen_kwargs: dict[str, Any]) -> None:
+    """The mistakes that show in the arguments alone, caught before minutes go into loading a model."""
     if not asks_for_budget(gen_kwargs):
         index = getattr(given.get("task_manager"), "task_index", {})
         for name in given.get("tasks") or ():
@@ -60,19 +66,17 @@ def _refuse_before_loading(given: dict[str, Any]) -> None:
                 parse_settings(gen_kwargs, name)
         return
     parse_settings({"thinking_budget": 0} | gen_kwargs)  # the budget itself may be in a task's file
-    _need_chat_template(given)
+    need_chat_template(given)
     if isinstance(given["model"], str) and given["model"] in ENGINES:
         require_engine(ENGINES[given["model"]])
-        check_model_args(as_mapping(given.get("model_args")))
+        check_model_args(_as_mapping(given.get("model_args")))
 
 
 def _is_shipped(yaml_path: Any) -> bool:
-    from tokenbudget.bundled import TASKS
-
     return yaml_path is not None and TASKS in yaml_path.parents
 
 
-def _need_chat_template(given: dict[str, Any]) -> None:
+def need_chat_template(given: dict[str, Any]) -> None:
     if not given.get("apply_chat_template"):
         raise TokenBudgetError("A thinking budget needs the model's chat template. Add --apply_chat_template.")
 
@@ -80,10 +84,16 @@ def _need_chat_template(given: dict[str, Any]) -> None:
 def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
     from lm_eval.api.model import CachingLM
 
-    settings = {name: task_settings(name, task) for name, task in _leaves(given["task_dict"]) if _is_budgeted(task)}
+    leaves = _leaves(given["task_dict"])
+    settings = {name: task_settings(name, task) for name, task in leaves if _is_budgeted(task)}
+    if _budget_for_all.get() and (others := ", ".join(name for name, _ in leaves if name not in settings)):
+        message = f"{others}: not a generative task, so it cannot think under a budget."
+        if not settings:
+            raise TokenBudgetError(f"{message} Use a generative one, such as budget_arc_challenge.")
+        logger.warning("%s It is scored as usual.", message)
     if not settings:
         return stock()
-    _need_chat_template(given)
+    need_chat_template(given)
     lm = given["lm"].lm if isinstance(given["lm"], CachingLM) else given["lm"]
     if not enforces_budgets(lm):
         raise TokenBudgetError(f"{type(lm).__name__} cannot enforce a thinking budget. Use --model vllm or --model hf.")
@@ -109,7 +119,7 @@ def task_settings(name: str, task: Any, **overrides: Any) -> RunSettings:
 
 
 def _is_budgeted(task: Any) -> bool:
-    return getattr(task, "NEEDS_BUDGET", False) or asks_for_budget(task.get_config("generation_kwargs"))
+    return hasattr(task, "NEEDS_BUDGET") or asks_for_budget(task.get_config("generation_kwargs"))
 
 
 def _leaves(task_dict: Mapping[Any, Any]) -> list[tuple[str, Any]]:

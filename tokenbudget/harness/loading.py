@@ -1,6 +1,7 @@
 """lm-eval's tasks and models, used one question at a time by sweeps and replays."""
 
 import json
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -31,6 +32,22 @@ class HarnessTask:
     def config(self) -> dict[str, Any]:
         config: dict[str, Any] = json.loads(json.dumps(self._task.dump_config(), default=str))
         return config
+
+    def scoring(self) -> str:
+        """A hash of how replies are scored. Ours go by their version, and so outlive an added metric."""
+        config = self.config()
+        keys = ("filter_list", "metric_list", "process_results") if not self._is_ours else ()
+        described = {key: config.get(key) for key in ("doc_to_target", *keys)}
+        described |= {key: config.get("metadata", {}).get(key) for key in ("grader", "version")}
+        return doc_hash({"scoring": re.sub(r" at 0x\w+", "", json.dumps(described))})[:16]
+
+    def check_averages(self) -> None:
+        if others := [name for name, combine in self._task.aggregation().items() if combine.__name__ != "mean"]:
+            raise TokenBudgetError(f"A sweep needs metrics that are means, and {self.name} has {', '.join(others)}.")
+
+    @property
+    def _is_ours(self) -> bool:
+        return hasattr(self._task, "NEEDS_BUDGET")
 
     def messages(self, doc_id: int) -> list[dict[str, str]]:
         """The question as a chat."""
@@ -74,9 +91,7 @@ class HarnessTask:
 
     def is_correct(self, doc_id: int, response: str) -> float:
         """For a response that no engine of ours produced."""
-        from tokenbudget.harness.task import BudgetTask
-
-        if isinstance(self._task, BudgetTask):
+        if self._is_ours:
             return float(self._task.grade(self._docs[doc_id], response).correct)
         row = self.score(self.request(doc_id, lambda chat, **options: ""), response)[0]
         return float(row[row["metrics"][0]])
@@ -109,7 +124,8 @@ def load_thinker(engine: str, model_args: Mapping[str, Any]) -> Thinker:
         if engine == "vllm":
             from tokenbudget.harness.vllm_model import BudgetVLLM
 
-            return thinker_of(BudgetVLLM(**model_args))
+            pinned = None if "tokenizer" in model_args else model_args.get("revision")
+            return thinker_of(BudgetVLLM(**{"tokenizer_revision": pinned, **model_args}))
         from tokenbudget.harness.hf_model import BudgetHF
 
         return thinker_of(BudgetHF(**{"device": "cuda:0", **model_args}))  # without a GPU, lm-eval takes the CPU

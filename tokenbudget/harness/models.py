@@ -29,6 +29,10 @@ def hf_engine(lm: Any) -> Engine:
 
 
 def check_model_args(model_args: dict[str, Any]) -> None:
+    if model_args.get("enable_thinking") and model_args.get("think_end_token") is None:
+        raise TokenBudgetError(
+            "With enable_thinking, lm-eval also needs think_end_token in model_args, such as </think>."
+        )
     if int(model_args.get("data_parallel_size", 1)) > 1:
         raise TokenBudgetError(
             "Thinking budgets need one engine that stays up, and with data_parallel_size above 1 lm-eval starts new "

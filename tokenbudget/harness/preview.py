@@ -5,6 +5,7 @@ from typing import Any
 
 from tokenbudget.errors import TokenBudgetError
 from tokenbudget.extras import require_engine
+from tokenbudget.harness.models import check_model_args
 from tokenbudget.harness.thinker import vocabulary_for
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.settings import Settings
@@ -16,6 +17,7 @@ class ModelUnavailableError(TokenBudgetError):
 
 class Preview:
     def __init__(self, engine: str, model_args: Mapping[str, Any]) -> None:
+        check_model_args(dict(model_args))
         try:
             require_engine(engine)
             from lm_eval.models.utils import resolve_max_length
@@ -31,8 +33,8 @@ class Preview:
         if not self._tokenizer.chat_template:
             raise TokenBudgetError(f"{model_args['pretrained']} has no chat template, which a thinking budget needs.")
         self._template_args = dict(model_args.get("chat_template_args") or {})
-        if "enable_thinking" in model_args:
-            self._template_args["enable_thinking"] = model_args["enable_thinking"]
+        if "enable_thinking" in model_args or engine == "vllm":  # there, lm-eval overwrites the template's own
+            self._template_args["enable_thinking"] = model_args.get("enable_thinking")
         self._vocabulary = vocabulary_for(self._tokenizer, model_args, frozenset())
         stated = model_args.get("max_model_len") or model_args.get("max_length")
         self.context_length = (

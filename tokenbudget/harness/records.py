@@ -11,6 +11,7 @@ from typing import Any
 from tokenbudget import __version__
 from tokenbudget.errors import EngineError
 from tokenbudget.harness.thinker import Thinker
+from tokenbudget.provenance import model_name
 from tokenbudget.stored import FORMAT
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
@@ -24,20 +25,28 @@ def model_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
     config = thinker.lm._config
     pretrained = arguments.get("pretrained")
     name = str(pretrained) if isinstance(pretrained, str | Path) else config.name_or_path
-    variants = [
-        str(arguments[key]) for key in ("lora_local_path", "peft", "delta", "quantization") if arguments.get(key)
-    ]
     libraries = ("lm_eval", "torch", "transformers", *(["vllm"] if engine.name == "vllm" else []))
     return {
         "format": FORMAT,
-        "model": " + ".join([name, *variants]),
-        "revision": _fingerprint(Path(name)) or getattr(config, "_commit_hash", None) or arguments.get("revision"),
+        "model": model_name(name, arguments),
+        "revision": _fingerprint(Path(name)) or _hub_commit(name, arguments.get("revision")),
         "demo": bool(getattr(config, "tokenbudget_demo", False)),
         "engine": engine.name,
         "device": engine.device,
         "versions": {"tokenbudget": __version__} | {library: version(library) for library in libraries},
         "seed": thinker.run_seed(settings),
     }
+
+
+def _hub_commit(name: str, revision: str | None) -> str | None:
+    """The hub's cache keeps each commit in a folder named after it."""
+    from huggingface_hub import try_to_load_from_cache
+
+    try:
+        cached = try_to_load_from_cache(name, "config.json", revision=revision)
+    except ValueError:  # no hub id
+        return revision
+    return Path(cached).parent.name if isinstance(cached, str) else revision
 
 
 def _fingerprint(folder: Path) -> str | None:

@@ -83,7 +83,8 @@ def _from_hub(part: Part) -> list[Row]:
             f"It is gated: accept its terms at https://huggingface.co/datasets/{part.hub_id} and run `hf auth login`. "
         )
         raise TokenBudgetError(
-            f"Cannot load {part.hub_id} from the hub ({str(error).strip()[:200]}). {gated if 'gpqa' in part.file else ''}"
+            f"Cannot load {part.hub_id} from the hub ({str(error).strip()[:200]}). "
+            f"{gated if 'gpqa' in part.file else ''}"
             f"For a node without a network, run `tokenbudget download DIR` on one that has it, and set {DATA_DIR}=DIR."
         ) from error
     return _checked(list(rows), part, part.hub_id)

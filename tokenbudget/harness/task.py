@@ -9,6 +9,7 @@ from lm_eval.api.task import ConfigurableTask
 
 from tokenbudget.errors import TokenBudgetError
 from tokenbudget.grading import DATASETS, grade
+from tokenbudget.harness.evaluation import need_chat_template
 from tokenbudget.harness.questions import load_questions
 from tokenbudget.harness.records import trace_fields
 
@@ -23,6 +24,10 @@ class BudgetTask(ConfigurableTask):
     def __init__(self, config: dict[str, Any]) -> None:
         if config.get("metadata", {}).get("grader") not in DATASETS:
             raise TokenBudgetError(f"{config['task']}: set metadata.grader to one of {', '.join(DATASETS)}.")
+        if replaced := config.keys() & {"filter_list", "metric_list", "process_results"}:
+            raise TokenBudgetError(
+                f"{config['task']}: BudgetTask does its own grading. Remove {min(replaced)}, or the class."
+            )
         defaults = {
             "output_type": "generate_until",
             "test_split": "test",
@@ -43,6 +48,10 @@ class BudgetTask(ConfigurableTask):
             self.dataset = {"test": datasets.Dataset.from_list(load_questions(source))}
         else:
             super().download(dataset_kwargs, **options)
+
+    def build_all_requests(self, **options: Any) -> None:
+        need_chat_template(options)  # also where the evaluator is not wrapped
+        super().build_all_requests(**options)
 
     def grade(self, doc: dict[str, Any], response: str) -> Any:
         options = doc.get("options") or ()

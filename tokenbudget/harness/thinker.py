@@ -8,6 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from tokenbudget.errors import TokenBudgetError
 from tokenbudget.thinking.drafts import ThoughtState
 from tokenbudget.thinking.engine import Engine
 from tokenbudget.thinking.job import Job
@@ -30,6 +31,11 @@ def doc_hash(doc: Mapping[str, Any]) -> str:
 
 
 def vocabulary_for(tokenizer: Any, model_args: Mapping[str, Any], end_of_turn: frozenset[int]) -> Vocabulary:
+    if getattr(tokenizer, "IS_MISTRAL_TOKENIZER", False):
+        raise TokenBudgetError(
+            "Mistral's own tokenizer would read the chat template's control tokens as plain text. "
+            "Add tokenizer_mode=hf to model_args."
+        )
     start, end = (
         tokenizer.decode([marker]) if isinstance(marker := model_args.get(key), int) else marker
         for key in ("think_start_token", "think_end_token")

@@ -1,7 +1,7 @@
 """Folders of harness outputs as measurements: nothing counted twice, and nothing pooled that differs."""
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,8 +13,8 @@ from tokenbudget.measurements.results import STAMP, Run, UnusableError, read_res
 from tokenbudget.measurements.samples import read_samples
 from tokenbudget.names import task_name
 from tokenbudget.provenance import merge
-from tokenbudget.stored import check_format
 from tokenbudget.text import read_text
+from tokenbudget.validation import suggest
 
 MOST_FILES = 200_000
 
@@ -28,6 +28,10 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
     manifests = [path for path in files if path.name == "sweep.json"]
     if not runs:
         return Measurements(warnings=(*warnings, *(line for path in manifests for line in _shortfall(path, runs))))
+    if metric and not any(metric in (run.metric, *run.metric.split(",")) for run in runs):
+        raise TokenBudgetError(
+            f"No run has the metric {metric!r}; {suggest(metric, [runs[0].metric, *runs[0].other_metrics])}"
+        )
     provenance = merge([run.provenance for run in runs], [str(run.path) for run in runs])
     _refuse_mixed_settings(runs)
     warnings += dict.fromkeys(
@@ -98,7 +102,8 @@ def _refuse_mixed_settings(runs: list[Run]) -> None:
 
 def _scores(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
     """Runs of one task, budget and seed drew the same numbers, so each question and repeat counts once."""
-    logged, totals = [], {}
+    logged = []
+    totals: dict[int, Run] = {}  # by first question
     for run in runs:
         try:
             if run.samples_path:
@@ -124,18 +129,24 @@ def _scores(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
 
 
 def _shortfall(manifest: Path, runs: list[Run]) -> list[str]:
-    try:
-        record = json.loads(read_text(manifest))
-    except ValueError:
-        return [f"{manifest} is torn, so it is not known whether the sweep is complete."]
-    check_format(record, manifest)
-    held: dict[tuple[str, int], int] = defaultdict(int)
-    for run in runs:
-        held[run.harness_task, run.budget] += run.trials if manifest.parent in run.path.parents else 0
+    answers: Counter[tuple[str, int]] = Counter()
+    timings: Counter[tuple[str, int]] = Counter()
+    for run in (run for run in runs if manifest.parent in run.path.parents):
+        answers[run.harness_task, run.budget] += run.trials
+        timings[run.harness_task, run.budget] += len(run.timings)
     gaps = []
-    for name, task in record["tasks"].items():
-        each = task["questions"] * task["repeats"]
-        done = sum(min(each, held[name, budget]) for budget in task["budgets"])
-        if done < each * len(task["budgets"]):
-            gaps.append(f"{task_name(name)} has {done:,} of {each * len(task['budgets']):,} answers")
+    try:
+        for name, task in json.loads(read_text(manifest))["tasks"].items():
+            wanted = {
+                "answers": (answers, task["questions"] * task["repeats"]),
+                "timings": (timings, task["latency_questions"]),
+            }
+            for what, (held, each) in wanted.items():
+                done, total = (
+                    sum(min(each, held[name, budget]) for budget in task["budgets"]),
+                    each * len(task["budgets"]),
+                )
+                gaps += [f"{task_name(name)} has {done:,} of {total:,} {what}"] * (done < total)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return [f"{manifest} is torn or of a later format, so it is not known whether the sweep is complete."]
     return [f"The sweep in {manifest.parent} is incomplete: {'; '.join(gaps)}. Run or submit it again."] if gaps else []

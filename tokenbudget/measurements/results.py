@@ -11,7 +11,7 @@ from typing import Any
 
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
 from tokenbudget.names import task_name
-from tokenbudget.provenance import Provenance
+from tokenbudget.provenance import Provenance, model_name
 from tokenbudget.stored import check_format
 from tokenbudget.text import read_text
 
@@ -55,25 +55,20 @@ class Run:
 
 def read_results(path: Path, metric: str | None) -> Iterator[Run | str]:
     """Yield the file's runs, and a sentence for whatever is left out."""
-    text = read_text(path)
     try:
-        results = json.loads(text)
-    except (ValueError, RecursionError):
-        yield f"{path} is torn or not JSON, and is left out."
+        results = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        yield f"{path} is torn or unreadable, and is left out ({error})."
         return
     if not isinstance(results, dict) or not isinstance(results.get("results"), dict):
         yield f"{path} is not an lm-eval results file, and is left out."
         return
     if "tokenbudget" in results:
         check_format(results["tokenbudget"], path)
-    groups = {
-        *(results.get("groups") or ()),
-        *(name for name, tasks in (results.get("group_subtasks") or {}).items() if tasks),
-    }
     left_out: dict[str, list[str]] = {}
     for name in results["results"]:
         try:
-            if name not in groups:
+            if name not in (results.get("groups") or ()) and not (results.get("group_subtasks") or {}).get(name):
                 yield _run(path, results, name, metric)
         except UnusableError as reason:
             left_out.setdefault(str(reason), []).append(name)
@@ -130,7 +125,7 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
             model=record["model"],
             revision=record["revision"],
             mode=task["mode"],
-            temperature=temperature,
+            sampling=tuple(sorted(task["sampling"].items())),
             answer_prefix=bool(task["answer_prefix"]),
             max_gen_toks=task["max_gen_toks"],
             versions=tuple(record["versions"].items()),
@@ -163,10 +158,10 @@ def _foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
         "seed": hash((config.get("random_seed") or 0, int(model_args.get("seed", 0)))) if temperature != 0 else None,
         "settings": {key: gen_kwargs.get(key) for key in _SAMPLING_KEYS},
         "provenance": Provenance(
-            model=model and str(model),
+            model=model and model_name(str(model), model_args),
             revision=model_args.get("revision") and str(model_args["revision"]),
             mode="cap",
-            temperature=temperature,
+            sampling=() if temperature is None else (("temperature", temperature),),
             versions=tuple(versions.items()),
         ),
     }

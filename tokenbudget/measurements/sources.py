@@ -39,6 +39,12 @@ def load(*sources: Source, metric: str | None = None, device: str | None = None)
     if not parts:
         where = ", ".join(map(str, sources)) or "no source"
         raise TokenBudgetError("\n".join([f"Found no lm-eval run with a thinking budget in {where}.", *warnings[:20]]))
+    cells = pd.concat([part.scores[["task", "budget"]].drop_duplicates() for part in parts.values()])
+    if overlapping := list(cells.loc[cells.duplicated(), "task"].unique()):
+        warnings.append(
+            f"Several sources have accuracy for {', '.join(overlapping)} at one budget, and are pooled. "
+            "If they hold the same trials, name only one: the intervals are too narrow."
+        )
     timings = pd.concat([part.timings for part in parts.values()], ignore_index=True)
     provenance = merge([part.provenance for part in parts.values()], list(parts))
     return _in_one_spelling(

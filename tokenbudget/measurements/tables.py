@@ -4,9 +4,10 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from tokenbudget.errors import TokenBudgetError
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, Parameters, frame
@@ -19,6 +20,10 @@ LARGEST_BYTES = 32 * 2**20
 HEADER_WITHIN = 50
 _BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
 _ALIASES = {"dataset": "task", "acc": "accuracy", "latency": "latency_s", "trials": "n", "thinking_budget": "budget"}
+_ALIASES |= {"share": "weight", "weights": "weight"}
+_IN_OUR_REPORTS = {"continuous", "printed", "thinking_tokens", "no_answer", "cut_off"}
+_NEVER_POOLED = ("model", "revision", "mode", "device", "temperature")
+FEWEST_TRIALS_FOR_A_COPY = 10  # below this, equal rows are more likely single answers than one row pasted twice
 _SCALED = {"accuracy_%": ("accuracy", 0.01), "accuracy_pct": ("accuracy", 0.01), "latency_ms": ("latency_s", 0.001)}
 _SHARE, _SECONDS = {"%": 0.01}, {"s": 1.0, "ms": 0.001}
 # For each numeric column: the suffixes that it takes, and its range.
@@ -43,6 +48,7 @@ class _Row:
     where: str
     task: str
     values: dict[str, float]
+    others: dict[str, str]
 
     def need(self, *columns: str) -> list[float]:
         if missing := [column for column in columns if column not in self.values]:
@@ -64,12 +70,21 @@ def read_table(path: Path) -> Measurements:
     rows = list(_rows(path, header, lines, notation))
     if not rows:
         raise TokenBudgetError(f"{path} has a header and no rows.")
-    if "budget" not in columns:
-        return _parameters(rows, path)
-    uses_k = any(cell.lower().endswith("k") for cell in budgets)
-    return _measurements(
-        rows, path, [f"{path}: k is read as {notation.thousand}, like its other budgets."] if uses_k else []
-    )
+    for name in _NEVER_POOLED:
+        if len(kinds := sorted({row.others[name] for row in rows if row.others.get(name)})) > 1:
+            raise TokenBudgetError(f"{path} has more than one {name}: {kinds[0]} and {kinds[1]}. They are not pooled.")
+    warnings = []
+    if unused := sorted(rows[0].others.keys() - {*_IN_OUR_REPORTS, *_NEVER_POOLED}):
+        warnings.append(f"{path}: these columns are not used: {', '.join(unused)}.")
+    if any(cell.lower().endswith("k") for cell in budgets):
+        warnings.append(f"{path}: k is read as {notation.thousand}, like its other budgets.")
+    found = _measurements(rows, path, warnings) if "budget" in columns else _parameters(rows, path)
+    mode = rows[0].others.get("mode", "").lower()
+    said: dict[str, Any] = {
+        "model": rows[0].others.get("model") or None,
+        "mode": mode if mode in ("exact", "cap") else None,
+    }
+    return replace(found, provenance=replace(found.provenance, **said), warnings=tuple(warnings))
 
 
 def _column_name(cell: str) -> str:
@@ -89,9 +104,15 @@ def _split(text: str, path: Path) -> tuple[list[str], str, list[tuple[int, list[
                 return (
                     header,
                     delimiter,
-                    [(n, cells) for n, cells in rest if not re.fullmatch(r"#.*|[-: ]+", "".join(cells))],
+                    [(n, cells) for n, cells in rest if not _is_decoration(cells)],
                 )
     raise TokenBudgetError(f"{path} has no header that tokenbudget knows. The columns are {_FORMS}.")
+
+
+def _is_decoration(cells: list[str]) -> bool:
+    """A Markdown rule, or a comment. A task's name may start with # too, but then numbers follow it."""
+    is_comment = cells[0].startswith("#") and not any(re.fullmatch(r"[\d.,]+", cell) for cell in cells[1:])
+    return is_comment or bool(re.fullmatch(r"[-: ]+", "".join(cells)))
 
 
 def _rows(path: Path, header: list[str], lines: list[tuple[int, list[str]]], notation: Notation) -> Iterator[_Row]:
@@ -113,7 +134,8 @@ def _rows(path: Path, header: list[str], lines: list[tuple[int, list[str]]], not
             for name, cell in by_name.items()
             if (name in _COLUMNS or name in _SCALED) and cell.casefold() not in _BLANK
         )
-        yield _Row(where, spellings.setdefault(task.casefold(), task), values)
+        others = {name: cell for name, cell in by_name.items() if name not in ("task", "", *_COLUMNS, *_SCALED)}
+        yield _Row(where, spellings.setdefault(task.casefold(), task), values, others)
 
 
 def _value(heading: str, cell: str, notation: Notation, where: str) -> tuple[str, float]:
@@ -140,7 +162,9 @@ def _parameters(rows: list[_Row], path: Path) -> Measurements:
         if A + D > 1.001:  # published parameters are rounded
             raise TokenBudgetError(f"{row.where}: A + D is {A + D:g}, an accuracy above 1.")
         (weight,) = row.need("weight") if weighted else (1.0,)
-        found = Parameters(A, b, D, t0, c, weight, row.values.get("service_variance_s2", 0.0))
+        found = Parameters(
+            A if A + D <= 1 + 1e-9 else 1 - D, b, D, t0, c, weight, row.values.get("service_variance_s2", 0.0)
+        )
         if parameters.setdefault(row.task, found) != found:
             raise TokenBudgetError(f"{row.where}: {row.task} has other parameters in an earlier row.")
     return Measurements(parameters=parameters, provenance=Provenance((str(path),), "parameters"))
@@ -149,7 +173,12 @@ def _parameters(rows: list[_Row], path: Path) -> Measurements:
 def _measurements(rows: list[_Row], path: Path, warnings: list[str]) -> Measurements:
     scores, timings = [], []
     weights: dict[str, float] = {}
-    distinct = {(row.task, *row.values.items()): row for row in rows}
+    distinct = {
+        (row.task, *row.values.items(), *row.others.items())
+        if row.values.get("n", FEWEST_TRIALS_FOR_A_COPY) >= FEWEST_TRIALS_FOR_A_COPY
+        else row.where: row
+        for row in rows
+    }
     if len(distinct) < len(rows):
         warnings.append(f"{path}: {len(rows) - len(distinct)} rows repeat an earlier one exactly, and count once.")
     for row in distinct.values():
@@ -172,5 +201,4 @@ def _measurements(rows: list[_Row], path: Path, warnings: list[str]) -> Measurem
         frame(timings, TIMINGS),
         weights=weights,
         provenance=Provenance((str(path),)),
-        warnings=tuple(warnings),
     )

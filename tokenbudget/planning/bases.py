@@ -38,6 +38,7 @@ class Basis:
             raise TokenBudgetError(
                 f"No latency is known for {', '.join(untimed)}, at two budgets or more. Measure with latency_questions "
                 "above 0, add a source with the columns task,budget,latency_s, or leave them out with --mix."
+                + "".join(f"\n{warning}" for warning in curves.warnings if "incomplete" in warning)
             )
 
     def choose(self) -> Choice:
@@ -59,6 +60,8 @@ def _weights(curves: Curves, mix: Mapping[str, float] | None) -> dict[str, float
         weights = {name: named.get(name, 0.0) for name in weights}
     if not (positive := {name: weight for name, weight in weights.items() if weight > 0}):
         raise TokenBudgetError("The mix gives no task a positive weight.")
+    if max(positive.values()) > 1e15 * min(*positive.values(), 1):
+        raise TokenBudgetError("The weights of the mix are too large, or too far apart.")
     return positive
 
 

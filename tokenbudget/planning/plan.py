@@ -9,9 +9,11 @@ from pydantic import Field, model_validator
 from tokenbudget.provenance import Provenance
 from tokenbudget.queueing.problem import Traffic
 from tokenbudget.queueing.servers import Batching, Fifo, Server
+from tokenbudget.queueing.solvers import LARGEST_ALPHA
 from tokenbudget.stored import Stored, read_stored
 from tokenbudget.validation import Count, Positive, Real, Strict
 
+MOST_REPLICAS = 2**20
 Interval = tuple[float, float]
 AboveZero = Annotated[Real, Field(gt=0)]
 NotNegative = Annotated[Real, Field(ge=0)]
@@ -21,8 +23,8 @@ Share = Annotated[Real, Field(ge=0, le=1)]
 class Options(Strict):
     """What to plan for. In a plan, `alpha`, `basis` and `batch_slowdown` are the values that were used."""
 
-    arrival_rate: Annotated[Real, Field(ge=1e-12, le=1e12)] = 0.1  # per second, over all replicas
-    alpha: Annotated[AboveZero, Field(le=1e9)] = 30.0
+    arrival_rate: Annotated[Real, Field(ge=1e-9, le=1e9)] = 0.1  # per second, over all replicas
+    alpha: Annotated[AboveZero, Field(le=LARGEST_ALPHA)] = 30.0
     max_budget: Annotated[Count, Field(le=10**9)] = 32768
     mix: dict[str, NotNegative] | None = None
     max_latency: AboveZero | None = None  # seconds; it takes alpha's place
@@ -32,7 +34,7 @@ class Options(Strict):
     server: Literal["fifo", "batching"] = "fifo"
     batch_slowdown: Share | None = None
     max_batch: Positive | None = None
-    replicas: Positive = 1
+    replicas: Annotated[Positive, Field(le=MOST_REPLICAS)] = 1
     uniform: bool = False  # one budget for all tasks, to compare with
 
     @model_validator(mode="after")
@@ -44,6 +46,11 @@ class Options(Strict):
         if self.basis == "measured" and self.method != "auto":
             raise ValueError(f"--method {self.method} needs --basis fitted")
         return self
+
+    @property
+    def limit_is_idle(self) -> bool:
+        """In a plan: the latency limit does not bind, so it implies no α."""
+        return self.max_latency is not None and self.alpha >= LARGEST_ALPHA
 
     def replica(self) -> Server:
         """A random split of Poisson arrivals is Poisson, so one replica stands for all."""

@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from tokenbudget.curves import Curves, Fittable, as_curves
+from tokenbudget.curves import Curves, Fittable, TaskCurve, as_curves
 from tokenbudget.planning.bases import Basis, Choice, Fitted, basis_for
-from tokenbudget.planning.plan import Diagnostics, Options, Plan, TaskPlan, Uniform
+from tokenbudget.planning.plan import MOST_REPLICAS, Diagnostics, Options, Plan, TaskPlan, Uniform
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
 from tokenbudget.queueing.problem import OverloadError, Performance
-from tokenbudget.queueing.servers import Batching
+from tokenbudget.queueing.servers import Batching, Server
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 from tokenbudget.validation import validate
 
-MOST_REPLICAS = 2**20
 BATCH_FULL_SHARE = 0.01
 
 
@@ -89,13 +88,7 @@ def _best_uniform(basis: Basis, alpha: float) -> Uniform | None:
 def _cautions(basis: Basis, choice: Choice, performance: Performance, curves: Curves) -> list[str]:
     cautions = []
     for (name, task), budget in zip(basis.tasks.items(), choice.budgets.astype(int).tolist(), strict=True):
-        measured = [point.budget for point in task.points if point.accuracy is not None]
-        if measured and not measured[0] <= budget <= measured[-1]:
-            nearby = f"{budget} and {2 * budget}" if budget else "0"
-            cautions.append(
-                f"{name}: its budget, {budget}, lies outside the measured range of {measured[0]} to {measured[-1]}, "
-                f"so it is an extrapolation. Measure {nearby} next."
-            )
+        cautions += _extrapolations(name, task, budget, basis.options.max_budget)
     if not isinstance(basis, Fitted):
         cautions.append(
             "The budgets are chosen among the measured points. The best of several noisy points looks a little better "
@@ -103,21 +96,39 @@ def _cautions(basis: Basis, choice: Choice, performance: Performance, curves: Cu
         )
     elif curves.provenance.mode == "cap":
         cautions.append("These runs capped the thought, so the fitted shapes may not hold. Prefer --basis measured.")
-    if choice.alpha >= LARGEST_ALPHA and basis.options.max_latency is not None:
+    if basis.options.max_latency is not None and choice.alpha >= LARGEST_ALPHA:
         cautions.append(
-            "The latency limit does not bind: more thinking adds no accuracy. α and J carry no meaning here."
+            "The latency limit does not bind: no budget that is allowed adds accuracy. α and J mean nothing here."
         )
-    if isinstance(server := basis.server, Batching):
-        full = server.share_finding_batch_full(performance.mean_service_time_s)
-        if server.overflows(performance.mean_service_time_s) or full > BATCH_FULL_SHARE:
-            effect = (
-                "the queue would grow without end" if server.overflows(performance.mean_service_time_s) else "they wait"
-            )
-            cautions.append(
-                f"The batch limit of {server.max_batch} would bind: at least {full:.0%} of requests find the batch full, "
-                f"and {effect}. The plan's latency leaves that out. Raise the limit, or add replicas."
-            )
+    server, service_s = basis.server, performance.mean_service_time_s
+    if isinstance(server, Batching) and _batch_binds(server, service_s):
+        effect = "the queue would grow without end" if server.overflows(service_s) else "they wait"
+        cautions.append(
+            f"The batch limit of {server.max_batch} would bind: "
+            f"at least {server.share_finding_batch_full(service_s):.0%} "
+            f"of requests find the batch full, and {effect}. The plan's latency leaves that out. "
+            "Raise the limit, or add replicas."
+        )
     return cautions
+
+
+def _extrapolations(name: str, task: TaskCurve, budget: int, max_budget: int) -> list[str]:
+    scored = [point.budget for point in task.points if point.accuracy is not None]
+    timed = [point.budget for point in task.points if point.latency_s is not None]
+    nearby = " and ".join(map(str, sorted({budget, min(2 * budget, max_budget)})))
+    for what, measured in (("measured", scored), ("timed", timed)):
+        if measured and not measured[0] <= budget <= measured[-1]:
+            return [
+                f"{name}: its budget, {budget}, lies outside the {what} range of {measured[0]} to {measured[-1]}, "
+                f"so it is an extrapolation. Measure {nearby} next."
+            ]
+    return []
+
+
+def _batch_binds(server: Server, mean_service_s: float) -> bool:
+    if not isinstance(server, Batching):
+        return False
+    return server.overflows(mean_service_s) or server.share_finding_batch_full(mean_service_s) > BATCH_FULL_SHARE
 
 
 def fewest_replicas(curves: Curves, options: Options) -> int | None:
@@ -125,10 +136,10 @@ def fewest_replicas(curves: Curves, options: Options) -> int | None:
 
     def enough(replicas: int) -> bool:
         try:
-            basis = basis_for(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
-            traffic = basis.traffic(basis.choose().budgets)
+            plan = make_plan(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
         except OverloadError:
             return False
-        return float(traffic.share @ traffic.accuracy) >= (options.min_accuracy or 0)
+        binds = _batch_binds(plan.options.replica(), plan.mean_service_time_s)
+        return plan.accuracy >= (options.min_accuracy or 0) and not binds
 
     return bisect.bisect_left(range(MOST_REPLICAS), True, lo=1, key=enough) if enough(MOST_REPLICAS) else None

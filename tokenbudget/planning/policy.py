@@ -1,5 +1,7 @@
 """A plan as the request fields that vLLM's OpenAI-compatible server takes."""
 
+import json
+import shlex
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,7 +12,17 @@ from tokenbudget.stored import Stored, read_stored
 
 ANSWER_TOKENS = 1024
 MARKER_TOKENS = 8
-_PARSERS = {"gpt-oss": "openai_gptoss", "r1": "deepseek_r1", "qwq": "deepseek_r1", "stral": "mistral"}
+_GPT_OSS_MARKERS = {
+    "reasoning_start_str": "<|channel|>analysis<|message|>",
+    "reasoning_end_str": "<|end|><|start|>assistant<|channel|>final<|message|>",
+}
+# By a part of the model's name. vLLM's parser for gpt-oss knows no markers, and budgets need them.
+_PARSERS = {
+    "gpt-oss": ["openai_gptoss", "--reasoning-config", json.dumps(_GPT_OSS_MARKERS)],
+    "r1": ["deepseek_r1"],
+    "qwq": ["deepseek_r1"],
+    "stral": ["mistral"],
+}
 
 
 class Policy(Stored):
@@ -23,6 +35,10 @@ class Policy(Stored):
     def read(cls, path: str | Path) -> "Policy":
         return read_stored(cls, Path(path), "a policy from `tokenbudget policy`")
 
+    @property
+    def command_line(self) -> str:
+        return shlex.join(self.server_flags)
+
     def apply(self, task: str, request: dict[str, Any]) -> dict[str, Any]:
         """A chat completion's JSON body, with the task's fields added."""
         return request | self.tasks[find_task(task, self.tasks, "the policy")]
@@ -32,14 +48,14 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
     measured = plan.provenance
     if answer_tokens is None:  # an allowance that was measured behind a prefix is too tight without one
         answer_tokens = (measured.answer_prefix is False and measured.max_gen_toks) or ANSWER_TOKENS
-    sampling = {} if measured.temperature is None else {"temperature": measured.temperature}
-    model = (measured.model or "qwen3").lower().rpartition("/")[2]
-    flags = ["--reasoning-parser", next((parser for sign, parser in _PARSERS.items() if sign in model), "qwen3")]
+    model = (measured.model or "").lower().rpartition("/")[2]
+    flags = ["--reasoning-parser", *next((flags for sign, flags in _PARSERS.items() if sign in model), ["qwen3"])]
     if batch := 1 if plan.options.server == "fifo" else plan.options.max_batch:
         flags += ["--max-num-seqs", str(batch)]
     return Policy(
         tasks={
-            name: {"thinking_token_budget": budget, "max_tokens": budget + MARKER_TOKENS + answer_tokens} | sampling
+            name: {"thinking_token_budget": budget, "max_tokens": budget + MARKER_TOKENS + answer_tokens}
+            | dict(measured.sampling)
             for name, budget in plan.budgets.items()
         },
         server_flags=tuple(flags),

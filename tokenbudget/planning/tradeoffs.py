@@ -12,6 +12,7 @@ from tokenbudget.planning.plan import Options, Plan
 from tokenbudget.planning.planner import make_plan
 from tokenbudget.queueing.bounds import lower_bound
 from tokenbudget.queueing.problem import OverloadError, Performance, Traffic
+from tokenbudget.queueing.solvers import LARGEST_ALPHA
 from tokenbudget.validation import validate
 
 STEPS = 121
@@ -32,7 +33,8 @@ def _replan(curves: Curves, plan: Plan, **changes: Any) -> Plan:
 
 def frontier(curves: Curves, plan: Plan, points: int = 25) -> list[Plan]:
     """The best accuracy at each latency: plans for α from a hundredth to a hundred times this plan's."""
-    alphas = np.minimum(plan.options.alpha * np.geomspace(0.01, 100, points), 1e9)
+    middle = Options().alpha if plan.options.limit_is_idle else plan.options.alpha
+    alphas = np.minimum(middle * np.geomspace(0.01, 100, points), LARGEST_ALPHA)
     plans = (_replan(curves, plan, alpha=alpha, max_latency=None) for alpha in alphas)
     return list({tuple(each.budgets.values()): each for each in plans}.values())
 
@@ -41,6 +43,7 @@ def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = No
     """The plan at other arrival rates; None where no budgets serve that rate."""
     if rates is None:
         rates = [float(f"{plan.options.arrival_rate * factor:.6g}") for factor in (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)]
+        rates = [rate for rate in rates if 1e-9 <= rate <= 1e9]
     plans: dict[float, Plan | None] = {}
     for rate in rates:
         try:

@@ -48,7 +48,10 @@ def uncertainty(basis: Fitted, choice: Choice) -> Uncertainty:
             optima.append(problem.no_thinking)
     unstable = np.mean([performance.utilisation >= 1 for performance in performances])
     measures = ("accuracy",) if unstable > 0.02 else ("objective", "accuracy", "mean_system_time_s")
-    risk = f"The queue is unstable under these budgets in {unstable:.0%} of the resamples. Time more questions, or add replicas."
+    risk = (
+        f"The queue is unstable under these budgets in {unstable:.0%} of the resamples. Time more questions, "
+        "or add replicas."
+    )
     return Uncertainty(
         {
             name: interval_of(column)

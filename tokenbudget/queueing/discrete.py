@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from tokenbudget.queueing.problem import Problem, Traffic
 from tokenbudget.queueing.servers import Array, Server
+from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 Picks = NDArray[np.intp]
 BEAM = 2**16
@@ -137,9 +138,10 @@ def _climb(menus: Sequence[Array], goal: Goal) -> tuple[Picks, float]:
         cost = np.where(gain > 0, delay / np.where(gain > 0, gain, 1.0), np.inf)
         swap = int(cost.argmin())
         if not np.isfinite(cost[swap]):
-            return best - firsts, alpha
+            never_binds = goal.limit_s is not None and gain.max() <= 0
+            return best - firsts, LARGEST_ALPHA if never_binds else alpha
         if goal.limit_s is not None:
-            alpha = max(float(cost[swap]), 1e-9)
+            alpha = float(np.clip(cost[swap], 1 / LARGEST_ALPHA, LARGEST_ALPHA))
             if not np.isfinite(goal.score(swapped[swap])):
                 return best - firsts, alpha
         current[owners[swap]] = swap

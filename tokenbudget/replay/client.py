@@ -114,6 +114,9 @@ def _read(completion: dict[str, Any], budget: int, latency_s: float) -> Outcome:
     if not thought and "think>" in content:  # a server without a reasoning parser leaves the thought in the answer
         thought = content.partition("</think>")[0]
     counted = (usage.get("completion_tokens_details") or {}).get("reasoning_tokens")
+    cut_off = choice.get("finish_reason") == "length"
+    if not thought and cut_off and counted is None:  # where the template opens it, an unclosed thought has no marker
+        thought = content
     if counted or (counted == 0 and not thought.strip()):
         over_budget = counted > budget + MARKER_TOKENS
     else:
@@ -124,4 +127,4 @@ def _read(completion: dict[str, Any], budget: int, latency_s: float) -> Outcome:
             else len(thought) / 6
         )
         over_budget = estimate > 1.25 * budget + 2 * MARKER_TOKENS
-    return Outcome(latency_s, content, counted, over_budget, choice.get("finish_reason") == "length")
+    return Outcome(latency_s, content, counted, over_budget, cut_off)

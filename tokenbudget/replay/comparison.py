@@ -72,7 +72,7 @@ def _p95(plan: Plan, latencies: Array) -> Comparison:
         picks = np.random.default_rng(0).integers(BATCHES, size=(400, BATCHES))
         interval = tuple(np.percentile([np.percentile(stretches[pick], 95) for pick in picks], [2.5, 97.5]))
     return Comparison(
-        predicted=predicted, measured=np.percentile(latencies, 95) if len(latencies) else None, interval=interval
+        predicted=predicted, measured=float(np.percentile(latencies, 95)) if len(latencies) else None, interval=interval
     )
 
 
@@ -83,7 +83,10 @@ def _warnings(plan: Plan, outcomes: Sequence[Outcome]) -> Iterator[str]:
             "Start it with the flags from `tokenbudget policy`."
         )
     if errors := Counter(each.error for each in outcomes if each.error):
-        yield f"{errors.total()} requests failed, and are in no average. The commonest error: {errors.most_common(1)[0][0]}"
+        yield (
+            f"{errors.total()} requests failed, and are in no average. The commonest error: "
+            f"{errors.most_common(1)[0][0]}"
+        )
     if late := sum(each.timed_out for each in outcomes):
         yield f"{late} requests timed out and are in no average, so the true latency is higher than shown."
     if cut := sum(each.cut_off and not each.over_budget for each in outcomes):

@@ -42,7 +42,9 @@ def draw(
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         for number, panel in enumerate(panels, 1):
-            panel(figure.add_subplot(rows, columns, number))
+            axes = figure.add_subplot(rows, columns, number)
+            axes.locator_params(axis="x", nbins=5)
+            panel(axes)
         if note:
             figure.suptitle(note, fontsize=8, color="#5a6472")
         for name in formats:

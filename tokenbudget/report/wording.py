@@ -9,6 +9,8 @@ def settings(options: Options) -> str:
     parts = [f"arrival rate {options.arrival_rate:g}/s"]
     if options.max_latency is None:
         parts.append(f"α = {options.alpha:g}")
+    elif options.limit_is_idle:
+        parts.append(f"mean system time at most {options.max_latency:g} s, which does not bind")
     else:
         parts.append(f"mean system time at most {options.max_latency:g} s, which implies α = {options.alpha:.4g}")
     parts.append(f"budgets up to {options.max_budget}")
@@ -27,7 +29,8 @@ def settings(options: Options) -> str:
 def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
     """Each headline figure's name, value and interval."""
     figures = [("Accuracy", "accuracy", ".1%", ""), ("Mean system time", "mean_system_time_s", ".4g", " s")]
-    figures += [("Utilisation", "utilisation", ".1%", ""), ("Objective J", "objective", ".4f", "")]
+    figures += [("Utilisation", "utilisation", ".1%", "")]
+    figures += [] if plan.options.limit_is_idle else [("Objective J", "objective", ".4f", "")]
     return [
         (
             label,
@@ -43,8 +46,9 @@ def gain(plan: Plan) -> str:
         return (
             "No single budget was measured for every task and serves this load, so there is no uniform one to compare."
         )
+    objective = "" if plan.options.limit_is_idle else f"J {plan.objective - uniform.objective:+.4g}, "
     return (
-        f"Against the best uniform budget, {uniform.budget} tokens for every task: J {plan.objective - uniform.objective:+.4g}, "
+        f"Against the best uniform budget, {uniform.budget} tokens for every task: {objective}"
         f"accuracy {100 * (plan.accuracy - uniform.accuracy):+.1f} points, "
         f"mean system time {plan.mean_system_time_s - uniform.mean_system_time_s:+.3g} s."
     )

@@ -45,7 +45,7 @@ def check(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
 
 
 def register(config: Config, shards: Sequence[Shard], model: dict[str, Any] | None = None) -> str:
-    """Write the manifest, and return the stamp in its files' names. With a loaded `model`, the settings are now fixed."""
+    """Write the manifest, and return the stamp in its files' names. A loaded `model` fixes the settings."""
     with locked(config.output / ".lock"):
         manifest = check(config, shards)
         if model is not None:
@@ -62,7 +62,12 @@ def register(config: Config, shards: Sequence[Shard], model: dict[str, Any] | No
 def _task_entry(shard: Shard, config: Config) -> dict[str, Any]:
     settings = settings_record(shard.settings)
     first_question = doc_hash({"messages": shard.task.messages(shard.doc_ids[0])})[:16]
-    more = {"until": shard.settings.until, "seed": shard.settings.seed, "first prompt": first_question}
+    more = {
+        "until": shard.settings.until,
+        "seed": shard.settings.seed,
+        "first prompt": first_question,
+        "scoring": shard.task.scoring(),
+    }
     return {
         "budgets": shard.budgets,
         "questions": min(config.questions, len(shard.task.doc_ids)),
@@ -80,7 +85,8 @@ def _read(config: Config) -> dict[str, Any] | None:
         if not path.exists() and not any(config.output.glob("*/shard-*/journal")):
             return None
         raise TokenBudgetError(
-            f"{path} is missing or torn, so it is not known what the folder holds. Restore it, or choose another output."
+            f"{path} is missing or torn, so it is not known what the folder holds. Restore it, "
+            "or choose another output."
         ) from None
     check_format(manifest, path)
     return manifest
@@ -94,5 +100,6 @@ def _refuse_changes(old: dict[str, Any], new: dict[str, Any], config: Config, wh
     ]
     if changes:
         raise TokenBudgetError(
-            f"{config.output} holds a sweep with other settings: {'; '.join(changes)}. Change that back, or choose another output."
+            f"{config.output} holds a sweep with other settings: {'; '.join(changes)}. Change that back, "
+            "or choose another output."
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from os.path import commonprefix
 from typing import Any
 
 from tokenbudget.errors import TokenBudgetError
@@ -67,7 +66,8 @@ class ShardMeasurer:
             return {}, None
         if unit[0]["question"]["doc_hash"] != doc_hash(request.doc):
             raise TokenBudgetError(
-                f"Question {request.doc_id} of {request.task_name} has changed since {self.shard.folder} was measured. Choose another output."
+                f"Question {request.doc_id} of {request.task_name} has changed since {self.shard.folder} was "
+                "measured. Choose another output."
             )
         return unit[0]["answers"], ThoughtState(unit[1]["ids"], unit[1]["closed"], unit[1]["early_closes"])
 
@@ -76,8 +76,8 @@ class ShardMeasurer:
         for budget in job.budgets:
             reply = job.reply(budget)
             fields = trace_fields([reply])
-            # A cut may fall inside a character, which then belongs to neither side.
-            fields["thought_ref"] = {"characters": len(commonprefix([fields.pop("thought"), text]))}
+            cut = fields.pop("thought")  # it may end inside a character, which the pointer then leaves out
+            fields["thought_ref"] = {"characters": len(cut if text.startswith(cut) else cut.rstrip("\ufffd"))}
             answers[str(budget)] = [scored | fields for scored in self.shard.task.score(request, reply)]
         unit = {"question": self.shard.task.describe(request), "repeat": repeat, "answers": answers}
         self.shard.journal.save_unit(unit, {"thought": text} | asdict(job.state))

@@ -1,5 +1,6 @@
 """A configuration laid out as shards: a task and a run of its questions, each with a folder of its own."""
 
+import logging
 from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,8 @@ from tokenbudget.sweep.config import DEFAULT_GRID, Config
 from tokenbudget.sweep.journal import Journal
 from tokenbudget.thinking.settings import Settings
 from tokenbudget.validation import suggest
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -83,12 +86,18 @@ def lay_out(config: Config) -> list[Shard]:
         raise TokenBudgetError(f"budgets: {stray} is not among the tasks; {suggest(stray, names)}")
     shards: list[Shard] = []
     for task, name in zip(tasks, names, strict=True):
+        task.check_averages()
+        settings = task.settings(config.gen_kwargs)
+        if config.repeats > 1 and settings.temperature == 0:
+            logger.warning(
+                "%s runs at temperature 0, so its repeats are copies. Set repeats: 1, or a temperature.", task.name
+            )
         chosen, size = task.doc_ids[: config.questions], config.questions_per_shard
         for first in range(0, len(chosen), size):
             shard = Shard(
                 index=len(shards),
                 task=task,
-                settings=task.settings(config.gen_kwargs),
+                settings=settings,
                 budgets=grids.get(name) or grids.get("default", DEFAULT_GRID),
                 doc_ids=tuple(chosen[first : first + size]),
                 timed=tuple(chosen[: config.latency_questions][first : first + size]),

@@ -1,12 +1,12 @@
 """A sweep as a SLURM array, and a job after it that writes the report."""
 
 import hashlib
-import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -19,6 +19,7 @@ from tokenbudget.files import locked, write_text
 from tokenbudget.sweep.config import Config
 
 _SETTINGS_LINE = "# `tokenbudget submit` puts its settings here.\n"
+_PINNED = r"(?m)^#SBATCH (--(?:array|job-name|partition|account|gres|time|mem|output)=.*)"
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,10 @@ class Submission:
         return self._script("report", settings, "report.log", (), [output, "--output", output / "report", *flags])
 
     def _script(
-        self, name: str, settings: dict[str, object], log: str, options: Iterable[str], arguments: list[object]
+        self, name: str, settings: Mapping[str, object], log: str, options: Iterable[str], arguments: list[object]
     ) -> str:
         logs = str(self.folder).replace("%", "%%")
-        settings = settings | {"account": self.config.slurm.account, "output": f"{logs}/{log}"}
+        settings = {**settings, "account": self.config.slurm.account, "output": f"{logs}/{log}"}
         lines = [f"#SBATCH --{key}={_directive_value(value)}" for key, value in settings.items() if value is not None]
         lines += [f"#SBATCH {option}" for option in options]
         lines += filter(None, ["", self.config.slurm.setup.strip()])
@@ -100,15 +101,13 @@ class Submission:
 
     def _sbatch(self, name: str, script: str, *options: str) -> str:
         write_text(path := self.folder / f"{name}.sbatch", script)
+        # SBATCH_* variables override a script's own lines, but not the command line.
+        options += tuple(shlex.split(" ".join(re.findall(_PINNED, script))))
         return _run("sbatch", "--parsable", *options, str(path)).strip().partition(";")[0]
 
 
 def _run(*command: str) -> str:
-    # These variables would override the scripts' own settings.
-    environment = {
-        key: value for key, value in os.environ.items() if key not in ("SBATCH_ARRAY_INX", "SBATCH_JOB_NAME")
-    }
-    done = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         raise TokenBudgetError(f"{command[0]} failed: {done.stderr.strip()}.")
     return done.stdout

@@ -14,6 +14,7 @@ class Request:
     seed: int
     stop: frozenset[int] = frozenset()  # nothing else ends a request early; the id is the last one returned
     banned: frozenset[int] = frozenset()
+    job: int = 0  # the same for requests that are likely to share a long prefix
     cache_salt: str | None = None  # only requests with one salt may share cached prefixes
 
 

@@ -1,4 +1,4 @@
-"""A transformers model behind the Engine interface. It decodes one left-padded batch at a time."""
+"""A transformers model behind the Engine interface. It decodes one padded batch, and forms it anew as rows finish."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +9,7 @@ from transformers import LogitsProcessorList, MinPLogitsWarper, TopKLogitsWarper
 from tokenbudget.errors import EngineError
 from tokenbudget.thinking.device import cpu_name
 from tokenbudget.thinking.engine import Request, Update
+from tokenbudget.thinking.hf_cache import Past, Stash, batch_cache, can_split, tokens_that_fit
 
 
 @dataclass
@@ -19,26 +20,31 @@ class _Row:
     tokens: list[int] = field(default_factory=list)
     over: bool = False
 
+    @property
+    def ids(self) -> list[int]:
+        return self.request.prompt + self.tokens
+
 
 class HfEngine:
     name = "hf"
     block_tokens = 1
-    cache_tokens = 131_072  # 19 GB for an 8B model; it keeps long thoughts to small batches
 
     def __init__(self, model: Any, context_length: int, max_batch: int) -> None:
-        self._model = model
-        self._waiting: dict[int, Request] = {}
-        self._rows: list[_Row] = []
-        self._cache: Any = None
-        self._mask: Any = None
         self.context_length = context_length
         self.max_batch = max_batch
+        self.cache_tokens = tokens_that_fit(model)
         ends = model.generation_config.eos_token_id
         self.end_of_turn = frozenset([ends] if isinstance(ends, int) else ends or ())
-        place = model.device
-        self.device = cpu_name() if place.type == "cpu" else place.type
-        if place.type == "cuda":
-            self.device = torch.cuda.get_device_name(place)
+        self.device = cpu_name() if model.device.type == "cpu" else model.device.type
+        if model.device.type == "cuda":
+            self.device = torch.cuda.get_device_name(model.device)
+        self._model = model
+        self._stash = Stash(self.cache_tokens, max_batch)
+        self._waiting: dict[int, Request] = {}
+        self._rows: list[_Row] = []
+        self._formed_with = 0
+        self._cache: Any = None
+        self._mask: Any = None
 
     def submit(self, key: int, request: Request) -> None:
         self._waiting[key] = request
@@ -50,7 +56,10 @@ class HfEngine:
 
     @torch.inference_mode()
     def step(self) -> list[Update]:
-        inputs = self._next_batch() if all(row.over for row in self._rows) else self._next_tokens()
+        self._drop_finished()
+        # Forming a batch copies its whole cache, so wait until that lets enough requests in.
+        has_room = self._waiting and 2 * len(self._rows) <= self._formed_with and can_split(self._cache)
+        inputs = self._form_batch() if has_room or not self._rows else self._next_tokens()
         positions = (self._mask.cumsum(-1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
         output = self._model(
             input_ids=inputs,
@@ -68,47 +77,45 @@ class HfEngine:
             updates.append(Update(row.key, [token], row.over))
         return updates
 
-    def _next_tokens(self) -> Any:
+    def _past(self, index: int) -> Past:
+        return Past.of_row(self._cache, index, self._mask[index], self._rows[index].ids[:-1])
+
+    def _drop_finished(self) -> None:
         kept = [index for index, row in enumerate(self._rows) if not row.over]
-        if len(kept) < len(self._rows):
+        if len(kept) == len(self._rows):
+            return
+        for index, row in enumerate(self._rows):
+            if row.over and can_split(self._cache):
+                self._stash.keep(row.request, self._past(index))
+        if kept:
             self._cache.reorder_cache(torch.tensor(kept, device=self._model.device))
-            self._rows, self._mask = [self._rows[index] for index in kept], self._mask[kept]
+        self._rows, self._mask = [self._rows[index] for index in kept], self._mask[kept]
+
+    def _next_tokens(self) -> Any:
         self._mask = torch.nn.functional.pad(self._mask, (0, 1), value=1)
         return torch.tensor([row.tokens[-1:] for row in self._rows], device=self._model.device)
 
-    def _next_batch(self) -> Any:
-        requests: dict[int, Request] = {}
-        longest = 0
-        for key, request in self._waiting.items():
-            longest = max(longest, len(request.prompt) + request.max_tokens)
-            if len(requests) == self.max_batch or (requests and (len(requests) + 1) * longest > self.cache_tokens):
-                break
-            requests[key] = request
-        reused = self._reuse_cache(*requests.values()) if len(requests) == 1 else 0
-        if not reused:
-            self._cache = None
+    def _form_batch(self) -> Any:
         device = self._model.device
-        self._rows = [
-            _Row(key, self._waiting.pop(key), torch.Generator(device).manual_seed(request.seed))
-            for key, request in requests.items()
-        ]
-        prompts = [request.prompt for request in requests.values()]
-        width = max(map(len, prompts))
-        self._mask = torch.tensor([[0] * (width - len(ids)) + [1] * len(ids) for ids in prompts], device=device)
-        return torch.tensor([[0] * (width - len(ids)) + ids for ids in prompts], device=device)[:, reused:]
+        pasts = [self._past(index) for index in range(len(self._rows))]
+        longest = max((len(row.request.prompt) + row.request.max_tokens for row in self._rows), default=0)
+        for key, request in list(self._waiting.items()):
+            longest, size = max(longest, len(request.prompt) + request.max_tokens), len(self._rows) + 1
+            if size > 1 and (size > self.max_batch or size * longest > self.cache_tokens):
+                break
+            self._rows.append(_Row(key, self._waiting.pop(key), torch.Generator(device).manual_seed(request.seed)))
+            pasts.append(self._stash.start_of(request))
+        self._formed_with = len(self._rows)
+        self._cache = batch_cache(pasts)
+        fresh = [row.ids[len(past.ids) :] for row, past in zip(self._rows, pasts, strict=True)]
+        parts = [past.ids for past in pasts], fresh
+        self._mask = torch.cat([_left_padded([[1] * len(ids) for ids in part], device) for part in parts], dim=1)
+        return _left_padded(fresh, device)
 
-    def _reuse_cache(self, request: Request) -> int:
-        """A timed request keeps its own earlier tokens, so that its latency holds one prefill and not several."""
-        if not request.cache_salt or [row.request.cache_salt for row in self._rows] != [request.cache_salt]:
-            return 0
-        if any(type(layer).__name__ != "DynamicLayer" for layer in self._cache.layers):  # others cannot be cut back
-            return 0
-        held = self._rows[0].request.prompt + self._rows[0].tokens[:-1]
-        pairs = list(zip(held, request.prompt[:-1], strict=False))
-        shared = next((index for index, (old, new) in enumerate(pairs) if old != new), len(pairs))
-        if shared < len(held):
-            self._cache.crop(shared - len(held))
-        return shared
+
+def _left_padded(rows: list[list[int]], device: Any) -> Any:
+    width = max(map(len, rows))
+    return torch.tensor([[0] * (width - len(row)) + row for row in rows], dtype=torch.long, device=device)
 
 
 def _sample(logits: Any, request: Request, generator: Any) -> int:

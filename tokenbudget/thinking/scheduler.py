@@ -43,7 +43,7 @@ class Flights:
     def _submit(self, flight: _Flight) -> None:
         key = next(request_keys)
         flight.received = 0
-        self._engine.submit(key, replace(flight.draft.request(), cache_salt=flight.cache_salt))
+        self._engine.submit(key, replace(flight.draft.request(), job=flight.job.seed, cache_salt=flight.cache_salt))
         self._live[key] = flight
 
     def step(self) -> list[tuple[Job, Draft]]:

@@ -25,7 +25,7 @@ class Settings(Strict):
     answer_prefix: Text = ""
     max_gen_toks: Positive = 256
     until: Stops = ()
-    temperature: Annotated[Real, Field(ge=0)] = 0.1
+    temperature: Annotated[Real, Field(ge=0, le=2)] = 0.1  # vLLM takes no more
     top_p: Annotated[Real, Field(gt=0, le=1)] = 1.0
     top_k: Annotated[int, Field(ge=-1)] = 0
     min_p: Annotated[Real, Field(ge=0, le=1)] = 0.0
@@ -38,13 +38,11 @@ class RunSettings(Settings):
 
 
 def parse_settings(gen_kwargs: Mapping[str, Any], where: str = "gen_kwargs") -> RunSettings:
-    given = dict(gen_kwargs)
+    # Of two names for the allowance the later wins, and overrides come after a task's own keys.
+    given = {"max_gen_toks" if key in _ALLOWANCE_ALIASES else key: value for key, value in gen_kwargs.items()}
     # Unlike in lm-eval, a stated temperature wins: tasks often say do_sample: false, and users override only one.
     if given.pop("do_sample", True) is False:
         given.setdefault("temperature", 0.0)
-    for alias in _ALLOWANCE_ALIASES:
-        if alias in given and "max_gen_toks" not in given:
-            given["max_gen_toks"] = given.pop(alias)
     if "thinking_budget" not in given and not any(map(_is_misspelt, given)):
         raise TokenBudgetError(f"{where}: no thinking budget is set. Add --gen_kwargs thinking_budget=N.")
     return validate(RunSettings, given, where)

@@ -1,5 +1,6 @@
 """vLLM behind the Engine interface, through its step-wise LLMEngine."""
 
+import functools
 import logging
 from typing import Any
 
@@ -13,7 +14,7 @@ from tokenbudget.thinking.engine import Request, Update
 
 logger = logging.getLogger(__name__)
 _PREFIX = "tokenbudget-"
-_BAN = -100.0  # the lowest logit bias that vLLM takes
+_BAN = -100.0  # as a logit bias
 
 
 class VllmEngine:
@@ -22,7 +23,8 @@ class VllmEngine:
     def __init__(self, llm: Any, lora_request: Any = None) -> None:
         self._engine = llm.llm_engine
         self._lora_request = lora_request
-        self._prompts: dict[int, list[int]] = {}
+        self._unheard: dict[int, Request] = {}
+        self._last_salt: str | None = None
         config = self._engine.vllm_config
         cache = config.cache_config
         self.context_length: int = config.model_config.max_model_len
@@ -35,8 +37,6 @@ class VllmEngine:
         self.device = cpu_name() if current_platform.is_cpu() else current_platform.get_device_name()
         if devices > 1:
             self.device = f"{devices} × {self.device}"
-        if not cache.enable_prefix_caching:
-            logger.warning("Prefix caching is off, so each answer reads its thought again and latencies include that.")
 
     def submit(self, key: int, request: Request) -> None:
         settings = request.settings
@@ -58,19 +58,36 @@ class VllmEngine:
             prompt["cache_salt"] = request.cache_salt
         (rendered,) = self._engine.renderer.render_cmpl([prompt])
         self._engine.add_request(f"{_PREFIX}{key}", rendered, parameters, lora_request=self._lora_request)
-        self._prompts[key] = request.prompt
+        self._unheard[key] = request
 
     def step(self) -> list[Update]:
         updates = []
         for output in self._engine.step():
             key, (completion,) = int(output.request_id.removeprefix(_PREFIX)), output.outputs
-            if key in self._prompts and list(output.prompt_token_ids) != self._prompts.pop(key):
-                raise EngineError("vLLM ran other prompt tokens than it was given.")
+            if request := self._unheard.pop(key, None):
+                self._check_prompt(request, output)
             if output.finished and completion.finish_reason not in ("stop", "length"):
                 raise EngineError(f"vLLM ended a request with {completion.finish_reason!r}.")
             updates.append(Update(key, list(completion.token_ids), output.finished))
         return updates
 
+    def _check_prompt(self, request: Request, output: Any) -> None:
+        if list(output.prompt_token_ids) != request.prompt:
+            raise EngineError("vLLM ran other prompt tokens than it was given.")
+        # A salt comes twice when a timed request goes on from its own earlier tokens.
+        read_again = len(request.prompt) - (output.num_cached_tokens or 0)
+        if request.cache_salt and request.cache_salt == self._last_salt and read_again > 2 * self.block_tokens + 128:
+            _warn_of_second_prefill()
+        self._last_salt = request.cache_salt
+
     def cancel(self, key: int) -> None:
-        self._prompts.pop(key, None)
+        self._unheard.pop(key, None)
         self._engine.abort_request([f"{_PREFIX}{key}"])
+
+
+@functools.cache
+def _warn_of_second_prefill() -> None:
+    logger.warning(
+        "vLLM did not keep a timed thought in its cache, so latencies include reading it again. In model_args, set "
+        "enable_prefix_caching=True and, for a sliding-window model, prefix_cache_retention_interval=None."
+    )

@@ -45,8 +45,8 @@ class Vocabulary:
         markers, ending = self.markers, prompt.rstrip()
         if ending.endswith(markers.end):
             raise TokenBudgetError(
-                "The chat template closes the thought before it starts. Remove enable_thinking=False from "
-                "model_args, or switch thinking on in chat_template_args; thinking_budget=0 means no thinking."
+                "The chat template closes the thought before it starts. In model_args, set "
+                f"enable_thinking=True,think_end_token={markers.end}; for no thinking, use thinking_budget=0."
             )
         if ending.endswith(markers.start):
             return encode_prompt(ending + markers.line_break)
