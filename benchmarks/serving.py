@@ -4,6 +4,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import yaml
@@ -13,9 +14,10 @@ from tests.support.engines import VLLM_ARGS, vllm_server
 from tokenbudget import demo, fit, solve
 from tokenbudget.planning import policy
 from tokenbudget.replay.stream import replay
+from tokenbudget.report.table import show
 
 ALPHA = 1.0
-SECONDS = 75
+SECONDS = 90
 
 
 def measure(folder):
@@ -46,31 +48,40 @@ def run(plan, url, what):
     result = replay(plan, url, requests=round(SECONDS * plan.options.arrival_rate), timeout=60)
     assert result.answered == result.sent and not result.over_budget, result.warnings
     latency, objective = result.mean_system_time_s, result.objective
-    error = latency.measured / latency.predicted - 1
-    figures = (
-        f"{latency.measured:.4f} s ({latency.interval[0]:.4f} to {latency.interval[1]:.4f}) against "
-        f"{latency.predicted:.4f} s, "
-        f"{error:+.0%}; same arrivals {result.same_arrivals_mean_s:.4f} s; {result.sent} requests at "
-        f"{plan.options.arrival_rate:.1f}/s; budgets {list(plan.budgets.values())}; "
-        f"accuracy {result.accuracy.measured:.3f} "
-        f"against {plan.accuracy:.3f}; "
-        f"thinking {result.thinking_tokens.measured:.1f} against {result.thinking_tokens.predicted:.1f}; "
-        f"J {objective.measured:.3f} ({objective.interval[0]:.3f} to {objective.interval[1]:.3f}) against "
-        f"{plan.objective:.3f}"
+    traffic = plan.traffic()
+    bare = replace(traffic, service_s=traffic.service_s - plan.options.overhead).performance(
+        plan.options.replica(), ALPHA
     )
-    verdict(what, figures, "within 20%", abs(error) <= 0.2)
+    error = latency.measured / latency.predicted - 1
+    figures = [
+        f"{show(latency.measured, '.4f')} s ({show(latency.interval, '.4f')}) against {latency.predicted:.4f} s, "
+        f"{error:+.0%}",
+        f"{latency.measured / bare.mean_system_time_s - 1:+.0%} with no overhead",
+        f"{result.sent} requests at {plan.options.arrival_rate:.1f}/s, budgets {list(plan.budgets.values())}",
+        f"accuracy {result.accuracy.measured:.3f} against {plan.accuracy:.3f}",
+        f"J {objective.measured:.3f} ({show(objective.interval, '.3f')}) against {plan.objective:.3f}",
+        *result.warnings,
+    ]
+    verdict(what, "; ".join(figures), "within 20%", abs(error) <= 0.2)
 
 
 def main(folder):
     curves = measure(folder)
     print(f"κ = {curves.batch_slowdown:.3f}")
     for server, loads in (("fifo", (0.3, 0.6)), ("batching", (1.2, 2.0))):
-        plans = [plan_at(curves, load, server=server) for load in loads]
-        with vllm_server(demo.MODEL, policy(plans[0]).server_flags, folder / f"{server}.log") as url:
-            for plan in plans:
+        light = plan_at(curves, 0.25, server=server)
+        with vllm_server(demo.MODEL, policy(light).server_flags, folder / f"{server}.log") as url:
+            # Measured on other arrivals and questions than those that test the prediction.
+            overhead = max(0.0, replay(light, url, requests=200, seed=1).overhead_s)
+            print(
+                f"{server}: "
+                f"overhead {1000 * overhead:.1f} ms on a service time of {1000 * light.mean_service_time_s:.0f} ms"
+            )
+            for load in loads:
+                plan = plan_at(curves, load, server=server, overhead=overhead)
                 run(plan, url, f"{server}, λE[S] = {plan.options.arrival_rate * plan.mean_service_time_s:.2f}")
-            uniform = solve(curves, **plans[-1].options.model_dump() | {"uniform": True})
-            run(uniform, url, f"{server}, the best uniform budget at the same rate")
+            uniform = solve(curves, **plan.options.model_dump() | {"uniform": True})
+            run(uniform, url, f"{server}, the best uniform budget at that rate")
 
 
 if __name__ == "__main__":

@@ -5,12 +5,15 @@ import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
 
 from tests.support.engines import free_port, vllm_server
 from tokenbudget import TokenBudgetError, demo, solve
 from tokenbudget.harness.questions import load_questions
 from tokenbudget.planning import policy
+from tokenbudget.replay.client import Outcome
+from tokenbudget.replay.comparison import overhead_s
 from tokenbudget.replay.stream import replay
 
 ANSWERS = {row["question"]: row["target"] for name in ("demo_short", "demo_long") for row in load_questions(name)}
@@ -124,7 +127,7 @@ def test_a_server_that_ignores_the_budget_is_noticed(plan, cli, tmp_path, answer
 
 def test_it_is_bounded_in_time_and_stops_on_a_dead_server(plan):
     with misbehaving(completion) as (url, _):
-        assert "--max-seconds ran out" in replay(plan, url, requests=1000, max_seconds=0.1).warnings[-1]
+        assert "--max-seconds ran out" in " ".join(replay(plan, url, requests=1000, max_seconds=0.1).warnings)
     with misbehaving(lambda body: (500, {})) as (url, _):
         result = replay(plan, url, requests=1000)
     assert result.sent < 1000
@@ -163,3 +166,11 @@ def test_a_real_server_keeps_the_policy_and_the_report_shows_it(vllm_installed, 
     page = (tmp_path / "report/report.html").read_text()
     assert "50 answered" in page
     assert "another plan" not in page
+
+
+def test_the_overhead_comes_from_requests_that_did_not_wait(source):
+    plan, plain = solve(source, overhead=0.25, max_budget=0), solve(source, max_budget=0)
+    assert plan.mean_service_time_s == pytest.approx(plain.mean_service_time_s + 0.25)
+    arrivals = np.repeat(10.0 * np.arange(1, 31), 2) + [0, 0.1] * 30
+    outcomes = [Outcome(latency_s=1.5), Outcome(latency_s=2.9)] * 30
+    assert overhead_s(plan, outcomes, arrivals, np.ones(60)) == pytest.approx(0.75)

@@ -34,8 +34,11 @@ def free_port():
 
 @contextmanager
 def process_group(command, **options):
-    """A process, with its children, that is gone afterwards."""
-    process = subprocess.Popen(list(map(str, command)), start_new_session=True, **options)
+    """A process, with its children, that is gone afterwards.
+
+    It stays in our session: Linux shares the CPU out by session, and a spinning engine in another starves its client.
+    """
+    process = subprocess.Popen(list(map(str, command)), process_group=0, **options)
     try:
         yield process
     finally:

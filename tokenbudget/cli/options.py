@@ -88,6 +88,9 @@ def planned(
     ] = None,
     max_batch: Annotated[int | None, Option(help="The server's limit on the batch size.")] = None,
     replicas: Annotated[int, Option(help="Servers that split the arrivals at random.")] = 1,
+    overhead: Annotated[
+        float, Option(metavar="SECONDS", help="What a server adds to each request, as `replay` measures it.")
+    ] = 0.0,
     uniform: Annotated[bool, Option("--uniform", help="Give all tasks one budget, to compare with.")] = False,
 ) -> "tuple[Curves, Plan]":
     options = {key: value for key, value in locals().items() if key != "curves" and value is not None}

@@ -70,7 +70,9 @@ class Fitted(Basis):
         super().__init__(curves, options)
         rows = [(task.A, task.b, task.D, task.t0, task.c, task.service_variance_s2) for task in self.tasks.values()]
         A, b, D, t0, c, variance = np.array(rows, dtype=float).T.copy()
-        self.problem = Problem(A, b, D, t0, c, self.share, variance, self.server, options.alpha, options.max_budget)
+        self.problem = Problem(
+            A, b, D, t0 + options.overhead, c, self.share, variance, self.server, options.alpha, options.max_budget
+        )
 
     def choose(self) -> Choice:
         problem, limit_s = self.problem, self.options.max_latency
@@ -103,7 +105,7 @@ class Fitted(Basis):
 class Measured(Basis):
     def __init__(self, curves: Curves, options: Options) -> None:
         super().__init__(curves, options)
-        self.points = [_usable_points(name, task, options.max_budget) for name, task in self.tasks.items()]
+        self.points = [_usable_points(name, task, options) for name, task in self.tasks.items()]
 
     def choose(self) -> Choice:
         menus = [
@@ -140,20 +142,22 @@ class Measured(Basis):
         return max((budget for budget in scores if math.isfinite(scores[budget])), key=scores.__getitem__, default=None)
 
 
-def _usable_points(name: str, task: TaskCurve, max_budget: int) -> dict[int, tuple[float, float, float]]:
+def _usable_points(name: str, task: TaskCurve, options: Options) -> dict[int, tuple[float, float, float]]:
     """Accuracy, service time and its variance by budget. The fitted line stands in where a budget was not timed."""
     assert task.t0 is not None and task.c is not None
     points = {
         point.budget: (
             point.accuracy,
-            task.t0 + task.c * point.budget if point.latency_s is None else point.latency_s,
+            options.overhead + (task.t0 + task.c * point.budget if point.latency_s is None else point.latency_s),
             task.service_variance_s2 if point.latency_variance_s2 is None else point.latency_variance_s2,
         )
         for point in task.points
-        if point.accuracy is not None and point.budget <= max_budget
+        if point.accuracy is not None and point.budget <= options.max_budget
     }
     if not points:
-        raise TokenBudgetError(f"{name} has no measured accuracy at a budget up to {max_budget}. Use --basis fitted.")
+        raise TokenBudgetError(
+            f"{name} has no measured accuracy at a budget up to {options.max_budget}. Use --basis fitted."
+        )
     return points
 
 

@@ -35,6 +35,7 @@ class Options(Strict):
     batch_slowdown: Share | None = None
     max_batch: Positive | None = None
     replicas: Annotated[Positive, Field(le=MOST_REPLICAS)] = 1
+    overhead: Annotated[NotNegative, Field(le=1e6)] = 0.0  # seconds that a server adds to each service time
     uniform: bool = False  # one budget for all tasks, to compare with
 
     @model_validator(mode="after")

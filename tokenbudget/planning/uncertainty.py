@@ -38,7 +38,7 @@ def uncertainty(basis: Fitted, choice: Choice) -> Uncertainty:
     )
     optima, performances = [], []
     for A, b, D, t0, c in draws:
-        problem = replace(basis.problem, A=A, b=b, D=D, t0=t0, c=c, alpha=choice.alpha)
+        problem = replace(basis.problem, A=A, b=b, D=D, t0=t0 + basis.options.overhead, c=c, alpha=choice.alpha)
         performances.append(problem.performance(choice.budgets))
         try:
             optima.append(

@@ -1,12 +1,15 @@
 """Chat completions from an OpenAI-compatible server, sent on a fixed schedule whatever the server does."""
 
 import asyncio
+import json
+import math
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import httpx
+import aiohttp
 
 from tokenbudget.errors import TokenBudgetError
 from tokenbudget.planning.policy import MARKER_TOKENS
@@ -30,51 +33,49 @@ class Outcome:
 
 class Client:
     def __init__(self, url: str, key: str | None, timeout_s: float) -> None:
-        try:
-            address = httpx.URL(url)
-        except httpx.InvalidURL as error:
-            raise TokenBudgetError(f"--url is not a URL: {error}") from None
-        if address.scheme not in ("http", "https") or not address.host or address.userinfo or address.query:
+        if not re.fullmatch(r"https?://[^\s/@?#]+(/[^\s?#]*)?", url):
             raise TokenBudgetError(
                 "--url must look like http://host:8000, with no password; the key comes from the environment."
             )
-        self.url = str(address).rstrip("/").removesuffix("/chat/completions").removesuffix("/v1") + "/v1"
+        self.url = url.rstrip("/").removesuffix("/chat/completions").removesuffix("/v1") + "/v1"
         self._key, self._timeout_s = key, timeout_s
-        self._http = httpx.AsyncClient(
-            headers={"Authorization": f"Bearer {key}"} if key else {},
-            timeout=None,
-            # Uvicorn drops idle connections after 5 s, and a request that meets the drop would count as an error.
-            limits=httpx.Limits(max_connections=None, max_keepalive_connections=64, keepalive_expiry=2),
-            trust_env=address.host not in ("localhost", "127.0.0.1", "::1"),
-        )
+        self.lateness_s: list[float] = []  # of each send, behind its schedule
 
-    async def close(self) -> None:
-        await self._http.aclose()
+    async def __aenter__(self) -> "Client":
+        self._http = aiohttp.ClientSession(
+            headers={"Authorization": f"Bearer {self._key}"} if self._key else {},
+            timeout=aiohttp.ClientTimeout(total=self._timeout_s, ceil_threshold=math.inf),
+            # Uvicorn drops idle connections after 5 s, and a request that meets the drop would count as an error.
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=2),
+        )
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self._http.close()
 
     async def served_model(self) -> str:
         try:
-            response = await asyncio.wait_for(self._http.get(f"{self.url}/models"), min(30, self._timeout_s))
-            return str(response.raise_for_status().json()["data"][0]["id"])
-        except (httpx.HTTPError, TimeoutError, ValueError, LookupError, TypeError) as error:
+            async with asyncio.timeout(30), self._http.get(f"{self.url}/models", allow_redirects=False) as response:
+                response.raise_for_status()
+                return str((await response.json(content_type=None))["data"][0]["id"])
+        except (aiohttp.ClientError, TimeoutError, ValueError, LookupError, TypeError) as error:
             raise TokenBudgetError(
                 f"Cannot list the models at {self.url} ({self._brief(error)}). Check that the server runs, and its key."
             ) from None
 
     async def send(self, body: dict[str, Any], due: float) -> Outcome:
         """Latency counts from `due`, so a late send is not hidden."""
+        self.lateness_s.append(time.perf_counter() - due)
         try:
-            response = await asyncio.wait_for(
-                self._http.post(f"{self.url}/chat/completions", json=body), self._timeout_s
-            )
+            async with self._http.post(f"{self.url}/chat/completions", json=body, allow_redirects=False) as response:
+                text = await response.text(errors="replace")
             latency_s = time.perf_counter() - due
-            if response.status_code != 200:
-                return Outcome(
-                    error=f"HTTP {response.status_code}: {self._brief(response.text)}", status=response.status_code
-                )
-            return _read(response.json(), body["thinking_token_budget"], latency_s)
+            if response.status != 200:
+                return Outcome(error=f"HTTP {response.status}: {self._brief(text)}", status=response.status)
+            return _read(json.loads(text), body["thinking_token_budget"], latency_s)
         except TimeoutError:
             return Outcome(timed_out=True)
-        except (httpx.HTTPError, ValueError, LookupError, TypeError, AttributeError) as error:
+        except (aiohttp.ClientError, ValueError, LookupError, TypeError, AttributeError) as error:
             return Outcome(error=f"{type(error).__name__}: {self._brief(error)}")
 
     async def stream(

@@ -18,6 +18,7 @@ from tokenbudget.replay.result import Comparison
 
 BATCHES = 10  # replays are short, and each batch should still outlast a busy period
 FEWEST_FOR_P95 = 40
+FEWEST_IDLE = 20
 
 
 def compare(plan: Plan, outcomes: Sequence[Outcome], scores: Sequence[float | None]) -> dict[str, Any]:
@@ -43,6 +44,14 @@ def compare(plan: Plan, outcomes: Sequence[Outcome], scores: Sequence[float | No
         "objective": _mean(plan.objective, plan.options.alpha * graded[:, 0] - graded[:, 1]),
         "warnings": tuple(_warnings(plan, outcomes)),
     }
+
+
+def overhead_s(plan: Plan, outcomes: Sequence[Outcome], arrivals: Array, services: Array) -> float | None:
+    """It needs no model of the queue, since these requests did not wait."""
+    latencies = np.array([np.inf if each.timed_out else each.latency_s or np.nan for each in outcomes])
+    busy_until = np.fmax.accumulate(np.append(0, arrivals + latencies))[:-1]
+    extra = (latencies - services)[(arrivals >= busy_until) & np.isfinite(latencies)]
+    return plan.options.overhead + float(extra.mean()) if len(extra) >= FEWEST_IDLE else None
 
 
 def _mean(predicted: float | None, values: Array) -> Comparison:

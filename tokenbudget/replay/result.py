@@ -30,6 +30,7 @@ class Replay(Stored):
     thinking_tokens: Comparison
     objective: Comparison
     same_arrivals_mean_s: float | None  # what the model predicts for this very stream, free of its luck
+    overhead_s: float | None  # what requests that found the server idle took beyond their measured service time
     budgets: dict[str, int]
     options: Options
     provenance: Provenance

@@ -16,7 +16,7 @@ from tokenbudget.planning import Plan, policy
 from tokenbudget.planning.plan import AboveZero
 from tokenbudget.queueing.servers import Array
 from tokenbudget.replay.client import Client, Outcome
-from tokenbudget.replay.comparison import compare
+from tokenbudget.replay.comparison import compare, overhead_s
 from tokenbudget.replay.result import Replay
 from tokenbudget.validation import Count, Positive, Strict, validate
 
@@ -59,13 +59,19 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     if len(outcomes) < chosen.requests:
         cause = "the server kept failing" if len(outcomes) < len(arrivals) else "--max-seconds ran out"
         compared["warnings"] += (f"Only {len(outcomes)} of {chosen.requests} requests were sent: {cause}.",)
-    sent = slice(len(outcomes))
-    modelled = plan.options.replica().departures(arrivals[sent], plan.traffic().service_s[kinds[sent]]) - arrivals[sent]
+    if (late_s := float(np.mean(client.lateness_s))) > max(0.005, 0.1 * plan.mean_system_time_s):
+        compared["warnings"] += (
+            f"This machine sent requests {late_s:.2g} s late on average, which counts as latency. "
+            "Replay from an idle one.",
+        )
+    arrivals, services = arrivals[: len(outcomes)], plan.traffic().service_s[kinds[: len(outcomes)]]
+    modelled = plan.options.replica().departures(arrivals, services) - arrivals
     return Replay(
         url=client.url,
         model=model,
         seed=chosen.seed,
         same_arrivals_mean_s=modelled.mean() if plan.options.replicas == 1 else None,
+        overhead_s=overhead_s(plan, outcomes, arrivals, services),
         budgets=plan.budgets,
         options=plan.options,
         provenance=plan.provenance,
@@ -76,7 +82,7 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
 async def _send(
     client: Client, model: str | None, arrivals: Array, bodies: list[dict[str, Any]]
 ) -> tuple[str, list[Outcome]]:
-    try:
+    async with client:
         named = {"model": model or await client.served_model()}
         warm_up = await client.send(bodies[0] | named, time.perf_counter())
         if warm_up.status in (400, 401, 403, 404, 422):
@@ -88,5 +94,3 @@ async def _send(
             return named["model"], await client.stream(
                 arrivals.tolist(), lambda index: bodies[index + 1] | named, bar.update
             )
-    finally:
-        await client.close()

@@ -22,6 +22,8 @@ def settings(options: Options) -> str:
             f" and batches up to {options.max_batch}" if options.max_batch else ""
         )
     parts += [server, f"{options.replicas} replica{'s' * (options.replicas > 1)}"]
+    if options.overhead:
+        parts.append(f"{options.overhead:g} s of overhead a request")
     parts += ["measured points" if options.basis == "measured" else "fitted curves", f"method {options.method}"]
     return "Planned for: " + "; ".join(parts + ["one budget for all"] * options.uniform) + "."
 
@@ -67,11 +69,18 @@ def replicas(plan: Plan) -> str | None:
 
 
 def replay_counts(replay: Replay) -> str:
-    same = replay.same_arrivals_mean_s
-    return (
+    sentences = [
         f"{replay.sent} requests to {replay.model} with seed {replay.seed}: {replay.answered} answered "
         f"({replay.over_budget} over budget), {replay.errors} errors, {replay.timeouts} time-outs."
-    ) + (f" For these very arrivals the model predicts a mean of {same:.4g} s." if same is not None else "")
+    ]
+    if replay.same_arrivals_mean_s is not None:
+        sentences.append(f"For these very arrivals the model predicts a mean of {replay.same_arrivals_mean_s:.4g} s.")
+    if replay.overhead_s is not None:
+        sentences.append(
+            f"Requests that found the server idle took {replay.overhead_s:+.3g} s against the measured service times."
+        )
+        sentences += ["Give that as --overhead to plan with it."] * (replay.overhead_s > 0)
+    return " ".join(sentences)
 
 
 def budgets(by_task: dict[str, int]) -> str:
