@@ -21,6 +21,7 @@ class Provenance:
     sampling: tuple[tuple[str, int | float], ...] = ()  # temperature, top_p and so on, where all tasks share them
     answer_prefix: bool | None = None  # whether any task had text forced after the close
     versions: tuple[tuple[str, str], ...] = ()
+    line_break_tokens: int | None = None  # after the opening marker; a server counts them, and a budget does not
     max_gen_toks: int | None = None  # the largest allowance for an answer
 
     @property
@@ -74,6 +75,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         mode=next(iter(stated("mode")), None),
         sampling=samplings.pop() if len(samplings) == 1 else (),
         answer_prefix=any(prefixes) if prefixes else None,
+        line_break_tokens=next(iter(stated("line_break_tokens")), None),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
     )

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.support.synthetic import table
+from tests.support.synthetic import table, write_run
 from tokenbudget import TokenBudgetError, fit, load, simulate, solve
 from tokenbudget.curves import Curves, Point, TaskCurve
 from tokenbudget.planning import Plan, frontier, plans_by_rate, policy
@@ -184,3 +184,10 @@ def test_the_fewest_replicas_really_meet_the_target(options):
     options = options | {"arrival_rate": 5, "max_latency": 5, "min_accuracy": 0.37}
     plan = solve(PAPER, replicas=solve(PAPER, **options).fewest_replicas, **options)
     assert (plan.accuracy >= 0.37, plan.warnings) == (True, ())
+
+
+def test_a_policy_allows_for_the_line_break_that_a_server_counts_and_keeps_the_sampling(tmp_path):
+    for budget, right in ((0, 2), (10, 7), (50, 9)):
+        write_run(tmp_path / str(budget), "t", budget, np.arange(10) < right, latency_s=[0.1 + 0.01 * budget])
+    plan = solve(fit(tmp_path, 0))
+    assert policy(plan, 5).tasks["t"].items() >= {"thinking_token_budget": plan.budgets["t"] + 1, "temperature": 0.1}.items()

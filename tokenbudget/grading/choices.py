@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from string import ascii_uppercase
 
-from tokenbudget.grading.commitments import HEDGE, OPTION_LINE, OR_ELSE, REJECTED, Reader, Reading
 from tokenbudget.grading.markup import TICKS, first_line, plain, skip
+from tokenbudget.grading.reader import HEDGE, OPTION_LINE, OR_ELSE, REJECTED, Reader, Reading
 
 _LEAD_IN = re.compile(
     r"(?:[\s*_\"'$]|(?:option|choice|letter|answer|therefore|clearly|probably|actually|indeed|still|most likely)\b)*",

@@ -6,59 +6,11 @@ One pass finds the cues; only a bounded stretch after the last few is read, so t
 import re
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+
+from tokenbudget.grading.reader import HEDGE, OPTION_LINE, Reader, Reading
 
 STRETCH = 4000
 CUES_READ = 64
-
-
-@dataclass(frozen=True)
-class Reading:
-    text: str | None
-    value: Any = None
-    length: int = 0  # how much of the stretch it took, where cues inside it are no cues
-
-
-HEDGE = Reading(None)
-# Joins a second answer to the first: "or maybe", ", though it could also be", "? Not sure,".
-OR_ELSE = r"""
-    (?: \b(?:or|otherwise|alternatively|maybe|perhaps|possibly)\b | \b(?:could|might)\ (?:also\ )?be\b | \? )
-    (?: [\s,.:] | \b(?:maybe|possibly|perhaps|not\ sure|option|it|could|might|also|be)\b )*+
-"""
-REJECTED = re.compile(r" (?:is|was|seems) (?:wrong|incorrect|not (?:right|correct|the answer))\b")
-OPTION_LINE = re.compile(r"\W*([A-Z])[).:] ")
-
-
-class Reader:
-    """One kind of answer."""
-
-    cues: re.Pattern[str] | None = None  # of its own, besides the common ones
-
-    def gold(self, target: str) -> list[Any]:
-        reading = self.leading(target)
-        return [reading.value] if reading and reading.text is not None else []
-
-    def leading(self, text: str) -> Reading | None:
-        """The answer that `text` starts with."""
-        raise NotImplementedError
-
-    def stated(self, sentence: str) -> Reading | None:
-        """The answer that a plain sentence concludes with."""
-        return None
-
-    def bare(self, text: str) -> Reading | None:
-        """The answer, if `text` is that and little else."""
-        return self.leading(text)
-
-    def unbox(self, text: str) -> str:
-        """What a box holds, given the text after its opening brace."""
-        depth = 1
-        for brace in re.finditer(r"\\.|[{}]", text):
-            depth += {"{": 1, "}": -1}.get(brace[0], 0)
-            if depth == 0:
-                return text[: brace.start()]
-        return text.partition("\n")[0]
 
 
 _CLOSES = re.compile(r"</think>|\[/THINK\]|<\|channel\|>final<\|message\|>")

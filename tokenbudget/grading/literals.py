@@ -5,8 +5,8 @@ import re
 import warnings
 from typing import Any
 
-from tokenbudget.grading.commitments import HEDGE, Reader, Reading
 from tokenbudget.grading.markup import EMOJI, skip
+from tokenbudget.grading.reader import HEDGE, Reader, Reading
 
 _DEEPEST = 50
 _STRING = r"""[bBrRuU]{0,2}(?:\"\"\"(?s:.)*?\"\"\"|'''(?s:.)*?'''|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')"""

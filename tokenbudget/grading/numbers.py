@@ -3,8 +3,8 @@
 import re
 from fractions import Fraction
 
-from tokenbudget.grading.commitments import HEDGE, OR_ELSE, REJECTED, Reader, Reading
 from tokenbudget.grading.markup import first_line, plain, skip
+from tokenbudget.grading.reader import HEDGE, OR_ELSE, REJECTED, Reader, Reading
 
 _SMALL = (
     "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen "

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from tokenbudget.errors import TokenBudgetError
 from tokenbudget.grading.choices import Choice
-from tokenbudget.grading.commitments import Reader, after_thought, committed
+from tokenbudget.grading.commitments import after_thought, committed
 from tokenbudget.grading.literals import Literal
 from tokenbudget.grading.numbers import Number
+from tokenbudget.grading.reader import Reader
 from tokenbudget.grading.words import Brackets, Polar, Words
 
 

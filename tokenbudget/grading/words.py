@@ -2,8 +2,8 @@
 
 import re
 
-from tokenbudget.grading.commitments import HEDGE, Reader, Reading
 from tokenbudget.grading.markup import first_line, plain, skip
+from tokenbudget.grading.reader import HEDGE, Reader, Reading
 
 _AFFIRMS = ("yes", "true", "valid", "plausible")
 _DENIES = ("no", "false", "invalid", "implausible")

@@ -34,6 +34,7 @@ def model_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
         "engine": engine.name,
         "device": engine.device,
         "versions": {"tokenbudget": __version__} | {library: version(library) for library in libraries},
+        "line_break_tokens": len(thinker.vocabulary.encode(thinker.vocabulary.markers.line_break)),
         "seed": thinker.run_seed(settings),
     }
 

@@ -13,6 +13,10 @@ SCORES = ["task", "budget", "question", "trials", "correct", "thinking_tokens", 
 TIMINGS = ["task", "budget", "question", "latency_s", "thinking_tokens", "device"]
 
 
+class UnusableError(Exception):
+    """Why a file, or a task in it, is left out."""
+
+
 def frame(rows: Iterable[Mapping[str, Any]], columns: list[str]) -> pd.DataFrame:
     """What a row does not say is NaN."""
     types = {column: object if column in ("task", "device") else float for column in columns}

@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from tokenbudget.errors import TokenBudgetError
-from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, frame
-from tokenbudget.measurements.results import STAMP, Run, UnusableError, read_results
+from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, UnusableError, frame
+from tokenbudget.measurements.results import STAMP, Run, read_results
 from tokenbudget.measurements.samples import read_samples
 from tokenbudget.names import task_name
 from tokenbudget.provenance import merge

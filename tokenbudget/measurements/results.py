@@ -1,27 +1,21 @@
 """One lm-eval results file as runs: a task at a budget. It reads ours and other people's."""
 
-import ast
 import json
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from tokenbudget.measurements.foreign import foreign_run, foreign_trials
+from tokenbudget.measurements.frames import UnusableError
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
 from tokenbudget.names import task_name
-from tokenbudget.provenance import Provenance, model_name
+from tokenbudget.provenance import Provenance
 from tokenbudget.stored import check_format
 from tokenbudget.text import read_text
 
 STAMP = re.compile(r"\d{4}-\d\d-\d\dT[\d.-]*\d")
-_BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")
-_SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", "thinking_n_ignore", "thinking_n_ignore_str")
-
-
-class UnusableError(Exception):
-    """Why a file, or a task in it, is left out."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +75,7 @@ def read_results(path: Path, metric: str | None) -> Iterator[Run | str]:
 def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> Run:
     scores = results["results"][name]
     ours = results.get("tokenbudget", {}).get("tasks", {}).get(name)
-    described = _our_run(results["tokenbudget"], ours) if ours else _foreign_run(results, name)
+    described = _our_run(results["tokenbudget"], ours) if ours else foreign_run(results, name)
     keys = score_keys(scores)
     metric = next((key for key in keys if wanted in (key, *key.split(","))), None) or accuracy_key(keys)
     if metric is None or scores[metric] == -1:
@@ -94,15 +88,14 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
         for key in ("thinking_tokens", "no_answer", "cut_off")
         if f"{key},{suffix}" in scores
     }
+    is_settled = wanted in (metric, *metric.split(",")) or metric == "acc,none"
     date = results.get("date")
-    trials = int(ours["trials"]) if ours else _foreign_trials(results, name, metric)
+    trials = int(ours["trials"]) if ours else foreign_trials(results, name, metric)
     return Run(
         path=path,
         harness_task=name,
         metric=metric,
-        other_metrics=()
-        if wanted in (metric, *metric.split(",")) or metric == "acc,none"
-        else tuple(key for key in keys if key != metric),
+        other_metrics=() if is_settled else tuple(key for key in keys if key != metric),
         accuracy=accuracy,
         trials=trials,
         doc_ids=ours["doc_ids"] if ours else range(trials),
@@ -127,73 +120,8 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
             mode=task["mode"],
             sampling=tuple(sorted(task["sampling"].items())),
             answer_prefix=bool(task["answer_prefix"]),
+            line_break_tokens=record["line_break_tokens"],
             max_gen_toks=task["max_gen_toks"],
             versions=tuple(record["versions"].items()),
         ),
     }
-
-
-def _foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
-    config = results.get("config") or {}
-    of_task = (results.get("configs") or {}).get(name, {}).get("generation_kwargs")
-    gen_kwargs = _as_mapping(of_task) | _as_mapping(config.get("gen_kwargs"))
-    gen_kwargs |= _as_mapping(gen_kwargs.get("extra_body"))
-    key = next((key for key in _BUDGET_KEYS if gen_kwargs.get(key) is not None), None)
-    if key is None:
-        raise UnusableError("it ran with no thinking budget")
-    if key == "thinking_budget":
-        raise UnusableError("it sets thinking_budget, but holds no record that tokenbudget enforced it")
-    if not re.fullmatch(r"\d{1,9}(\.0*)?", str(gen_kwargs[key])):
-        raise UnusableError(f"its budget is {gen_kwargs[key]!r}, not a number of tokens")
-    model_args = _as_mapping(config.get("model_args"))
-    model = model_args.get("pretrained") or model_args.get("model") or results.get("model_name")
-    temperature = float(gen_kwargs["temperature"]) if "temperature" in gen_kwargs else None
-    versions = {
-        library: str(results[f"{library}_version"])
-        for library in ("lm_eval", "transformers")
-        if results.get(f"{library}_version")
-    }
-    return {
-        "budget": int(float(gen_kwargs[key])),
-        "seed": hash((config.get("random_seed") or 0, int(model_args.get("seed", 0)))) if temperature != 0 else None,
-        "settings": {key: gen_kwargs.get(key) for key in _SAMPLING_KEYS},
-        "provenance": Provenance(
-            model=model and model_name(str(model), model_args),
-            revision=model_args.get("revision") and str(model_args["revision"]),
-            mode="cap",
-            sampling=() if temperature is None else (("temperature", temperature),),
-            versions=tuple(versions.items()),
-        ),
-    }
-
-
-def _foreign_trials(results: dict[str, Any], name: str, metric: str) -> int:
-    scores = results["results"][name]
-    if count := scores.get("sample_len") or (results.get("n-samples") or {}).get(name, {}).get("effective"):
-        return int(count)
-    # Early versions record no count, but the standard error of a mean of zeros and ones gives it away.
-    accuracy, error = scores[metric], scores.get(metric.replace(",", "_stderr,", 1))
-    if isinstance(error, float) and error > 0 and math.isfinite(error):
-        return round(accuracy * (1 - accuracy) / error**2) + 1
-    if (limit := (results.get("config") or {}).get("limit") or 0) >= 1:
-        return int(limit)
-    raise UnusableError("it does not say how many questions it asked")
-
-
-def _as_mapping(arguments: Any) -> dict[str, Any]:
-    """lm-eval has stored arguments as a mapping, as the text of one, and as "key=value,key=value"."""
-    if not isinstance(arguments, str):
-        return dict(arguments or {})
-    if arguments.lstrip().startswith("{"):
-        return dict(_literal(arguments))
-    pairs = (pair.partition("=") for pair in arguments.split(","))
-    return {key.strip(): _literal(value.strip()) for key, equals, value in pairs if equals}
-
-
-def _literal(text: str) -> Any:
-    for parse in (json.loads, ast.literal_eval):
-        try:
-            return parse(text)
-        except (ValueError, SyntaxError, RecursionError, MemoryError):
-            continue
-    return text

@@ -1,84 +1,28 @@
-"""Measurement tables and parameter tables, as people save them."""
+"""Measurement tables and parameter tables."""
 
-import csv
-import io
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tokenbudget.errors import TokenBudgetError
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, Parameters, frame
-from tokenbudget.names import task_name
-from tokenbudget.numerals import Notation
+from tokenbudget.measurements.sheet import FORMS, Row, read_rows
 from tokenbudget.provenance import Provenance
-from tokenbudget.text import read_text
 
-LARGEST_BYTES = 32 * 2**20
-HEADER_WITHIN = 50
-_BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
-_ALIASES = {"dataset": "task", "acc": "accuracy", "latency": "latency_s", "trials": "n", "thinking_budget": "budget"}
-_ALIASES |= {"share": "weight", "weights": "weight"}
 _IN_OUR_REPORTS = {"continuous", "printed", "thinking_tokens", "no_answer", "cut_off"}
 _NEVER_POOLED = ("model", "revision", "mode", "device", "temperature")
 FEWEST_TRIALS_FOR_A_COPY = 10  # below this, equal rows are more likely single answers than one row pasted twice
-_SCALED = {"accuracy_%": ("accuracy", 0.01), "accuracy_pct": ("accuracy", 0.01), "latency_ms": ("latency_s", 0.001)}
-_SHARE, _SECONDS = {"%": 0.01}, {"s": 1.0, "ms": 0.001}
-# For each numeric column: the suffixes that it takes, and its range.
-_COLUMNS: dict[str, tuple[dict[str, float], float, float]] = {
-    "budget": ({}, 0, 1e9),
-    "accuracy": (_SHARE, 0, 1),
-    "n": ({"k": 1000}, 1, 1e12),
-    "latency_s": (_SECONDS, 1e-9, 1e7),
-    "a": (_SHARE, 0, 1),
-    "b": ({}, 1e-12, 100),
-    "d": (_SHARE, 0, 1),
-    "t0": (_SECONDS, 0, 1e7),
-    "c": (_SECONDS, 0, 1e7),
-    "weight": (_SHARE, 0, 1e15),
-    "service_variance_s2": ({}, 0, 1e14),
-}
-_FORMS = "task,budget,accuracy,n,latency_s for measurements, or task,A,b,D,t0,c for parameters"
-
-
-@dataclass(frozen=True)
-class _Row:
-    where: str
-    task: str
-    values: dict[str, float]
-    others: dict[str, str]
-
-    def need(self, *columns: str) -> list[float]:
-        if missing := [column for column in columns if column not in self.values]:
-            raise TokenBudgetError(f"{self.where}: no value for {', '.join(missing)}. The columns are {_FORMS}.")
-        return [self.values[column] for column in columns]
 
 
 def read_table(path: Path) -> Measurements:
-    try:
-        header, delimiter, lines = _split(read_text(path, LARGEST_BYTES), path)
-    except csv.Error as error:
-        raise TokenBudgetError(f"{path} is not a table ({error}).") from None
-    columns = [_SCALED.get(name, (name, 1.0))[0] for name in header]
-    if twice := {name for name in columns if columns.count(name) > 1 and name in ("task", *_COLUMNS)}:
-        raise TokenBudgetError(f"{path} has two columns for {', '.join(sorted(twice))}.")
-    cells = [(name, cell) for _, line in lines for name, cell in zip(columns, line, strict=False) if name in _COLUMNS]
-    budgets = [cell for name, cell in cells if name == "budget"]
-    notation = Notation.of((cell for _, cell in cells), budgets, "." if delimiter == "," else None)
-    rows = list(_rows(path, header, lines, notation))
-    if not rows:
-        raise TokenBudgetError(f"{path} has a header and no rows.")
+    rows, warnings = read_rows(path)
     for name in _NEVER_POOLED:
         if len(kinds := sorted({row.others[name] for row in rows if row.others.get(name)})) > 1:
             raise TokenBudgetError(f"{path} has more than one {name}: {kinds[0]} and {kinds[1]}. They are not pooled.")
-    warnings = []
     if unused := sorted(rows[0].others.keys() - {*_IN_OUR_REPORTS, *_NEVER_POOLED}):
         warnings.append(f"{path}: these columns are not used: {', '.join(unused)}.")
-    if any(cell.lower().endswith("k") for cell in budgets):
-        warnings.append(f"{path}: k is read as {notation.thousand}, like its other budgets.")
-    found = _measurements(rows, path, warnings) if "budget" in columns else _parameters(rows, path)
+    has_budgets = any("budget" in row.values for row in rows)
+    found = _measurements(rows, path, warnings) if has_budgets else _parameters(rows, path)
     mode = rows[0].others.get("mode", "").lower()
     said: dict[str, Any] = {
         "model": rows[0].others.get("model") or None,
@@ -87,74 +31,7 @@ def read_table(path: Path) -> Measurements:
     return replace(found, provenance=replace(found.provenance, **said), warnings=tuple(warnings))
 
 
-def _column_name(cell: str) -> str:
-    name = re.sub(r"[\s_()\[\]-]+", "_", cell.strip().casefold()).strip("_#")
-    return _ALIASES.get(name, name).replace("t_0", "t0")
-
-
-def _split(text: str, path: Path) -> tuple[list[str], str, list[tuple[int, list[str]]]]:
-    """The header, the delimiter, and the numbered lines below the header that hold something."""
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        lines = ((reader.line_num, [cell.strip() for cell in line]) for line in reader if "".join(line).strip())
-        for _, line in islice(lines, HEADER_WITHIN):
-            header = [_column_name(cell) for cell in line]
-            if "task" in header and ("budget" in header or {"a", "b"} <= set(header)):
-                rest = [(number, cells) for number, cells in lines if cells != line]
-                return (
-                    header,
-                    delimiter,
-                    [(n, cells) for n, cells in rest if not _is_decoration(cells)],
-                )
-    raise TokenBudgetError(f"{path} has no header that tokenbudget knows. The columns are {_FORMS}.")
-
-
-def _is_decoration(cells: list[str]) -> bool:
-    """A Markdown rule, or a comment. A task's name may start with # too, but then numbers follow it."""
-    is_comment = cells[0].startswith("#") and not any(re.fullmatch(r"[\d.,]+", cell) for cell in cells[1:])
-    return is_comment or bool(re.fullmatch(r"[-: ]+", "".join(cells)))
-
-
-def _rows(path: Path, header: list[str], lines: list[tuple[int, list[str]]], notation: Notation) -> Iterator[_Row]:
-    spellings: dict[str, str] = {}
-    named = max(index for index, name in enumerate(header) if name) + 1
-    for number, cells in lines:
-        where = f"{path}, line {number}"
-        if any(cells[named:]):
-            raise TokenBudgetError(
-                f"{where} has more cells than the header. If it has decimal commas, separate with semicolons."
-            )
-        if len(cells) < named and len(cells) < max(len(line) for _, line in lines[:HEADER_WITHIN]):
-            raise TokenBudgetError(f"{where} has {len(cells)} cells under {named} columns. Is the file cut short?")
-        by_name = dict(zip(header, cells, strict=False))
-        if not (task := task_name(by_name.get("task", ""))):
-            raise TokenBudgetError(f"{where} names no task.")
-        values = dict(
-            _value(name, cell, notation, where)
-            for name, cell in by_name.items()
-            if (name in _COLUMNS or name in _SCALED) and cell.casefold() not in _BLANK
-        )
-        others = {name: cell for name, cell in by_name.items() if name not in ("task", "", *_COLUMNS, *_SCALED)}
-        yield _Row(where, spellings.setdefault(task.casefold(), task), values, others)
-
-
-def _value(heading: str, cell: str, notation: Notation, where: str) -> tuple[str, float]:
-    name, scale = _SCALED.get(heading, (heading, 1.0))
-    units, low, high = _COLUMNS[name]
-    try:
-        value = notation.read(cell, units, whole=name in ("budget", "n")) * (
-            1.0 if cell.endswith(("%", "s")) else scale
-        )
-    except ValueError as error:
-        raise TokenBudgetError(f"{where}: {heading} is {cell!r:.40}: {error}.") from None
-    if not low <= value <= high:
-        percent = " If it is a percentage, write the % sign." if high == 1 and 1 < value <= 100 else ""
-        bounds = "above 0" if 0 < low < 1 and value <= 0 else f"from {low:g} to {high:g}"
-        raise TokenBudgetError(f"{where}: {heading} is {cell!r:.40}, and must be {bounds}.{percent}")
-    return name, value
-
-
-def _parameters(rows: list[_Row], path: Path) -> Measurements:
+def _parameters(rows: list[Row], path: Path) -> Measurements:
     parameters: dict[str, Parameters] = {}
     weighted = any("weight" in row.values for row in rows)
     for row in rows:
@@ -170,15 +47,16 @@ def _parameters(rows: list[_Row], path: Path) -> Measurements:
     return Measurements(parameters=parameters, provenance=Provenance((str(path),), "parameters"))
 
 
-def _measurements(rows: list[_Row], path: Path, warnings: list[str]) -> Measurements:
+def _identity(row: Row) -> object:
+    if row.values.get("n", FEWEST_TRIALS_FOR_A_COPY) < FEWEST_TRIALS_FOR_A_COPY:
+        return row.where
+    return row.task, *row.values.items(), *row.others.items()
+
+
+def _measurements(rows: list[Row], path: Path, warnings: list[str]) -> Measurements:
     scores, timings = [], []
     weights: dict[str, float] = {}
-    distinct = {
-        (row.task, *row.values.items(), *row.others.items())
-        if row.values.get("n", FEWEST_TRIALS_FOR_A_COPY) >= FEWEST_TRIALS_FOR_A_COPY
-        else row.where: row
-        for row in rows
-    }
+    distinct = {_identity(row): row for row in rows}
     if len(distinct) < len(rows):
         warnings.append(f"{path}: {len(rows) - len(distinct)} rows repeat an earlier one exactly, and count once.")
     for row in distinct.values():
@@ -193,7 +71,7 @@ def _measurements(rows: list[_Row], path: Path, warnings: list[str]) -> Measurem
         if "weight" in row.values and weights.setdefault(row.task, row.values["weight"]) != row.values["weight"]:
             raise TokenBudgetError(f"{row.where}: {row.task} has another weight in an earlier row.")
     if not scores and not timings:
-        raise TokenBudgetError(f"{path} has no accuracy and no latency. The columns are {_FORMS}.")
+        raise TokenBudgetError(f"{path} has no accuracy and no latency. The columns are {FORMS}.")
     if weights and (unweighted := {row.task for row in rows} - weights.keys()):
         raise TokenBudgetError(f"{path} gives weights, but none for {', '.join(sorted(unweighted))}.")
     return Measurements(

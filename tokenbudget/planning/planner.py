@@ -7,14 +7,11 @@ import numpy as np
 
 from tokenbudget.curves import Curves, Fittable, TaskCurve, as_curves
 from tokenbudget.planning.bases import Basis, Choice, Fitted, basis_for
+from tokenbudget.planning.cautions import batch_binds, cautions_for
 from tokenbudget.planning.plan import MOST_REPLICAS, Diagnostics, Options, Plan, TaskPlan, Uniform
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
-from tokenbudget.queueing.problem import OverloadError, Performance
-from tokenbudget.queueing.servers import Batching, Server
-from tokenbudget.queueing.solvers import LARGEST_ALPHA
+from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.validation import validate
-
-BATCH_FULL_SHARE = 0.01
 
 
 def solve(source: Curves | Fittable, **options: Any) -> Plan:
@@ -59,9 +56,7 @@ def make_plan(curves: Curves, options: Options, with_intervals: bool = False) ->
             accuracy=traffic.accuracy[index],
             service_time_s=traffic.service_s[index],
             service_variance_s2=traffic.variance_s2[index],
-            thinking_tokens=budget
-            if curves.provenance.mode != "cap"
-            else next((point.thinking_tokens for point in curve.points if point.budget == budget), None),
+            thinking_tokens=_measured_thinking(curve, budget) if curves.provenance.mode == "cap" else budget,
         )
         for index, (name, curve) in enumerate(basis.tasks.items())
     }
@@ -74,8 +69,12 @@ def make_plan(curves: Curves, options: Options, with_intervals: bool = False) ->
         options=basis.options.model_copy(update={"alpha": choice.alpha}),
         solver=choice.diagnostics,
         provenance=curves.provenance,
-        warnings=(*curves.warnings, *spread.warnings, *_cautions(basis, choice, performance, curves)),
+        warnings=(*curves.warnings, *spread.warnings, *cautions_for(basis, choice, performance, curves)),
     )
+
+
+def _measured_thinking(task: TaskCurve, budget: int) -> float | None:
+    return next((point.thinking_tokens for point in task.points if point.budget == budget), None)
 
 
 def _best_uniform(basis: Basis, alpha: float) -> Uniform | None:
@@ -83,52 +82,6 @@ def _best_uniform(basis: Basis, alpha: float) -> Uniform | None:
         return None
     performance = basis.traffic(np.full(len(basis.share), float(budget))).performance(basis.server, alpha)
     return Uniform(budget=budget, **vars(performance))
-
-
-def _cautions(basis: Basis, choice: Choice, performance: Performance, curves: Curves) -> list[str]:
-    cautions = []
-    for (name, task), budget in zip(basis.tasks.items(), choice.budgets.astype(int).tolist(), strict=True):
-        cautions += _extrapolations(name, task, budget, basis.options.max_budget)
-    if not isinstance(basis, Fitted):
-        cautions.append(
-            "The budgets are chosen among the measured points. The best of several noisy points looks a little better "
-            "than it is, and the choice has no interval."
-        )
-    elif curves.provenance.mode == "cap":
-        cautions.append("These runs capped the thought, so the fitted shapes may not hold. Prefer --basis measured.")
-    if basis.options.max_latency is not None and choice.alpha >= LARGEST_ALPHA:
-        cautions.append(
-            "The latency limit does not bind: no budget that is allowed adds accuracy. α and J mean nothing here."
-        )
-    server, service_s = basis.server, performance.mean_service_time_s
-    if isinstance(server, Batching) and _batch_binds(server, service_s):
-        effect = "the queue would grow without end" if server.overflows(service_s) else "they wait"
-        cautions.append(
-            f"The batch limit of {server.max_batch} would bind: "
-            f"at least {server.share_finding_batch_full(service_s):.0%} "
-            f"of requests find the batch full, and {effect}. The plan's latency leaves that out. "
-            "Raise the limit, or add replicas."
-        )
-    return cautions
-
-
-def _extrapolations(name: str, task: TaskCurve, budget: int, max_budget: int) -> list[str]:
-    scored = [point.budget for point in task.points if point.accuracy is not None]
-    timed = [point.budget for point in task.points if point.latency_s is not None]
-    nearby = " and ".join(map(str, sorted({budget, min(2 * budget, max_budget)})))
-    for what, measured in (("measured", scored), ("timed", timed)):
-        if measured and not measured[0] <= budget <= measured[-1]:
-            return [
-                f"{name}: its budget, {budget}, lies outside the {what} range of {measured[0]} to {measured[-1]}, "
-                f"so it is an extrapolation. Measure {nearby} next."
-            ]
-    return []
-
-
-def _batch_binds(server: Server, mean_service_s: float) -> bool:
-    if not isinstance(server, Batching):
-        return False
-    return server.overflows(mean_service_s) or server.share_finding_batch_full(mean_service_s) > BATCH_FULL_SHARE
 
 
 def fewest_replicas(curves: Curves, options: Options) -> int | None:
@@ -139,7 +92,7 @@ def fewest_replicas(curves: Curves, options: Options) -> int | None:
             plan = make_plan(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
         except OverloadError:
             return False
-        binds = _batch_binds(plan.options.replica(), plan.mean_service_time_s)
+        binds = batch_binds(plan.options.replica(), plan.mean_service_time_s)
         return plan.accuracy >= (options.min_accuracy or 0) and not binds
 
     return bisect.bisect_left(range(MOST_REPLICAS), True, lo=1, key=enough) if enough(MOST_REPLICAS) else None

@@ -52,11 +52,12 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
     flags = ["--reasoning-parser", *next((flags for sign, flags in _PARSERS.items() if sign in model), ["qwen3"])]
     if batch := 1 if plan.options.server == "fifo" else plan.options.max_batch:
         flags += ["--max-num-seqs", str(batch)]
+    caps = {name: budget + (measured.line_break_tokens or 0) for name, budget in plan.budgets.items()}
     return Policy(
         tasks={
-            name: {"thinking_token_budget": budget, "max_tokens": budget + MARKER_TOKENS + answer_tokens}
+            name: {"thinking_token_budget": cap, "max_tokens": cap + MARKER_TOKENS + answer_tokens}
             | dict(measured.sampling)
-            for name, budget in plan.budgets.items()
+            for name, cap in caps.items()
         },
         server_flags=tuple(flags),
         notes=tuple(serving_differences(measured)),

@@ -39,17 +39,13 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
     varied = vary_task(curves, plan, varied_task, min(reach, plan.options.max_budget))
     varied = [each for each in varied if each.performance.utilisation < max(0.9, plan.utilisation + 1e-9)]
     best = plan.best_uniform.budget if plan.best_uniform else 0
-    others = (
-        (100, 500)
-        if plan.provenance.kind == "paper"
-        else (best // 2, 2 * best or measured[0] if measured else 2 * best or 100, 4 * best)
+    uniform = (
+        {0, best, 100, 500} if plan.provenance.kind == "paper" or not best else {0, best // 2, best, 2 * best, 4 * best}
     )
     return Analysis(
         curves,
         plan,
-        uniform_budgets(
-            curves, plan, sorted({budget for budget in (0, best, *others) if budget <= plan.options.max_budget})
-        ),
+        uniform_budgets(curves, plan, sorted(budget for budget in uniform if budget <= plan.options.max_budget)),
         varied_task,
         varied,
         _simulated(plan, varied, queries, seed) if simulation else {},

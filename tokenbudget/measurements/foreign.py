@@ -1,0 +1,79 @@
+"""Budget runs by other tools, described from what lm-eval itself records."""
+
+import ast
+import json
+import math
+import re
+from typing import Any
+
+from tokenbudget.measurements.frames import UnusableError
+from tokenbudget.provenance import Provenance, model_name
+
+_BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")
+_SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", "thinking_n_ignore", "thinking_n_ignore_str")
+
+
+def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
+    config = results.get("config") or {}
+    of_task = (results.get("configs") or {}).get(name, {}).get("generation_kwargs")
+    gen_kwargs = _as_mapping(of_task) | _as_mapping(config.get("gen_kwargs"))
+    gen_kwargs |= _as_mapping(gen_kwargs.get("extra_body"))
+    key = next((key for key in _BUDGET_KEYS if gen_kwargs.get(key) is not None), None)
+    if key is None:
+        raise UnusableError("it ran with no thinking budget")
+    if key == "thinking_budget":
+        raise UnusableError("it sets thinking_budget, but holds no record that tokenbudget enforced it")
+    if not re.fullmatch(r"\d{1,9}(\.0*)?", str(gen_kwargs[key])):
+        raise UnusableError(f"its budget is {gen_kwargs[key]!r}, not a number of tokens")
+    model_args = _as_mapping(config.get("model_args"))
+    model = model_args.get("pretrained") or model_args.get("model") or results.get("model_name")
+    temperature = float(gen_kwargs["temperature"]) if "temperature" in gen_kwargs else None
+    versions = {
+        library: str(results[f"{library}_version"])
+        for library in ("lm_eval", "transformers")
+        if results.get(f"{library}_version")
+    }
+    return {
+        "budget": int(float(gen_kwargs[key])),
+        "seed": hash((config.get("random_seed") or 0, int(model_args.get("seed", 0)))) if temperature != 0 else None,
+        "settings": {key: gen_kwargs.get(key) for key in _SAMPLING_KEYS},
+        "provenance": Provenance(
+            model=model and model_name(str(model), model_args),
+            revision=model_args.get("revision") and str(model_args["revision"]),
+            mode="cap",
+            sampling=() if temperature is None else (("temperature", temperature),),
+            versions=tuple(versions.items()),
+        ),
+    }
+
+
+def foreign_trials(results: dict[str, Any], name: str, metric: str) -> int:
+    scores = results["results"][name]
+    if count := scores.get("sample_len") or (results.get("n-samples") or {}).get(name, {}).get("effective"):
+        return int(count)
+    # Early versions record no count, but the standard error of a mean of zeros and ones gives it away.
+    accuracy, error = scores[metric], scores.get(metric.replace(",", "_stderr,", 1))
+    if isinstance(error, float) and error > 0 and math.isfinite(error):
+        return round(accuracy * (1 - accuracy) / error**2) + 1
+    if (limit := (results.get("config") or {}).get("limit") or 0) >= 1:
+        return int(limit)
+    raise UnusableError("it does not say how many questions it asked")
+
+
+def _as_mapping(arguments: Any) -> dict[str, Any]:
+    """lm-eval has stored arguments as a mapping, as the text of one, and as "key=value,key=value"."""
+    if not isinstance(arguments, str):
+        return dict(arguments or {})
+    if arguments.lstrip().startswith("{"):
+        return dict(_literal(arguments))
+    pairs = (pair.partition("=") for pair in arguments.split(","))
+    return {key.strip(): _literal(value.strip()) for key, equals, value in pairs if equals}
+
+
+def _literal(text: str) -> Any:
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return parse(text)
+        except (ValueError, SyntaxError, RecursionError, MemoryError):
+            continue
+    return text
