@@ -190,4 +190,7 @@ def test_a_policy_allows_for_the_line_break_that_a_server_counts_and_keeps_the_s
     for budget, right in ((0, 2), (10, 7), (50, 9)):
         write_run(tmp_path / str(budget), "t", budget, np.arange(10) < right, latency_s=[0.1 + 0.01 * budget])
     plan = solve(fit(tmp_path, 0))
-    assert policy(plan, 5).tasks["t"].items() >= {"thinking_token_budget": plan.budgets["t"] + 1, "temperature": 0.1}.items()
+    assert (
+        policy(plan, 5).tasks["t"].items()
+        >= {"thinking_token_budget": plan.budgets["t"] + 1, "temperature": 0.1}.items()
+    )

@@ -60,7 +60,16 @@ def write_run(
 ):
     """Files like those of a run under the plugin. `scores` has a row for each question and a column for each repeat."""
     scores = np.array(scores, dtype=float).reshape(len(scores), -1)
-    record = {"format": 1, "model": "m", "revision": None, "demo": False, "device": "GPU A", "versions": {}, "seed": 0, "line_break_tokens": 1}
+    record = {
+        "format": 1,
+        "model": "m",
+        "revision": None,
+        "demo": False,
+        "device": "GPU A",
+        "versions": {},
+        "seed": 0,
+        "line_break_tokens": 1,
+    }
     settings = {
         "mode": "exact",
         "wait_text": "Wait",

@@ -1,5 +1,6 @@
 """A transformers model behind the Engine interface. It decodes one padded batch, and forms it anew as rows finish."""
 
+import inspect
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +40,7 @@ class HfEngine:
         if model.device.type == "cuda":
             self.device = torch.cuda.get_device_name(model.device)
         self._model = model
+        self._cache_name = _cache_name(model)
         self._stash = Stash(self.cache_tokens, max_batch)
         self._waiting: dict[int, Request] = {}
         self._rows: list[_Row] = []
@@ -65,11 +67,11 @@ class HfEngine:
             input_ids=inputs,
             attention_mask=self._mask,
             position_ids=positions,
-            past_key_values=self._cache,
             use_cache=True,
             logits_to_keep=1,
+            **{self._cache_name: self._cache},
         )
-        self._cache = output.past_key_values
+        self._cache = output[self._cache_name]
         updates = []
         for row, logits in zip(self._rows, output.logits[:, -1].float(), strict=True):
             row.tokens.append(token := _sample(logits, row.request, row.generator))
@@ -111,6 +113,12 @@ class HfEngine:
         parts = [past.ids for past in pasts], fresh
         self._mask = torch.cat([_left_padded([[1] * len(ids) for ids in part], device) for part in parts], dim=1)
         return _left_padded(fresh, device)
+
+
+def _cache_name(model: Any) -> str:
+    """transformers renamed the argument, and a model ignores a name that it does not know."""
+    bare = model.get_base_model() if hasattr(model, "get_base_model") else model  # behind an adapter
+    return "cache" if "cache" in inspect.signature(bare.forward).parameters else "past_key_values"
 
 
 def _left_padded(rows: list[list[int]], device: Any) -> Any:
