@@ -9,7 +9,7 @@ demo: .venv/demo-ready
 	$(BIN)/tokenbudget demo
 
 test: lint
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: .venv/test-ready
 	$(BIN)/ruff check .

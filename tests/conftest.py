@@ -10,6 +10,8 @@ from tests.support.engines import ENVIRONMENT, REFERENCE_DATA, SMOLLM2, VLLM_ARG
 from tokenbudget import demo
 
 os.environ.update(ENVIRONMENT)
+# Tests run side by side, and vLLM's CPU build would bind every engine to the first core.
+os.environ.update(OMP_NUM_THREADS="1", VLLM_CPU_OMP_THREADS_BIND="nobind")
 os.environ.pop("TOKENBUDGET_DATA_DIR", None)
 
 

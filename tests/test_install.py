@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 from tests.support.engines import ROOT
+from tokenbudget import fit
 
 
 def run(*command, **options):
@@ -74,8 +75,7 @@ def test_the_plugin_and_the_commands_work_from_an_install(origin, wheel, tmp_pat
         said = run(tools / "tokenbudget", "demo", cwd=tmp_path)
         assert said.startswith("Demo: a toy model")
         plan = json.loads((tmp_path / "tokenbudget-demo/report/plan.json").read_text())
-        assert (
-            plan["tasks"]["demo_short"]["budget"]
-            < plan["tasks"]["demo_medium"]["budget"]
-            < plan["tasks"]["demo_long"]["budget"]
-        )
+        short, *longer = (plan["tasks"][f"demo_{name}"]["budget"] for name in ("short", "medium", "long"))
+        assert 0 < short < min(longer)
+        curves = fit(tmp_path / "tokenbudget-demo/sweep", resamples=0).tasks
+        assert curves["demo_short"].b > 1.5 * curves["demo_medium"].b > 1.5**2 * curves["demo_long"].b
