@@ -5,6 +5,7 @@ import contextlib
 import functools
 import json
 import tempfile
+from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -14,7 +15,7 @@ from benchmarks import timed, verdict
 from tests.support.engines import SMOLLM2, VLLM_ARGS
 
 EVEN, DOUBLING = tuple(range(0, 513, 32)), (0, 32, 64, 128, 256, 512)
-ANSWER_TOKENS, ONE_BUDGET = 8, 256
+ANSWER_TOKENS, ONE_BUDGET, TIMED_QUESTIONS = 8, 256, 4
 GEN_KWARGS = {"temperature": 0.0, "max_gen_toks": ANSWER_TOKENS, "answer_prefix": ""}
 
 
@@ -62,14 +63,17 @@ class Bench:
         template, generate = self.lm.apply_chat_template, self.lm._model_generate
 
         def recording(*arguments, **options):
+            for parameters in options["sampling_params"]:
+                parameters.stop = []  # lm-eval adds the end of the turn as a stop string
             outputs.extend(generated := generate(*arguments, **options))
             return generated
 
         with mock.patch.multiple(
             self.lm, apply_chat_template=lambda *a, **k: template(*a, **k) + "<think>\n", _model_generate=recording
         ):
-            # vLLM counts the line break after the opening marker.
-            allowance = {"thinking_token_budget": budget + 1, "max_gen_toks": budget + len(close) + ANSWER_TOKENS}
+            # After an opening marker of three tokens in the prompt, vLLM thinks one token past any cap above 1.
+            cap = max(budget - 1, 0)
+            allowance = {"thinking_token_budget": cap, "max_gen_toks": budget + len(close) + ANSWER_TOKENS}
             seconds, _ = self._evaluate(task, allowance | {"temperature": 0.0, "ignore_eos": True})
         for output in outputs:
             ids = list(output.outputs[0].token_ids)
@@ -158,21 +162,19 @@ def timing(bench):
     from tokenbudget.thinking.timing import run_alone, time_jobs
 
     (task,), budgets = load_tasks(["budget_gsm8k"]), (0, 32, 128)
-    requests = [task.request(doc_id, bench.lm.apply_chat_template) for doc_id in range(3)]
-    settings = task.settings(GEN_KWARGS)
-    branched = list(
-        time_jobs(bench.thinker.engine, [bench.thinker.job(request, settings, budgets, 0) for request in requests])
-    )
+    engine, settings = bench.thinker.engine, task.settings(GEN_KWARGS)
+    branched, direct = Counter(), Counter()
+    for doc_id in range(TIMED_QUESTIONS):  # taking turns, since a shared machine's speed drifts
+        request = task.request(doc_id, bench.lm.apply_chat_template)
+        (job,) = time_jobs(engine, [bench.thinker.job(request, settings, budgets, 0)])
+        for budget in budgets:
+            branched[budget] += job.service_time_s(budget)
+            alone = bench.thinker.job(request, settings, (budget,), 0)
+            direct[budget] += timed(functools.partial(run_alone, engine, alone))[0]
     for budget in budgets:
-        jobs = [bench.thinker.job(request, settings, (budget,), 0) for request in requests]
-        direct, _ = timed(lambda jobs=jobs: [run_alone(bench.thinker.engine, job) for job in jobs])
-        error = sum(job.service_time_s(budget) for job in branched) / direct - 1
-        verdict(
-            f"branched against direct timing at {budget}",
-            f"{error:+.1%} of {direct / len(jobs):.2f} s",
-            "within 10%",
-            abs(error) < 0.1,
-        )
+        error = branched[budget] / direct[budget] - 1
+        figures = f"{error:+.1%} of {direct[budget] / TIMED_QUESTIONS:.2f} s"
+        verdict(f"branched against direct timing at {budget}", figures, "within 10%", abs(error) < 0.1)
 
 
 if __name__ == "__main__":
