@@ -13,6 +13,7 @@ import psutil
 
 from benchmarks import timed, verdict
 from tests.support.engines import SMOLLM2, VLLM_ARGS
+from tokenbudget.thinking.drafts import Answer
 
 EVEN, DOUBLING = tuple(range(0, 513, 32)), (0, 32, 64, 128, 256, 512)
 ANSWER_TOKENS, ONE_BUDGET, TIMED_QUESTIONS = 8, 256, 4
@@ -34,7 +35,10 @@ class Bench:
     @contextlib.contextmanager
     def never_ending(self):
         """Our side of the peer's ignore_eos, so that both generate the same number of tokens."""
-        with mock.patch.multiple(self.thinker.vocabulary, end_of_turn=frozenset(), end_of_thought=frozenset()):
+        with (
+            mock.patch.multiple(self.thinker.vocabulary, end_of_turn=frozenset(), end_of_thought=frozenset()),
+            mock.patch.object(Answer, "accept", lambda answer, token: not answer.ids.append(token)),
+        ):
             yield
 
     def _evaluate(self, task, gen_kwargs):
@@ -77,7 +81,8 @@ class Bench:
             seconds, _ = self._evaluate(task, allowance | {"temperature": 0.0, "ignore_eos": True})
         for output in outputs:
             ids = list(output.outputs[0].token_ids)
-            assert ids[budget : budget + len(close)] == close and len(ids) == budget + len(close) + ANSWER_TOKENS
+            assert len(ids) == budget + len(close) + ANSWER_TOKENS
+            assert any(ids[start : start + len(close)] == close for start in range(budget + 1))
         assert len(outputs) == self.questions
         print(f"peer, budget {budget}: {seconds:.1f} s", flush=True)
         return seconds

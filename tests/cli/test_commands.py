@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -21,6 +22,10 @@ def test_solve_prints_the_documented_json(cli):
     assert (plan["tasks"]["gsm8k"]["budget"], round(plan["tasks"]["gsm8k"]["continuous"], 2)) == (341, 340.89)
     assert [row["budget_bbh"] for row in plan["load"]] == [346, None]
     assert len(plan["frontier"]) > 10
+
+
+def test_output_does_not_depend_on_the_locale(cli):
+    assert "α = 30" in cli("solve", "paper", env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
 
 
 def test_fit_and_simulate_print_json(cli):

@@ -79,7 +79,11 @@ def test_a_missing_gated_or_damaged_dataset_names_the_remedy(tmp_path, monkeypat
     with pytest.raises(TokenBudgetError, match=r"test\.jsonl is missing.*tokenbudget download"):
         load_questions("gsm8k")
     (tmp_path / "gsm8k").mkdir()
-    for text, cause in (('{"question": "q"}', "row 1: no answer"), ('{"question": "q', "line 1: not valid JSON")):
+    for text, cause in (
+        ('{"question": "q"}', "row 1: no answer"),
+        ('{"question": "", "answer": "#### 1"}', "row 1: no question"),
+        ('{"question": "q', "line 1: not valid JSON"),
+    ):
         (tmp_path / "gsm8k" / "test.jsonl").write_text(text)
         with pytest.raises(TokenBudgetError, match=cause):
             load_questions("gsm8k")

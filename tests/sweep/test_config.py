@@ -56,6 +56,7 @@ def test_each_form_gives_the_clean_result(read, content):
         (CLEAN.replace("résultats", "“out”"), "curly quotes"),
         (CLEAN.replace("pretrained", "model"), "needs `pretrained`"),
         (CLEAN.replace("vllm", "!!python/object/apply:os.getcwd []"), "constructor"),
+        (CLEAN.replace("8B}", "8B, enforce_eager: 'false'}"), "enforce_eager is the text 'false'"),
         ("", "must hold keys"),
     ],
 )

@@ -3,6 +3,7 @@
 Command modules import the library inside their functions, so that each command pays only for what it uses.
 """
 
+import io
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -40,6 +41,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows, or an ASCII locale, cannot hold α or ℓ
+        sys.stdout.reconfigure(encoding="utf-8")
     try:
         app(prog_name="tokenbudget")
     except (TokenBudgetError, OSError) as error:

@@ -108,7 +108,8 @@ def _from_folder(part: Part, folder: Path) -> list[Row]:
 
 def _csv_rows(text: str, part: Part) -> list[Row]:
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    header, *records = [cells for cells in csv.reader(io.StringIO(text), delimiter=delimiter) if any(cells)] or [[]]
+    lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    header, *records = [cells for cells in lines if "".join(cells).strip()] or [[]]
     proper = {column.casefold(): column for column in part.columns}
     columns = [proper.get(cell.strip().casefold(), cell) for cell in header]
     return [dict(zip(columns, cells, strict=False)) for cells in records]
@@ -124,11 +125,16 @@ def _jsonl_rows(text: str, path: Path) -> list[Row]:
     return rows
 
 
+def _holds(row: object, column: str) -> bool:
+    value = row.get(column) if isinstance(row, dict) else None
+    return value is not None and (value != "" or column == "input")  # a CRUXEval function may take no argument
+
+
 def _checked(rows: list[Row], part: Part, where: str) -> list[Row]:
     if not rows:
         raise TokenBudgetError(f"{where} has no rows.")
     for number, row in enumerate(rows, 1):
-        if missing := [column for column in part.columns if not isinstance(row, dict) or row.get(column) is None]:
+        if missing := [column for column in part.columns if not _holds(row, column)]:
             raise TokenBudgetError(
                 f"{where}, row {number}: no {', '.join(missing)}. It needs {', '.join(part.columns)}."
             )

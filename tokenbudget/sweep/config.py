@@ -14,6 +14,8 @@ from tokenbudget.text import read_text
 from tokenbudget.validation import Count, Positive, Strict, validate
 
 LARGEST_BYTES = 2**20
+_NUMBER_OR_FLAG = re.compile(r"(?i)\d+(\.\d+)?|true|false")
+_NAMING_KEY = re.compile("pretrained|revision|token$|device")
 DEFAULT_GRID = (0, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384)
 
 
@@ -88,6 +90,9 @@ class Config(Strict):
     def _names_a_model(cls, arguments: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(arguments.get("pretrained"), str):
             raise ValueError("it needs `pretrained`")
+        for key, value in arguments.items():
+            if isinstance(value, str) and _NUMBER_OR_FLAG.fullmatch(value) and not _NAMING_KEY.search(key):
+                raise ValueError(f"{key} is the text {value!r}, which the engine takes as it is; leave out the quotes")
         return arguments
 
     @field_validator("gen_kwargs")
