@@ -30,6 +30,7 @@ status=$?
 # The time limit is near, or the sweep was killed. Finished questions are on disk, so go round again.
 if [[ $status -gt 128 && $(kill -l "$status") =~ ^(USR1|KILL)$ ]] && ((${SLURM_RESTART_COUNT:-0} < most_restarts)); then
     echo "Shard $SLURM_ARRAY_TASK_ID was interrupted (status $status); requeueing."
+    rm -rf "$scratch" # now, since requeueing may kill this script before its trap has run
     # Not $SLURM_JOB_ID: for one shard that is the id of the whole array.
     scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
 fi
