@@ -22,7 +22,8 @@ def thinker(start_vllm, tmp_path_factory):
     embeddings = weights["model.embed_tokens.weight"]
     embeddings[BEYOND] = 1.02 * embeddings[AutoTokenizer.from_pretrained(folder).convert_tokens_to_ids("b")]
     save_file(weights, folder / "model.safetensors", {"format": "pt"})
-    return start_vllm(folder, num_gpu_blocks_override=80, think_start_token="<think>")
+    small = {"num_gpu_blocks_override": 80, "max_num_batched_tokens": 384, "max_num_seqs": 32}
+    return start_vllm(folder, think_start_token="<think>", **small)
 
 
 @pytest.fixture
@@ -73,6 +74,13 @@ def test_sampling_is_seeded_and_survives_ids_beyond_the_vocabulary(thinker, task
 
     assert thoughts() == thoughts() != thoughts(random_seed=1)
     assert BEYOND in redrawn
+
+
+def test_sampled_prompts_may_outnumber_one_steps_tokens(thinker, task_manager):
+    task = demo_task(description="z" * 20)
+    rows = rows_of(evaluate(thinker, task_manager, task, 40, thinking_budget=2, latency_questions=0))
+    assert sum(row["prompt_tokens"] for row in rows[:20]) > 384
+    assert [row["thinking_tokens"] for row in rows] == [2] * 40
 
 
 def test_a_timed_request_gets_no_help_from_the_cache(thinker, task_manager, cached):

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 from typing import Any
 
 from vllm import SamplingParams, TokensPrompt
@@ -23,6 +24,7 @@ class VllmEngine:
     def __init__(self, llm: Any, lora_request: Any = None) -> None:
         self._engine = llm.llm_engine
         self._lora_request = lora_request
+        self._held: dict[int, Request] = {}
         self._unheard: dict[int, Request] = {}
         self._last_salt: str | None = None
         config = self._engine.vllm_config
@@ -33,12 +35,26 @@ class VllmEngine:
         self.cache_tokens: int = cache.kv_cache_size_tokens or cache.num_gpu_blocks * cache.block_size
         ends = config.model_config.try_get_generation_config().get("eos_token_id")
         self.end_of_turn = frozenset([ends] if isinstance(ends, int) else ends or ())
+        step_tokens = config.scheduler_config.max_num_batched_tokens
+        self._prefill_room = step_tokens - self.max_batch if current_platform.is_cpu() else math.inf
         devices = config.parallel_config.world_size
         self.device = cpu_name() if current_platform.is_cpu() else current_platform.get_device_name()
         if devices > 1:
             self.device = f"{devices} × {self.device}"
 
     def submit(self, key: int, request: Request) -> None:
+        self._held[key] = request
+
+    def _release(self) -> None:
+        """vLLM's CPU build crashes if it splits a seeded prompt over two steps, so give it one step's worth."""
+        prefill = sum(len(request.prompt) for request in self._unheard.values())
+        for key, request in list(self._held.items()):
+            prefill += len(request.prompt)
+            if self._unheard and request.settings.temperature and prefill > self._prefill_room:
+                break
+            self._add(key, self._held.pop(key))
+
+    def _add(self, key: int, request: Request) -> None:
         settings = request.settings
         parameters = SamplingParams(
             max_tokens=request.max_tokens,
@@ -61,6 +77,7 @@ class VllmEngine:
         self._unheard[key] = request
 
     def step(self) -> list[Update]:
+        self._release()
         updates = []
         for output in self._engine.step():
             key, (completion,) = int(output.request_id.removeprefix(_PREFIX)), output.outputs
@@ -81,6 +98,7 @@ class VllmEngine:
         self._last_salt = request.cache_salt
 
     def cancel(self, key: int) -> None:
+        self._held.pop(key, None)
         self._unheard.pop(key, None)
         self._engine.abort_request([f"{_PREFIX}{key}"])
 
