@@ -20,6 +20,11 @@ ANSWER_TOKENS, ONE_BUDGET, TIMED_QUESTIONS = 8, 256, 4
 GEN_KWARGS = {"temperature": 0.0, "max_gen_toks": ANSWER_TOKENS, "answer_prefix": ""}
 
 
+def accept_any_token(answer, token):
+    answer.ids.append(token)
+    return True
+
+
 class Bench:
     def __init__(self, questions):
         from lm_eval.tasks import TaskManager
@@ -37,7 +42,7 @@ class Bench:
         """Our side of the peer's ignore_eos, so that both generate the same number of tokens."""
         with (
             mock.patch.multiple(self.thinker.vocabulary, end_of_turn=frozenset(), end_of_thought=frozenset()),
-            mock.patch.object(Answer, "accept", lambda answer, token: not answer.ids.append(token)),
+            mock.patch.object(Answer, "accept", accept_any_token),
         ):
             yield
 

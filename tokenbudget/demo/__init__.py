@@ -6,7 +6,7 @@ from typing import Any
 MODEL = Path(__file__).parent / "model"
 TASKS = ("budget_demo_short", "budget_demo_medium", "budget_demo_long")
 BUDGETS = (0, 3, 6, 9, 12, 18, 24, 30, 36, 48, 60, 72)  # it was trained on thoughts of up to 72 tokens
-# The toy model answers in milliseconds, so it takes a busy server for thinking to cost anything.
+# The toy model answers in milliseconds, so at the paper's load and α thinking would cost almost nothing.
 PLANNING: dict[str, Any] = {"arrival_rate": 2, "alpha": 3, "max_budget": BUDGETS[-1]}
 
 

@@ -90,6 +90,11 @@ class Config(Strict):
     def _names_a_model(cls, arguments: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(arguments.get("pretrained"), str):
             raise ValueError("it needs `pretrained`")
+        return arguments
+
+    @field_validator("model_args")
+    @classmethod
+    def _has_no_quoted_numbers_or_flags(cls, arguments: dict[str, Any]) -> dict[str, Any]:
         for key, value in arguments.items():
             if isinstance(value, str) and _NUMBER_OR_FLAG.fullmatch(value) and not _NAMING_KEY.search(key):
                 raise ValueError(f"{key} is the text {value!r}, which the engine takes as it is; leave out the quotes")

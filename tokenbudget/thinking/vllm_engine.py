@@ -77,7 +77,8 @@ class VllmEngine:
         self._unheard[key] = request
 
     def step(self) -> list[Update]:
-        self._release()
+        if self._held:
+            self._release()
         updates = []
         for output in self._engine.step():
             key, (completion,) = int(output.request_id.removeprefix(_PREFIX)), output.outputs
