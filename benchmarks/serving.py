@@ -14,7 +14,7 @@ from tests.support.engines import VLLM_ARGS, vllm_server
 from tokenbudget import demo, fit, solve
 from tokenbudget.planning import policy
 from tokenbudget.replay.stream import replay
-from tokenbudget.report.table import show
+from tokenbudget.report.rendering import show
 
 ALPHA = 1.0
 SECONDS = 90

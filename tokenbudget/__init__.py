@@ -5,10 +5,12 @@
 Each verb is imported on first use, so that grading needs no SciPy and planning needs no lm-eval.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.moved import MOVED, OldNames
 
 if TYPE_CHECKING:
     from tokenbudget.curves import fit
@@ -19,10 +21,14 @@ if TYPE_CHECKING:
 __all__ = ["TokenBudgetError", "fit", "grade", "load", "simulate", "solve"]
 __version__ = "0.1.0"
 
+sys.meta_path.append(OldNames())
+
 _HOMES = {"load": "measurements", "fit": "curves", "solve": "planning", "simulate": "planning", "grade": "grading"}
 
 
 def __getattr__(name: str) -> Any:
+    if f"{__name__}.{name}" in MOVED:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

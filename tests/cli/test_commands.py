@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from tokenbudget import TokenBudgetError
-from tokenbudget.extras import require_engine
+from tokenbudget.engines.extras import require_engine
 
 
 def test_solve_prints_the_documented_json(cli):
@@ -77,7 +77,7 @@ def test_bad_input_exits_2_with_the_cause(cli, arguments, cause):
 
 
 def test_a_missing_extra_prints_its_install_command(monkeypatch):
-    monkeypatch.setattr("tokenbudget.extras.find_spec", lambda name: None)
+    monkeypatch.setattr("tokenbudget.engines.extras.find_spec", lambda name: None)
     with pytest.raises(TokenBudgetError, match=r"pip install '\.\[vllm\]'"):
         require_engine("vllm")
 

@@ -8,7 +8,7 @@ from tests.support.synthetic import GRID, table, write_run
 from tokenbudget import TokenBudgetError, fit, solve
 from tokenbudget.curves.accuracy import fit_accuracy, predict, rate_limits
 from tokenbudget.curves.latency import fit_latency, fit_line
-from tokenbudget.curves.model import interval_of
+from tokenbudget.curves.task_curve import interval_of
 
 
 @pytest.fixture

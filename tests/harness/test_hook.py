@@ -69,7 +69,7 @@ def test_an_lm_eval_with_other_insides_is_named_and_does_not_raise(caplog):
 
 
 def test_the_model_classes_have_entry_points(vllm_installed):
-    from tokenbudget.harness.models import enforces_budgets
+    from tokenbudget.harness.enforcement import enforces_budgets
 
     points = entry_points(group="lm_eval.models")
     assert all(enforces_budgets(points[name].load()) for name in ("budget_vllm", "budget_hf"))

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from tokenbudget import TokenBudgetError
-from tokenbudget.harness import sources
+from tokenbudget.harness import dataset_rows
 from tokenbudget.harness.loading import load_tasks
 from tokenbudget.harness.questions import load_questions
 
@@ -100,6 +100,6 @@ def test_download_fills_a_folder_that_loads(reference_data, tmp_path, monkeypatc
 
     monkeypatch.setattr(datasets, "load_dataset", local)
     from_hub = load_questions("arc_challenge")
-    assert sources.download("arc_challenge", tmp_path) == 1172
+    assert dataset_rows.download("arc_challenge", tmp_path) == 1172
     monkeypatch.setenv("TOKENBUDGET_DATA_DIR", str(tmp_path))
     assert load_questions("arc_challenge") == from_hub

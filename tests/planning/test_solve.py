@@ -6,10 +6,10 @@ import pytest
 
 from tests.support.synthetic import table, write_run
 from tokenbudget import TokenBudgetError, fit, load, simulate, solve
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves import Curves, Point, TaskCurve
 from tokenbudget.planning import Plan, frontier, plans_by_rate, policy
 from tokenbudget.planning.tradeoffs import uniform_budgets, vary_task
-from tokenbudget.provenance import Provenance
 
 PAPER = fit(load("paper"))
 

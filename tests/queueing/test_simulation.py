@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from tokenbudget.queueing.problem import Traffic
+from tokenbudget.queueing.sampling import mean_interval, sample_path
 from tokenbudget.queueing.servers import Batching, Fifo
-from tokenbudget.queueing.simulation import mean_interval, sample_path
 
 TRAFFIC = Traffic(np.array([0.7, 0.3]), np.array([0.5, 0.9]), np.array([0.5, 3.0]), np.array([0.2, 0.0]))
 

@@ -3,7 +3,7 @@
 import json
 from copy import deepcopy
 
-from tokenbudget.bundled import TASKS
+from tokenbudget.basics.bundled import TASKS
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.runner import run_sweep
 

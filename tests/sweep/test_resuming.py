@@ -10,7 +10,7 @@ import yaml
 from tests.support.engines import process_group, wait_for
 from tests.support.runs import sweep_config, swept_rows
 from tokenbudget import TokenBudgetError, load
-from tokenbudget.bundled import TASKS
+from tokenbudget.basics.bundled import TASKS
 from tokenbudget.sweep.runner import run_sweep
 
 GREEDY = {"temperature": 0.0}

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from tests.support.scripted import Scene, ScriptedEngine, tokenizer
 from tokenbudget import TokenBudgetError
-from tokenbudget.errors import EngineError
+from tokenbudget.basics.errors import EngineError
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.scheduler import run_jobs
 from tokenbudget.thinking.settings import Settings

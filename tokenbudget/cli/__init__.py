@@ -11,8 +11,8 @@ from typing import Annotated
 import typer
 
 from tokenbudget import __version__
+from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.cli.output import complain
-from tokenbudget.errors import EngineError, TokenBudgetError
 
 COMMANDS = ("demo", "download", "sweep", "submit", "status", "fit", "solve", "simulate", "report", "policy", "replay")
 

@@ -15,11 +15,11 @@ def demo(
 ) -> None:
     """Sweep a bundled toy model and write its report. It needs no GPU and no network."""
     from tokenbudget import fit, solve
+    from tokenbudget.basics.validation import validate
     from tokenbudget.demo import PLANNING, sweep_settings
     from tokenbudget.report.page import write_report
     from tokenbudget.sweep.config import Config
     from tokenbudget.sweep.runner import run_sweep
-    from tokenbudget.validation import validate
 
     config = validate(Config, sweep_settings(engine, output / "sweep"), "options")
     with engine_logs_on_stderr():

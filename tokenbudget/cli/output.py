@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from tokenbudget.report.table import Column, Table, printable
+from tokenbudget.report.rendering import Column, Table, printable
 
 if TYPE_CHECKING:
     from tokenbudget.planning import Plan

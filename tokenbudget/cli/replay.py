@@ -23,7 +23,7 @@ def replay(
 ) -> None:
     """Send a plan's traffic to a live server, and compare. Exits 1 with no answer, or with one over budget."""
     options = {key: value for key, value in locals().items() if key not in ("plan", "output", "as_json")}
-    from tokenbudget.files import write_text
+    from tokenbudget.basics.files import write_text
     from tokenbudget.planning import Plan
     from tokenbudget.replay import stream
     from tokenbudget.report import tables, wording

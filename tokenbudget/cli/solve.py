@@ -3,9 +3,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.cli.options import Json, planned, takes
 from tokenbudget.cli.output import say, say_plan
-from tokenbudget.errors import TokenBudgetError
 
 if TYPE_CHECKING:
     from tokenbudget.curves import Curves

@@ -20,12 +20,12 @@ def submit(
     ] = False,
 ) -> None:
     """Submit a sweep's missing shards as a SLURM array, and a report after it."""
+    from tokenbudget.basics.validation import validate
     from tokenbudget.harness.preview import ModelUnavailableError
     from tokenbudget.sweep import manifest, runner
     from tokenbudget.sweep.config import Slurm, read_config
     from tokenbudget.sweep.shards import lay_out
     from tokenbudget.sweep.slurm import Submission
-    from tokenbudget.validation import validate
 
     settings = read_config(config)
     flags = {"partition": partition, "account": account, "gpu_type": gpu_type, "time": time, "concurrency": concurrency}
@@ -54,8 +54,8 @@ def submit(
 
 def _check_report_options(options: dict[str, Any]) -> None:
     """Now, and not hours later when the report job starts."""
+    from tokenbudget.basics.validation import validate
     from tokenbudget.planning import Options
-    from tokenbudget.validation import validate
 
     others = ("device", "metric", "resamples", "queries", "seed", "vary")
     planning = {key.replace("-", "_"): value for key, value in options.items() if key not in others}

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tokenbudget.curves.accuracy import Array, predict
-from tokenbudget.curves.model import Point, interval_of
+from tokenbudget.curves.task_curve import Point, interval_of
 
 _USE_POINTS = "The measured points are the better basis: use --basis measured."
 MISFIT_ERRORS, MISFIT_SIZE = 3.5, 0.03

@@ -6,12 +6,12 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.curves import checks
 from tokenbudget.curves.accuracy import fit_accuracy
 from tokenbudget.curves.latency import fit_latency, service_variance
-from tokenbudget.curves.model import PARAMETERS, Curves, TaskCurve, interval_of
 from tokenbudget.curves.points import measured_points, resampled_counts
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.curves.task_curve import PARAMETERS, Curves, TaskCurve, interval_of
 from tokenbudget.measurements import Measurements, Source, load
 
 Fittable = Measurements | Source

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tokenbudget.curves.accuracy import Array
 from tokenbudget.curves.latency import fit_line
-from tokenbudget.curves.model import Point
+from tokenbudget.curves.task_curve import Point
 
 
 def measured_points(scores: pd.DataFrame, timings: pd.DataFrame, capped: bool) -> tuple[Point, ...]:

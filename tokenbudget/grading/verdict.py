@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.grading.choices import Choice
 from tokenbudget.grading.commitments import after_thought, committed
 from tokenbudget.grading.literals import Literal

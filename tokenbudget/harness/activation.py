@@ -7,7 +7,7 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import Any
 
-from tokenbudget.bundled import TASKS
+from tokenbudget.basics.bundled import TASKS
 
 logger = logging.getLogger(__name__)
 OLDEST, FIRST_UNKNOWN = (0, 4, 13), (0, 5)
@@ -84,13 +84,13 @@ def _guard_evaluator(evaluator: ModuleType) -> None:
 
 
 def _teach_vllm(module: ModuleType) -> None:
-    from tokenbudget.harness.models import enforce_budgets, vllm_engine
+    from tokenbudget.harness.enforcement import enforce_budgets, vllm_engine
 
     enforce_budgets(module.VLLM, vllm_engine)
 
 
 def _teach_hf(module: ModuleType) -> None:
-    from tokenbudget.harness.models import enforce_budgets, hf_engine
+    from tokenbudget.harness.enforcement import enforce_budgets, hf_engine
 
     enforce_budgets(module.HFLM, hf_engine)
 

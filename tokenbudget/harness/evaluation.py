@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 from contextvars import ContextVar, copy_context
 from typing import Any
 
-from tokenbudget.bundled import TASKS
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.extras import require_engine
-from tokenbudget.harness.models import check_model_args, enforces_budgets, thinker_of
+from tokenbudget.basics.bundled import TASKS
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.engines.extras import require_engine
+from tokenbudget.harness.enforcement import check_model_args, enforces_budgets, thinker_of
 from tokenbudget.harness.records import annotate, model_record
 from tokenbudget.harness.thinker import harness_seed
 from tokenbudget.thinking.settings import RunSettings, asks_for_budget, parse_settings

@@ -3,8 +3,8 @@
 from lm_eval import evaluator
 from lm_eval.models.huggingface import HFLM
 
+from tokenbudget.harness.enforcement import enforce_budgets, hf_engine
 from tokenbudget.harness.evaluation import guard
-from tokenbudget.harness.models import enforce_budgets, hf_engine
 
 
 class BudgetHF(HFLM):

@@ -7,14 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tokenbudget.bundled import TASKS
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.extras import require_engine
+from tokenbudget.basics.bundled import TASKS
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.validation import suggest
+from tokenbudget.engines.extras import require_engine
+from tokenbudget.harness.enforcement import check_model_args, thinker_of
 from tokenbudget.harness.evaluation import task_settings
-from tokenbudget.harness.models import check_model_args, thinker_of
 from tokenbudget.harness.thinker import Thinker, doc_hash
 from tokenbudget.thinking.settings import Settings, derive_seed
-from tokenbudget.validation import suggest
 
 
 class HarnessTask:

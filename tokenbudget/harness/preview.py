@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.extras import require_engine
-from tokenbudget.harness.models import check_model_args
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.engines.extras import require_engine
+from tokenbudget.harness.enforcement import check_model_args
 from tokenbudget.harness.thinker import vocabulary_for
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.settings import Settings

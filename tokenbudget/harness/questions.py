@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from string import ascii_uppercase
 
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.demo.puzzles import KINDS, draw_puzzle
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.harness.sources import SOURCES, Row, read_rows
+from tokenbudget.harness.dataset_rows import SOURCES, Row, read_rows
 from tokenbudget.thinking.settings import derive_seed
 
 DEMO_QUESTIONS = 1000

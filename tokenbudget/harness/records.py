@@ -9,10 +9,10 @@ from statistics import fmean
 from typing import Any
 
 from tokenbudget import __version__
-from tokenbudget.errors import EngineError
+from tokenbudget.basics.errors import EngineError
+from tokenbudget.basics.provenance import model_name
+from tokenbudget.basics.stored import FORMAT
 from tokenbudget.harness.thinker import Thinker
-from tokenbudget.provenance import model_name
-from tokenbudget.stored import FORMAT
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
 

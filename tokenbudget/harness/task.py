@@ -7,7 +7,7 @@ import datasets
 from lm_eval.api.filter import FilterEnsemble
 from lm_eval.api.task import ConfigurableTask
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.grading import DATASETS, grade
 from tokenbudget.harness.evaluation import need_chat_template
 from tokenbudget.harness.questions import load_questions

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.thinking.drafts import ThoughtState
 from tokenbudget.thinking.engine import Engine
 from tokenbudget.thinking.job import Job

@@ -3,8 +3,8 @@
 from lm_eval import evaluator
 from lm_eval.models.vllm_causallms import VLLM
 
+from tokenbudget.harness.enforcement import enforce_budgets, vllm_engine
 from tokenbudget.harness.evaluation import guard
-from tokenbudget.harness.models import enforce_budgets, vllm_engine
 
 
 class BudgetVLLM(VLLM):

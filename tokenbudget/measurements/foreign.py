@@ -6,8 +6,8 @@ import math
 import re
 from typing import Any
 
+from tokenbudget.basics.provenance import Provenance, model_name
 from tokenbudget.measurements.frames import UnusableError
-from tokenbudget.provenance import Provenance, model_name
 
 _BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")
 _SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", "thinking_n_ignore", "thinking_n_ignore_str")

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from tokenbudget.provenance import Provenance
+from tokenbudget.basics.provenance import Provenance
 
 # `question` is NaN in a row that sums over many. The last three columns are means over a row's trials.
 SCORES = ["task", "budget", "question", "trials", "correct", "thinking_tokens", "no_answer", "cut_off"]

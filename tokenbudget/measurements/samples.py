@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.measurements.frames import UnusableError
-from tokenbudget.measurements.results import Run
+from tokenbudget.measurements.runs import Run
 
 LONGEST_ROW_BYTES = 64 * 2**20
 COLUMNS = ["question", "repeat", "trials", "correct", "thinking_tokens", "no_answer", "cut_off"]

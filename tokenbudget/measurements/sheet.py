@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.names import task_name
-from tokenbudget.numerals import Notation
-from tokenbudget.text import read_text
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import task_name
+from tokenbudget.basics.numerals import Notation
+from tokenbudget.basics.text import read_text
 
 LARGEST_BYTES = 32 * 2**20
 HEADER_WITHIN = 50

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.provenance import Provenance, merge
 from tokenbudget.measurements.frames import Measurements, Parameters
-from tokenbudget.measurements.harness import read_harness
 from tokenbudget.measurements.paper import TABLE_I
-from tokenbudget.measurements.tables import read_table
-from tokenbudget.provenance import Provenance, merge
+from tokenbudget.measurements.run_folders import read_harness
+from tokenbudget.measurements.user_tables import read_table
 
 Source = str | PathLike[str]
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tokenbudget.curves.model import Curves, TaskCurve
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.names import find_task
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import find_task
+from tokenbudget.curves.task_curve import Curves, TaskCurve
 from tokenbudget.planning.plan import Diagnostics, Options
 from tokenbudget.queueing import bounds, discrete
 from tokenbudget.queueing.problem import Problem, Traffic, refuse_overload

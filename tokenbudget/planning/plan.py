@@ -6,12 +6,12 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tokenbudget.provenance import Provenance
+from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.stored import Stored, read_stored
+from tokenbudget.basics.validation import Count, Positive, Real, Strict
 from tokenbudget.queueing.problem import Traffic
 from tokenbudget.queueing.servers import Batching, Fifo, Server
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
-from tokenbudget.stored import Stored, read_stored
-from tokenbudget.validation import Count, Positive, Real, Strict
 
 MOST_REPLICAS = 2**20
 Interval = tuple[float, float]

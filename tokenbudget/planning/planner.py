@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves, Fittable, TaskCurve, as_curves
 from tokenbudget.planning.bases import Basis, Choice, Fitted, basis_for
 from tokenbudget.planning.cautions import batch_binds, cautions_for
 from tokenbudget.planning.plan import MOST_REPLICAS, Diagnostics, Options, Plan, TaskPlan, Uniform
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
 from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.validation import validate
 
 
 def solve(source: Curves | Fittable, **options: Any) -> Plan:

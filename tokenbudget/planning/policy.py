@@ -5,10 +5,10 @@ import shlex
 from pathlib import Path
 from typing import Any, Literal
 
-from tokenbudget.names import find_task
+from tokenbudget.basics.names import find_task
+from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.planning.plan import Plan
-from tokenbudget.provenance import Provenance
-from tokenbudget.stored import Stored, read_stored
 
 ANSWER_TOKENS = 1024
 MARKER_TOKENS = 8

@@ -4,13 +4,13 @@ from typing import Literal
 
 import numpy as np
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.stored import Stored
 from tokenbudget.planning.plan import Interval, Options, Plan
-from tokenbudget.provenance import Provenance
 from tokenbudget.queueing.problem import OverloadError
+from tokenbudget.queueing.sampling import mean_interval, queries_needed, sample_path
 from tokenbudget.queueing.servers import Array, Batching
-from tokenbudget.queueing.simulation import mean_interval, queries_needed, sample_path
-from tokenbudget.stored import Stored
 
 MOST_QUERIES = 50_000_000
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves
 from tokenbudget.planning.bases import Fitted, Measured, basis_for
 from tokenbudget.planning.plan import Options, Plan
@@ -13,7 +14,6 @@ from tokenbudget.planning.planner import make_plan
 from tokenbudget.queueing.bounds import lower_bound
 from tokenbudget.queueing.problem import OverloadError, Performance, Traffic
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
-from tokenbudget.validation import validate
 
 STEPS = 121
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tokenbudget.curves.model import PARAMETERS, interval_of
+from tokenbudget.curves.task_curve import PARAMETERS, interval_of
 from tokenbudget.planning.bases import Choice, Fitted
 from tokenbudget.planning.plan import Interval
 from tokenbudget.queueing.problem import OverloadError

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.bounds import hessian_row_bounds, spectral_radius
 from tokenbudget.queueing.problem import OverloadError, Problem, refuse_overload
 from tokenbudget.queueing.servers import Array, Fifo

@@ -11,7 +11,7 @@ from typing import Any
 
 import aiohttp
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.planning.policy import MARKER_TOKENS
 
 FAILURES_IN_A_ROW = 20

@@ -11,8 +11,8 @@ from tokenbudget.planning import Plan, simulate
 from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.policy import serving_differences
 from tokenbudget.queueing.problem import OverloadError
+from tokenbudget.queueing.sampling import mean_interval
 from tokenbudget.queueing.servers import Array
-from tokenbudget.queueing.simulation import mean_interval
 from tokenbudget.replay.client import Outcome
 from tokenbudget.replay.result import Comparison
 

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Literal
 
+from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.planning.plan import Interval, Options
-from tokenbudget.provenance import Provenance
-from tokenbudget.stored import Stored, read_stored
 
 
 class Comparison(Stored):

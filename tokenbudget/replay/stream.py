@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import Field
 from tqdm import tqdm
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.validation import Count, Positive, Strict, validate
 from tokenbudget.harness.loading import load_tasks
 from tokenbudget.planning import Plan, policy
 from tokenbudget.planning.plan import AboveZero
@@ -18,7 +19,6 @@ from tokenbudget.queueing.servers import Array
 from tokenbudget.replay.client import Client, Outcome
 from tokenbudget.replay.comparison import compare, overhead_s
 from tokenbudget.replay.result import Replay
-from tokenbudget.validation import Count, Positive, Strict, validate
 
 
 class ReplayOptions(Strict):

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
+from tokenbudget.basics.names import find_task
 from tokenbudget.curves import Curves
-from tokenbudget.names import find_task
 from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simulate
 from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.tradeoffs import Alternative, uniform_budgets, vary_task
 from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.queueing.simulation import mean_interval, sample_path
+from tokenbudget.queueing.sampling import mean_interval, sample_path
 
 SIMULATED_POINTS = 11
 

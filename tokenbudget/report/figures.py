@@ -8,7 +8,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from tokenbudget.curves.accuracy import predict
 from tokenbudget.report.analysis import Analysis
-from tokenbudget.report.table import printable
+from tokenbudget.report.rendering import printable
 
 BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c8551b", "#9aa3ad", "#1c2430"
 MOST_LINES = 10

@@ -8,15 +8,15 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tokenbudget import __version__
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.files import write_text
 from tokenbudget.curves import Curves
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.files import write_text
 from tokenbudget.planning import Plan, policy
 from tokenbudget.replay.result import Replay
 from tokenbudget.report import figures, tables, wording
 from tokenbudget.report.analysis import Analysis, analyse
 from tokenbudget.report.drawing import Panel, draw
-from tokenbudget.report.table import Table, printable
+from tokenbudget.report.rendering import Table, printable
 
 MOST_PANELS = 24
 SMALL, LARGE = (3.5, 2.6), (4.6, 3.2)

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from tokenbudget.curves.model import PARAMETERS, Curves
+from tokenbudget.curves.task_curve import PARAMETERS, Curves
 from tokenbudget.measurements.paper import PRINTED_BUDGETS
 from tokenbudget.planning import Options, Plan, Simulation
 from tokenbudget.planning.tradeoffs import Alternative
 from tokenbudget.replay.result import Replay
-from tokenbudget.report.table import Column, Table, show
+from tokenbudget.report.rendering import Column, Table, show
 
 TASK = Column("Task", "task")
 ACCURACY = Column("Accuracy", "accuracy", ".1%")

@@ -2,7 +2,7 @@
 
 from tokenbudget.planning import Options, Plan
 from tokenbudget.replay.result import Replay
-from tokenbudget.report.table import show
+from tokenbudget.report.rendering import show
 
 
 def settings(options: Options) -> str:

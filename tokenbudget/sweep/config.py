@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.numerals import Notation
-from tokenbudget.stored import check_format
-from tokenbudget.text import read_text
-from tokenbudget.validation import Count, Positive, Strict, validate
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.numerals import Notation
+from tokenbudget.basics.stored import check_format
+from tokenbudget.basics.text import read_text
+from tokenbudget.basics.validation import Count, Positive, Strict, validate
 
 LARGEST_BYTES = 2**20
 _NUMBER_OR_FLAG = re.compile(r"(?i)\d+(\.\d+)?|true|false")

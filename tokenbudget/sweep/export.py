@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from tokenbudget.files import write_text
+from tokenbudget.basics.files import write_text
 from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard
 

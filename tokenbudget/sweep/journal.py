@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from tokenbudget.files import write_text
-from tokenbudget.stored import FORMAT, check_format
+from tokenbudget.basics.files import write_text
+from tokenbudget.basics.stored import FORMAT, check_format
 
 logger = logging.getLogger(__name__)
 Record = dict[str, Any]

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.files import locked, write_text
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.files import locked, write_text
+from tokenbudget.basics.stored import FORMAT, check_format
+from tokenbudget.basics.text import read_text
 from tokenbudget.harness.records import settings_record
 from tokenbudget.harness.thinker import doc_hash
-from tokenbudget.stored import FORMAT, check_format
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.shards import Shard
-from tokenbudget.text import read_text
 
 # These change how much fits and how fast it runs, not what the model says.
 _CAPACITY_ARGS = {

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.harness.records import model_record, settings_record, timing_record, trace_fields
 from tokenbudget.harness.thinker import Thinker, doc_hash
 from tokenbudget.sweep.journal import Record

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 from tqdm import tqdm
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.files import locked
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.files import locked
 from tokenbudget.harness.loading import load_thinker
 from tokenbudget.harness.preview import Preview
 from tokenbudget.harness.records import model_record

@@ -5,13 +5,13 @@ from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import task_name
+from tokenbudget.basics.validation import suggest
 from tokenbudget.harness.loading import HarnessTask, load_tasks
-from tokenbudget.names import task_name
 from tokenbudget.sweep.config import DEFAULT_GRID, Config
 from tokenbudget.sweep.journal import Journal
 from tokenbudget.thinking.settings import Settings
-from tokenbudget.validation import suggest
 
 logger = logging.getLogger(__name__)
 

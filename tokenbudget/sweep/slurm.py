@@ -13,9 +13,9 @@ from pathlib import Path
 
 import yaml
 
-from tokenbudget.bundled import SLURM
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.files import locked, write_text
+from tokenbudget.basics.bundled import SLURM
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.files import locked, write_text
 from tokenbudget.sweep.config import Config
 
 _SETTINGS_LINE = "# `tokenbudget submit` puts its settings here.\n"

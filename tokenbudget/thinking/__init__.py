@@ -1,1 +1,1 @@
-"""The budget rule on token ids, and one thin adapter for each engine."""
+"""The budget rule on token ids, for any engine."""

@@ -6,7 +6,7 @@ A draft asks for tokens with `request` and is fed them through `accept`, until i
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from tokenbudget.errors import EngineError, TokenBudgetError
+from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.thinking.engine import Request
 from tokenbudget.thinking.settings import Settings, derive_seed
 from tokenbudget.thinking.vocabulary import Vocabulary

@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, field
 
-from tokenbudget.errors import EngineError, TokenBudgetError
+from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.thinking.drafts import Answer, Draft, Thought, ThoughtState
 from tokenbudget.thinking.reply import Reply, Trace
 from tokenbudget.thinking.settings import Settings

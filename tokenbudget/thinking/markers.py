@@ -4,7 +4,7 @@ import logging
 from collections.abc import Container
 from dataclasses import dataclass, replace
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 
 logger = logging.getLogger(__name__)
 

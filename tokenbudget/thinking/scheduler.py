@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
-from tokenbudget.errors import EngineError
+from tokenbudget.basics.errors import EngineError
 from tokenbudget.thinking.drafts import Draft
 from tokenbudget.thinking.engine import Engine, Update
 from tokenbudget.thinking.job import Job

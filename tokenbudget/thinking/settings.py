@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.validation import Count, Positive, Real, Strict, validate
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.validation import Count, Positive, Real, Strict, validate
 
 _OWN_KEYS = ("thinking_budget", "budget_mode", "wait_text", "answer_prefix", "latency_questions")
 _ALLOWANCE_ALIASES = ("max_new_tokens", "max_tokens", "max_completion_tokens")

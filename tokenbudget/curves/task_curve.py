@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from tokenbudget.provenance import Provenance
+from tokenbudget.basics.provenance import Provenance
 
 PARAMETERS = ("A", "b", "D", "t0", "c")
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.files import atomic_writer
-from tokenbudget.text import read_text
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.files import atomic_writer
+from tokenbudget.basics.text import read_text
 
 Row = dict[str, Any]
 DATA_DIR = "TOKENBUDGET_DATA_DIR"

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import task_name
+from tokenbudget.basics.provenance import merge
+from tokenbudget.basics.text import read_text
+from tokenbudget.basics.validation import suggest
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, UnusableError, frame
-from tokenbudget.measurements.results import STAMP, Run, read_results
+from tokenbudget.measurements.runs import STAMP, Run, read_results
 from tokenbudget.measurements.samples import read_samples
-from tokenbudget.names import task_name
-from tokenbudget.provenance import merge
-from tokenbudget.text import read_text
-from tokenbudget.validation import suggest
 
 MOST_FILES = 200_000
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.validation import suggest
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.validation import suggest
 
 _OURS = ("aime", "aime24", "aime25", "gsm8k", "gpqa", "gpqa_diamond", "cruxeval", "bbh", "arc_challenge")
 

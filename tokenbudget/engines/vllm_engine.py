@@ -9,8 +9,8 @@ from vllm import SamplingParams, TokensPrompt
 from vllm.platforms import current_platform
 from vllm.sampling_params import RequestOutputKind
 
-from tokenbudget.errors import EngineError
-from tokenbudget.thinking.device import cpu_name
+from tokenbudget.basics.errors import EngineError
+from tokenbudget.engines.device import cpu_name
 from tokenbudget.thinking.engine import Request, Update
 
 logger = logging.getLogger(__name__)

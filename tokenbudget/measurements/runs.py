@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from tokenbudget.basics.names import task_name
+from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.stored import check_format
+from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.foreign import foreign_run, foreign_trials
 from tokenbudget.measurements.frames import UnusableError
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
-from tokenbudget.names import task_name
-from tokenbudget.provenance import Provenance
-from tokenbudget.stored import check_format
-from tokenbudget.text import read_text
 
 STAMP = re.compile(r"\d{4}-\d\d-\d\dT[\d.-]*\d")
 

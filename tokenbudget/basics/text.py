@@ -4,7 +4,7 @@ import codecs
 import logging
 from pathlib import Path
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 
 logger = logging.getLogger(__name__)
 LARGEST_BYTES = 256 * 2**20

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.harness.thinker import Thinker
 from tokenbudget.thinking.engine import Engine
 from tokenbudget.thinking.settings import asks_for_budget
@@ -13,14 +13,14 @@ HF_BATCH = 32
 
 
 def vllm_engine(lm: Any) -> Engine:
-    from tokenbudget.thinking.vllm_engine import VllmEngine
+    from tokenbudget.engines.vllm_engine import VllmEngine
 
     check_model_args({"data_parallel_size": lm.data_parallel_size})
     return VllmEngine(lm.model, lm.lora_request)
 
 
 def hf_engine(lm: Any) -> Engine:
-    from tokenbudget.thinking.hf_engine import HfEngine
+    from tokenbudget.engines.hf_engine import HfEngine
 
     if lm.backend != "causal":
         raise TokenBudgetError("Thinking budgets need a decoder-only model.")

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from transformers import LogitsProcessorList, MinPLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
 
-from tokenbudget.errors import EngineError
-from tokenbudget.thinking.device import cpu_name
+from tokenbudget.basics.errors import EngineError
+from tokenbudget.engines.device import cpu_name
+from tokenbudget.engines.hf_cache import Past, Stash, batch_cache, can_split, tokens_that_fit
 from tokenbudget.thinking.engine import Request, Update
-from tokenbudget.thinking.hf_cache import Past, Stash, batch_cache, can_split, tokens_that_fit
 
 
 @dataclass

@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-from tokenbudget.errors import TokenBudgetError
-from tokenbudget.text import read_text
-from tokenbudget.validation import Model, validate
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.text import read_text
+from tokenbudget.basics.validation import Model, validate
 
 FORMAT = 1
 

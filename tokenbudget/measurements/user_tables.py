@@ -4,10 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, Parameters, frame
 from tokenbudget.measurements.sheet import FORMS, Row, read_rows
-from tokenbudget.provenance import Provenance
 
 _IN_OUR_REPORTS = {"continuous", "printed", "thinking_tokens", "no_answer", "cut_off"}
 _NEVER_POOLED = ("model", "revision", "mode", "device", "temperature")

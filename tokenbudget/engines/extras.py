@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from tokenbudget.errors import TokenBudgetError
+from tokenbudget.basics.errors import TokenBudgetError
 
 _NEEDS = {"vllm": ("vllm",), "hf": ("torch", "transformers", "accelerate")}
 

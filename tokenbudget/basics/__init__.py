@@ -1,0 +1,1 @@
+"""What every stage shares: errors, names, and reading and writing files."""

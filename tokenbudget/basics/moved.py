@@ -1,0 +1,40 @@
+"""Modules that version 0.1 had under another name. Importing the old name gives the same module."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+MOVED = {
+    "tokenbudget.bundled": "tokenbudget.basics.bundled",
+    "tokenbudget.errors": "tokenbudget.basics.errors",
+    "tokenbudget.files": "tokenbudget.basics.files",
+    "tokenbudget.names": "tokenbudget.basics.names",
+    "tokenbudget.numerals": "tokenbudget.basics.numerals",
+    "tokenbudget.provenance": "tokenbudget.basics.provenance",
+    "tokenbudget.stored": "tokenbudget.basics.stored",
+    "tokenbudget.text": "tokenbudget.basics.text",
+    "tokenbudget.validation": "tokenbudget.basics.validation",
+    "tokenbudget.extras": "tokenbudget.engines.extras",
+    "tokenbudget.thinking.device": "tokenbudget.engines.device",
+    "tokenbudget.thinking.hf_cache": "tokenbudget.engines.hf_cache",
+    "tokenbudget.thinking.hf_engine": "tokenbudget.engines.hf_engine",
+    "tokenbudget.thinking.vllm_engine": "tokenbudget.engines.vllm_engine",
+    "tokenbudget.report.table": "tokenbudget.report.rendering",
+    "tokenbudget.measurements.tables": "tokenbudget.measurements.user_tables",
+    "tokenbudget.harness.sources": "tokenbudget.harness.dataset_rows",
+    "tokenbudget.measurements.harness": "tokenbudget.measurements.run_folders",
+    "tokenbudget.measurements.results": "tokenbudget.measurements.runs",
+    "tokenbudget.curves.model": "tokenbudget.curves.task_curve",
+    "tokenbudget.harness.models": "tokenbudget.harness.enforcement",
+    "tokenbudget.queueing.simulation": "tokenbudget.queueing.sampling",
+}
+
+
+class OldNames(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
