@@ -14,13 +14,17 @@ from tokenbudget.sweep.config import read_config
 from tokenbudget.sweep.runner import run_sweep
 from tokenbudget.sweep.shards import lay_out
 
-FORMAT_1 = ROOT / "tests/fixtures/format1"
+FIXTURES = ROOT / "tests/fixtures"
+FORMAT_1 = FIXTURES / "format1"
 
 
 @pytest.mark.parametrize(("model", "name"), [(Plan, "plan"), (Policy, "policy"), (Replay, "replay")])
 def test_stored_results_open_whole_and_later_formats_are_refused(model, name, tmp_path):
-    stored = json.loads((FORMAT_1 / f"{name}.json").read_text())
-    assert model.read(FORMAT_1 / f"{name}.json").model_dump(mode="json", exclude_unset=True) == stored
+    versions = sorted(FIXTURES.glob(f"format*/{name}.json"))
+    assert len(versions) == model.model_fields["format"].default
+    for path in versions:
+        stored = json.loads(path.read_text())
+        assert model.read(path).model_dump(mode="json", exclude_unset=True) == stored
     (tmp_path / "later.json").write_text(json.dumps(stored | {"format": 99}))
     with pytest.raises(TokenBudgetError, match="Upgrade"):
         model.read(tmp_path / "later.json")

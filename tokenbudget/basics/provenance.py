@@ -1,8 +1,10 @@
 """Where numbers came from. It travels with them from the measurements to the report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
+
+from pydantic import model_serializer
 
 from tokenbudget.basics.errors import TokenBudgetError
 
@@ -23,6 +25,13 @@ class Provenance:
     versions: tuple[tuple[str, str], ...] = ()
     line_break_tokens: int | None = None  # after the opening marker; a server counts them, and a budget does not
     max_gen_toks: int | None = None  # the largest allowance for an answer
+    template_args: tuple[tuple[str, Any], ...] = ()  # what the chat template was given, such as enable_thinking
+    markers: tuple[str, str] | None = None  # the text that opens a thought, and the text that closes it
+
+    @model_serializer(mode="wrap")
+    def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        """Fields that format 1 lacks are left out while empty, so that its files are written back as they were."""
+        return {key: value for key, value in usual(self).items() if value or key not in ("template_args", "markers")}
 
     @property
     def label(self) -> str:
@@ -76,6 +85,8 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         sampling=samplings.pop() if len(samplings) == 1 else (),
         answer_prefix=any(prefixes) if prefixes else None,
         line_break_tokens=next(iter(stated("line_break_tokens")), None),
+        template_args=next((part.template_args for part in parts if part.template_args), ()),
+        markers=next(iter(stated("markers")), None),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
     )

@@ -19,7 +19,7 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
         record = asdict(curves)
         for task in record["tasks"].values():
             del task["draws"]
-        print(json.dumps({"format": 1} | record, indent=2, allow_nan=False))
+        print(json.dumps({"format": 2} | record, indent=2, allow_nan=False))
         return
     intervals = interval_table(curves)
     say(

@@ -41,6 +41,8 @@ class TaskCurve:
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # 95%, by parameter
     # One row per bootstrap resample, one column per entry of PARAMETERS; every task has as many rows.
     draws: NDArray[np.float64] | None = field(default=None, repr=False, compare=False)
+    prompt_tokens: float | None = None  # mean
+    answer_tokens: float | None = None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any
 from tokenbudget import __version__
 from tokenbudget.basics.errors import EngineError
 from tokenbudget.basics.provenance import model_name
-from tokenbudget.basics.stored import FORMAT
+from tokenbudget.basics.stored import RESULTS_FORMAT
 from tokenbudget.harness.thinker import Thinker
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
@@ -27,7 +27,7 @@ def model_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
     name = str(pretrained) if isinstance(pretrained, str | Path) else config.name_or_path
     libraries = ("lm_eval", "torch", "transformers", *(["vllm"] if engine.name == "vllm" else []))
     return {
-        "format": FORMAT,
+        "format": RESULTS_FORMAT,
         "model": model_name(name, arguments),
         "revision": _fingerprint(Path(name)) or _hub_commit(name, arguments.get("revision")),
         "demo": bool(getattr(config, "tokenbudget_demo", False)),

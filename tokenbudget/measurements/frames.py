@@ -8,8 +8,9 @@ import pandas as pd
 
 from tokenbudget.basics.provenance import Provenance
 
-# `question` is NaN in a row that sums over many. The last three columns are means over a row's trials.
-SCORES = ["task", "budget", "question", "trials", "correct", "thinking_tokens", "no_answer", "cut_off"]
+# `question` is NaN in a row that sums over many. MEANS are over a row's trials.
+MEANS = ["thinking_tokens", "no_answer", "cut_off", "prompt_tokens", "answer_tokens"]
+SCORES = ["task", "budget", "question", "trials", "correct", *MEANS]
 TIMINGS = ["task", "budget", "question", "latency_s", "thinking_tokens", "device"]
 
 
@@ -32,6 +33,8 @@ class Parameters:
     c: float
     weight: float = 1.0
     service_variance_s2: float = 0.0
+    prompt_tokens: float | None = None
+    answer_tokens: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from typing import Any
 
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.provenance import Provenance
-from tokenbudget.basics.stored import check_format
+from tokenbudget.basics.stored import RESULTS_FORMAT, check_format
 from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.foreign import foreign_run, foreign_trials
-from tokenbudget.measurements.frames import UnusableError
+from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
 
 STAMP = re.compile(r"\d{4}-\d\d-\d\dT[\d.-]*\d")
@@ -28,7 +28,7 @@ class Run:
     accuracy: float
     trials: int
     doc_ids: Sequence[int]
-    means: Mapping[str, float]  # of thinking_tokens, no_answer and cut_off, where recorded
+    means: Mapping[str, float]  # where recorded
     seed: int | None  # None for greedy decoding, where every seed gives the same run
     date: float
     settings: Mapping[str, Any]  # what must agree among the runs of one task
@@ -58,7 +58,7 @@ def read_results(path: Path, metric: str | None) -> Iterator[Run | str]:
         yield f"{path} is not an lm-eval results file, and is left out."
         return
     if "tokenbudget" in results:
-        check_format(results["tokenbudget"], path)
+        check_format(results["tokenbudget"], path, RESULTS_FORMAT)
     left_out: dict[str, list[str]] = {}
     for name in results["results"]:
         try:
@@ -83,11 +83,7 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
     if not isinstance(accuracy := scores[metric], int | float) or not 0 <= accuracy <= 1:
         raise UnusableError(f"{metric} is {accuracy!r}, which is no accuracy")
     suffix = metric.partition(",")[2]
-    means = {
-        key: scores[f"{key},{suffix}"]
-        for key in ("thinking_tokens", "no_answer", "cut_off")
-        if f"{key},{suffix}" in scores
-    }
+    means = {key: scores[f"{key},{suffix}"] for key in MEANS if f"{key},{suffix}" in scores}
     is_settled = wanted in (metric, *metric.split(",")) or metric == "acc,none"
     date = results.get("date")
     trials = int(ours["trials"]) if ours else foreign_trials(results, name, metric)

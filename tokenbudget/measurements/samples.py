@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.measurements.frames import UnusableError
+from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.runs import Run
 
 LONGEST_ROW_BYTES = 64 * 2**20
-COLUMNS = ["question", "repeat", "trials", "correct", "thinking_tokens", "no_answer", "cut_off"]
+COLUMNS = ["question", "repeat", "trials", "correct", *MEANS]
 
 
 def read_samples(path: Path, run: Run) -> pd.DataFrame:

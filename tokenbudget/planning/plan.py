@@ -92,7 +92,7 @@ class Diagnostics(Stored):
 
 
 class Plan(Stored):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     tasks: Annotated[dict[str, TaskPlan], Field(min_length=1)]
     objective: float
     continuous_objective: float

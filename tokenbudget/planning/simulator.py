@@ -33,7 +33,7 @@ class Latencies(Stored):
 
 
 class Simulation(Stored):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     queries: int
     seed: int
     objective: float

@@ -15,7 +15,7 @@ class Comparison(Stored):
 
 
 class Replay(Stored):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     url: str
     model: str
     seed: int

@@ -147,7 +147,7 @@ def read_config(path: Path) -> Config:
     if re.search("[“”‘’]", str({key: record.get(key) for key in record.keys() - {"gen_kwargs"}})):
         raise TokenBudgetError(f"{path} has curly quotes, which YAML takes as part of the text. Use straight ones.")
     record = _lower_keys(record)
-    check_format({"format": 1} | record, path)
+    check_format({"format": 1} | record, path, Config.model_fields["format"].default)
     return validate(Config, record, str(path))
 
 

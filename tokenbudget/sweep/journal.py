@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.files import write_text
-from tokenbudget.basics.stored import FORMAT, check_format
+from tokenbudget.basics.stored import check_format
 
 logger = logging.getLogger(__name__)
+FORMAT = 1
 Record = dict[str, Any]
 
 
@@ -97,5 +98,5 @@ def _read(path: Path, lines: int, parsed: int | None = None) -> list[Any] | None
     except ValueError:
         logger.warning("%s is torn, so its part counts as not done.", path)
         return None
-    check_format(records[0], path)
+    check_format(records[0], path, FORMAT)
     return records

@@ -7,13 +7,14 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
-from tokenbudget.basics.stored import FORMAT, check_format
+from tokenbudget.basics.stored import check_format
 from tokenbudget.basics.text import read_text
 from tokenbudget.harness.records import settings_record
 from tokenbudget.harness.thinker import doc_hash
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.shards import Shard
 
+FORMAT = 1
 # These change how much fits and how fast it runs, not what the model says.
 _CAPACITY_ARGS = {
     *("max_model_len", "max_length", "gpu_memory_utilization", "kv_cache_memory_bytes", "max_num_seqs"),
@@ -88,7 +89,7 @@ def _read(config: Config) -> dict[str, Any] | None:
             f"{path} is missing or torn, so it is not known what the folder holds. Restore it, "
             "or choose another output."
         ) from None
-    check_format(manifest, path)
+    check_format(manifest, path, FORMAT)
     return manifest
 
 
