@@ -2,4 +2,7 @@
 
 from tokenbudget.grading.verdict import DATASETS, Grade, grade
 
-__all__ = ["DATASETS", "Grade", "grade"]
+# Raised whenever a response could get another verdict: stored answers are then graded again.
+VERSION = 2
+
+__all__ = ["DATASETS", "VERSION", "Grade", "grade"]
