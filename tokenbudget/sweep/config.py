@@ -4,16 +4,14 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import yaml
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
 from tokenbudget.basics.stored import check_format
-from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
+from tokenbudget.basics.yaml_reader import read_yaml
 
-LARGEST_BYTES = 2**20
 _NUMBER_OR_FLAG = re.compile(r"(?i)\d+(\.\d+)?|true|false")
 _NAMING_KEY = re.compile("pretrained|revision|token$|device")
 DEFAULT_GRID = (0, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384)
@@ -108,40 +106,8 @@ class Config(Strict):
         return arguments
 
 
-class _Loader(yaml.SafeLoader):
-    """YAML 1.1 reads 4:00:00 as 14400 and 010 as 8, and lets a repeated key win silently. This does neither."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        keys = [str(key.value).casefold() for key, _ in node.value]
-        if repeated := next((key for key in keys if keys.count(key) > 1), None):
-            raise yaml.MarkedYAMLError(problem=f"{repeated} is given twice", problem_mark=node.start_mark)
-        return super().construct_mapping(node, deep)
-
-    def construct_sequence(self, node: yaml.SequenceNode, deep: bool = False) -> Any:
-        for left, right in zip(node.value, node.value[1:], strict=False):
-            touching = right.start_mark.index - left.end_mark.index == 1
-            if touching and re.fullmatch(r"\d{1,3},0\d\d", f"{left.value},{right.value}"):
-                problem = f"{left.value},{right.value} reads as two numbers; leave out the thousands separator"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=left.start_mark)
-        return super().construct_sequence(node, deep)
-
-    def decimal(self, node: yaml.ScalarNode) -> int | str:
-        return int(node.value) if re.fullmatch(r"[-+]?\d+(_\d+)*", node.value) else str(node.value)
-
-
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.decimal)
-
-
 def read_config(path: Path) -> Config:
-    text = read_text(path, LARGEST_BYTES).replace("\u00a0", " ")
-    try:
-        record = yaml.load(re.sub(r"(?m)[ \t]+$", "", text), _Loader)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        tabs = " YAML is indented with spaces, not tabs." if "\t" in text else ""
-        raise TokenBudgetError(
-            f"{path}{f', line {mark.line + 1}' if mark else ''}: {getattr(error, 'problem', error)}.{tabs}"
-        ) from None
+    record = read_yaml(path)
     if not isinstance(record, dict):
         raise TokenBudgetError(f"{path} must hold keys and values, such as `model_args`, `tasks` and `output`.")
     if re.search("[“”‘’]", str({key: record.get(key) for key in record.keys() - {"gen_kwargs"}})):
