@@ -7,12 +7,13 @@ import pytest
 
 from tokenbudget import TokenBudgetError
 from tokenbudget.engines.extras import require_engine
+from tokenbudget.planning import Plan
 
 
 def test_solve_prints_the_documented_json(cli):
     plan = json.loads(cli("solve", "paper", "--json", "--frontier", "--rates", "0.1,9").stdout)
     expected = {
-        "format": 1,
+        "format": Plan.model_fields["format"].default,
         "objective": 9.7542,
         "continuous_objective": 9.7542,
         "accuracy": 0.3977,

@@ -1,0 +1,56 @@
+"""What tokens cost on one server that batches."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from tokenbudget.basics.stored import Stored, read_stored
+from tokenbudget.basics.validation import Positive, Real
+
+Seconds = Annotated[Real, Field(ge=0, le=1e4)]
+Limit = Annotated[Positive, Field(le=10**12)]
+
+
+class Profile(Stored):
+    """A step takes step_s + request_s·(requests) + context_token_s·(cached tokens) + prefill_token_s·(prompt tokens).
+
+    Each step gives every running request one token.
+    """
+
+    model_config = ConfigDict(extra="forbid")  # people write these by hand, and a misspelt limit would be no limit
+
+    format: Literal[1] = 1
+    step_s: Seconds
+    request_s: Seconds
+    context_token_s: Seconds
+    prefill_token_s: Seconds
+    cache_tokens: Limit | None = None
+    max_batch: Limit | None = None
+    overhead_s: Seconds = 0.0  # for each request, outside the steps
+    source: str | None = None  # what it was fitted to
+
+    @model_validator(mode="after")
+    def _takes_time(self) -> Self:
+        if not (self.step_s or self.request_s):
+            raise ValueError("step_s and request_s are both 0, so a token would take no time")
+        return self
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Profile":
+        return read_stored(cls, Path(path).expanduser(), "a server's profile")
+
+    def work_s(self, prompt: Any, output: Any) -> Any:
+        """What a request adds to the steps that all share."""
+        return (
+            self.request_s * output + self.context_token_s * token_steps(prompt, output) + self.prefill_token_s * prompt
+        )
+
+    def alone_s(self, prompt: Any, output: Any) -> Any:
+        """A request's latency on an idle server."""
+        return self.overhead_s + self.step_s * output + self.work_s(prompt, output)
+
+
+def token_steps(prompt: Any, output: Any) -> Any:
+    """A request's tokens in the cache, summed over its steps."""
+    return output * (prompt + (output - 1) / 2)

@@ -1,0 +1,108 @@
+"""A server that steps like vLLM: a limit on the batch, a cache that fills, waiting, and pre-emption.
+
+Between two events the batch is fixed and the cache grows linearly, so the steps between them are summed in closed form.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from heapq import heappop, heappush
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.queueing.passage import Passage
+from tokenbudget.queueing.profile import Profile
+
+_NO_LIMIT = 2**62
+
+
+def run_steps(
+    profile: Profile,
+    arrivals_s: ArrayLike,
+    prompt_tokens: ArrayLike,
+    output_tokens: ArrayLike,
+    row_by_load: Sequence[int] = (0,),
+) -> Passage:
+    """Serve requests in order of arrival. When the cache is full, the newest gives way and is later read again.
+
+    For budgets that follow the load, `output_tokens` has several rows, and a request that finds n others in flight
+    takes row `row_by_load[n]`, or the last of these.
+    """
+    outputs = np.maximum(np.rint(np.atleast_2d(output_tokens)), 1).astype(np.int64)
+    prompts = np.rint(prompt_tokens).astype(np.int64)
+    capacity, max_batch = profile.cache_tokens or _NO_LIMIT, profile.max_batch or _NO_LIMIT
+    if (longest := int((prompts + outputs).max(initial=0))) > capacity:
+        raise TokenBudgetError(f"A request of {longest:,} tokens does not fit the cache of {capacity:,}.")
+    step_s, request_s, context_s = profile.step_s, profile.request_s, profile.context_token_s
+    arrivals = [*np.asarray(arrivals_s, dtype=float).tolist(), math.inf]
+    count, output_of, last_load = len(prompts), outputs.item, len(row_by_load) - 1
+    held = prompts.tolist()  # tokens to read on admission
+    final = [0] * count  # tokens at the end
+    departures, in_flight, cache_found = [0.0] * count, [0] * count, [0] * count
+    waiting: deque[int] = deque()
+    running: dict[int, int] = {}  # the step at which each ends, in order of admission
+    ends: list[tuple[int, int]] = []
+    now = 0.0
+    step = cached = arrived = left = seen = for_batch = for_cache = preemptions = 0
+
+    while left < count:
+        if arrived == left:
+            now = max(now, arrivals[arrived])
+        while arrivals[arrived] <= now:
+            in_flight[arrived] = others = arrived - left
+            cache_found[arrived] = cached
+            final[arrived] = held[arrived] + output_of(row_by_load[min(others, last_load)], arrived)
+            waiting.append(arrived)
+            arrived += 1
+        # Only now, since those who came during the last steps found these still in flight.
+        while ends and (ends[0][0] <= step or running.get(ends[0][1]) != ends[0][0]):
+            end, index = heappop(ends)
+            if running.get(index) == end:
+                del running[index]
+                cached -= final[index]
+                departures[index] = now
+                left += 1
+
+        size = len(running)
+        while cached + size > capacity:
+            index, end = running.popitem()
+            held[index] = final[index] - (end - step)
+            cached -= held[index]
+            waiting.appendleft(index)
+            size -= 1
+            preemptions += 1
+        while waiting and size < max_batch and cached + held[waiting[0]] + size < capacity:
+            index = waiting.popleft()
+            running[index] = end = step + final[index] - held[index]
+            heappush(ends, (end, index))
+            cached += held[index]
+            now += profile.prefill_token_s * held[index]
+            size += 1
+        if waiting:
+            new = min(len(waiting), arrived - seen)
+            for_batch, for_cache = (for_batch + new, for_cache) if size == max_batch else (for_batch, for_cache + new)
+        seen = arrived
+        if not size:
+            continue
+
+        steps = min(ends[0][0] - step, (capacity - cached) // size)
+        growth = context_s * size / 2  # k steps take k·(first + growth·k)
+        first = step_s + request_s * size + context_s * cached - growth
+        gap = arrivals[arrived] - now
+        if not waiting and gap < steps * (first + growth * steps):
+            steps = math.ceil(2 * gap / (first + math.sqrt(first * first + 4 * growth * gap))) if gap > 0 else 1
+            steps = min(steps, ends[0][0] - step, (capacity - cached) // size)
+        now += steps * (first + growth * steps)
+        step += steps
+        cached += steps * size
+
+    return Passage(
+        np.array(departures) + profile.overhead_s,
+        np.array(in_flight),
+        np.array(cache_found),
+        for_batch,
+        for_cache,
+        preemptions,
+    )
