@@ -1,18 +1,26 @@
 """Task names as plans use them."""
 
+import re
+import unicodedata
 from collections.abc import Iterable
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import suggest
 
-_OURS = ("aime", "aime24", "aime25", "gsm8k", "gpqa", "gpqa_diamond", "cruxeval", "bbh", "arc_challenge")
+_OURS = ("aime", "aime24", "aime25", "gsm8k", "gpqa", "gpqa_diamond", "cruxeval", "bbh", "arc_challenge", "math500")
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+
+
+def name_key(name: str) -> str:
+    """The same for names that differ only in letter case or Unicode form."""
+    return unicodedata.normalize("NFKC", _INVISIBLE.sub("", name)).casefold()
 
 
 def task_name(name: str) -> str:
     """Without "budget_", and our own tasks in their one spelling."""
-    name = " ".join(name.split())
+    name = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", name)).split())
     name = name[len("budget_") :] if name.lower().startswith("budget_") and len(name) > len("budget_") else name
-    folded = name.lower().replace("-", "_").replace(" ", "_")
+    folded = name_key(name).replace("-", "_").replace(" ", "_").replace("math_500", "math500")
     return folded if folded in _OURS else name
 
 
@@ -20,6 +28,7 @@ def find_task(name: str, known: Iterable[str], where: str) -> str:
     known = list(known)
     if name in known:
         return name
-    if found := next((other for other in known if other.casefold() == task_name(name).casefold()), None):
+    key = name_key(task_name(name))
+    if found := next((other for other in known if key in (name_key(other), name_key(task_name(other)))), None):
         return found
     raise TokenBudgetError(f"{where}: no task {name!r}; {suggest(name, known)}")

@@ -7,11 +7,21 @@ from dataclasses import dataclass
 
 _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
 _NUMBER = re.compile(r"([-+]?[\d.,]*\d[.,]?)(e[-+]?\d{1,3})?(%|k|ms|s)?")
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # not NFKC, which would make 10² into 102
+
+
+def narrow(text: str) -> str:
+    """With full-width digits, letters and signs as their ASCII forms."""
+    return text if text.isascii() else text.translate(_NARROW)
+
+
+def is_numeral(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(_tidy(text)))
 
 
 def _tidy(text: str) -> str:
-    text = text.strip().lower().replace("\u2212", "-").removeprefix("'")
-    return re.sub(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))|\s+(?=%|k$|m?s$)", "", text)
+    text = narrow(text).strip().lower().replace("\u2212", "-").removeprefix("'")
+    return re.sub(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))|(?<!\s)\s+(?=%|k$|m?s$)", "", text)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import Model, validate
 
 RESULTS_FORMAT = 1  # here, since the harness writes it and planning reads it without the harness
+LARGEST_BYTES = 32 * 2**20
+MOST_VALUES = 1_000_000
+DEEPEST = 32
 
 
 class Stored(BaseModel):
@@ -30,11 +33,29 @@ def check_format(record: Any, where: object, newest: int) -> None:
         )
 
 
-def read_stored(model: type[Model], path: Path, what: str) -> Model:
-    text = read_text(path)
+def parse_json(text: str, most_values: int = MOST_VALUES) -> Any:
+    """Raises ValueError with the reason."""
     try:
         record = json.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise ValueError(f"it nests more than {DEEPEST} deep") from None
+    level, values = [record], 0
+    for _ in range(DEEPEST):
+        nests = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)]
+        if (values := values + sum(map(len, nests))) > most_values:
+            raise ValueError(f"it has more than {most_values:,} values")
+        if not (level := [item for nest in nests for item in nest]):
+            return record
+    raise ValueError(f"it nests more than {DEEPEST} deep")
+
+
+def read_stored(model: type[Model], path: Path, what: str) -> Model:
+    text = read_text(path, LARGEST_BYTES)
+    try:
+        record = parse_json(text)
+    except json.JSONDecodeError as error:
         raise TokenBudgetError(f"{path} is not valid JSON ({error}). Expected {what}.") from None
+    except ValueError as error:
+        raise TokenBudgetError(f"{path} is not {what}: {error}.") from None
     check_format(record, path, model.model_fields["format"].default)
     return validate(model, record, f"{path} is not {what}")

@@ -17,11 +17,23 @@ _MARKS = {
 
 
 def read_text(path: Path, largest_bytes: int = LARGEST_BYTES) -> str:
+    return decode(read_bytes(path, largest_bytes), path)
+
+
+def read_bytes(path: Path, largest_bytes: int) -> bytes:
     if not path.is_file():
         raise TokenBudgetError(f"{path} is not a file." if path.exists() else f"{path} does not exist.")
     if (size := path.stat().st_size) > largest_bytes:
         raise TokenBudgetError(f"{path} has {size / 2**20:,.0f} MB; the limit is {largest_bytes / 2**20:,.0f} MB.")
-    data = path.read_bytes()
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise TokenBudgetError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def decode(data: bytes, path: Path) -> str:
+    if data.startswith(b"version https://git-lfs."):
+        raise TokenBudgetError(f"{path} is a Git LFS pointer, not the file itself. Fetch it with `git lfs pull`.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise TokenBudgetError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")
     try:

@@ -31,7 +31,7 @@ def validate(model: type[Model], data: Any, where: str) -> Model:
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        problems = list(dict.fromkeys(_explain(model, problem) for problem in error.errors()))
+        problems = list(dict.fromkeys(_explain(model, problem) for problem in error.errors()[:100]))
         raise TokenBudgetError(f"{where}: {'; '.join(problems[:5])}") from None
 
 

@@ -1,29 +1,33 @@
 """A table's rows of numbers, however it was saved."""
 
-import csv
-import io
 import re
-from collections.abc import Iterator
+from collections import defaultdict
 from dataclasses import dataclass
-from itertools import islice
+from functools import lru_cache
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.names import task_name
-from tokenbudget.basics.numerals import Notation
-from tokenbudget.basics.text import read_text
+from tokenbudget.basics.names import name_key, task_name
+from tokenbudget.basics.numerals import Notation, narrow
+from tokenbudget.measurements.grid import BLANK, read_grids
+from tokenbudget.measurements.layouts import (
+    SCALED,
+    TOKENS,
+    Record,
+    has_another_header,
+    has_our_header,
+    measure_of,
+    records_of,
+    without_error,
+)
+from tokenbudget.measurements.selection import Selection
 
-LARGEST_BYTES = 32 * 2**20
-HEADER_WITHIN = 50
-_BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
-_ALIASES = {"dataset": "task", "acc": "accuracy", "latency": "latency_s", "trials": "n", "thinking_budget": "budget"}
-_ALIASES |= {"share": "weight", "weights": "weight"}
-_SCALED = {"accuracy_%": ("accuracy", 0.01), "accuracy_pct": ("accuracy", 0.01), "latency_ms": ("latency_s", 0.001)}
 _SHARE, _SECONDS = {"%": 0.01}, {"s": 1.0, "ms": 0.001}
 # For each numeric column: the suffixes that it takes, and its range.
 _COLUMNS: dict[str, tuple[dict[str, float], float, float]] = {
     "budget": ({}, 0, 1e9),
     "accuracy": (_SHARE, 0, 1),
+    "correct": (_SHARE, 0, 1e12),
     "n": ({"k": 1000}, 1, 1e12),
     "latency_s": (_SECONDS, 1e-9, 1e7),
     "a": (_SHARE, 0, 1),
@@ -34,7 +38,13 @@ _COLUMNS: dict[str, tuple[dict[str, float], float, float]] = {
     "weight": (_SHARE, 0, 1e15),
     "service_variance_s2": ({}, 0, 1e14),
 }
-FORMS = "task,budget,accuracy,n,latency_s for measurements, or task,A,b,D,t0,c for parameters"
+_COLUMNS |= dict.fromkeys(TOKENS, ({"k": 1000}, 0, 1e9))
+_VERDICTS = dict.fromkeys(("true", "yes", "y", "t", "correct", "right", "pass", "✓", "✔", "✅", "wahr", "vrai"), 1.0)
+_VERDICTS |= dict.fromkeys(("false", "no", "n", "f", "incorrect", "wrong", "✗", "✘", "❌", "falsch", "faux"), 0.0)
+FORMS = (
+    "task,budget,accuracy,n,latency_s for measurements, task,question,budget,correct for single answers, "
+    "budget and a column for each task, or task,A,b,D,t0,c for parameters"
+)
 
 
 @dataclass(frozen=True)
@@ -50,83 +60,126 @@ class Row:
         return [self.values[column] for column in columns]
 
 
-def read_rows(path: Path) -> tuple[list[Row], list[str]]:
+def read_rows(path: Path, selection: Selection | None = None) -> tuple[list[Row], list[str]]:
     """The rows, and warnings about how they were read."""
-    try:
-        header, delimiter, lines = _split(read_text(path, LARGEST_BYTES), path)
-    except csv.Error as error:
-        raise TokenBudgetError(f"{path} is not a table ({error}).") from None
-    columns = [_SCALED.get(name, (name, 1.0))[0] for name in header]
-    if twice := {name for name in columns if columns.count(name) > 1 and name in ("task", *_COLUMNS)}:
-        raise TokenBudgetError(f"{path} has two columns for {', '.join(sorted(twice))}.")
-    cells = [(name, cell) for _, line in lines for name, cell in zip(columns, line, strict=False) if name in _COLUMNS]
-    budgets = [cell for name, cell in cells if name == "budget"]
-    notation = Notation.of((cell for _, cell in cells), budgets, "." if delimiter == "," else None)
-    rows = list(_rows(path, header, lines, notation))
-    if not rows:
+    selection, warnings = selection or Selection(), list[str]()
+    if not (grids := read_grids(path, (has_our_header, has_another_header))):
+        raise TokenBudgetError(f"{path} has no header that tokenbudget knows. The columns are {FORMS}.")
+    labels = {*selection.where, *selection.pool}
+    if not (records := [record for grid in grids for record in records_of(grid, labels, path.stem, warnings)]):
         raise TokenBudgetError(f"{path} has a header and no rows.")
-    uses_k = any(cell.lower().endswith("k") for cell in budgets)
-    return rows, [f"{path}: k is read as {notation.thousand}, like its other budgets."] if uses_k else []
+    budgets = [record.cells.get("budget", "") for record in records]
+    # Token counts are optional, so they have a say in the notation only for themselves.
+    numbers, counts = (
+        {without_error(cell) for record in records for name, cell in record.cells.items() if measure_of(name) in names}
+        for names in (_COLUMNS.keys() - {*TOKENS, "correct"}, _COLUMNS)
+    )
+    notation, count_notation = (Notation.of(cells, budgets, grids[0].decimal_mark) for cells in (numbers, counts))
+    records = _with_budgets(selection.pick(records, path), path, warnings)
+    if any(narrow(record.cells.get("budget", "")).lower().endswith("k") for record in records):
+        warnings.append(f"{path}: k is read as {notation.thousand}, like its other budgets.")
+    if _holds_bare_percentages(records, notation):
+        warnings.append(f"{path}: its accuracies are read as percentages.")
+        records = [
+            Record(r.where, {"accuracy_%" if n == "accuracy" else n: c for n, c in r.cells.items()}) for r in records
+        ]
+    rows = _rows(records, notation)
+    _add_token_counts(rows, records, count_notation, warnings)
+    return rows, warnings
 
 
-def _column_name(cell: str) -> str:
-    name = re.sub(r"[\s_()\[\]-]+", "_", cell.strip().casefold()).strip("_#")
-    return _ALIASES.get(name, name).replace("t_0", "t0")
-
-
-def _split(text: str, path: Path) -> tuple[list[str], str, list[tuple[int, list[str]]]]:
-    """The header, the delimiter, and the numbered lines below the header that hold something."""
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        lines = ((reader.line_num, [cell.strip() for cell in line]) for line in reader if "".join(line).strip())
-        for _, line in islice(lines, HEADER_WITHIN):
-            header = [_column_name(cell) for cell in line]
-            if "task" in header and ("budget" in header or {"a", "b"} <= set(header)):
-                rest = [(number, cells) for number, cells in lines if cells != line and not _is_decoration(cells)]
-                return header, delimiter, rest
-    raise TokenBudgetError(f"{path} has no header that tokenbudget knows. The columns are {FORMS}.")
-
-
-def _is_decoration(cells: list[str]) -> bool:
-    """A Markdown rule, or a comment. A task's name may start with # too, but then numbers follow it."""
-    is_comment = cells[0].startswith("#") and not any(re.fullmatch(r"[\d.,]+", cell) for cell in cells[1:])
-    return is_comment or bool(re.fullmatch(r"[-: ]+", "".join(cells)))
-
-
-def _rows(path: Path, header: list[str], lines: list[tuple[int, list[str]]], notation: Notation) -> Iterator[Row]:
-    spellings: dict[str, str] = {}
-    named = max(index for index, name in enumerate(header) if name) + 1
-    for number, cells in lines:
-        where = f"{path}, line {number}"
-        if any(cells[named:]):
-            raise TokenBudgetError(
-                f"{where} has more cells than the header. If it has decimal commas, separate with semicolons."
-            )
-        if len(cells) < named and len(cells) < max(len(line) for _, line in lines[:HEADER_WITHIN]):
-            raise TokenBudgetError(f"{where} has {len(cells)} cells under {named} columns. Is the file cut short?")
-        by_name = dict(zip(header, cells, strict=False))
-        if not (task := task_name(by_name.get("task", ""))):
-            raise TokenBudgetError(f"{where} names no task.")
-        values = dict(
-            _value(name, cell, notation, where)
-            for name, cell in by_name.items()
-            if (name in _COLUMNS or name in _SCALED) and cell.casefold() not in _BLANK
+def _with_budgets(records: list[Record], path: Path, warnings: list[str]) -> list[Record]:
+    """Without the rows whose budget is a word such as `unlimited`, or -1, or nothing."""
+    kept: list[Record] = []
+    left_out: dict[str, list[str]] = defaultdict(list)
+    for record in records:
+        cell = record.cells.get("budget", "")
+        if cell.casefold() in BLANK or re.match(r"[^\W\d]|\\infty|[∞♾]|[-−]1(\.0)?$", cell):
+            left_out[cell].append(record.where)
+        else:
+            kept.append(record)
+    if not kept and any("a" in record.cells for record in records):
+        return [Record(r.where, {name: cell for name, cell in r.cells.items() if name != "budget"}) for r in records]
+    for cell, places in list(left_out.items())[:20]:
+        more = f" and {len(places) - 1:,} more" * (len(places) > 1)
+        warnings.append(
+            f"{places[0]}{more}: {f'{cell!r:.40} is' if cell else 'there is'} no budget in tokens; left out."
         )
-        others = {name: cell for name, cell in by_name.items() if name not in ("task", "", *_COLUMNS, *_SCALED)}
-        yield Row(where, spellings.setdefault(task.casefold(), task), values, others)
+    if len(left_out) > 20 or not kept:
+        words = ", ".join(f"{cell!r:.40}" for cell in list(left_out)[:5])
+        raise TokenBudgetError(f"{path}: budgets must be numbers of tokens, not {words}.")
+    return kept
 
 
-def _value(heading: str, cell: str, notation: Notation, where: str) -> tuple[str, float]:
-    name, scale = _SCALED.get(heading, (heading, 1.0))
+def _holds_bare_percentages(records: list[Record], notation: Notation) -> bool:
+    """Only if no task could be in fractions: 1 or less may stand only at the foot of a curve that is mostly above 1."""
+    curves: dict[str, list[tuple[float, bool]]] = defaultdict(list)
+    for record in records:
+        cell = narrow(without_error(record.cells.get("accuracy", "")))
+        try:
+            if "%" not in cell and (value := notation.read(cell)):
+                curves[record.cells["task"]].append((_value("budget", record.cells["budget"], notation), value > 1))
+        except (ValueError, KeyError):
+            continue  # it is blank, or is refused with its line when the rows are read
+    above = [[is_above for _, is_above in sorted(curve)] for curve in curves.values()]
+    return bool(above) and all(flags == sorted(flags) and 2 * sum(flags) > len(flags) for flags in above)
+
+
+def _rows(records: list[Record], notation: Notation) -> list[Row]:
+    spellings: dict[str, str] = {}
+    tasks: dict[str, str] = {}
+    rows = []
+    for record in records:
+        if (written := record.cells["task"]) not in tasks:
+            tasks[written] = spellings.setdefault(name_key(task_name(written)), task_name(written))
+        if not tasks[written]:
+            raise TokenBudgetError(f"{record.where} names no task.")
+        row = Row(record.where, tasks[written], {}, {})
+        has_accuracy = "accuracy" in map(measure_of, record.cells)
+        for name, cell in record.cells.items():
+            if measure_of(name) not in _COLUMNS or (name == "correct" and has_accuracy):
+                row.others.update({name: cell} if name != "task" else {})
+            elif name not in TOKENS and cell.casefold() not in BLANK:
+                try:
+                    row.values[measure_of(name)] = _value(name, cell, notation)
+                except ValueError as error:
+                    raise TokenBudgetError(f"{record.where}: {error}") from None
+        rows.append(row)
+    return rows
+
+
+def _add_token_counts(rows: list[Row], records: list[Record], notation: Notation, warnings: list[str]) -> None:
+    """A plan can do without them, so a column that cannot be read is named and left out."""
+    for name in TOKENS:
+        counts = []
+        for row, record in zip(rows, records, strict=True):
+            if (cell := record.cells.get(name, "")).casefold() not in BLANK:
+                try:
+                    counts.append((row, _value(name, cell, notation)))
+                except ValueError as error:
+                    warnings.append(f"{row.where}: {error} The whole column is left out.")
+                    break
+        else:
+            for row, count in counts:
+                row.values[name] = count
+
+
+@lru_cache(maxsize=4096)
+def _value(heading: str, cell: str, notation: Notation) -> float:
+    """Raises ValueError with a sentence."""
+    name, scale = SCALED.get(heading, (heading, 1.0))
     units, low, high = _COLUMNS[name]
+    text = narrow(cell).removesuffix("tokens") if name == "budget" else narrow(without_error(cell))
+    if name == "correct" and text.casefold() in _VERDICTS:
+        return _VERDICTS[text.casefold()]
     try:
-        value = notation.read(cell, units, whole=name in ("budget", "n")) * (
-            1.0 if cell.endswith(("%", "s")) else scale
+        value = notation.read(text, units, whole=name in ("budget", "n")) * (
+            1.0 if text.endswith(("%", "s")) else scale
         )
     except ValueError as error:
-        raise TokenBudgetError(f"{where}: {heading} is {cell!r:.40}: {error}.") from None
+        raise ValueError(f"{heading} is {cell!r:.40}: {error}.") from None
     if not low <= value <= high:
         percent = " If it is a percentage, write the % sign." if high == 1 and 1 < value <= 100 else ""
         bounds = "above 0" if 0 < low < 1 and value <= 0 else f"from {low:g} to {high:g}"
-        raise TokenBudgetError(f"{where}: {heading} is {cell!r:.40}, and must be {bounds}.{percent}")
-    return name, value
+        raise ValueError(f"{heading} is {cell!r:.40}, and must be {bounds}.{percent}")
+    return value

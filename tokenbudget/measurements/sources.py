@@ -1,5 +1,6 @@
 """`load`: any number of sources as one set of measurements."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -7,21 +8,32 @@ from pathlib import Path
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import name_key
 from tokenbudget.basics.provenance import Provenance, merge
 from tokenbudget.measurements.frames import Measurements, Parameters
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.measurements.run_folders import read_harness
+from tokenbudget.measurements.selection import Selection
 from tokenbudget.measurements.user_tables import read_table
 
 Source = str | PathLike[str]
 
 
-def load(*sources: Source, metric: str | None = None, device: str | None = None) -> Measurements:
+def load(
+    *sources: Source,
+    metric: str | None = None,
+    device: str | None = None,
+    trials: int | None = None,
+    where: Mapping[str, str] | None = None,
+    pool: Sequence[str] = (),
+) -> Measurements:
     """Read folders of harness outputs, measurement tables, parameter tables, or "paper" for Table I.
 
     `metric` picks among a foreign task's metrics. `device` keeps the timings of the devices whose name holds it,
-    and "all" pools them.
+    and "all" pools them. The rest is for tables: `trials` is `n` where a table has none, `where` keeps the rows that
+    have these values in these columns, and `pool` names columns whose rows are pooled although they differ.
     """
+    selection = Selection(trials, where, pool)
     paths = list({path.resolve(): path for path in (Path(s).expanduser() for s in sources if s != "paper")}.values())
     for path in paths:
         if not path.exists():
@@ -29,7 +41,8 @@ def load(*sources: Source, metric: str | None = None, device: str | None = None)
                 f"{path} does not exist. A source is a folder of lm-eval outputs, a table, or `paper`."
             )
     outputs = [path for path in paths if path.is_dir() or path.suffix == ".json"]
-    parts = {str(path): read_table(path) for path in paths if path not in outputs}
+    parts = {str(path): read_table(path, selection) for path in paths if path not in outputs}
+    selection.check_columns()
     if outputs:
         parts[", ".join(map(str, outputs))] = read_harness(outputs, metric, device)
     if "paper" in sources:
@@ -37,8 +50,8 @@ def load(*sources: Source, metric: str | None = None, device: str | None = None)
     warnings = [warning for part in parts.values() for warning in part.warnings]
     parts = {place: part for place, part in parts.items() if len(part.scores) or len(part.timings) or part.parameters}
     if not parts:
-        where = ", ".join(map(str, sources)) or "no source"
-        raise TokenBudgetError("\n".join([f"Found no lm-eval run with a thinking budget in {where}.", *warnings[:20]]))
+        named = ", ".join(map(str, sources)) or "no source"
+        raise TokenBudgetError("\n".join([f"Found no lm-eval run with a thinking budget in {named}.", *warnings[:20]]))
     cells = pd.concat([part.scores[["task", "budget"]].drop_duplicates() for part in parts.values()])
     if overlapping := list(cells.loc[cells.duplicated(), "task"].unique()):
         warnings.append(
@@ -88,10 +101,10 @@ def _device(timings: pd.DataFrame, wanted: str | None, warnings: list[str]) -> s
 
 
 def _in_one_spelling(found: Measurements) -> Measurements:
-    """Sources may differ in a task's letter case."""
+    """Sources may differ in a task's letter case or Unicode form."""
     spellings: dict[str, str] = {}
     names = [*found.scores["task"].unique(), *found.timings["task"].unique(), *found.parameters]
-    proper = {name: spellings.setdefault(name.casefold(), name) for name in names}
+    proper = {name: spellings.setdefault(name_key(name), name) for name in names}
     return replace(
         found,
         scores=found.scores.assign(task=found.scores["task"].map(proper)),

@@ -1,34 +1,52 @@
 """Measurement tables and parameter tables."""
 
+import hashlib
+import math
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import name_key
 from tokenbudget.basics.provenance import Provenance
+from tokenbudget.measurements.arms import refuse_differing_arms, refuse_mixed_settings
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, Parameters, frame
+from tokenbudget.measurements.layouts import NEVER_POOLED, TOKENS
+from tokenbudget.measurements.selection import Selection
 from tokenbudget.measurements.sheet import FORMS, Row, read_rows
 
-_IN_OUR_REPORTS = {"continuous", "printed", "thinking_tokens", "no_answer", "cut_off"}
-_NEVER_POOLED = ("model", "revision", "mode", "device", "temperature")
+_IN_OUR_REPORTS = {"continuous", "printed", "no_answer", "cut_off"}
 FEWEST_TRIALS_FOR_A_COPY = 10  # below this, equal rows are more likely single answers than one row pasted twice
+FEWEST_QUESTIONS = 5  # below this, a `question` column beside totals more likely names wordings than a sample
 
 
-def read_table(path: Path) -> Measurements:
-    rows, warnings = read_rows(path)
-    for name in _NEVER_POOLED:
-        if len(kinds := sorted({row.others[name] for row in rows if row.others.get(name)})) > 1:
-            raise TokenBudgetError(f"{path} has more than one {name}: {kinds[0]} and {kinds[1]}. They are not pooled.")
-    if unused := sorted(rows[0].others.keys() - {*_IN_OUR_REPORTS, *_NEVER_POOLED}):
-        warnings.append(f"{path}: these columns are not used: {', '.join(unused)}.")
+def read_table(path: Path, selection: Selection | None = None) -> Measurements:
+    selection = selection or Selection()
+    rows, warnings = read_rows(path, selection)
+    refuse_mixed_settings(rows, selection.pool, path)
+    used = {*_IN_OUR_REPORTS, *NEVER_POOLED, *selection.where, *selection.pool}
+    columns = {name for row in rows for name in row.others}
     has_budgets = any("budget" in row.values for row in rows)
-    found = _measurements(rows, path, warnings) if has_budgets else _parameters(rows, path)
-    mode = rows[0].others.get("mode", "").lower()
-    said: dict[str, Any] = {
-        "model": rows[0].others.get("model") or None,
-        "mode": mode if mode in ("exact", "cap") else None,
-    }
+    found = _measurements(rows, path, selection, warnings) if has_budgets else _parameters(rows, path)
+    if found.scores["question"].notna().any() or found.timings["question"].notna().any():
+        used |= {"question", "repeat"}
+    if unused := sorted(columns - used):
+        warnings.append(f"{path}: these columns are not used: {', '.join(unused)}.")
+    models = dict.fromkeys(filter(None, (row.others.get("model") for row in rows)))
+    said: dict[str, Any] = {"model": " and ".join(models) or None, "mode": _mode(rows, path, warnings)}
     return replace(found, provenance=replace(found.provenance, **said), warnings=tuple(warnings))
+
+
+def _mode(rows: list[Row], path: Path, warnings: list[str]) -> str | None:
+    """What the table says, or else "cap" if thoughts end early by more than recounting their tokens would explain."""
+    stated = {row.others.get("mode", "").lower() for row in rows} & {"exact", "cap"}
+    short = [
+        row for row in rows if row.values.get("thinking_tokens", math.inf) < 0.95 * row.values.get("budget", 0) - 2
+    ]
+    if short and stated == {"exact"}:
+        warnings.append(f"{short[0].where}: the mode is exact, yet thinking_tokens is well below the budget.")
+    return stated.pop() if len(stated) == 1 else "cap" if short else None
 
 
 def _parameters(rows: list[Row], path: Path) -> Measurements:
@@ -40,43 +58,113 @@ def _parameters(rows: list[Row], path: Path) -> Measurements:
             raise TokenBudgetError(f"{row.where}: A + D is {A + D:g}, an accuracy above 1.")
         (weight,) = row.need("weight") if weighted else (1.0,)
         found = Parameters(
-            A if A + D <= 1 + 1e-9 else 1 - D, b, D, t0, c, weight, row.values.get("service_variance_s2", 0.0)
+            A if A + D <= 1 + 1e-9 else 1 - D,
+            b,
+            D,
+            t0,
+            c,
+            weight,
+            row.values.get("service_variance_s2", 0.0),
+            row.values.get("prompt_tokens"),
+            row.values.get("answer_tokens"),
         )
         if parameters.setdefault(row.task, found) != found:
             raise TokenBudgetError(f"{row.where}: {row.task} has other parameters in an earlier row.")
     return Measurements(parameters=parameters, provenance=Provenance((str(path),), "parameters"))
 
 
-def _identity(row: Row) -> object:
-    if row.values.get("n", FEWEST_TRIALS_FOR_A_COPY) < FEWEST_TRIALS_FOR_A_COPY:
-        return row.where
-    return row.task, *row.values.items(), *row.others.items()
-
-
-def _measurements(rows: list[Row], path: Path, warnings: list[str]) -> Measurements:
-    scores, timings = [], []
-    weights: dict[str, float] = {}
-    distinct = {_identity(row): row for row in rows}
+def _measurements(rows: list[Row], path: Path, selection: Selection, warnings: list[str]) -> Measurements:
+    single = _are_single_answers(rows)
+    distinct = list({_identity(row, single): row for row in rows}.values())
     if len(distinct) < len(rows):
         warnings.append(f"{path}: {len(rows) - len(distinct)} rows repeat an earlier one exactly, and count once.")
-    for row in distinct.values():
-        place = {"task": row.task, "budget": row.need("budget")[0]}
-        if "accuracy" in row.values:
-            accuracy, trials = row.need("accuracy", "n")
-            scores.append(place | {"trials": trials, "correct": accuracy * trials})
+    questions = _questions(distinct, single)
+    are_counts = all(row.values.get("correct", 0) % 1 == 0 for row in rows) or any(
+        row.values.get("correct", 0) > 1 for row in rows
+    )
+    scores, timings, scored, empty = [], [], [], []
+    for row, question in zip(distinct, questions, strict=True):
+        common = {"task": row.task, "budget": row.need("budget")[0], "question": question}
+        common |= {name: row.values[name] for name in TOKENS if name in row.values}
+        if row.values.keys() & {"accuracy", "correct"}:
+            scores.append(common | _score(row, 1 if single else selection.trials, are_counts))
+            scored.append(row)
+        elif "latency_s" not in row.values:
+            empty.append(row.where)
         if "latency_s" in row.values:
-            timings.append(place | {"latency_s": row.values["latency_s"]})
-        if not row.values.keys() & {"accuracy", "latency_s"}:
-            warnings.append(f"{row.where} has no accuracy and no latency_s, and is left out.")
-        if "weight" in row.values and weights.setdefault(row.task, row.values["weight"]) != row.values["weight"]:
-            raise TokenBudgetError(f"{row.where}: {row.task} has another weight in an earlier row.")
+            timings.append(common | {"latency_s": row.values["latency_s"]})
     if not scores and not timings:
         raise TokenBudgetError(f"{path} has no accuracy and no latency. The columns are {FORMS}.")
-    if weights and (unweighted := {row.task for row in rows} - weights.keys()):
-        raise TokenBudgetError(f"{path} gives weights, but none for {', '.join(sorted(unweighted))}.")
-    return Measurements(
+    warnings += [f"{where} has no accuracy and no latency_s, and is left out." for where in empty[:5]]
+    if len(empty) > 5:
+        warnings.append(f"{path}: so are {len(empty) - 5:,} more rows.")
+    if single and (ungraded := len(distinct) - len(scored) - len(empty)):
+        warnings.append(f"{path}: {ungraded:,} answers have no verdict, and count for latency only.")
+    if selection.trials and scored and (single or all("n" in row.values for row in scored)):
+        warnings.append(f"{path} shows its own number of trials, so --trials is not used for it.")
+    found = Measurements(
         frame(scores, SCORES),
         frame(timings, TIMINGS),
-        weights=weights,
+        weights=_weights(rows, path),
         provenance=Provenance((str(path),)),
     )
+    refuse_differing_arms(found.scores, scored, selection.pool | _IN_OUR_REPORTS, path)
+    return found
+
+
+def _are_single_answers(rows: list[Row]) -> bool:
+    verdicts = [
+        row.values[name]
+        for row in rows
+        for name in ("correct", "accuracy")
+        if name in row.values and (name == "correct" or "question" in row.others)
+    ]
+    return bool(verdicts) and set(verdicts) <= {0, 1} and not any("n" in row.values for row in rows)
+
+
+def _identity(row: Row, single: bool) -> object:
+    """Equal answers are repeats, unless they say that they are the same repeat of the same question."""
+    if single:
+        may_recur = not (row.others.get("question") and row.others.get("repeat"))
+    else:
+        may_recur = row.values.get("n", math.inf) < FEWEST_TRIALS_FOR_A_COPY
+    return row.where if may_recur else (row.task, *row.values.items(), *row.others.items())
+
+
+def _questions(rows: list[Row], single: bool) -> list[float]:
+    """A number for each label that is the same in every source: lm-eval's doc_id, or else a hash, below zero."""
+    labels = [name_key(row.others.get("question", "")) for row in rows]
+    counts = Counter(
+        task for task, label in {(row.task, label) for row, label in zip(rows, labels, strict=True)} if label
+    )
+    if not single and max(counts.values(), default=0) < FEWEST_QUESTIONS:
+        return [math.nan] * len(rows)
+    numbers = {"": math.nan}
+    for label in set(labels) - {""}:
+        is_plain = label.isdecimal() and len(label) < 15 and label == str(int(label))
+        digest = hashlib.blake2b(label.encode(), digest_size=6).digest()
+        numbers[label] = int(label) if is_plain else -1 - int.from_bytes(digest)
+    return [numbers[label] for label in labels]
+
+
+def _score(row: Row, usual_trials: int | None, are_counts: bool) -> dict[str, float]:
+    if (trials := row.values.get("n", usual_trials)) is None:
+        raise TokenBudgetError(
+            f"{row.where}: no value for n, the number of answers behind this accuracy (questions × repeats). "
+            "Give it with --trials N, or in a column n."
+        )
+    if "accuracy" in row.values:
+        return {"trials": trials, "correct": row.values["accuracy"] * trials}
+    if (correct := row.values["correct"] * (1 if are_counts else trials)) > trials:
+        raise TokenBudgetError(f"{row.where}: correct is {correct:g}, of only {trials:g} trials.")
+    return {"trials": trials, "correct": correct}
+
+
+def _weights(rows: list[Row], path: Path) -> dict[str, float]:
+    weights: dict[str, float] = {}
+    for row in rows:
+        if "weight" in row.values and weights.setdefault(row.task, row.values["weight"]) != row.values["weight"]:
+            raise TokenBudgetError(f"{row.where}: {row.task} has another weight in an earlier row.")
+    if weights and (unweighted := {row.task for row in rows} - weights.keys()):
+        raise TokenBudgetError(f"{path} gives weights, but none for {', '.join(sorted(unweighted))}.")
+    return weights

@@ -1,0 +1,178 @@
+"""Finds the tables in a file: delimited text, Markdown, JSON Lines or a workbook. Every cell stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, islice
+from pathlib import Path
+from typing import Any
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import name_key
+from tokenbudget.basics.stored import parse_json
+from tokenbudget.basics.text import decode, read_bytes
+from tokenbudget.measurements.workbook import Line, number_text, read_sheets
+
+LARGEST_BYTES = 32 * 2**20
+HEADER_WITHIN = 50
+MOST_COLUMNS = 1000
+MOST_CELLS = 20_000_000
+BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
+_RULE = re.compile(r"[-:=+| \t]*")
+_EMPHASIS = re.compile(r"(\*{1,3}|_{1,3}|`{1,2}|\$)(.+)\1")
+_MARKUP = re.compile(r"\*\*|`|</?(?:b|i|u|em|strong|code)>|\\(?=[_*%#])")
+
+HeaderTest = Callable[[list[str]], bool]  # takes a line's cells
+
+
+@dataclass(frozen=True)
+class Grid:
+    place: str
+    headings: list[str]
+    lines: list[Line]  # those below the header that hold something, each with a cell for every heading
+    decimal_mark: str | None = None  # where the file's kind implies one
+    laid_out: bool = False  # for the eye, so a label may stand for the empty cells below it
+    part: tuple[str, str] | None = None  # among several in a file: ("sheet", its name) or ("section", its heading)
+
+    def where(self, number: int) -> str:
+        return f"{self.place}, line {number}"
+
+    def column(self, index: int) -> list[str]:
+        return [cells[index] for _, cells in self.lines]
+
+
+def column_key(heading: str) -> str:
+    """`Latency (s)` as latency_s."""
+    return re.sub(r"[\s_()\[\]↑↓-]+", "_", name_key(heading)).strip("_#")
+
+
+def read_grids(path: Path, tests: Sequence[HeaderTest], largest_bytes: int = LARGEST_BYTES) -> list[Grid]:
+    """The tables whose header passes a test. The surest test comes first, as a title may pass a loose one."""
+    data = read_bytes(path, largest_bytes)
+    if data.startswith(b"PK\x03\x04"):
+        sheets = read_sheets(data, path).items()
+        return _parts(
+            [(Grid(f"{path}, sheet {name}", [], lines, ".", True, ("sheet", name))) for name, lines in sheets], tests
+        )
+    text = decode(data, path)
+    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        grid = _records(text, path)
+        return [grid] if any(test(grid.headings) for test in tests) else []
+    try:
+        for test in tests:
+            for delimiter in ",;\t|，":
+                if delimiter == "|" and re.search(r"(?m)^ {0,8}(\||:?-+:? ?\|)", text):
+                    if grids := _parts(_markdown(text, path), tests):
+                        return grids
+                elif found := _below_header(Grid(str(path), [], []), _delimited(text, delimiter), test):
+                    return [replace(found, decimal_mark="." if delimiter == "," else None)]
+    except csv.Error as error:
+        raise TokenBudgetError(f"{path} is not a table ({error}).") from None
+    return []
+
+
+def _parts(blocks: list[Grid], tests: Sequence[HeaderTest]) -> list[Grid]:
+    found = (next(filter(None, (_below_header(block, block.lines, test) for test in tests)), None) for block in blocks)
+    grids = [grid for grid in found if grid]
+    return [replace(grids[0], part=None)] if len(grids) == 1 else grids
+
+
+def _below_header(blank: Grid, lines: Iterable[Line], test: HeaderTest) -> Grid | None:
+    lines = iter(lines)
+    for _, header in islice(lines, HEADER_WITHIN):
+        if len(header) <= 2**14 and not any("\t" in cell for cell in header) and test(header):
+            width = max(index for index, heading in enumerate(header) if heading) + 1
+            rest = [(number, cells) for number, cells in lines if cells != header and not _is_decoration(cells)]
+            _check_size(blank.place, width, len(rest))
+            return replace(blank, headings=header[:width], lines=list(_squared(blank, rest, width)))
+    return None
+
+
+def _check_size(place: str, columns: int, rows: int) -> None:
+    if columns > MOST_COLUMNS or columns * rows > MOST_CELLS:
+        raise TokenBudgetError(f"{place} is too large: the limit is {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells.")
+
+
+def _squared(grid: Grid, lines: list[Line], width: int) -> Iterator[Line]:
+    is_sheet = grid.part is not None and grid.part[0] == "sheet"  # which omits empty cells, and has notes in margins
+    usual = min(width, max((len(cells) for _, cells in lines[:HEADER_WITHIN]), default=0))
+    for number, cells in lines:
+        if any(cells[width:]) and not is_sheet:
+            raise TokenBudgetError(
+                f"{grid.where(number)} has more cells than the header. "
+                "If it has decimal commas, separate with semicolons."
+            )
+        if len(cells) < usual and not is_sheet:
+            raise TokenBudgetError(
+                f"{grid.where(number)} has {len(cells)} cells under {width} columns. Is the file cut short?"
+            )
+        if any(cells[:width]):
+            yield number, cells[:width] + [""] * (width - len(cells))
+
+
+def _is_decoration(cells: list[str]) -> bool:
+    """A rule, a code fence or a comment. A task's name may start with # too, but then numbers follow it."""
+    if cells[0].startswith(("#", "```", "~~~")):
+        return not any(re.fullmatch(r"[\d.,]+|\d.*:\d\d.*", cell[:100]) for cell in cells[1:])
+    return bool(_RULE.fullmatch("".join(cells)))
+
+
+def _delimited(text: str, delimiter: str) -> Iterator[Line]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    return ((reader.line_num, [cell.strip() for cell in line]) for line in reader if "".join(line).strip())
+
+
+def _markdown(text: str, path: Path) -> list[Grid]:
+    """Each table with its header still among its lines, named after the heading above it."""
+    tables: dict[str, list[Line]] = {}
+    heading, lines, has_edge = "", None, False
+    for has_bars, group in groupby(
+        enumerate(text.split("\n"), 1), lambda item: "|" in item[1] or item[1][:2] in ("+-", "+=")
+    ):
+        run = [(number, line.strip()) for number, line in group]
+        if not has_bars:
+            heading = next((_plain(line.strip("# ")) for _, line in reversed(run) if line.startswith("#")), heading)
+            continue
+        is_ruled = any(_RULE.fullmatch(line) for _, line in run[1:HEADER_WITHIN])
+        if lines is None or is_ruled or (run[0][1].startswith("|") and not has_edge):
+            name = heading if heading and heading not in tables else f"{heading} {len(tables) + 1}".strip()
+            lines, has_edge = tables.setdefault(name, []), run[-1][1].startswith(("|", "+"))
+        lines += [(number, _cells(line)) for number, line in run if line.startswith("|") or not has_edge]
+    return [Grid(str(path), [], rows, None, True, ("section", name)) for name, rows in tables.items()]
+
+
+def _cells(line: str) -> list[str]:
+    cells = next(csv.reader([line.replace("\\|", "\0")], delimiter="|", skipinitialspace=True))
+    return [_plain(cell.replace("\0", "|").strip()) for cell in cells]
+
+
+def _plain(cell: str) -> str:
+    cell = _MARKUP.sub("", cell).strip()
+    return found[2].strip() if (found := _EMPHASIS.fullmatch(cell)) else cell
+
+
+def _records(text: str, path: Path) -> Grid:
+    """JSON Lines, or one JSON list of objects. Values that are themselves lists or objects are passed over."""
+    is_list = text.lstrip().startswith("[")
+    records: list[tuple[int, dict[str, Any]]] = []
+    for number, line in enumerate([text] if is_list else text.split("\n"), 1):
+        try:
+            found = parse_json(line, MOST_CELLS) if line.strip() else []
+            items = list(enumerate(found, 1)) if is_list else [(number, found)] * (found != [])
+            if not all(isinstance(item, dict) for _, item in items):
+                raise ValueError("it holds something else")
+        except ValueError as error:
+            raise TokenBudgetError(f"{path}, line {number}: a JSON object is needed for each row ({error}).") from None
+        records += items
+    keys = list(dict.fromkeys(key for _, record in records for key in record))
+    _check_size(str(path), len(keys), len(records))
+    lines = [(number, [_json_text(record.get(key)) for key in keys]) for number, record in records]
+    return Grid(str(path), list(map(_json_text, keys)), lines, ".")
+
+
+def _json_text(value: Any) -> str:
+    if value is None or isinstance(value, dict | list):
+        return ""
+    return number_text(value) if isinstance(value, float) else str(value).strip().encode(errors="replace").decode()

@@ -1,0 +1,67 @@
+"""Which rows of a table are wanted, and what the table leaves unsaid."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import name_key, task_name
+from tokenbudget.basics.numerals import is_numeral
+from tokenbudget.basics.validation import suggest
+from tokenbudget.measurements.layouts import (
+    Record,
+    column_name,
+    column_names,
+)
+
+
+class Selection:
+    """What the user says about the tables: `--trials`, `--where` and `--pool`."""
+
+    def __init__(
+        self, trials: int | None = None, where: Mapping[str, str] | None = None, pool: Sequence[str] = ()
+    ) -> None:
+        if trials is not None and (
+            isinstance(trials, bool) or not isinstance(trials, Integral) or not 1 <= trials <= 1e12
+        ):
+            raise TokenBudgetError(f"--trials is {trials!r}, and must be a whole number from 1 to 1e12.")
+        self.trials = trials
+        self.where = {column_name(column): str(value) for column, value in (where or {}).items()}
+        self.pool = {column_name(column) for column in ([pool] if isinstance(pool, str) else pool)}
+        self._columns: dict[str, None] = {}  # of the tables read so far
+
+    def pick(self, records: list[Record], path: Path) -> list[Record]:
+        """A table that lacks a column is not narrowed by it."""
+        columns = dict.fromkeys(name for record in records for name in record.cells)
+        self._columns |= columns
+        for asked, wanted in self.where.items():
+            if (column := _among(asked, columns)) is not None:
+                held = dict.fromkeys(record.cells.get(column, "") for record in records)
+                if not (matches := {cell for cell in held if _label(column, cell) == _label(column, wanted)}):
+                    raise TokenBudgetError(
+                        f"--where: {path} has no row with {asked}={wanted}; {suggest(wanted, list(held)[:20])}"
+                    )
+                records = [record for record in records if record.cells.get(column, "") in matches]
+        return records
+
+    def check_columns(self) -> None:
+        """After all tables are read: an option that none of them answers to is a slip."""
+        for flag, columns in (("--where", self.where), ("--pool", self.pool)):
+            if missing := sorted(column for column in columns if _among(column, self._columns) is None):
+                hint = suggest(missing[0], self._columns) if self._columns else "it applies to tables only."
+                raise TokenBudgetError(f"{flag}: no table has a column {missing[0]!r}; {hint}")
+
+
+def _among(asked: str, columns: Mapping[str, None]) -> str | None:
+    return next((name for name in (asked, *column_names([asked])) if name in columns), None)
+
+
+def _label(column: str, cell: str) -> str | float:
+    try:
+        return (
+            float(cell.replace(",", "."))
+            if is_numeral(cell)
+            else name_key(task_name(cell) if column == "task" else cell.strip())
+        )
+    except ValueError:
+        return name_key(cell.strip())
