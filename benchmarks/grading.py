@@ -35,6 +35,7 @@ HOSTILE = [
     "result of ",
 ]
 TARGETS = [("gsm8k", "1"), ("gpqa", "A"), ("cruxeval", "1"), ("bbh", "yes"), ("bbh", "] )"), ("bbh", "ab cd")]
+TARGETS += [("text", "ab"), ("math", "x")]
 
 
 def rows(name):
@@ -107,6 +108,21 @@ def bbh(graders):
         )
 
 
+def math500():
+    """Each published solution should pass against its own answer, and fail against a near miss of it."""
+    problems = [json.loads(line) for line in (REFERENCE_DATA / "datasets/math500/test.jsonl").read_text().splitlines()]
+    own = [{"dataset": "math", "response": p["solution"], "target": p["answer"], "correct": True} for p in problems]
+    missed = [
+        row
+        | {"target": re.sub(r"[1-8]", lambda digit: str(int(digit[0]) + 1), row["target"], count=1), "correct": False}
+        for row in own
+        if re.search(r"[1-8]", row["target"])
+    ]
+    graders = {"ours": ours, "Math-Verify": lambda row: verified(row | {"target": f"${row['target']}$"})}
+    agreement("MATH-500 solutions", own, graders)
+    agreement("MATH-500, one digit of the gold changed", missed, graders)
+
+
 def linear_time():
     def slowest(size):
         responses = ["Answer: " + unit * (size // len(unit)) for unit in HOSTILE]
@@ -114,7 +130,7 @@ def linear_time():
 
     small, large = slowest(10**6), slowest(4 * 10**6)
     verdict(
-        "the slowest of 96 hostile responses",
+        f"the slowest of {len(HOSTILE) * len(TARGETS)} hostile responses",
         f"{small[0]:.2f} s at 1 MB {small[1:]}, {large[0] / small[0]:.1f}× at 4 MB",
         "linear",
         large[0] < 5 * small[0],
@@ -134,4 +150,5 @@ if __name__ == "__main__":
     numeric = [row for row in rows("answers") if row["dataset"] in ("gsm8k", "aime")]
     agreement("numeric samples", numeric, {"ours": ours, **gsm8k, "Math-Verify": verified})
     bbh({"ours": ours, "lm-eval": filtered("bbh_cot_fewshot_{subtask}", None)})
+    math500()
     linear_time()

@@ -43,7 +43,7 @@ NUMBERS = [
     ("<think>The answer is 5</think>Answer: 18", "18"),
     ("Answer: 18<think>no, the answer is 5", "18"),
     (r"\boxed{18\sqrt{2}}", r"18\sqrt{2}"),
-    (r"\boxed{2^{10}}", "2^{10}"),
+    (r"\boxed{2^{10}}", "1024"),
     (r"\boxed{18} or \boxed{20}", None),
     (r"\boxed{18} or 20", None),
     (r"\boxed{18, 20}", None),
@@ -76,6 +76,33 @@ NUMBERS = [
     ("Answer: ſix", None),
     ("The answer is 18 if all sell, otherwise 12.", None),
     ("I don't think the answer is 18.", None),
+    (r"\boxed{-\ 18}", "-18"),
+    ("The answer is - 18", "-18"),
+    ("Answer:\n- 18 eggs", "18"),
+    (r"\boxed{2(4) + 10 = 18}", "18"),
+    (r"\boxed{18 = 2 \times 9}", "18"),
+    (r"\boxed{2 \cdot 3^2}", "18"),
+    (r"\boxed{\sqrt{324}}", "18"),
+    (r"\boxed{\frac {36} {2 } \text{ days}}", "18"),
+    (r"\boxed{\binom{5}{2}}", "10"),
+    (r"\boxed{4!}", "24"),
+    ("The answer is 18!", "18"),
+    (r"\boxed{18\text{cm}}", "18"),
+    (r"\boxed{18^{\circ}\text{C}}", "18"),
+    (r"\boxed{18 \text{ eggs in 2 days}}", "18"),
+    (r"\boxed{\color{red}{18}}", "18"),
+    ("Answer: 18 (9 + 9)", "18"),
+    ("答案是18个。", "18"),
+    ("答案：18万", "180000"),
+    (r"\boxed{9 + 9}", "9 + 9"),
+    (r"\boxed{18 x}", "18 x"),
+    (r"\boxed{18_9}", "18_9"),
+    (r"\boxed{18 \ln 2}", r"18 \ln 2"),
+    (r"\boxed{18 \text{ and a half}}", "18 and a half"),
+    (r"\boxed{18 \text{ hours } 30 \text{ minutes}}", "18 hours 30 minutes"),
+    (r"\boxed{9^{9^{9^9}}}", "9^{9^{9^9}}"),
+    ("Answer: 18 (n+2)", "18 (n+2)"),
+    (r"\boxed{x = 3, y = 18}", None),
 ]
 CHOICES = [
     (r"\boxed{B}", "B"),
@@ -109,6 +136,18 @@ CHOICES = [
     ("Answer: B = 4 T", None),
     ("Answer: B is incorrect.", None),
     ("The least likely answer is B.", None),
+    ("Answer: A. 12 volts", "A"),
+    ("It comes from **B. Erosion**. Rivers wear rock away. They do not build it", "B"),
+    ("That gives **B) it does not melt**.\n\nThe heat is too low.", "B"),
+    ("The cause is B. erosion. Rivers wear rock", "B"),
+    ("It is B because rivers wear rock. That takes time.", "B"),
+    ("选项B正确。", "B"),
+    ("答案：A或B", None),
+    ("Let's see.\n- **A. wind** moves sand.\n- **B. erosion** wears", None),
+    ("It is **A**. It is **B**. So there", None),
+    ("It is **B**. Wait, maybe not.", None),
+    ("It could be **B**. Hard to say.", None),
+    (r"\boxed{B + C}", None),
 ]
 LITERALS = [
     ("```python\nassert f([1]) == [1, 'a']\n```", "[1, 'a']", True),
@@ -179,6 +218,82 @@ def test_an_options_own_text_counts_as_its_letter():
     assert grade("bbh", "Answer: A kite", "(B)", options=["circle", "a kite"]).correct
 
 
+@pytest.mark.parametrize(
+    ("response", "answer"),
+    [
+        ("Answer: A 12 volts", "A"),
+        ("Answer: Erosion, because rivers wear rock.", "B"),
+        ("The valley comes from erosion (option B). Rivers wear rock.", "B"),
+        ("The cause is:\n\nB. Erosion\n\nRivers wear rock.", "B"),
+        ("The cause is erosion. Rivers wear rock.", "B"),
+        ("It is **B**. The other force is wind.", "B"),
+        ("It is wind or it is erosion.", None),
+        ("Erosion takes a long time.", None),
+        ("A. 12 volts\nB. erosion\nC. wind", None),
+    ],
+)
+def test_choices_among_known_options(response, answer):
+    assert grade("choice", response, "erosion", options=["12 volts", "erosion", "wind"]).answer == answer
+
+
+@pytest.mark.parametrize(
+    ("response", "target", "correct"),
+    [
+        ("Answer: new  york.", "New York", True),
+        ("Answer: **The Nile** (in Egypt)", "Nile", True),
+        ("Answer: St. Louis. It lies on the river.", "St. Louis", True),
+        ("The largest city is New York. It has many people.", "New York", True),
+        (r"\boxed{\text{Zürich}}", "ZÜRICH", True),
+        ("Answer: Yes, it does.", "yes", True),
+        ("It was in 1969.", "1969", True),
+        ("Answer: C", "C++", False),
+        ("Answer: New York City", "New York", False),
+        ("Answer: New York (or Boston)", "New York", False),
+        ("Answer: New York, Boston", "New York", False),
+        ("It is not New York.", "New York", False),
+    ],
+)
+def test_text(response, target, correct):
+    assert grade("text", response, target).correct is correct
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "after"),
+    [
+        ("<|channel>thought\n", "<channel|>", "<turn|>"),
+        ("<seed:think>", "</seed:think>", "<seed:eos>"),
+        ("Here are my reasoning steps:\n", "[BEGIN FINAL RESPONSE]\n", "\n[END FINAL RESPONSE]<|end|>"),
+        ("<|START_THINKING|>", "<|END_THINKING|><|START_RESPONSE|>", "<|END_RESPONSE|>"),
+        ("<|inner_prefix|>", "<|inner_suffix|>", "<|assistant_end|>"),
+        ("<thought>\n", "\n</thought>\n\n", "[|endofturn|]"),
+        ("[THINK]", "[/THINK]", "</s>"),
+        ("<|channel|>analysis<|message|>", "<|end|><|start|>assistant<|channel|>final<|message|>", "<|return|>"),
+    ],
+)
+def test_each_familys_thought_is_left_out(start, end, after):
+    assert grade("choice", f"{start}Answer: A{end}B{after}", "B").correct
+    assert grade("choice", f"Answer: A{end}B", "B").correct  # the prompt opened it
+    assert grade("choice", f"{start}Answer: B", "B").answer is None
+
+
+@pytest.mark.parametrize(
+    ("grader", "target"),
+    [
+        *(("number", gold) for gold in (r"3\sqrt{13}", "(2, 3)", "1,-2", "2k", "52_8", "6 - 5i", "3 or many", None)),
+        *(("bbh", gold) for gold in (r"\frac{1}{2}", "p - q", "(6,31,-1)", "x^2", "2k")),
+        *(("choice", gold) for gold in ("2", "B cells", "A or B")),
+        *(("text", gold) for gold in (r"\frac{1}{2}", "y = 2x", "", "a" * 5000)),
+        ("literal", "hello"),
+        ("math", r"\frac{1}{"),
+        ("math", "She sells nine eggs, and so earns 18 dollars."),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_gold_answer_that_the_grader_does_not_suit_is_refused(grader, target):
+    with pytest.raises(TokenBudgetError, match="gold answer"):
+        grade(grader, "Answer: 1", target)
+
+
 def test_model_output_is_never_run(tmp_path):
     assert not grade("cruxeval", f"Answer: [open({str(tmp_path / 'x')!r}, 'w').close()]", "[None]").correct
     assert not list(tmp_path.iterdir())
@@ -204,8 +319,9 @@ def right(row):
     return grade(row["dataset"], row["response"], row["target"]).correct
 
 
-def test_the_sample_answers(reference_data):
-    assert [row for row in rows(reference_data / "answers.jsonl") if right(row) != row["correct"]] == []
+@pytest.mark.parametrize("file", ["answers.jsonl", "answers_misread.jsonl"])
+def test_the_sample_answers(reference_data, file):
+    assert [row for row in rows(reference_data / file) if right(row) != row["correct"]] == []
 
 
 @pytest.mark.parametrize(("file", "disagreements"), [("gsm8k_gpt3", 0), ("cruxeval_official", 2)])

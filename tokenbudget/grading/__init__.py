@@ -1,8 +1,8 @@
 """Finds the answer that a response commits to, and compares it with the gold one."""
 
-from tokenbudget.grading.verdict import DATASETS, Grade, grade
+from tokenbudget.grading.verdict import DATASETS, KINDS, Grade, check_gold, grade
 
 # Raised whenever a response could get another verdict: stored answers are then graded again.
 VERSION = 2
 
-__all__ = ["DATASETS", "VERSION", "Grade", "grade"]
+__all__ = ["DATASETS", "KINDS", "VERSION", "Grade", "check_gold", "grade"]

@@ -5,17 +5,13 @@ One pass finds the cues; only a bounded stretch after the last few is read, so t
 
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from tokenbudget.grading.reader import HEDGE, OPTION_LINE, Reader, Reading
 
 STRETCH = 4000
 CUES_READ = 64
 
-
-_CLOSES = re.compile(r"</think>|\[/THINK\]|<\|channel\|>final<\|message\|>")
-_OPENS = re.compile(r"<think>|\[THINK\]|<\|channel\|>analysis")
-_END_TOKEN = re.compile(r"<\|(?:im_end|endoftext|end|return)\|>|<｜end▁of▁sentence｜>")
 _SECOND_THOUGHT = r"\b(?:wait|actually|oops|sorry|correction|on\ second\ thought)\b"
 # A box or a label gives an answer outright. A claim is prose, and may be a mere step of an explanation.
 _CUES = re.compile(
@@ -23,6 +19,7 @@ _CUES = re.compile(
       (?P<box>\\(?:boxed|fbox|framebox)\s{{0,3}}\{{)
     | (?P<label>
           \b(?<!the\ )answer["*_\s]{{0,4}}[:：=](?!=) | <answer> | \[answer\]
+        | (?:答案|答え|정답|\b(?:antwort|réponse|respuesta|resposta|risposta|ответ))[*\ ]{{0,4}}[:：]
         | ^\#{{4}}(?=[ ]?[-$\d][\d,.]{{0,30}}[ ]{{0,3}}$)
         | ^[\#*\ ]{{0,8}}(?:final\ )?answer[*\ ]{{0,4}}$
         | \b(?:correct|best|final)\ (?:option|choice)[*\s]{{0,4}}: )
@@ -30,6 +27,7 @@ _CUES = re.compile(
           \b(?: answer(?:\ to\ (?:the|this|your)\ (?:question|problem))?
               | (?:correct|best|right|final)\ (?:option|choice) | correct\ (?:total|value|result|number) )
           [*_]{{0,2}}\ (?:is|would\ be|should\ be|must\ be|will\ be)\b
+        | (?:答案|正确选项)(?:应该|应|就)?[是为為][:：]? | 答えは | 정답은 | (?:故|所以|应)选择?
         | \bthe\ answer[*_\s]{{0,4}}[:：=](?!=)
         | \bI(?:'ll|\ will|\ would|'d)?\ (?:choose|pick|select|go\ with)\b | \bI(?:\ would|'d)\ say\b )
     | (?P<correction>
@@ -69,25 +67,21 @@ _RETRACTION = re.compile(
 _UNSETTLED = re.compile(
     r"""\b(?: let(?:'s|\ me|\ us) | need | first | next | step | try | given | start\w* | begin\w*  # still at work
             | question | problem | consider | suppose
-            | if | whether | unsure | maybe | perhaps | might | either | wait | hmm  # in doubt
+            | if | whether | unsure | maybe | perhaps | might | could\ be | either | wait | hmm  # in doubt
             | not(?!\ (?:deductively\ )?(?:valid|plausible)) | never | cannot | unable  # denying
             | wrong | incorrect | eliminate | least\ likely | unlikely | tempting )\b
     | n't\b | \?""",
     re.IGNORECASE | re.VERBOSE,
 )
 _SIGN_OFF = re.compile(r"(?:Let me know|(?:I h|H)ope th(?:is|at) helps|Feel free to)[^\n]{0,100}\Z")
-_SENTENCE_END = re.compile(r"(?<=[.!?])\s+(?=[A-Z])|\n")
+_SENTENCE_END = re.compile(
+    r"(?m)(?<=[.!?])(?<!\*\*[A-Z]\.)(?<!^[A-Z]\.)\s+(?=[A-Z]|\*\*[A-Z])|\n"
+)  # not within "**B. Friction**"
+_BOLD = re.compile(r"\*\*[^*\n]+\*\*")
 _CONCLUDES = re.compile(r"\W*(?:so|therefore|thus|hence|in total|altogether|in conclusion)\b", re.IGNORECASE)
 _BOLD_WORD = re.compile(r"\*\*[^\s*]+\*\*\s*")
 _EXPLANATION = re.compile(r"[*#\s]*(?:Explanation|Reason)")
 _DISPLAY_MATHS = re.compile(r"(?:(?<!\s)\s++)?(\$\$|\\\[|\\\])\s*")  # the look-behind keeps a run of blanks linear
-
-
-def after_thought(response: str) -> str:
-    """The last stretch that lies outside every thought and is not blank."""
-    parts = _CLOSES.split(response)
-    outside = (_OPENS.split(part, maxsplit=1)[0] for part in reversed(parts[1:] or parts))
-    return _END_TOKEN.sub("", next((part for part in outside if part.strip()), ""))
 
 
 def committed(text: str, reader: Reader) -> Reading | None:
@@ -104,7 +98,7 @@ def committed(text: str, reader: Reader) -> Reading | None:
             box_end = cue.end() + len(inside) + 1
             reading = _boxed(inside, text[box_end : box_end + 80], reader)
             if beside and reading and last and last.value != reading.value:
-                reading = HEDGE
+                reading = reader.together(last, reading)
         else:
             disowned = _DISOWNED.search(text[max(0, cue.start() - 40) : cue.start()])
             reading = None if disowned else _cued(cue, stretch, reader)
@@ -128,10 +122,10 @@ def committed(text: str, reader: Reader) -> Reading | None:
 
 
 def _boxed(inside: str, after: str, reader: Reader) -> Reading | None:
-    reading = reader.leading(inside) or (None if _UNSETTLED.search(inside) else reader.stated(inside))
+    reading = reader.whole(inside) or (None if _UNSETTLED.search(inside) else reader.stated(inside))
     joint = _OR.match(after)
     offered = reader.leading(after[joint.end() :]) if joint and "boxed" not in after else None
-    return HEDGE if reading and offered and offered.value != reading.value else reading
+    return reader.together(reading, offered) if reading and offered and offered.value != reading.value else reading
 
 
 def _cued(cue: re.Match[str], stretch: str, reader: Reader) -> Reading | None:
@@ -140,7 +134,7 @@ def _cued(cue: re.Match[str], stretch: str, reader: Reader) -> Reading | None:
         return _alone(stretch, reader)
     reading = reader.leading(stretch)
     if reading is None and (cue.lastgroup == "label" or cue[0].endswith(":")):
-        return _concluded(stretch, reader, first=True)
+        return _concluded(stretch, reader, first=True) or _agreed(stretch, reader)
     return reading
 
 
@@ -182,7 +176,7 @@ def _uncued(text: str, reader: Reader) -> Reading | None:
     # An answer in bold, or one followed by "Explanation", is not a heading or the first line of the working.
     explained = gap and (_BOLD_WORD.fullmatch(opening) or _EXPLANATION.match(rest)) and not _REVISES.search(rest)
     opened = reader.bare(opening) if explained else None
-    concluded = _concluded(ending, reader, first=False)
+    concluded = _concluded(ending, reader, first=False) or _agreed(ending, reader)
     return (concluded or opened) if _CONCLUDES.match(_SENTENCE_END.split(ending)[-1]) else (opened or concluded)
 
 
@@ -208,4 +202,24 @@ def _concluded(text: str, reader: Reader, first: bool) -> Reading | None:
         finished = False
     if first and not (finished and _CONCLUDES.match(last)):
         last, finished = sentences[0], len(sentences) == 1
-    return reader.stated(last) if finished and not _UNSETTLED.search(last) else None
+    return _settled(last, reader.stated) if finished else None
+
+
+def _agreed(text: str, reader: Reader) -> Reading | None:
+    """The one answer that any sentences state, whatever explanation follows, unless it is then put in doubt."""
+    for read in reader.anywhere():
+        found: dict[str | None, Reading] = {}
+        for sentence in _SENTENCE_END.split(text):
+            if found and (_REVISES.search(sentence) or _RETRACTION.match(sentence)):
+                return None
+            if reading := _settled(sentence.strip(), read):
+                found[reading.text] = reading
+        if found:
+            return found.popitem()[1] if len(found) == 1 else None
+    return None
+
+
+def _settled(sentence: str, read: Callable[[str], Reading | None]) -> Reading | None:
+    """A "not" or a "first" in an option's own words, in bold, casts no doubt."""
+    own_words = _BOLD.sub(lambda bold: "" if OPTION_LINE.match(bold[0]) else bold[0], sentence)
+    return None if _UNSETTLED.search(own_words) else read(sentence)

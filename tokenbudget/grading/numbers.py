@@ -3,7 +3,9 @@
 import re
 from fractions import Fraction
 
+from tokenbudget.grading.arithmetic import worked_out
 from tokenbudget.grading.markup import first_line, plain, skip
+from tokenbudget.grading.quantities import NUMBER, quantity, value_of
 from tokenbudget.grading.reader import HEDGE, OR_ELSE, REJECTED, Reader, Reading
 
 _SMALL = (
@@ -13,19 +15,6 @@ _SMALL = (
 _TENS = "twenty thirty forty fifty sixty seventy eighty ninety"
 _WORDS = {word: value for value, word in enumerate(_SMALL.split())}
 _WORDS |= {word: 10 * tens for tens, word in enumerate(_TENS.split(), 2)}
-_SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "billion": 10**9}
-
-# Every run of digits is bounded, so no response can ask for a huge integer.
-_DECIMAL = r"(?:(?:\d{1,3}(?:(?:,[ ]?|[ ])\d{3}(?!\d)){1,8}|\d{1,60})(?:\.\d{1,60})?|\.\d{1,60})(?!\d)"
-_NUMBER = re.compile(
-    rf"""(?<![\w.^])(?P<sign>[-–]|negative\ |minus\ )?(?:\\?[$€£¥₹]\ ?)?(?P<inner_sign>-)?
-    (?:(?:(?P<whole>\d{{1,30}})(?:\ |(?=\\)))?
-        (?:\\[dt]?frac\{{(?P<top>-?{_DECIMAL})\}}\{{(?P<bottom>{_DECIMAL})\}}
-          | (?P<over>{_DECIMAL})\ ?/\ ?(?P<under>{_DECIMAL}))
-      | (?P<digits>{_DECIMAL})(?:(?:e|\ ?(?:\\times|\\cdot|×|x)\ ?10\^\{{?)(?P<power>[-+]?\d{{1,2}})\}}?)?
-    )(?:(?P<k>k)\b|\ +(?P<scale>hundred|thousand|million|billion)\b)?""",
-    re.VERBOSE,
-)
 _IN_WORDS = re.compile(
     rf"""({"|".join(_WORDS)})\b (?:[- ]({"|".join(_SMALL.split()[1:10])})\b)?
     (?=\W*$|\ (?!of|hundred|thousand|million|or\b)[a-z]+\W*$)  # then a unit at most, unlike "one of them"
@@ -43,7 +32,9 @@ _OPERATION = re.compile(
     r"""\)*\s?(?: (?!(?<=\ )–\ \d+\ [a-z]{3})[-–+*/×÷x]\s?[-(\\$]*\d  # 18 + 2, but not a dash and a remark
                 | [-+]\s?(?:\\[a-z]|[a-z]\b(?!\ [a-z])) | times\ \d   # 18 + x
                 | \^(?!\{?\\circ) | [√π±²³] | \\(?:sqrt|pi|times|cdot|div|pm\b|bmod|[dt]?frac) )
-    | [:.,]\d | \.?\\overline | [a-fnxyz]\b  # 5:30, a repeating decimal, 18x
+    | \((?![^()]*[a-z]{2})  # 6(4), but not a remark
+    | \ \((?![^()]*(?:[a-z]{2}|=|\d\ ?x\ ?\d))[^()]*[a-z]\b[^()]*\)(?<![a-z]\))  # 5 (n + 2)
+    | [:.,_]\d | _\{ | \.?\\overline | [a-fnxyz]\b  # 5:30, a repeating decimal, 18x
     | \s?=""",
     re.VERBOSE,
 )
@@ -58,6 +49,7 @@ _NUMBERED_STEPS = re.compile(r"[\s*]*1\. +[^\n]+\s+2\.")
 _NUMBER_AND_UNIT = re.compile(
     r"(?:[a-zA-Z] ?= ?)?(?:[^a-zA-Z\n=]|\\[dt]?frac){1,40}(?: ?[a-zA-Z/]+)?(?: [a-z]+){0,2}\W*"
 )
+_SPACED_SIGN = re.compile(r"^([ :$*]*(?:\\[(\[] ?)?[-−]) +")  # at the start of a line it would be a bullet
 _ASIDE = re.compile(r"\([^()]*[a-z]{3}[^()]*\)|<<[^<>]*>>")
 
 
@@ -66,39 +58,50 @@ class Number(Reader):
 
     def gold(self, target: str) -> list[Fraction]:
         """One AIME question accepts two answers: "080 or 081 (both were accepted)"."""
-        found = [_NUMBER.fullmatch(part.strip()) for part in plain(_ASIDE.sub("", target)).split(" or ")]
-        return [value for number in found if number and (value := _value(number)) is not None]
+        parts = plain(_ASIDE.sub("", target)).split(" or ")
+        values = [None if re.search(r"\d[a-df-z]", part) else quantity(part) for part in parts]  # 2k may be algebra
+        return [] if None in values else [value for value in values if value is not None]
+
+    def whole(self, inside: str) -> Reading | None:
+        """One number with its unit, perhaps after "=". Other maths is an answer too, and equals no gold number."""
+        text = _ASIDE.sub("", " ".join(plain(inside).split()))[:400].strip()
+        reading = self.leading(text)
+        if not re.search(r"\d", text) or re.match(r"[^\W\d]{2,}:? [^=]*$", text):  # words, or a sentence
+            return reading
+        if reading is HEDGE or _INEXACT.search(text) or re.search(r"=.*(?:[,;]|\band\b).*=", text):
+            return HEDGE
+        return _result(re.split(r"\. (?=[A-Z])", text, maxsplit=1)[0])
 
     def leading(self, text: str) -> Reading | None:
         if _NUMBERED_STEPS.match(text):
             return None
-        line = first_line(text)[:400]
+        line = first_line(_SPACED_SIGN.sub(r"\1", text))[:400]
         line = line[skip(_LEAD_IN, line) :]
         if unknown := _UNKNOWN.match(line):
             return None if re.search(r"[a-z]{3} [a-z]{2}", unknown[0]) else self.leading(line[unknown.end() :])
         if words := _IN_WORDS.match(line):
             total = sum(_WORDS[word.lower()] for word in words.groups() if word)
             return Reading(str(total), Fraction(total))
-        number = _NUMBER.match(line)
+        number = NUMBER.match(line)
         if number is None:
-            is_maths = re.match(r"-?\\(?:[dt]?frac|sqrt|pi)", line)
+            is_maths = re.match(r"-?\\(?:[dt]?frac|sqrt|pi|[dt]?binom)", line)
             return _expression(line, self) if is_maths else HEDGE if re.match(r"(?i)either\W+\d", line) else None
         rest = line[number.end() :]
         if _OPERATION.match(rest):
             return _expression(line, self)
         if _OPEN_ENDED.match(rest) or REJECTED.match(rest):
             return HEDGE
-        value = _value(number)
+        value = value_of(number)
         joint = _OTHER_NUMBER.match(rest)
-        other = joint and _NUMBER.match(rest[joint.end() :])
+        other = joint and NUMBER.match(rest[joint.end() :])
         # "120 minutes, or 2 hours" restates the answer in another unit.
-        if other and joint and _value(other) != value and not _other_unit(rest, rest[joint.end() + other.end() :]):
+        if other and joint and value_of(other) != value and not _other_unit(rest, rest[joint.end() + other.end() :]):
             return HEDGE
-        return Reading(number[0], value) if value is None else Reading(_written(value), value)
+        return _reading(number[0], value)
 
     def bare(self, text: str) -> Reading | None:
         line = plain(text).strip().strip("$").strip()
-        is_short = _NUMBER_AND_UNIT.fullmatch(line[:200])
+        is_short = _NUMBER_AND_UNIT.fullmatch(line[:200]) and not text.lstrip().startswith("- ")
         return self.leading(line) if (is_short or _IN_WORDS.fullmatch(line.rstrip("."))) and "?" not in line else None
 
     def stated(self, sentence: str) -> Reading | None:
@@ -106,7 +109,7 @@ class Number(Reader):
         text = _ASIDE.sub("", plain(bold[0] if len(bold) == 1 else sentence))
         if "=" in text:
             return self.leading(text.rpartition("=")[2])
-        numbers = list(_NUMBER.finditer(text))
+        numbers = list(NUMBER.finditer(text))
         if len(numbers) > 1:
             priced = [number for number in numbers if re.search(r"[$€£]", number[0])]
             named = [number for number in numbers[-1:] if re.search(r"\b(?:is|are|be):? \W*$", text[: number.start()])]
@@ -117,9 +120,22 @@ class Number(Reader):
 
 
 def _expression(line: str, reader: Number) -> Reading | None:
-    """The result after "=", or else the expression, which is an answer and equals no gold number."""
+    """The result after "=", or else the expression itself."""
     clause = re.split(r"\.\s|[,;] ", line, maxsplit=1)[0]
-    return reader.leading(_ASIDE.sub("", clause).rpartition("=")[2]) if "=" in clause else Reading(clause)
+    return reader.leading(_ASIDE.sub("", clause).rpartition("=")[2]) if "=" in clause else _result(clause)
+
+
+def _result(text: str) -> Reading:
+    """The last side of an equation, or the first where the rest is its working: 12 = 3 × 4."""
+    sides = re.split(r"=|≈|\\approx", text)
+    value = quantity(sides[-1])
+    if value is None and quantity(sides[0]) == worked_out(sides[-1]):
+        value = quantity(sides[0])
+    return _reading(text, value)
+
+
+def _reading(text: str, value: Fraction | None) -> Reading:
+    return Reading(text) if value is None else Reading(_written(value), value)
 
 
 def _other_unit(*texts: str) -> bool:
@@ -127,20 +143,6 @@ def _other_unit(*texts: str) -> bool:
     return all(units) and len({unit[1] for unit in units if unit}) > 1
 
 
-def _value(number: re.Match[str]) -> Fraction | None:
-    def part(*names: str) -> Fraction:
-        return Fraction(re.sub("[, ]", "", next((number[name] for name in names if number[name]), "0")))
-
-    if number["digits"]:
-        value = part("digits") * Fraction(10) ** int(number["power"] or 0)
-    elif part("bottom", "under"):
-        value = part("whole") + part("top", "over") / part("bottom", "under")
-    else:
-        return None
-    value *= _SCALES.get(number["k"] or number["scale"], 1)
-    return -value if number["sign"] or number["inner_sign"] else value
-
-
 def _written(value: Fraction) -> str:
-    decimal = f"{float(value):.12g}"
+    decimal = f"{float(value):.12g}" if abs(value) < 10**12 else "0"
     return decimal if value.denominator > 1 and Fraction(decimal) == value else str(value)

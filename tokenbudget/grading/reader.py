@@ -1,6 +1,7 @@
 """What each kind of answer must be able to do."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,8 +29,21 @@ class Reader:
     cues: re.Pattern[str] | None = None  # of its own, besides the common ones
 
     def gold(self, target: str) -> list[Any]:
+        """The values that are right; none if `target` is not this kind of answer."""
         reading = self.leading(target)
         return [reading.value] if reading and reading.text is not None else []
+
+    def matches(self, value: Any, accepted: list[Any]) -> bool | None:
+        """None if that could not be decided."""
+        return value in accepted
+
+    def whole(self, inside: str) -> Reading | None:
+        """The answer that a box holds."""
+        return self.leading(inside)
+
+    def together(self, first: Reading, second: Reading) -> Reading:
+        """What two different answers side by side amount to."""
+        return HEDGE
 
     def leading(self, text: str) -> Reading | None:
         """The answer that `text` starts with."""
@@ -38,6 +52,10 @@ class Reader:
     def stated(self, sentence: str) -> Reading | None:
         """The answer that a plain sentence concludes with."""
         return None
+
+    def anywhere(self) -> tuple[Callable[[str], Reading | None], ...]:
+        """How a sentence before the last can give the answer, surest first. Working is too full of numbers for any."""
+        return ()
 
     def bare(self, text: str) -> Reading | None:
         """The answer, if `text` is that and little else."""

@@ -2,7 +2,7 @@
 
 import re
 
-from tokenbudget.grading.markup import first_line, plain, skip
+from tokenbudget.grading.markup import first_line, is_formula, plain, skip
 from tokenbudget.grading.reader import HEDGE, Reader, Reading
 
 _AFFIRMS = ("yes", "true", "valid", "plausible")
@@ -97,7 +97,8 @@ class Words(Reader):
         self._gold = _split(target)
 
     def gold(self, target: str) -> list[tuple[str, ...]]:
-        return [self._gold] if self._gold else []
+        has_word = re.search(r"(?<!\d)[^\W\d_]", target)
+        return [self._gold] if has_word and not is_formula(target) else []
 
     def leading(self, text: str) -> Reading | None:
         listed = _WORD_PER_LINE.match(plain(text))

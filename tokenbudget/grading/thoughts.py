@@ -1,0 +1,37 @@
+"""Where a thought ends and the reply begins, in each family's markers."""
+
+import re
+
+# <think>, <seed:think>, <mm:think>, <ifm|think_fast>, <thinking>, and EXAONE Deep's <thought>.
+_TAG = r"(?:\w{1,12}[:|])?(?:think[\w:]{0,20}|thought)>"
+_PAIRS = (
+    (f"<{_TAG}", f"</{_TAG}"),
+    *(
+        (re.escape(start), re.escape(end))
+        for start, end in (
+            ("[THINK]", "[/THINK]"),  # Mistral
+            ("<|channel|>analysis", "<|channel|>final<|message|>"),  # gpt-oss
+            ("<|channel>", "<channel|>"),  # Gemma 4
+            ("Here are my reasoning steps:", "[BEGIN FINAL RESPONSE]"),  # Apriel
+            ("<|START_THINKING|>", "<|END_THINKING|>"),  # Cohere
+            ("<|inner_prefix|>", "<|inner_suffix|>"),  # Apertus
+            ("◁think▷", "◁/think▷"),  # Kimi VL
+            ("<|open|>think<|sep|>", "<|close|>think<|sep|>"),  # Kimi K3
+            ("<|plamo:begin_think:plamo|>", "<|plamo:end_think:plamo|>"),
+            ("<|begin_of_thought|>", "<|end_of_thought|>"),  # OpenThinker
+        )
+    ),
+)
+_OPENS, _CLOSES = (re.compile("|".join(side)) for side in zip(*_PAIRS, strict=True))
+_SPECIAL_TOKEN = re.compile(
+    r"""<\|(?:open|close)\|>\w{1,20}<\|sep\|> | <[|｜][\w▁:]{1,40}[|｜]> | \[\|\w{1,40}\|\]
+    | <(?:turn\||seed:eos|eos|end_of_turn|/s|/?response)> | \[END\ FINAL\ RESPONSE\]""",
+    re.VERBOSE,
+)
+
+
+def after_thought(response: str) -> str:
+    """The last stretch that lies outside every thought and is not blank, without special tokens."""
+    parts = _CLOSES.split(response.replace("<|begin_of_box|>", "\\boxed{").replace("<|end_of_box|>", "}"))  # GLM's box
+    outside = (_SPECIAL_TOKEN.sub("", _OPENS.split(part, maxsplit=1)[0]) for part in reversed(parts[1:] or parts))
+    return next((part for part in outside if part.strip()), "")
