@@ -2,6 +2,7 @@ import json
 import random
 import re
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
@@ -11,13 +12,15 @@ from tokenbudget.harness.loading import load_tasks
 from tokenbudget.harness.questions import load_questions
 
 ROWS = {"aime": 933, "aime24": 30, "aime25": 30, "gsm8k": 1319, "cruxeval": 800, "bbh": 6507, "arc_challenge": 1172}
-ROWS |= {"gpqa": 200, "gpqa_diamond": 200}
+ROWS |= {"gpqa": 200, "gpqa_diamond": 200, "math500": 500}
 OPPOSITES = {"yes": "No", "no": "Yes", "true": "False", "false": "True", "valid": "invalid", "invalid": "valid"}
 
 
 def wrong_answer(dataset, gold):
     if dataset == "cruxeval":
         return f"[{gold}]"
+    if dataset == "math500":
+        return "987654"
     if re.fullmatch(r"-?\d+", gold):
         return str(int(gold) + 2)
     if re.fullmatch(r"\(?[A-Z]\)?", gold):
@@ -80,13 +83,41 @@ def test_a_missing_gated_or_damaged_dataset_names_the_remedy(tmp_path, monkeypat
         load_questions("gsm8k")
     (tmp_path / "gsm8k").mkdir()
     for text, cause in (
-        ('{"question": "q"}', "row 1: no answer"),
-        ('{"question": "", "answer": "#### 1"}', "row 1: no question"),
+        ('{"question": "q"}', "line 1: no answer"),
+        ('{"question": "", "answer": "#### 1"}', "line 1: no question"),
         ('{"question": "q', "line 1: not valid JSON"),
     ):
         (tmp_path / "gsm8k" / "test.jsonl").write_text(text)
         with pytest.raises(TokenBudgetError, match=cause):
             load_questions("gsm8k")
+
+
+def test_options_that_read_none_or_na_survive_every_route(tmp_path, monkeypatch):
+    """A folder laid out as the hub's repository is goes through the same CSV loader."""
+    hub, own, downloaded = tmp_path / "hub", tmp_path / "own", tmp_path / "downloaded"
+    (part,) = dataset_rows.SOURCES["gpqa"]
+    for folder in (hub, own / "gpqa"):
+        folder.mkdir(parents=True)
+        (folder / "gpqa_main.csv").write_text(",".join(part.columns) + ",Notes\nHow many are left?,None,NA,n/a,3,\n")
+    (hub / "README.md").write_text("---\nconfigs:\n- config_name: gpqa_main\n  data_files: gpqa_main.csv\n---\n")
+    monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
+    monkeypatch.setitem(dataset_rows.SOURCES, "gpqa", [replace(part, hub_id=str(hub))])
+    (question,) = load_questions("gpqa")
+    assert sorted(question["options"]) == ["3", "NA", "None", "n/a"]
+    dataset_rows.download("gpqa", downloaded)
+    for folder in (own, downloaded):
+        monkeypatch.setenv("TOKENBUDGET_DATA_DIR", str(folder))
+        assert load_questions("gpqa") == [question]
+
+
+def test_only_cruxeval_may_have_a_blank_input(tmp_path, monkeypatch):
+    monkeypatch.setenv("TOKENBUDGET_DATA_DIR", str(tmp_path))
+    for file in ("cruxeval/test", "bbh/boolean_expressions"):
+        (tmp_path / file).parent.mkdir()
+        (tmp_path / f"{file}.csv").write_text("id,code,input,output,target\n1,def f(): pass,,None,True\n")
+    assert load_questions("cruxeval") == [{"id": "1", "code": "def f(): pass", "input": "", "target": "None"}]
+    with pytest.raises(TokenBudgetError, match="line 2: no input"):
+        load_questions("bbh")
 
 
 def test_download_fills_a_folder_that_loads(reference_data, tmp_path, monkeypatch):

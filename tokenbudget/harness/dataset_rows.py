@@ -1,7 +1,5 @@
 """Where the datasets' rows come from: the hub, or TOKENBUDGET_DATA_DIR on nodes without a network."""
 
-import csv
-import io
 import json
 import os
 from dataclasses import dataclass
@@ -10,9 +8,9 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import atomic_writer
-from tokenbudget.basics.text import read_text
+from tokenbudget.harness.row_files import Row, check_rows, read_row_file
 
-Row = dict[str, Any]
+AS_WRITTEN = {"keep_default_na": False, "na_values": [""]}  # for the datasets library: only an empty cell is missing
 DATA_DIR = "TOKENBUDGET_DATA_DIR"
 BBH_SUBTASKS = (
     *("boolean_expressions", "causal_judgement", "date_understanding", "disambiguation_qa", "dyck_languages"),
@@ -35,6 +33,7 @@ class Part:
     config: str | None
     split: str
     columns: tuple[str, ...]
+    may_be_blank: tuple[str, ...] = ()
 
 
 _GPQA_COLUMNS = ("Question", "Correct Answer", "Incorrect Answer 1", "Incorrect Answer 2", "Incorrect Answer 3")
@@ -45,7 +44,10 @@ SOURCES = {
     "gsm8k": [Part("gsm8k/test", "openai/gsm8k", "main", "test", ("question", "answer"))],
     "gpqa": [Part("gpqa/gpqa_main", "Idavidrein/gpqa", "gpqa_main", "train", _GPQA_COLUMNS)],
     "gpqa_diamond": [Part("gpqa/gpqa_diamond", "Idavidrein/gpqa", "gpqa_diamond", "train", _GPQA_COLUMNS)],
-    "cruxeval": [Part("cruxeval/test", "cruxeval-org/cruxeval", None, "test", ("id", "code", "input", "output"))],
+    "cruxeval": [  # a function may take no argument
+        Part("cruxeval/test", "cruxeval-org/cruxeval", None, "test", ("id", "code", "input", "output"), ("input",))
+    ],
+    "math500": [Part("math500/test", "HuggingFaceH4/MATH-500", None, "test", ("unique_id", "problem", "answer"))],
     "bbh": [Part(f"bbh/{name}", "SaylorTwift/bbh", name, "test", ("input", "target")) for name in BBH_SUBTASKS],
     "arc_challenge": [
         Part(
@@ -78,6 +80,8 @@ def _from_hub(part: Part) -> list[Row]:
 
     try:
         rows = datasets.load_dataset(part.hub_id, part.config, split=part.split)
+        if lost_cells(rows.select_columns([name for name in part.columns if name in rows.column_names])):
+            rows = datasets.load_dataset(part.hub_id, part.config, split=part.split, **AS_WRITTEN)
     except Exception as error:  # the hub's errors have no common base
         gated = (
             f"It is gated: accept its terms at https://huggingface.co/datasets/{part.hub_id} and run `hf auth login`. "
@@ -87,7 +91,7 @@ def _from_hub(part: Part) -> list[Row]:
             f"{gated if 'gpqa' in part.file else ''}"
             f"For a node without a network, run `tokenbudget download DIR` on one that has it, and set {DATA_DIR}=DIR."
         ) from error
-    return _checked(list(rows), part, part.hub_id)
+    return _checked({f"row {number}": row for number, row in enumerate(rows, 1)}, part, part.hub_id)
 
 
 def _from_folder(part: Part, folder: Path) -> list[Row]:
@@ -102,40 +106,14 @@ def _from_folder(part: Part, folder: Path) -> list[Row]:
             f"{folder / part.file}.jsonl is missing. On a machine with a network, run `tokenbudget download {folder}` "
             f"to fetch {part.hub_id}, or unset {DATA_DIR} to load from the hub.{gated}"
         )
-    text = read_text(path)
-    return _checked(_csv_rows(text, part) if path.suffix == ".csv" else _jsonl_rows(text, path), part, str(path))
+    return _checked(read_row_file(path, part.columns), part, str(path))
 
 
-def _csv_rows(text: str, part: Part) -> list[Row]:
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    header, *records = [cells for cells in lines if "".join(cells).strip()] or [[]]
-    proper = {column.casefold(): column for column in part.columns}
-    columns = [proper.get(cell.strip().casefold(), cell) for cell in header]
-    return [dict(zip(columns, cells, strict=False)) for cells in records]
+def lost_cells(table: Any) -> bool:
+    """Whether the datasets library may have read a CSV cell such as None or NA as missing, as pandas does."""
+    return table.info.builder_name == "csv" and any(column.null_count for column in table.data.columns)
 
 
-def _jsonl_rows(text: str, path: Path) -> list[Row]:
-    rows = []
-    for number, line in enumerate(text.split("\n"), 1):
-        try:
-            rows += [json.loads(line)] if line.strip() else []
-        except ValueError as error:
-            raise TokenBudgetError(f"{path}, line {number}: not valid JSON ({error}). Download it again.") from None
-    return rows
-
-
-def _holds(row: object, column: str) -> bool:
-    value = row.get(column) if isinstance(row, dict) else None
-    return value is not None and (value != "" or column == "input")  # a CRUXEval function may take no argument
-
-
-def _checked(rows: list[Row], part: Part, where: str) -> list[Row]:
-    if not rows:
-        raise TokenBudgetError(f"{where} has no rows.")
-    for number, row in enumerate(rows, 1):
-        if missing := [column for column in part.columns if not _holds(row, column)]:
-            raise TokenBudgetError(
-                f"{where}, row {number}: no {', '.join(missing)}. It needs {', '.join(part.columns)}."
-            )
-    return [{column: row[column] for column in part.columns} for row in rows]
+def _checked(rows: dict[str, Row], part: Part, where: str) -> list[Row]:
+    check_rows(rows, part.columns, where, part.may_be_blank)
+    return [{column: row[column] for column in part.columns} for row in rows.values()]

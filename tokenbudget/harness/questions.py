@@ -8,7 +8,8 @@ from string import ascii_uppercase
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.demo.puzzles import KINDS, draw_puzzle
-from tokenbudget.harness.dataset_rows import SOURCES, Row, read_rows
+from tokenbudget.harness.dataset_rows import SOURCES, read_rows
+from tokenbudget.harness.row_files import Row
 from tokenbudget.thinking.settings import derive_seed
 
 DEMO_QUESTIONS = 1000
@@ -23,19 +24,31 @@ def load_questions(dataset: str) -> list[Row]:
         puzzles = [draw_puzzle(dataset, rng) for _ in range(DEMO_QUESTIONS)]
         return [{"id": str(index), "question": p.question, "target": p.answer} for index, p in enumerate(puzzles)]
     if dataset not in SOURCES:
-        raise TokenBudgetError(f"No dataset {dataset!r}; choose from {', '.join(SOURCES)}.")
+        raise TokenBudgetError(
+            f"No dataset {dataset!r}; choose from {', '.join(SOURCES)}, or name a .csv or .jsonl file."
+        )
     parts = []
     for part in SOURCES[dataset]:
         subtask = part.config if dataset == "bbh" else None
         questions = [
-            {"id": f"{subtask}/{index}", "subtask": subtask} | _bbh(row)
-            if subtask
-            else {"id": str(index)} | _SHAPES[dataset](row)
+            _question(dataset, subtask, index, row)
             for index, row in enumerate(read_rows(part))
             if index not in BROKEN_BBH.get(subtask or "", ())
         ]
         parts.append(sorted(questions, key=lambda question: derive_seed(dataset, question["id"])))
     return [question for turn in zip_longest(*parts) for question in turn if question]
+
+
+def _question(dataset: str, subtask: str | None, index: int, row: Row) -> Row:
+    try:
+        if subtask:
+            return {"id": f"{subtask}/{index}", "subtask": subtask} | _bbh(row)
+        return {"id": str(index)} | _SHAPES[dataset](row)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise TokenBudgetError(
+            f"{subtask or dataset}, row {index + 1}: a cell is not of the kind that the hub's copy holds ({error}). "
+            "Run `tokenbudget download` again."
+        ) from None
 
 
 def _aime(identifier: object, problem: str, answer: object) -> Row:
@@ -49,9 +62,13 @@ def _gsm8k(row: Row) -> Row:
     return {"question": row["question"], "target": row["answer"].rpartition("####")[2].strip().replace(",", "")}
 
 
-def _multiple_choice(question: str, options: Sequence[str], right: int) -> Row:
+def with_options(question: str, options: Sequence[str]) -> str:
     listed = "\n".join(f"({letter}) {option}" for letter, option in zip(ascii_uppercase, options, strict=False))
-    return {"question": f"{question.strip()}\n\n{listed}", "options": list(options), "target": ascii_uppercase[right]}
+    return f"{question.strip()}\n\n{listed}"
+
+
+def _multiple_choice(question: str, options: Sequence[str], right: int) -> Row:
+    return {"question": with_options(question, options), "options": list(options), "target": ascii_uppercase[right]}
 
 
 def _gpqa(row: Row) -> Row:
@@ -93,6 +110,7 @@ _SHAPES: dict[str, Callable[[Row], Row]] = {
     "aime24": lambda row: _aime(row["ID"], row["Problem"], row["Answer"]),
     "aime25": lambda row: _aime(row["id"], row["problem"], row["answer"]),
     "gsm8k": _gsm8k,
+    "math500": lambda row: {"id": row["unique_id"], "question": row["problem"], "target": str(row["answer"])},
     "gpqa": _gpqa,
     "gpqa_diamond": _gpqa,
     "cruxeval": _cruxeval,

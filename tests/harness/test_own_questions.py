@@ -1,0 +1,104 @@
+import json
+from contextlib import suppress
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from tokenbudget import TokenBudgetError
+from tokenbudget.harness import row_files
+from tokenbudget.harness.dataset_rows import SOURCES
+from tokenbudget.harness.own_questions import read_questions
+from tokenbudget.harness.questions import load_questions
+
+
+def read(folder, name, text, grader="number", encoding="utf-8"):
+    (folder / name).write_text(text, encoding=encoding)
+    return read_questions(folder / name, grader)
+
+
+def test_the_order_is_shuffled_and_outlives_the_files_form_and_order(tmp_path):
+    numbers = range(30)
+    plain = read(tmp_path, "a.csv", "question,answer\n" + "".join(f"é {n}?,{n}\n" for n in numbers))
+    saved = "My sums\r\n Answer ;QUESTION;\r\n" + "".join(f"{n};é {n}?;\r\n;;\r\n" for n in reversed(numbers))
+    lines = "".join(json.dumps({"question": f"é {n}?", "answer": n}) + "\n" for n in numbers)
+    assert plain == read(tmp_path, "b.csv", saved, encoding="utf-16") == read(tmp_path, "c.jsonl", lines)
+    order = [int(question["answer"]) for question in plain]
+    assert order != sorted(order) == list(numbers)
+
+
+@pytest.mark.parametrize("options", ["None|NA", '"[""None"", ""NA""]"', "\"['None', 'NA']\"", '"A. None\nB. NA"'])
+def test_options_are_lettered(tmp_path, options):
+    (question,) = read(tmp_path, "a.csv", f"question,options,answer\nWhich?,{options},NA\n", "choice")
+    assert question == {"question": "Which?\n\n(A) None\n(B) NA", "options": ["None", "NA"], "answer": "NA"}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "grader", "cause"),
+    [
+        ("a.csv", "prompt,answer\nq,1", "number", "needs a header with question, answer; its first line is 'prompt"),
+        ("a.csv", "question,answer", "number", "has no rows"),
+        ("a.csv", "question,answer,Answer\nq,1,2", "number", "two columns named answer"),
+        ("a.csv", "question,answer\nq,1\nr,1,000", "number", "line 3.*more cells than columns"),
+        ("a.csv", 'question,answer\n"q,1\nr,2', "number", "line 2: not valid CSV"),
+        ("a.csv", 'question,answer\n"q\nq",1\nr, ', "number", "line 4: no answer"),
+        ("a.csv", "question,answer\nq,1\nr,Paris", "number", "line 3: The gold answer 'Paris' is no number"),
+        ("a.csv", "question,answer,options\nq,C,x|y", "choice", "line 2: The gold answer 'C'"),
+        ("a.csv", "question,answer,options\nq,A,x y", "choice", "2 to 26 texts"),
+        ("a.csv", "question,answer,options\nq,1,1|2", "number", "need the grader choice"),
+        ("a.jsonl", '{"question": "q", "answer": ["a", "b"]}', "text", "one text or number"),
+        ("a.jsonl", '[{"question": "q", "answer": 1}]', "number", "one object"),
+        ("a.jsonl", '{"question": "\\ud800", "answer": 1}', "number", "not valid JSON"),
+        ("a.jsonl", "[" * 10**5, "number", "nested more than 20"),
+        ("a.jsonl", '{"x": ' + "[" * 25 + "]" * 25 + "}", "number", "nested more than 20"),
+        ("a.jsonl", "{}\n" * 100_001, "number", "limit is 100,000 rows"),
+        ("a.jsonl", "\n" * 1_000_001, "number", "more than 1,000,000 lines"),
+        ("a.csv", "question,answer\n" + "q" * 200_000 + ",1", "number", "line 2.*limit"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_a_bad_file_names_the_line_and_the_cause(tmp_path, name, text, grader, cause):
+    with pytest.raises(TokenBudgetError, match=cause):
+        read(tmp_path, name, text, grader)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (tmp_path / "a.csv").open("wb") as file:
+        file.truncate(row_files.LARGEST_BYTES + 1)
+    with pytest.raises(TokenBudgetError, match="the limit is 64 MB"):
+        read_questions(tmp_path / "a.csv", "number")
+
+
+seeded = settings(
+    derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+CELLS = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.sampled_from(["A", "1", "a|b", "["])
+    | st.text(max_size=5),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["label", "text"]), inner),
+    max_leaves=4,
+)
+CSV_BYTES = st.lists(st.sampled_from([b",", b'"', b"\n", b"\r", b"1", b"A", b"|", b"["]) | st.binary(max_size=2))
+
+
+@pytest.mark.parametrize("dataset", ["own", "aime", "gsm8k", "gpqa", "cruxeval", "arc_challenge", "math500"])
+@seeded
+@given(data=st.data(), as_csv=st.booleans())
+def test_any_file_gives_questions_or_a_clear_error(tmp_path_factory, monkeypatch, dataset, data, as_csv):
+    folder = tmp_path_factory.mktemp("fuzz")
+    monkeypatch.setenv("TOKENBUDGET_DATA_DIR", str(folder))
+    part = SOURCES.get(dataset, [None])[0]
+    columns = part.columns if part else ("question", "answer", "options")
+    path = folder / f"{part.file if part else 'own'}.{'csv' if as_csv else 'jsonl'}"
+    path.parent.mkdir(exist_ok=True)
+    if as_csv:
+        path.write_bytes(",".join(columns).encode() + b"\n" + b"".join(data.draw(CSV_BYTES)))
+    else:
+        path.write_text(json.dumps(data.draw(st.fixed_dictionaries(dict.fromkeys(columns, CELLS)))))
+    grader = data.draw(st.sampled_from(["number", "choice", "literal", "text"]))
+    with suppress(TokenBudgetError):
+        assert load_questions(dataset) if part else read_questions(path, grader)

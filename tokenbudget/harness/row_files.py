@@ -1,0 +1,109 @@
+"""Rows of questions in a CSV or JSON Lines file. A CSV cell is text as written, so None and NA are words."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.text import read_text
+
+Row = dict[str, Any]
+SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson")
+LARGEST_BYTES = 64 * 2**20
+MOST_LINES = 1_000_000
+MOST_ROWS = 100_000
+MOST_COLUMNS = 200
+DEEPEST = 20
+_HEADER_WITHIN = 10  # lines, since a title may stand above it
+
+
+def read_row_file(path: Path, columns: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Row]:
+    """Each row under its place in the file, such as "line 3". The named columns are found in any case."""
+    text = read_text(path, LARGEST_BYTES)
+    if text.count("\n") > MOST_LINES:
+        raise TokenBudgetError(f"{path} has more than {MOST_LINES:,} lines, which is the limit.")
+    proper = {column.casefold(): column for column in (*columns, *optional)}
+    records = _csv_records(text, path, columns) if path.suffix.lower().endswith("sv") else _json_records(text, path)
+    rows: dict[str, Row] = {}
+    for number, cells in records:
+        if len(rows) == MOST_ROWS or len(cells) > MOST_COLUMNS:
+            raise TokenBudgetError(f"{path}, line {number}: the limit is {MOST_ROWS:,} rows of {MOST_COLUMNS} columns.")
+        named = [(proper.get(name.strip().casefold(), name.strip()), cell) for name, cell in cells if name.strip()]
+        if twice := [column for column in proper.values() if sum(name == column for name, _ in named) > 1]:
+            raise TokenBudgetError(f"{path} has two columns named {twice[0]}. Remove or rename one.")
+        rows[f"line {number}"] = dict(named)
+    return rows
+
+
+def check_rows(rows: dict[str, Row], columns: Sequence[str], where: str, may_be_blank: Sequence[str] = ()) -> None:
+    if not rows:
+        raise TokenBudgetError(f"{where} has no rows.")
+    for place, row in rows.items():
+        blank = [column for column in columns if not str(row.get(column)).strip() and column not in may_be_blank]
+        if missing := [column for column in columns if row.get(column) is None or column in blank]:
+            raise TokenBudgetError(f"{where}, {place}: no {', '.join(missing)}. It needs {', '.join(columns)}.")
+
+
+def _csv_records(text: str, path: Path, columns: Sequence[str]) -> Iterator[tuple[int, list[tuple[str, Any]]]]:
+    above, delimiter = _header_place(text, path, columns)
+    lines = csv.reader(islice(io.StringIO(text), above, None), delimiter=delimiter, skipinitialspace=True, strict=True)
+    number = above + 1
+    try:
+        header = next(lines)
+        width = max(index for index, name in enumerate(header, 1) if name.strip())
+        number = above + lines.line_num + 1
+        for cells in lines:
+            if "".join(cells[width:]).strip():
+                raise csv.Error(f"there are more cells than columns; put quotes around one that holds {delimiter!r}")
+            if "".join(cells).strip() and cells != header:
+                yield number, list(zip(header[:width], cells, strict=False))
+            number = above + lines.line_num + 1
+    except csv.Error as error:
+        raise TokenBudgetError(f"{path}, line {number}: not valid CSV ({error}).") from None
+
+
+def _header_place(text: str, path: Path, columns: Sequence[str]) -> tuple[int, str]:
+    """How many lines stand above the header, and its delimiter."""
+    lines = [line[:20_000] for line in text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]]
+    for above, line in enumerate(lines):
+        for delimiter in ",;\t|":
+            names = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            if {column.casefold() for column in columns} <= {name.strip().casefold() for name in names}:
+                return above, delimiter
+    raise TokenBudgetError(f"{path} needs a header with {', '.join(columns)}; its first line is {lines[0]!r:.100}.")
+
+
+def _json_records(text: str, path: Path) -> Iterator[tuple[int, list[tuple[str, Any]]]]:
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.strip():
+            continue
+        too_deep = TokenBudgetError(f"{path}, line {number}: nested more than {DEEPEST} deep, which is the limit.")
+        try:
+            row = json.loads(line)
+            if re.search(r"\\u[dD][89a-fA-F]", line):
+                json.dumps(row, ensure_ascii=False).encode()  # half of a surrogate pair is no text
+        except RecursionError:
+            raise too_deep from None
+        except ValueError as error:
+            raise TokenBudgetError(
+                f"{path}, line {number}: not valid JSON ({error}). Each line must hold one whole object."
+            ) from None
+        if not isinstance(row, dict):
+            raise TokenBudgetError(f"{path}, line {number}: each line must hold one object, in braces.")
+        if _is_too_deep(row):
+            raise too_deep
+        yield number, list(row.items())
+
+
+def _is_too_deep(row: Row) -> bool:
+    level: list[Any] = [row]
+    for _ in range(DEEPEST):
+        inner = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
+        if not (level := [item for item in inner if isinstance(item, dict | list)]):
+            return False
+    return True
