@@ -47,6 +47,7 @@ def test_options_are_lettered(tmp_path, options):
         ("a.csv", "question,answer,options\nq,A,x y", "choice", "2 to 26 texts"),
         ("a.csv", "question,answer,options\nq,1,1|2", "number", "need the grader choice"),
         ("a.jsonl", '{"question": "q", "answer": ["a", "b"]}', "text", "one text or number"),
+        ("a.jsonl", '{"question": "q", "answer": NaN}', "text", "line 1: no answer"),
         ("a.jsonl", '[{"question": "q", "answer": 1}]', "number", "one object"),
         ("a.jsonl", '{"question": "\\ud800", "answer": 1}', "number", "not valid JSON"),
         ("a.jsonl", "[" * 10**5, "number", "nested more than 20"),

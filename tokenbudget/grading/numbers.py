@@ -49,6 +49,7 @@ _NUMBERED_STEPS = re.compile(r"[\s*]*1\. +[^\n]+\s+2\.")
 _NUMBER_AND_UNIT = re.compile(
     r"(?:[a-zA-Z] ?= ?)?(?:[^a-zA-Z\n=]|\\[dt]?frac){1,40}(?: ?[a-zA-Z/]+)?(?: [a-z]+){0,2}\W*"
 )
+_AMBIGUOUS = re.compile(r"\d[a-df-z]|^\([^-]*\)$|-$")  # 2k may be algebra, and a spreadsheet's (7) or 7- negative
 _SPACED_SIGN = re.compile(r"^([ :$*]*(?:\\[(\[] ?)?[-−]) +")  # at the start of a line it would be a bullet
 _ASIDE = re.compile(r"\([^()]*[a-z]{3}[^()]*\)|<<[^<>]*>>")
 
@@ -59,7 +60,7 @@ class Number(Reader):
     def gold(self, target: str) -> list[Fraction]:
         """One AIME question accepts two answers: "080 or 081 (both were accepted)"."""
         parts = plain(_ASIDE.sub("", target)).split(" or ")
-        values = [None if re.search(r"\d[a-df-z]", part) else quantity(part) for part in parts]  # 2k may be algebra
+        values = [None if _AMBIGUOUS.search(part) else quantity(part) for part in parts]
         return [] if None in values else [value for value in values if value is not None]
 
     def whole(self, inside: str) -> Reading | None:

@@ -15,7 +15,7 @@ NUMBER = re.compile(
     (?:(?:(?P<whole>\d{{1,30}})(?:\ |(?=\\)))?
         (?:\\[dt]?frac\{{(?P<top>-?{_DECIMAL})\}}\{{(?P<bottom>{_DECIMAL})\}}
           | (?P<over>{_DECIMAL})\ ?/\ ?(?P<under>{_DECIMAL}))
-      | (?P<digits>{_DECIMAL})(?:(?:e|\ ?(?:\\times|\\cdot|×|x)\ ?10\^\{{?)(?P<power>[-+]?\d{{1,2}})\}}?)?
+      | (?P<digits>{_DECIMAL})(?:(?:[eE]|\ ?(?:\\times|\\cdot|×|x)\ ?10\^\{{?)(?P<power>[-+]?\d{{1,2}})\}}?)?
     )(?:(?P<k>k)\b|\ +(?P<scale>(?:hundred|thousand|[mb]illion|trillion)\b|[千万亿]))?""",
     re.VERBOSE,
 )

@@ -84,7 +84,7 @@ def _json_records(text: str, path: Path) -> Iterator[tuple[int, list[tuple[str, 
             continue
         too_deep = TokenBudgetError(f"{path}, line {number}: nested more than {DEEPEST} deep, which is the limit.")
         try:
-            row = json.loads(line)
+            row = json.loads(line, parse_constant=lambda name: None if name == "NaN" else float(name))  # pandas' blank
             if re.search(r"\\u[dD][89a-fA-F]", line):
                 json.dumps(row, ensure_ascii=False).encode()  # half of a surrogate pair is no text
         except RecursionError:
