@@ -5,16 +5,87 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from tests.support.runs import sweep_config, swept_rows
 from tokenbudget import TokenBudgetError
 from tokenbudget.harness import row_files
 from tokenbudget.harness.dataset_rows import SOURCES
+from tokenbudget.harness.loading import load_tasks
 from tokenbudget.harness.own_questions import read_questions
 from tokenbudget.harness.questions import load_questions
+from tokenbudget.sweep.runner import run_sweep
+
+TARGET = "doc_to_text: question\ndoc_to_target: target"
 
 
 def read(folder, name, text, grader="number", encoding="utf-8"):
     (folder / name).write_text(text, encoding=encoding)
     return read_questions(folder / name, grader)
+
+
+def own_task(folder, text, grader="number", keys="", metadata="questions: sums.csv, "):
+    (folder / "sums.csv").write_text(text)
+    (folder / "sums.yaml").write_text(
+        "task: sums\nclass: !function tokenbudget.harness.task.BudgetTask\n"
+        f"metadata: {{{metadata}grader: {grader}}}\n{keys}"
+    )
+    return load_tasks(["sums"], folder)[0]
+
+
+@pytest.mark.parametrize(
+    ("grader", "gold", "right", "wrong"),
+    [
+        ("number", "1200", "1{,}200}", "12}"),
+        ("gpqa", "B", "B}", "A}"),
+        ("math", r"2\pi", r"\pi + \pi}", r"\pi}"),
+        ("literal", "None", " None", " 'None'"),
+        ("text", "NA", " na.", " EU"),
+    ],
+)
+def test_three_lines_make_a_task(tmp_path, grader, gold, right, wrong):
+    task = own_task(tmp_path, f"question,answer\nWhat is {{{{ 1 + 1 }}}}?,{gold}\n", grader)
+    assert task.messages(0)[0]["content"].startswith("What is {{ 1 + 1 }}?\n\nReply with")
+    prefix = task.settings({}).answer_prefix
+    assert [task.is_correct(0, prefix + reply) for reply in (right, wrong)] == [1, 0]
+
+
+def test_the_usual_keys_override_the_defaults(tmp_path):
+    keys = "doc_to_text: '{{topic}}: {{question}}'\ngeneration_kwargs: {answer_prefix: 'So'}"
+    task = own_task(tmp_path, "question,answer,topic\n1+1?,2,Sums\n", keys=keys)
+    assert task.messages(0)[0]["content"] == "Sums: 1+1?"
+    assert (task.settings({}).answer_prefix, task.config()["generation_kwargs"]["max_gen_toks"]) == ("So", 32)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"keys": "doc_to_text: qestion"}, "doc_to_text names qestion.*have question"),
+        ({"keys": "doc_to_target: '{{gold}}'"}, "doc_to_target names gold"),
+        ({"keys": "doc_to_text: '{{question'"}, "no valid template"),
+        ({"metadata": "questions: other.csv, "}, "other.csv does not exist"),
+        ({"metadata": "questions: sums.xlsx, "}, "name a .csv or .jsonl file"),
+        ({"metadata": ""}, "set metadata.questions"),
+        ({"metadata": "questions: demo_short, ", "grader": "choice", "keys": TARGET}, r"question 0: The gold answer"),
+    ],
+)
+def test_a_bad_task_file_is_refused_as_it_loads(tmp_path, changes, cause):
+    with pytest.raises(TokenBudgetError, match=cause):
+        own_task(tmp_path, "question,answer\n1+1?,2\n", **changes)
+
+
+def test_a_csv_that_lm_eval_loads_keeps_none_too(tmp_path, monkeypatch):
+    monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
+    keys = f"{TARGET}\ndataset_path: csv\ndataset_kwargs: {{data_files: {{test: {tmp_path}/sums.csv}}}}"
+    task = own_task(tmp_path, "question,target\nWhere?,NA\n", "text", keys, metadata="")
+    assert task.is_correct(0, "Answer: NA") == 1
+
+
+def test_the_toy_model_is_swept_on_a_file(hf_thinker, tmp_path):
+    puzzles = load_questions("demo_short")[:6]
+    text = "question,answer\n" + "".join(f"{each['question']},{each['target']}\n" for each in puzzles)
+    own_task(tmp_path, text, keys="doc_to_text: question\ngeneration_kwargs: {answer_prefix: 'Answer:'}")
+    config = sweep_config(hf_thinker, tmp_path / "out", tasks=["sums"], include_path=tmp_path, budgets=[0, 24])
+    run_sweep(config, thinker=hf_thinker)
+    assert [row["acc"] for (_, budget, _), row in swept_rows(tmp_path / "out").items() if budget == 24] == [1] * 6
 
 
 def test_the_order_is_shuffled_and_outlives_the_files_form_and_order(tmp_path):

@@ -8,6 +8,9 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
+from jinja2 import TemplateSyntaxError, meta
+from lm_eval.utils import env
+
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.grading import KINDS, check_gold
 from tokenbudget.harness.questions import load_questions, with_options
@@ -42,8 +45,9 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
     return defaults | config | {"generation_kwargs": generation | limit | given}
 
 
-def questions_of(metadata: dict[str, Any]) -> list[Row]:
-    """What `metadata.questions` names: a dataset of ours, or a file."""
+def questions_of(config: Any) -> list[Row]:
+    """What `metadata.questions` names in lm-eval's TaskConfig: a dataset of ours, or a file."""
+    metadata = config.metadata
     if not _names_file(metadata):
         return load_questions(str(metadata["questions"]))
     # lm-eval records the task file as config_source; a task built in Python has none.
@@ -52,7 +56,13 @@ def questions_of(metadata: dict[str, Any]) -> list[Row]:
         raise TokenBudgetError(
             f"{beside} does not exist. The path in metadata.questions starts at the task file's folder."
         )
-    return read_questions(beside, metadata["grader"])
+    questions = read_questions(beside, metadata["grader"])
+    for key in () if config.process_docs else ("doc_to_text", "doc_to_target"):
+        if unknown := _columns_in(getattr(config, key), f"{config.task}: {key}") - questions[0].keys():
+            raise TokenBudgetError(
+                f"{config.task}: {key} names {min(unknown)}, and the rows of {beside} have {', '.join(questions[0])}."
+            )
+    return questions
 
 
 def read_questions(path: Path, grader: str) -> list[Row]:
@@ -71,6 +81,16 @@ def read_questions(path: Path, grader: str) -> list[Row]:
 
 def _names_file(metadata: dict[str, Any]) -> bool:
     return isinstance(name := metadata.get("questions"), str) and name.lower().endswith(SUFFIXES)
+
+
+def _columns_in(template: Any, where: str) -> set[str]:
+    """lm-eval would take a misspelt column for the text itself, and ask every question with that one word."""
+    if not isinstance(template, str):
+        return set()
+    try:
+        return {template} if template.isidentifier() else meta.find_undeclared_variables(env.parse(template))
+    except TemplateSyntaxError as error:
+        raise TokenBudgetError(f"{where} is no valid template: {error}") from None
 
 
 def _question(row: Row, grader: str) -> Row:

@@ -8,16 +8,17 @@ from lm_eval.api.filter import FilterEnsemble
 from lm_eval.api.task import ConfigurableTask
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.grading import DATASETS, grade
+from tokenbudget.grading import DATASETS, check_gold, grade
+from tokenbudget.harness.dataset_rows import AS_WRITTEN, lost_cells
 from tokenbudget.harness.evaluation import need_chat_template
-from tokenbudget.harness.questions import load_questions
+from tokenbudget.harness.own_questions import questions_of, with_defaults
 from tokenbudget.harness.records import trace_fields
 
 METRICS = ("acc", "no_answer", "cut_off", "thinking_tokens", "answer_tokens")
 
 
 class BudgetTask(ConfigurableTask):
-    """Reads two keys of the task's `metadata`: `grader`, and `questions` for a dataset of ours."""
+    """Reads two keys of the task's `metadata`: `grader`, and `questions` for a dataset of ours or a file."""
 
     NEEDS_BUDGET = True
 
@@ -28,6 +29,7 @@ class BudgetTask(ConfigurableTask):
             raise TokenBudgetError(
                 f"{config['task']}: BudgetTask does its own grading. Remove {min(replaced)}, or the class."
             )
+        config = with_defaults(config)
         defaults = {
             "output_type": "generate_until",
             "test_split": "test",
@@ -42,12 +44,21 @@ class BudgetTask(ConfigurableTask):
         super().__init__(config=defaults | given | {"generation_kwargs": generation})
         if self.config.repeats > 1:  # the default filter would keep the first reply only
             self._filters = [FilterEnsemble("none", [])]
+        for doc_id, doc in enumerate(self.eval_docs):  # now, and not after hours of generation
+            try:
+                check_gold(config["metadata"]["grader"], self.doc_to_target(doc), options=doc.get("options") or ())
+            except TokenBudgetError as error:
+                raise TokenBudgetError(f"{config['task']}, question {doc_id}: {error}") from None
 
     def download(self, dataset_kwargs: dict[str, Any] | None = None, **options: Any) -> None:
-        if source := self.config.metadata.get("questions"):
-            self.dataset = {"test": datasets.Dataset.from_list(load_questions(source))}
+        if self.config.metadata.get("questions"):
+            self.dataset = {"test": datasets.Dataset.from_list(questions_of(self.config))}
+        elif not (self.DATASET_PATH or self.config.custom_dataset):
+            raise TokenBudgetError(f"{self.config.task}: set metadata.questions to a file, or give a dataset_path.")
         else:
             super().download(dataset_kwargs, **options)
+            if not self.config.custom_dataset and any(map(lost_cells, self.dataset.values())):
+                super().download(AS_WRITTEN | (dataset_kwargs or {}), **options)
 
     def build_all_requests(self, **options: Any) -> None:
         need_chat_template(options)  # also where the evaluator is not wrapped
