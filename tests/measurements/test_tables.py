@@ -120,6 +120,7 @@ PARAMETERS = "task,A,b,D,t0,c\nt,0.7,0.003,0.2,0.1,0.01\n"
         ("task,budget,accuracy,n\nt,low,0.5,9\nt,high,0.6,9", "numbers of tokens, not 'low', 'high'"),
         (CLEAN.replace("512", "10²"), "not a number"),
         (CLEAN.replace("512", "#REF!"), "not a number"),
+        ("task,question,budget,correct\nt,1,0,1\nt,2,0,1\nTotal,,0,2", "line 4: correct is 2"),
         ("task,budget,correct,n\nt,0,11,10", "of only 10 trials"),
         ("task,question,budget,correct\nt,1,0,maybe", "correct is 'maybe'"),
         ("budget,n,A1,B1\n0,9,28,0.1\n8,9,52,0.3", "column A1: accuracy is '28'.*% sign"),

@@ -14,7 +14,20 @@ from tokenbudget import __version__
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.cli.output import complain
 
-COMMANDS = ("demo", "download", "sweep", "submit", "status", "fit", "solve", "simulate", "report", "policy", "replay")
+COMMANDS = (
+    "demo",
+    "download",
+    "sweep",
+    "submit",
+    "status",
+    "fit",
+    "profile",
+    "solve",
+    "simulate",
+    "report",
+    "policy",
+    "replay",
+)
 
 app = typer.Typer(
     help="How many thinking tokens each kind of request should get.",

@@ -63,9 +63,12 @@ def _could_name_arms(name: str, rows: pd.DataFrame) -> bool:
     are_numbers, by_question = all(map(is_numeral, labels)), np.isfinite(rows["question"]).any()
     if _OUTCOME.fullmatch(name) and (are_numbers or by_question):
         return False
-    present = rows.drop_duplicates(["task", "budget", "question", "arm"])
-    if by_question and present.duplicated(["task", "budget", "question"], keep=False).mean() < 0.5:
-        return False  # arms are put to the same questions
+    present = rows.groupby(["task", "budget", "question", "arm"])[["trials"]].sum().reset_index()
+    if by_question:  # arms are put to the same questions, each about equally often
+        usual = present.groupby(["task", "budget", "arm"])["trials"].transform("mean")
+        shared = present.duplicated(["task", "budget", "question"], keep=False)
+        if shared.mean() < 0.5 or (present["trials"] / usual).std() > 0.2:
+            return False
     return not (are_numbers or by_question) or 2 * len(labels) <= len(present)  # and come back at other budgets
 
 

@@ -21,6 +21,7 @@ MOST_COLUMNS = 1000
 MOST_CELLS = 20_000_000
 BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
 _RULE = re.compile(r"[-:=+| \t]*")
+_REMARK = re.compile(r"(?m)^(#|//|```).*")
 _EMPHASIS = re.compile(r"(\*{1,3}|_{1,3}|`{1,2}|\$)(.+)\1")
 _MARKUP = re.compile(r"\*\*|`|</?(?:b|i|u|em|strong|code)>|\\(?=[_*%#])")
 
@@ -57,8 +58,8 @@ def read_grids(path: Path, tests: Sequence[HeaderTest], largest_bytes: int = LAR
             [(Grid(f"{path}, sheet {name}", [], lines, ".", True, ("sheet", name))) for name, lines in sheets], tests
         )
     text = decode(data, path)
-    if re.match(r'\s*(\[\s*)?\{\s*"', text):
-        grid = _records(text, path)
+    if re.match(r'\s*(\[\s*)?\{\s*"', _REMARK.sub("", text[:10_000])):
+        grid = _records(_REMARK.sub("", text), path)
         return [grid] if any(test(grid.headings) for test in tests) else []
     try:
         for test in tests:
@@ -154,18 +155,19 @@ def _plain(cell: str) -> str:
 
 
 def _records(text: str, path: Path) -> Grid:
-    """JSON Lines, or one JSON list of objects. Values that are themselves lists or objects are passed over."""
+    """JSON Lines, or one JSON list of objects. Other values that are lists or objects are passed over."""
     is_list = text.lstrip().startswith("[")
     records: list[tuple[int, dict[str, Any]]] = []
     for number, line in enumerate([text] if is_list else text.split("\n"), 1):
         try:
             found = parse_json(line, MOST_CELLS) if line.strip() else []
-            items = list(enumerate(found, 1)) if is_list else [(number, found)] * (found != [])
+            items: list[tuple[int, Any]] = list(enumerate(found, 1)) if is_list else [(number, found)] * (found != [])
             if not all(isinstance(item, dict) for _, item in items):
                 raise ValueError("it holds something else")
         except ValueError as error:
             raise TokenBudgetError(f"{path}, line {number}: a JSON object is needed for each row ({error}).") from None
-        records += items
+        # An OpenAI response keeps its token counts under `usage`.
+        records += [(at, item["usage"] | item if isinstance(item.get("usage"), dict) else item) for at, item in items]
     keys = list(dict.fromkeys(key for _, record in records for key in record))
     _check_size(str(path), len(keys), len(records))
     lines = [(number, [_json_text(record.get(key)) for key in keys]) for number, record in records]

@@ -179,7 +179,7 @@ def _value(heading: str, cell: str, notation: Notation) -> float:
     except ValueError as error:
         raise ValueError(f"{heading} is {cell!r:.40}: {error}.") from None
     if not low <= value <= high:
-        percent = " If it is a percentage, write the % sign." if high == 1 and 1 < value <= 100 else ""
-        bounds = "above 0" if 0 < low < 1 and value <= 0 else f"from {low:g} to {high:g}"
+        percent = " If it is a percentage, write the % sign." if high == scale == 1 and 1 < value <= 100 else ""
+        bounds = "above 0" if 0 < low < 1 and value <= 0 else f"from {low / scale:g} to {high / scale:g}"
         raise ValueError(f"{heading} is {cell!r:.40}, and must be {bounds}.{percent}")
     return value

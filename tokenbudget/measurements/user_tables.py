@@ -79,6 +79,8 @@ def _measurements(rows: list[Row], path: Path, selection: Selection, warnings: l
     if len(distinct) < len(rows):
         warnings.append(f"{path}: {len(rows) - len(distinct)} rows repeat an earlier one exactly, and count once.")
     questions = _questions(distinct, single)
+    if not single and not selection.trials:
+        _refuse_odd_verdicts(rows)
     are_counts = all(row.values.get("correct", 0) % 1 == 0 for row in rows) or any(
         row.values.get("correct", 0) > 1 for row in rows
     )
@@ -120,6 +122,14 @@ def _are_single_answers(rows: list[Row]) -> bool:
         if name in row.values and (name == "correct" or "question" in row.others)
     ]
     return bool(verdicts) and set(verdicts) <= {0, 1} and not any("n" in row.values for row in rows)
+
+
+def _refuse_odd_verdicts(rows: list[Row]) -> None:
+    if odd := [row for row in rows if row.values.get("correct", 0) not in (0, 1) and "n" not in row.values]:
+        raise TokenBudgetError(
+            f"{odd[0].where}: correct is {odd[0].values['correct']:g}, where one answer has 0 or 1. "
+            "If a row sums several answers, give their number with --trials N, or in a column n."
+        )
 
 
 def _identity(row: Row, single: bool) -> object:
