@@ -93,3 +93,16 @@ def test_sympy_stays_out_of_the_callers_process():
     program = "import sys, tokenbudget; assert tokenbudget.grade('math', '$x+x$', '2x').correct; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
     assert not {"sympy", "math_verify"} & set(modules.split())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory")
+def test_running_out_of_memory_is_undecided_too(tmp_path, monkeypatch):
+    """Math-Verify swallows the MemoryError. A greedy simplify gets there at once, where a real answer needs minutes."""
+    (tmp_path / "worker.py").write_text(
+        "import runpy, math_verify.grader as grader\n"
+        f"grader.simplify = lambda difference: 'v' in str(difference) and bytes({2 * verify_worker.MEMORY_BYTES})\n"
+        f"runpy.run_path({verify_worker.__file__!r}, run_name='__main__')"
+    )
+    monkeypatch.setattr(verify_worker, "__file__", str(tmp_path / "worker.py"))
+    verifier._VERIFIER.stop()
+    assert grade("math", r"\boxed{v + 17}", "u + 1").undecided
