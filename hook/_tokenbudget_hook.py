@@ -12,10 +12,8 @@ if TYPE_CHECKING:
     from types import ModuleType
     from typing import Any
 
-WATCHED = frozenset(
-    "lm_eval" + module
-    for module in ("", ".evaluator", ".tasks.manager", ".models", ".models.huggingface", ".models.vllm_causallms")
-)
+MODELS = (".models.huggingface", ".models.vllm_causallms", ".models.openai_completions")
+WATCHED = frozenset("lm_eval" + module for module in ("", ".evaluator", ".tasks.manager", ".models", *MODELS))
 
 
 class Watcher:

@@ -9,10 +9,19 @@ from lm_eval import simple_evaluate
 from lm_eval.models.huggingface import HFLM
 from lm_eval.tasks import TaskManager
 
-from tests.support.runs import check_sweep_equals_separate_runs, demo_task, evaluate, rows_of, sweep_config, swept_rows
-from tokenbudget import TokenBudgetError, demo
+from tests.support.runs import (
+    check_sweep_equals_separate_runs,
+    demo_task,
+    evaluate,
+    rows_of,
+    save,
+    sweep_config,
+    swept_rows,
+)
+from tokenbudget import TokenBudgetError, demo, load
 from tokenbudget.harness.loading import load_thinker
 from tokenbudget.sweep.runner import run_sweep
+from tokenbudget.thinking.settings import Settings
 
 
 @pytest.fixture
@@ -110,6 +119,100 @@ def test_a_users_own_task_gets_the_budget(run, own_task):
     assert thoughts(run(own_task, thinking_budget=200, temperature=2.0)) != thoughts(run(own_task, thinking_budget=200))
 
 
+@pytest.mark.parametrize(("prefix", "more"), [("Answer:", {}), ("{{a[:7]}}", {}), ("So", {"answer_prefix": "Answer:"})])
+def test_a_gen_prefix_follows_the_close_and_is_not_scored(run, own_task, hf_thinker, monkeypatch, prefix, more):
+    asked, submit = [], hf_thinker.engine.submit
+    monkeypatch.setattr(hf_thinker.engine, "submit", lambda key, request: (asked.append(request), submit(key, request)))
+    results = run(own_task | {"gen_prefix": prefix, "doc_to_target": "{{a[7:]}}"}, thinking_budget=30, **more)
+    assert [row["resps"] for row in rows_of(results)] == [[[" 3"]], [[" 2"]]]
+    assert results["results"]["own"]["exact_match,none"] == 1
+    last = hf_thinker.vocabulary.decode(asked[-1].prompt)
+    assert (last.count("Answer:"), last.endswith("</think>\n\nAnswer:"), "<|im_start|><think>" in last) == (
+        1,
+        True,
+        True,
+    )
+
+
+def test_the_command_lines_allowance_wins_and_answers_that_run_out_are_named(run, own_task, caplog):
+    own_task["generation_kwargs"] |= {"max_new_tokens": 30}
+    for name in ("max_gen_toks", "max_tokens"):
+        results = run(own_task | {"task": name}, thinking_budget=30, **{name: 3})
+        assert [row["answer_tokens"] for row in rows_of(results)] == [3, 3]
+        assert f"{name}: most answers ran out of max_gen_toks" in caplog.text
+
+
+def test_examples_are_given_and_never_the_question_itself(run, tmp_path):
+    rows = [{"question": f"+a{digit}?", "target": str(digit)} for digit in range(3)]
+    (tmp_path / "few.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    files = {"data_files": {"test": str(tmp_path / "few.jsonl")}, "cache_dir": str(tmp_path)}
+    task = demo_task(dataset_path="json", dataset_kwargs=files, metadata={"grader": "gsm8k"})
+    for row in rows_of(run(task, thinking_budget=0, options={"num_fewshot": 2})):
+        assert [row["arguments"][0][0].count(each["question"]) for each in rows] == [1, 1, 1]
+    assert rows_of(run(limit=1, thinking_budget=0, options={"num_fewshot": 2}))[0]["arguments"][0][0].count("?") == 3
+
+
+def test_chosen_questions_keep_their_ids_in_any_order(run):
+    rows = rows_of(run(limit=None, thinking_budget=0, options={"samples": {"budget_demo_long": [7, 2, 7, 4]}}))
+    assert [(row["doc_id"], row["doc"]["id"]) for row in rows] == [(2, "2"), (4, "4"), (7, "7")]
+
+
+def test_a_repetition_penalty_decodes_as_transformers_does(run, hf_thinker):
+    lm, options = hf_thinker.lm, {"thinking_budget": 6, "temperature": 0.0}
+    penalised = run(repetition_penalty=9.0, **options)
+    assert thoughts(penalised) != thoughts(run(**options))
+    for row in rows_of(penalised):
+        prompt = torch.tensor([lm.tokenizer.encode(row["arguments"][0][0] + "<think>\n")])
+        written = lm.model.generate(prompt, max_new_tokens=6, do_sample=False, repetition_penalty=9.0)
+        assert row["early_closes"] or lm.tokenizer.decode(written[0, prompt.shape[1] :]) == row["thought"]
+    assert not all(row["early_closes"] for row in rows_of(penalised))
+
+
+@pytest.mark.parametrize(
+    ("task", "options", "cause"),
+    [
+        ({}, {"system_instruction": "Be brief."}, "system instruction"),
+        ({}, {"num_fewshot": 1}, "num_fewshot"),
+        ({"doc_to_text": "So {{question}}"}, {}, "doc_to_text"),
+        ({"metadata": {"questions": "demo_long", "grader": "cruxeval"}}, {}, "metadata.grader"),
+    ],
+)
+def test_runs_with_other_prompts_or_scores_are_not_pooled(run, hf_thinker, tmp_path, task, options, cause):
+    run_sweep(sweep_config(hf_thinker, tmp_path / "swept", budgets=[0], questions=2), thinker=hf_thinker)
+    save(run(limit=2, thinking_budget=8), tmp_path / "plain")
+    assert set(load(tmp_path).scores["budget"]) == {0, 8}
+    save(run(demo_task(**task), 2, options, thinking_budget=8), tmp_path / "changed")
+    with pytest.raises(TokenBudgetError, match=f"different {cause}"):
+        load(tmp_path)
+
+
+def test_what_a_policy_and_a_server_need_reaches_the_measurements(task_manager, own_task, tmp_path):
+    arguments = {"enable_thinking": True, "think_end_token": "</think>", "chat_template_args": {"effort": "low"}}
+    thinker = load_thinker("hf", demo.model_args("hf") | arguments)
+    penalties = {"presence_penalty": 1.5, "repetition_penalty": 1.0}
+    save(evaluate(thinker, task_manager, own_task, thinking_budget=30, **penalties), tmp_path / "totals")
+    run_sweep(sweep_config(thinker, tmp_path / "rows", gen_kwargs=penalties), thinker=thinker)
+    shutil.copytree(tmp_path / "rows", tmp_path / "no rows", ignore=shutil.ignore_patterns("samples_*"))
+    for found in (load(tmp_path / name) for name in ("totals", "rows", "no rows")):
+        assert found.provenance.template_args == (("effort", "low"), ("enable_thinking", True))
+        assert found.provenance.markers == ("<think>", "</think>")
+        assert [pair for pair in found.provenance.sampling if "penalty" in pair[0]] == [("presence_penalty", 1.5)]
+        assert ["inexact" in warning for warning in found.warnings] == [True]
+        assert (found.scores[["prompt_tokens", "answer_tokens"]] > 0).all(axis=None)
+    plain = load_thinker("hf", demo.model_args("hf"))
+    save(evaluate(plain, task_manager, own_task, thinking_budget=3, **penalties), tmp_path / "totals/plain")
+    with pytest.raises(TokenBudgetError, match="different template arguments"):
+        load(tmp_path / "totals")
+
+
+@pytest.mark.parametrize(("ending", "thinks"), [("", True), ("<think>\n</think>\n\nAnswer:", False)])
+def test_a_model_is_asked_whether_it_thinks_where_its_template_does_not_tell(tmp_path, ending, thinks):
+    folder = shutil.copytree(demo.MODEL, tmp_path / "model")
+    (folder / "chat_template.jinja").write_text("{# </think> #}<|im_start|>+a1b2?<|im_end|><|im_start|>" + ending)
+    warnings = load_thinker("hf", {"pretrained": str(folder), "device": "cpu"}).warnings(Settings())
+    assert ["did not open a thought" in warning for warning in warnings] == [True] * (not thinks)
+
+
 def test_without_a_budget_a_task_takes_lm_evals_own_path(run, own_task):
     results = run(own_task)
     assert "tokenbudget" not in results
@@ -150,8 +253,6 @@ def test_runs_that_could_not_be_enforced_stop(run, task_manager, own_task):
         run(demo_task())
     with pytest.raises(TokenBudgetError, match="--apply_chat_template"):
         run(thinking_budget=3, options={"apply_chat_template": False})
-    with pytest.raises(TokenBudgetError, match="answer_prefix"):
-        run(own_task | {"gen_prefix": "So"}, thinking_budget=3)
     with pytest.raises(TokenBudgetError, match=r"thinking budget 40960 .* the context holds 40960"):
         run(thinking_budget=40960)
     options = {

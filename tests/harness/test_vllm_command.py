@@ -11,6 +11,7 @@ from transformers import AutoTokenizer
 from tests.support.engines import ROOT, process_group
 
 BUDGETS, QUESTIONS = (0, 2, 24), 4
+MODEL_CARD = "temperature=0.6,top_p=0.95,top_k=20,min_p=0,presence_penalty=1.5"  # Qwen3's
 
 
 def test_three_budgets_are_enforced_and_become_a_report(vllm_installed, smollm2, datasets, tmp_path, cli):
@@ -18,12 +19,13 @@ def test_three_budgets_are_enforced_and_become_a_report(vllm_installed, smollm2,
         return [
             *(Path(sys.executable).with_name("lm_eval"), "--model", "vllm", "--tasks", "budget_gsm8k"),
             *("--model_args", f"pretrained={smollm2},dtype=float32,enforce_eager=True,max_model_len=1024"),
-            *("--gen_kwargs", f"thinking_budget={budget},latency_questions=2,max_gen_toks=8", "--apply_chat_template"),
+            *("--gen_kwargs", f"thinking_budget={budget},latency_questions=2,max_gen_toks=8,{MODEL_CARD}"),
+            "--apply_chat_template",
             *("--limit", QUESTIONS, "--log_samples", "--output_path", tmp_path / "runs"),
         ]
 
     with ExitStack() as stack:
-        spied = os.environ | {"PYTHONPATH": str(ROOT / "tests/support/spy")}
+        spied = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests/support/spy"), str(ROOT)])}
         runs = [
             stack.enter_context(process_group(command(n), env=spied | {"SPY_LOG": str(tmp_path / f"{n}.log")}))
             for n in BUDGETS
@@ -47,4 +49,8 @@ def test_three_budgets_are_enforced_and_become_a_report(vllm_installed, smollm2,
     plan = json.loads((tmp_path / "report/plan.json").read_text())
     assert list(plan["tasks"]) == ["gsm8k"]
     assert plan["tasks"]["gsm8k"]["service_time_s"] > 0
-    assert "smollm2" in (tmp_path / "report/report.html").read_text()
+    assert dict(plan["provenance"]["sampling"])["presence_penalty"] == 1.5
+    page = (tmp_path / "report/report.html").read_text()
+    assert "smollm2" in page
+    for said in (" ".join(plan["warnings"]), page):
+        assert "show no thinking markers" in said

@@ -2,14 +2,17 @@
 
 import shutil
 
+import psutil
 import pytest
 from safetensors.torch import load_file, save_file
 from transformers import AutoTokenizer
 
 from tests.support.runs import check_sweep_equals_separate_runs, demo_task, evaluate, rows_of, sweep_config
 from tokenbudget import demo, fit, solve
+from tokenbudget.basics.errors import EngineError
 from tokenbudget.sweep.runner import run_sweep
 from tokenbudget.thinking.drafts import Draft
+from tokenbudget.thinking.job import Job
 
 BEYOND = 270
 
@@ -52,11 +55,24 @@ def test_a_sweep_equals_separate_runs(thinker, task_manager, tmp_path, monkeypat
     assert max(longest) < 70 if "budget_mode" in options else longest == {70}
 
 
-def test_both_engines_give_the_same_tokens(thinker, hf_thinker, task_manager):
+@pytest.mark.parametrize("penalty", [{}, {"repetition_penalty": 9}, {"presence_penalty": 2, "frequency_penalty": 2}])
+def test_both_engines_give_the_same_tokens(thinker, hf_thinker, task_manager, penalty):
     runs = [
-        rows_of(evaluate(each, task_manager, thinking_budget=40, temperature=0.0)) for each in (thinker, hf_thinker)
+        rows_of(evaluate(each, task_manager, thinking_budget=40, temperature=0.0, **penalty))
+        for each in (thinker, hf_thinker)
     ]
     assert [(row["thought"], row["resps"]) for row in runs[0]] == [(row["thought"], row["resps"]) for row in runs[1]]
+
+
+def test_a_template_that_thinks_by_default_is_not_told_otherwise(thinker, task_manager, monkeypatch):
+    closes = "{% if enable_thinking is defined and not enable_thinking %}<think></think>{% endif %}"
+    monkeypatch.setattr(thinker.lm, "hf_chat_template", "<|im_start|>{{ messages[0].content }}" + closes)
+    assert thinker.lm.apply_chat_template([{"content": "Q"}]).endswith("</think>")
+    assert rows_of(evaluate(thinker, task_manager, limit=1, thinking_budget=3))[0]["thinking_tokens"] == 3
+
+
+def test_states_are_kept_to_branch_from(thinker):
+    assert thinker.lm.model.llm_engine.vllm_config.cache_config.prefix_cache_retention_interval is None
 
 
 def test_sampling_is_seeded_and_survives_ids_beyond_the_vocabulary(thinker, task_manager, monkeypatch):
@@ -105,3 +121,13 @@ def test_a_sweep_measures_the_batch_slowdown(thinker, tmp_path):
     curves = fit(tmp_path, resamples=0)
     assert 0 <= curves.batch_slowdown < 1
     assert solve(curves, server="batching").options.batch_slowdown == curves.batch_slowdown
+
+
+def test_an_engine_that_dies_gets_one_message_and_no_score(thinker, tmp_path, monkeypatch):
+    """The last test of this module, since it ends the engine."""
+    (process,) = thinker.lm.model.llm_engine.engine_core.resources.engine_manager.processes
+    family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+    monkeypatch.setattr(Job, "clock", lambda *_: [family.pop().kill() for _ in range(len(family))])
+    with pytest.raises(EngineError, match=r"engine died.*gpu_memory_utilization"):
+        run_sweep(sweep_config(thinker, tmp_path, budgets=[500]), thinker=thinker)
+    assert not list(tmp_path.rglob("question-*"))

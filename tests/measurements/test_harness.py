@@ -37,7 +37,8 @@ def test_greedy_runs_are_one_run_whatever_their_seed(tmp_path):
         ({"sampling": {"temperature": 0.6}}, "different temperature"),
         ({"answer_prefix": "So"}, "different answer_prefix"),
         ({"device": "GPU B"}, "different devices"),
-        ({"format": 2}, "Upgrade tokenbudget"),
+        ({"sampling": {"temperature": 0.1, "presence_penalty": 1.5}}, "different presence_penalty"),
+        ({"format": 99}, "Upgrade tokenbudget"),
     ],
 )
 def test_runs_that_differ_are_not_pooled(tmp_path, change, cause):
@@ -102,6 +103,27 @@ def test_other_peoples_budget_runs(tmp_path, gen_kwargs):
     found = load(tmp_path)
     assert found.scores[["task", "budget", "trials", "correct"]].to_numpy().tolist() == [["gsm8k", 500, 40, 20]]
     assert (found.provenance.mode, found.provenance.model, found.warnings) == ("cap", "m", ())
+
+
+def test_other_peoples_settings_reach_the_provenance(tmp_path):
+    sampling = {"top_p": 0.95, "presence_penalty": 1.5, "repetition_penalty": 1.0, "thinking_token_budget": 5}
+    foreign(tmp_path, None, config={"model_args": "pretrained=m,enable_thinking=True", "gen_kwargs": sampling})
+    found = load(tmp_path).provenance
+    assert (dict(found.sampling), found.template_args) == (
+        {"top_p": 0.95, "presence_penalty": 1.5},
+        (("enable_thinking", True),),
+    )
+
+
+@pytest.mark.parametrize(("change", "budgets"), [(None, [0, 4, 8]), ("empty_thought", [4, 8]), ("markers", [8])])
+def test_runs_on_tokens_that_have_since_changed_are_left_out(tmp_path, change, budgets):
+    for budget in (0, 4, 8):
+        write_run(tmp_path / str(budget), "t", budget, [1])
+    results = json.loads((path := next((tmp_path / "8").glob("results_*"))).read_text())
+    results["tokenbudget"] |= {"format": 2, "changed_since_format_1": change}
+    path.write_text(json.dumps(results))
+    found = load(tmp_path)
+    assert (sorted(found.scores["budget"]), len(found.warnings)) == (budgets, 3 - len(budgets))
 
 
 def test_early_files_give_their_count_away_by_the_standard_error(tmp_path):

@@ -13,6 +13,7 @@ import httpx
 
 ROOT = Path(__file__).parents[2]
 SMOLLM2 = ROOT / ".cache" / "smollm2"
+QWEN3_TOKENIZER = ROOT / ".cache" / "qwen3-tokenizer"
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
 ENVIRONMENT = {
     "HF_HUB_OFFLINE": "1",
@@ -62,6 +63,13 @@ def wait_for(condition, seconds, what):
 @contextmanager
 def vllm_server(model, flags, log):
     """Yields the URL of a `vllm serve`."""
+    with vllm_process(model, flags, log) as (url, _):
+        yield url
+
+
+@contextmanager
+def vllm_process(model, flags, log):
+    """Yields the URL and the process."""
     port = free_port()
     command = [Path(sys.executable).with_name("vllm"), "serve", model, "--host", "127.0.0.1", "--port", port, *flags]
     command += ["--dtype", "float32", "--enforce-eager", "--max-model-len", 2048, "--block-size", 32]
@@ -76,4 +84,4 @@ def vllm_server(model, flags, log):
                 return httpx.get(f"http://127.0.0.1:{port}/health", trust_env=False).is_success
 
         wait_for(is_up, 300, "vllm serve")
-        yield f"http://127.0.0.1:{port}"
+        yield f"http://127.0.0.1:{port}", server

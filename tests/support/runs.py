@@ -21,6 +21,12 @@ def demo_task(**changes):
     return load_yaml(TASKS / "demo/budget_demo_long.yaml") | changes
 
 
+def save(results, folder):
+    """As a results file with no samples beside it."""
+    folder.mkdir()
+    (folder / "results.json").write_text(json.dumps(results | {"samples": None}, default=str))
+
+
 def rows_of(results):
     return [row for rows in results["samples"].values() for row in rows]
 

@@ -65,6 +65,27 @@ def test_bad_configurations_name_the_cause(read, content, cause):
         read(content)
 
 
+def test_none_means_none(read):
+    given = read(CLEAN.replace("8B}", "8B, prefix_cache_retention_interval: None}"))
+    assert given.model_args["prefix_cache_retention_interval"] is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("model: m", "base_url is missing"),
+        ("model: m, base_url: 'localhost:8000'", "must be like http"),
+        ("model: m, base_url: 'http://localhost/v1/chat/completions'", "must be like http"),
+        ("model: m, base_url: 'http://localhost/v1', api_key: hush", "OPENAI_API_KEY"),
+        ("model: m, base_url: 'http://me:hush@localhost/v1'", "OPENAI_API_KEY"),
+    ],
+)
+def test_a_server_needs_a_url_and_takes_no_key(read, arguments, cause):
+    with pytest.raises(TokenBudgetError, match=cause) as refusal:
+        read(CLEAN.replace("vllm", "local-completions").replace("pretrained: Qwen/Qwen3-8B", arguments))
+    assert "hush" not in str(refusal.value)
+
+
 def test_budgets_for_a_task_that_is_not_there(read, datasets):
     with pytest.raises(TokenBudgetError, match="did you mean gsm8k"):
         lay_out(read(CLEAN.replace("[0, 32, 1024]", "{gsm8: [0]}")))

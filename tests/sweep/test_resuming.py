@@ -11,6 +11,7 @@ from tests.support.engines import process_group, wait_for
 from tests.support.runs import sweep_config, swept_rows
 from tokenbudget import TokenBudgetError, load
 from tokenbudget.basics.bundled import TASKS
+from tokenbudget.harness.loading import load_thinker
 from tokenbudget.sweep.runner import run_sweep
 
 GREEDY = {"temperature": 0.0}
@@ -72,6 +73,7 @@ def test_adding_budgets_questions_and_repeats_keeps_the_finished_work(sweep, req
         ({"gen_kwargs": {"temperature": 0.6}}, "temperature was 0.1 and is now 0.6"),
         ({"gen_kwargs": {"budget_mode": "cap"}}, "mode was 'exact'"),
         ({"model_args": {"pretrained": "another"}}, "pretrained was"),
+        ({"gen_kwargs": {"presence_penalty": 1.5}}, "presence_penalty was None and is now 1.5"),
         ({"seed": 1}, "seed was 0"),
     ],
 )
@@ -84,9 +86,26 @@ def test_changed_settings_are_refused(sweep, change, cause):
 
 def test_other_weights_at_the_same_path_are_refused(sweep, monkeypatch):
     sweep()
-    monkeypatch.setattr("tokenbudget.harness.records._fingerprint", lambda folder: "weights-other")
+    monkeypatch.setattr("tokenbudget.harness.identity.fingerprint", lambda folder: "weights-other")
     with pytest.raises(TokenBudgetError, match="revision was"):
         sweep(questions=7)
+
+
+def test_an_adapter_saved_anew_at_the_same_path_is_another_model(hf_thinker, tmp_path):
+    from peft import LoraConfig, get_peft_model
+
+    def sweep_with_new_adapter(**changes):
+        base = load_thinker("hf", hf_thinker.model_args).lm.model
+        get_peft_model(base, LoraConfig(r=1, target_modules=["q_proj"])).save_pretrained(tmp_path / "lora")
+        arguments = dict(hf_thinker.model_args) | {"peft": str(tmp_path / "lora")}
+        run_sweep(sweep_config(hf_thinker, model_args=arguments, questions=1, **changes))
+
+    sweep_with_new_adapter(output=tmp_path / "runs/one", budgets=[0])
+    with pytest.raises(TokenBudgetError, match="adapter was"):
+        sweep_with_new_adapter(output=tmp_path / "runs/one", budgets=[0, 3])
+    sweep_with_new_adapter(output=tmp_path / "runs/two", budgets=[3])
+    with pytest.raises(TokenBudgetError, match="different adapter"):
+        load(tmp_path / "runs")
 
 
 def test_a_budget_beyond_the_context_stops_before_any_token_and_fixes_nothing(sweep, requests):

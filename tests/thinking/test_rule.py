@@ -132,6 +132,29 @@ def test_an_answer_ends_at_a_marker_and_cannot_start_with_one(marker):
     assert Scene(answer=[*marker, "7", "<eos>"]).run(2) == "".join(["?", *marker[1:], "7"])
 
 
+@pytest.mark.parametrize(
+    ("answer", "options", "text"),
+    [
+        (["3", "<|endoftext|>", "9"], {}, "3"),
+        (["<|box|>", "3", "<|box|>", "<eos>"], {}, "3"),
+        (["3", "<|box|>", "9"], {"until": "<|box|>"}, "3"),
+        (list("\n\n3\n\n9"), {"until": "\n\n"}, "3"),
+        (list("\n3\n9"), {"until": "\n", "answer_prefix": "So:"}, "So:\n3"),
+        (list("  3\n9"), {"until": "\n", "gen_prefix": "def f():\n"}, "  3"),
+    ],
+)
+def test_an_answer_reads_as_in_stock_lm_eval(answer, options, text):
+    tokens = tokenizer()
+    tokens.add_special_tokens({"additional_special_tokens": ["<|endoftext|>", "<|box|>"]})
+    reply = Scene(answer=answer, tokens=tokens).run(2, **options)
+    assert (reply, reply.trace.cut_off) == (text, False)
+
+
+def test_an_answer_ends_at_its_familys_own_marker():
+    template = "{# Here are my reasoning steps: [BEGIN FINAL RESPONSE] #}"
+    assert Scene(answer="3[END FINAL RESPONSE]9", tokens=tokenizer([], template)).run(2) == "3"
+
+
 def test_an_answer_that_runs_out_is_marked():
     reply = Scene(answer="123456").run(2, max_gen_toks=3)
     assert (reply, reply.trace.cut_off) == ("123", True)
@@ -140,7 +163,7 @@ def test_an_answer_that_runs_out_is_marked():
 def test_an_id_beyond_the_vocabulary_is_drawn_again_and_never_fed_back():
     scene = Scene(["a", 9999, "b"], answer=["4", 9999, "2", "<eos>"])
     reply = scene.run(4)
-    assert (reply.trace.thought, reply) == ("a?bx", "42")
+    assert (reply.trace.thought, reply) == ("a?bx", "4?2")
     assert all(max(request.prompt) < scene.vocabulary.size for request in scene.engine.requests)
 
 

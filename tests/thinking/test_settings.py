@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from tokenbudget import TokenBudgetError
@@ -20,6 +22,10 @@ from tokenbudget.thinking.timing import batch_slowdown
         ({"thinking_budget": 5, "budgetmode": "cap"}, "did you mean budget_mode"),
         ({"thinking_budget": 5, "thinking_token_budget": 5}, "unknown key thinking_token_budget"),
         ({"thinking_budget": 5, "temperature": -1}, "temperature is -1"),
+        ({"thinking_budget": 5, "num_beams": 4}, "num_beams=4 cannot hold"),
+        ({"thinking_budget": 5, "top_p": 0}, "top_p is 0"),
+        ({"thinking_budget": 5, "presence_penalty": 3}, "presence_penalty is 3"),
+        ({"thinking_budget": None}, "thinking_budget is None"),
         ({"budget_mode": "cap"}, "Add --gen_kwargs thinking_budget=N"),
     ],
 )
@@ -39,6 +45,29 @@ def test_other_settings_are_left_alone(gen_kwargs):
 )
 def test_temperature(given, temperature):
     assert parse_settings({"thinking_budget": 1} | given).temperature == temperature
+
+
+def test_settings_that_change_nothing_are_taken():
+    plain = {"thinking_budget": 1, "temperature": 0}
+    neutral = {"num_beams": 1, "n": 1, "repetition_penalty": 1.0, "presence_penalty": 0, "skip_special_tokens": False}
+    assert parse_settings(plain | neutral | {"top_p": 0, "top_k": None}) == parse_settings(plain)
+    assert parse_settings(plain | {"until": ["."], "stop": "Q:"}).until == (".", "Q:")
+
+
+def test_of_stock_tasks_only_beam_search_is_refused():
+    import lm_eval.tasks
+    from lm_eval.tasks._yaml_loader import load_yaml
+
+    taken, refused = 0, []
+    for path in Path(lm_eval.tasks.__file__).parent.rglob("*"):
+        if path.is_file() and path.suffix not in (".py", ".pyc", ".md") and b"generation_kwargs" in path.read_bytes():
+            given = load_yaml(path, resolve_func=False, recursive=False).get("generation_kwargs") or {}
+            try:
+                taken += bool(parse_settings(given | {"thinking_budget": 8}))
+            except TokenBudgetError:
+                refused.append(given)
+    assert taken > 400
+    assert [given for given in refused if given.get("num_beams", 1) == 1] == []
 
 
 def test_markers_come_from_the_user_then_the_template_then_the_vocabulary():

@@ -8,6 +8,9 @@ from pydantic import model_serializer
 
 from tokenbudget.basics.errors import TokenBudgetError
 
+NO_PENALTIES = {"repetition_penalty": 1.0, "presence_penalty": 0.0, "frequency_penalty": 0.0}
+ADAPTER_ARGS = ("lora_local_path", "peft", "delta")
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -54,8 +57,20 @@ class Provenance:
 
 def model_name(pretrained: str, model_args: Mapping[str, Any]) -> str:
     """With whatever makes it another model."""
-    keys = ("lora_local_path", "peft", "delta", "quantization")
+    keys = (*ADAPTER_ARGS, "quantization")
     return " + ".join([pretrained, *(str(model_args[key]) for key in keys if model_args.get(key))])
+
+
+def template_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
+    """What lm-eval's model_args ask of the chat template."""
+    given = model_args.get("chat_template_args")
+    switch = {} if model_args.get("enable_thinking") is None else {"enable_thinking": model_args["enable_thinking"]}
+    return (dict(given) if isinstance(given, Mapping) else {}) | switch
+
+
+def without_neutral_penalties(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A penalty that is not recorded is neutral, as in all that was stored before there were any."""
+    return {key: value for key, value in settings.items() if key not in NO_PENALTIES or value != NO_PENALTIES[key]}
 
 
 def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
@@ -74,6 +89,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
             listed = " and ".join(f"{value} ({place})" for value, place in list(found.items())[:2])
             raise TokenBudgetError(f"The sources hold more than one {name}: {listed}. They are not pooled; name one.")
     kinds, samplings, prefixes = stated("kind"), stated("sampling").keys() - {()}, stated("answer_prefix")
+    first, *others = [part.template_args for part in parts if part.template_args] or [()]
     return Provenance(
         sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
         kind="measured" if "measured" in kinds else "parameters" if "parameters" in kinds else "paper",
@@ -85,7 +101,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         sampling=samplings.pop() if len(samplings) == 1 else (),
         answer_prefix=any(prefixes) if prefixes else None,
         line_break_tokens=next(iter(stated("line_break_tokens")), None),
-        template_args=next((part.template_args for part in parts if part.template_args), ()),
+        template_args=tuple(pair for pair in first if all(pair in other for other in others)),
         markers=next(iter(stated("markers")), None),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),

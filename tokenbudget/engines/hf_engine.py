@@ -56,8 +56,17 @@ class HfEngine:
         for row in self._rows:
             row.over |= row.key == key
 
-    @torch.inference_mode()
     def step(self) -> list[Update]:
+        try:
+            return self._step()
+        except torch.OutOfMemoryError as error:
+            raise EngineError(
+                "The GPU ran out of memory. Nothing was scored for the questions in flight. Set a smaller "
+                "batch_size, or use vllm; a sweep resumes where it stopped."
+            ) from error
+
+    @torch.inference_mode()
+    def _step(self) -> list[Update]:
         self._drop_finished()
         # Forming a batch copies its whole cache, so wait until that lets enough requests in.
         has_room = self._waiting and 2 * len(self._rows) <= self._formed_with and can_split(self._cache)
@@ -74,7 +83,7 @@ class HfEngine:
         self._cache = output[self._cache_name]
         updates = []
         for row, logits in zip(self._rows, output.logits[:, -1].float(), strict=True):
-            row.tokens.append(token := _sample(logits, row.request, row.generator))
+            row.tokens.append(token := _sample(_penalised(logits, row), row.request, row.generator))
             row.over = token in row.request.stop or len(row.tokens) == row.request.max_tokens
             updates.append(Update(row.key, [token], row.over))
         return updates
@@ -124,6 +133,18 @@ def _cache_name(model: Any) -> str:
 def _left_padded(rows: list[list[int]], device: Any) -> Any:
     width = max(map(len, rows))
     return torch.tensor([[0] * (width - len(row)) + row for row in rows], dtype=torch.long, device=device)
+
+
+def _penalised(logits: Any, row: _Row) -> Any:
+    """As in vLLM: repetition counts the prompt too, and presence and frequency this request's own tokens."""
+    settings = row.request.settings
+    if (penalty := settings.repetition_penalty) != 1:
+        seen = torch.tensor(row.ids, device=logits.device)
+        logits[seen] = torch.where(logits[seen] > 0, logits[seen] / penalty, logits[seen] * penalty)
+    if row.tokens and (settings.presence_penalty or settings.frequency_penalty):
+        seen, counts = torch.tensor(row.tokens, device=logits.device).unique(return_counts=True)
+        logits[seen] -= settings.presence_penalty + settings.frequency_penalty * counts
+    return logits
 
 
 def _sample(logits: Any, request: Request, generator: Any) -> int:

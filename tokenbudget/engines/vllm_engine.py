@@ -3,14 +3,20 @@
 import functools
 import logging
 import math
+import threading
+import time
+import weakref
+from contextlib import suppress
 from typing import Any
 
 from vllm import SamplingParams, TokensPrompt
 from vllm.platforms import current_platform
 from vllm.sampling_params import RequestOutputKind
+from vllm.v1.engine.exceptions import EngineDeadError
 
 from tokenbudget.basics.errors import EngineError
 from tokenbudget.engines.device import cpu_name
+from tokenbudget.engines.failures import DIED
 from tokenbudget.thinking.engine import Request, Update
 
 logger = logging.getLogger(__name__)
@@ -27,6 +33,7 @@ class VllmEngine:
         self._held: dict[int, Request] = {}
         self._unheard: dict[int, Request] = {}
         self._last_salt: str | None = None
+        threading.Thread(target=_watch, args=[weakref.ref(self._engine.engine_core)], daemon=True).start()
         config = self._engine.vllm_config
         cache = config.cache_config
         self.context_length: int = config.model_config.max_model_len
@@ -55,13 +62,9 @@ class VllmEngine:
             self._add(key, self._held.pop(key))
 
     def _add(self, key: int, request: Request) -> None:
-        settings = request.settings
         parameters = SamplingParams(
             max_tokens=request.max_tokens,
-            temperature=settings.temperature,
-            top_p=settings.top_p,
-            top_k=settings.top_k,
-            min_p=settings.min_p,
+            **request.settings.sampling,
             seed=request.seed,
             ignore_eos=True,
             stop_token_ids=sorted(request.stop),
@@ -77,6 +80,12 @@ class VllmEngine:
         self._unheard[key] = request
 
     def step(self) -> list[Update]:
+        try:
+            return self._step()
+        except EngineDeadError as error:
+            raise EngineError(DIED) from error
+
+    def _step(self) -> list[Update]:
         if self._held:
             self._release()
         updates = []
@@ -101,7 +110,18 @@ class VllmEngine:
     def cancel(self, key: int) -> None:
         self._held.pop(key, None)
         self._unheard.pop(key, None)
-        self._engine.abort_request([f"{_PREFIX}{key}"])
+        with suppress(EngineDeadError):  # `step` reports that
+            self._engine.abort_request([f"{_PREFIX}{key}"])
+
+
+def _watch(client: "weakref.ref[Any]") -> None:
+    """When its process is killed, as for lack of RAM, vLLM takes note but leaves `step` waiting for ever."""
+    while hasattr(client(), "outputs_queue"):
+        if (held := client()) and held.resources.engine_dead:
+            held.outputs_queue.put(EngineDeadError())
+            return
+        del held
+        time.sleep(1)
 
 
 @functools.cache

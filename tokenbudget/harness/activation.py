@@ -95,10 +95,18 @@ def _teach_hf(module: ModuleType) -> None:
     enforce_budgets(module.HFLM, hf_engine)
 
 
+def _teach_server(module: ModuleType) -> None:
+    from tokenbudget.harness.enforcement import enforce_budgets
+    from tokenbudget.harness.server_thinker import ServerThinker, server_engine
+
+    enforce_budgets(module.LocalCompletionsAPI, server_engine, ServerThinker)
+
+
 _EXTENSIONS = {
     "lm_eval.tasks.manager": _add_tasks,
     "lm_eval.evaluator": _guard_evaluator,
     "lm_eval.models": _add_models,
     "lm_eval.models.vllm_causallms": _teach_vllm,
     "lm_eval.models.huggingface": _teach_hf,
+    "lm_eval.models.openai_completions": _teach_server,
 }

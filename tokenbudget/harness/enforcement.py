@@ -2,14 +2,21 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.engines.extras import SERVER
+from tokenbudget.engines.failures import explained_start
 from tokenbudget.harness.thinker import Thinker
 from tokenbudget.thinking.engine import Engine
 from tokenbudget.thinking.settings import asks_for_budget
 
 HF_BATCH = 32
+# Without it, hybrid and sliding-window models keep no state to branch from. It does nothing to other models.
+_VLLM_DEFAULTS = {"prefix_cache_retention_interval": None}
+# lm-eval builds the model before it has seen a task, so whoever knows that budgets will come says so here.
+budgets_expected = ContextVar("budgets_expected", default=False)
 
 
 def vllm_engine(lm: Any) -> Engine:
@@ -28,7 +35,12 @@ def hf_engine(lm: Any) -> Engine:
     return HfEngine(lm.model, lm.max_length, lm.batch_size if chosen else min(HF_BATCH, lm.max_batch_size or HF_BATCH))
 
 
-def check_model_args(model_args: dict[str, Any]) -> None:
+def check_model_args(model_args: dict[str, Any], engine: str = "vllm") -> None:
+    if engine == SERVER:
+        from tokenbudget.harness.server_thinker import server_args
+
+        server_args(model_args)
+        return
     if model_args.get("enable_thinking") and model_args.get("think_end_token") is None:
         raise TokenBudgetError(
             "With enable_thinking, lm-eval also needs think_end_token in model_args, such as </think>."
@@ -46,12 +58,14 @@ def enforces_budgets(model: Any) -> bool:
 
 def thinker_of(lm: Any) -> Thinker:
     if "_thinker" not in vars(lm):
-        lm._thinker = Thinker(lm, lm.generate_until.make_engine(lm), lm._given_arguments)
+        lm._thinker = lm.generate_until.make_thinker(lm, lm.generate_until.make_engine(lm), lm._given_arguments)
     thinker: Thinker = lm._thinker
     return thinker
 
 
-def enforce_budgets(model_class: Any, make_engine: Callable[[Any], Engine]) -> None:
+def enforce_budgets(
+    model_class: Any, make_engine: Callable[[Any], Engine], make_thinker: type[Thinker] = Thinker
+) -> None:
     if enforces_budgets(model_class):
         return
     stock_init, stock_generate = model_class.__init__, model_class.generate_until
@@ -60,7 +74,13 @@ def enforce_budgets(model_class: Any, make_engine: Callable[[Any], Engine]) -> N
     def __init__(self: Any, *arguments: Any, **options: Any) -> None:
         self._given_arguments = dict(zip(["pretrained"], arguments, strict=False)) | options
         options.pop("think_start_token", None)
-        stock_init(self, *arguments, **options)
+        if isinstance(options.get("chat_template_args"), dict):  # lm-eval takes keys out of it
+            options["chat_template_args"] = dict(options["chat_template_args"])
+        if not (budgets_expected.get() or hasattr(self, "FOR_BUDGETS")):
+            stock_init(self, *arguments, **options)
+            return
+        with explained_start():
+            stock_init(self, *arguments, **(_VLLM_DEFAULTS if make_engine is vllm_engine else {}) | options)
 
     @functools.wraps(stock_generate)
     def generate_until(self: Any, requests: list[Any], disable_tqdm: bool = False) -> list[str]:
@@ -74,4 +94,5 @@ def enforce_budgets(model_class: Any, make_engine: Callable[[Any], Engine]) -> N
         return [next(replies if asks else stock_replies) for asks in has_budget]
 
     generate_until.make_engine = make_engine  # type: ignore[attr-defined]
+    generate_until.make_thinker = make_thinker  # type: ignore[attr-defined]
     model_class.__init__, model_class.generate_until = __init__, generate_until

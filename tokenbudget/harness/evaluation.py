@@ -4,21 +4,27 @@ import functools
 import inspect
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from contextvars import ContextVar, copy_context
 from typing import Any
 
 from tokenbudget.basics.bundled import TASKS
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.engines.extras import require_engine
-from tokenbudget.harness.enforcement import check_model_args, enforces_budgets, thinker_of
-from tokenbudget.harness.records import annotate, model_record
+from tokenbudget.engines.extras import SERVER, require_engine
+from tokenbudget.harness.enforcement import budgets_expected, check_model_args, enforces_budgets, thinker_of
+from tokenbudget.harness.prompts import gen_prefix_of, prompted_to_think
+from tokenbudget.harness.records import annotate, grader_version, model_record
 from tokenbudget.harness.thinker import harness_seed
-from tokenbudget.thinking.settings import RunSettings, asks_for_budget, parse_settings
+from tokenbudget.thinking.settings import RunSettings, asks_for_budget, overridden, parse_settings
 
 logger = logging.getLogger(__name__)
-ENGINES = {"vllm": "vllm", "budget_vllm": "vllm", "hf": "hf", "hf-auto": "hf", "huggingface": "hf", "budget_hf": "hf"}
-# lm-eval hands --gen_kwargs to generative tasks only, and would score the others as if nothing had been asked.
-_budget_for_all = ContextVar("budget_for_all", default=False)
+ENGINES = {
+    **dict.fromkeys(("vllm", "budget_vllm"), "vllm"),
+    **dict.fromkeys(("hf", "hf-auto", "huggingface", "budget_hf"), "hf"),
+    SERVER: SERVER,
+}
+# --gen_kwargs, which lm-eval has merged into each generative task's own by the time that it evaluates.
+_overrides: ContextVar[Mapping[str, Any] | None] = ContextVar("overrides", default=None)
 
 
 def guard(evaluator: Any) -> None:
@@ -45,7 +51,8 @@ def _simple_evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
 
     def run() -> Any:
         harness_seed.set(given.get("random_seed") or 0)
-        _budget_for_all.set(asks_for_budget(gen_kwargs))
+        _overrides.set(gen_kwargs)
+        budgets_expected.set(asks_for_budget(gen_kwargs))
         return stock()
 
     return copy_context().run(run)
@@ -65,11 +72,11 @@ def _refuse_before_loading(given: dict[str, Any], gen_kwargs: dict[str, Any]) ->
             if isinstance(name, str) and name in index and _is_shipped(index[name].yaml_path):
                 parse_settings(gen_kwargs, name)
         return
-    parse_settings({"thinking_budget": 0} | gen_kwargs)  # the budget itself may be in a task's file
+    parse_settings({"thinking_budget": 0, "temperature": 0} | gen_kwargs)  # either may be in a task's file
     need_chat_template(given)
     if isinstance(given["model"], str) and given["model"] in ENGINES:
         require_engine(ENGINES[given["model"]])
-        check_model_args(_as_mapping(given.get("model_args")))
+        check_model_args(_as_mapping(given.get("model_args")), ENGINES[given["model"]])
 
 
 def _is_shipped(yaml_path: Any) -> bool:
@@ -85,8 +92,10 @@ def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
     from lm_eval.api.model import CachingLM
 
     leaves = _leaves(given["task_dict"])
-    settings = {name: task_settings(name, task) for name, task in leaves if _is_budgeted(task)}
-    if _budget_for_all.get() and (others := ", ".join(name for name, _ in leaves if name not in settings)):
+    budgeted, overrides = {name: task for name, task in leaves if _is_budgeted(task)}, _overrides.get() or {}
+    settings = {name: task_settings(name, task, **overrides) for name, task in budgeted.items()}
+    # lm-eval would score the tasks that are not generative as if nothing had been asked.
+    if asks_for_budget(overrides) and (others := ", ".join(name for name, _ in leaves if name not in settings)):
         message = f"{others}: not a generative task, so it cannot think under a budget."
         if not settings:
             raise TokenBudgetError(f"{message} Use a generative one, such as budget_arc_challenge.")
@@ -96,26 +105,41 @@ def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
     need_chat_template(given)
     lm = given["lm"].lm if isinstance(given["lm"], CachingLM) else given["lm"]
     if not enforces_budgets(lm):
-        raise TokenBudgetError(f"{type(lm).__name__} cannot enforce a thinking budget. Use --model vllm or --model hf.")
+        raise TokenBudgetError(
+            f"{type(lm).__name__} cannot enforce a thinking budget. Use --model vllm, hf or {SERVER}."
+        )
     if lm is not given["lm"] or given.get("cache_requests"):
         logger.warning("lm-eval's caches tell neither budgets nor models apart, so this run does not use them.")
     thinker = thinker_of(lm)
-    results = stock(lm=lm, cache_requests=False, log_samples=True)
+    # lm-eval asks the questions in the dataset's order, and names them in the order given.
+    samples = given.get("samples") and {name: sorted(set(ids)) for name, ids in given["samples"].items()}
+    with ExitStack() as stack:
+        for task in budgeted.values():
+            task.set_config("generation_kwargs", overridden(task.get_config("generation_kwargs") or {}, overrides))
+            stack.enter_context(prompted_to_think(task, thinker.chat_template))
+        results = stock(lm=lm, cache_requests=False, log_samples=True, samples=samples)
     if results is None:  # not the first of several processes
         return None
-    tasks = {name: annotate(results, name, each, thinker) for name, each in settings.items()}
-    results["tokenbudget"] = model_record(thinker, next(iter(settings.values()))) | {"tasks": tasks}
+    tasks = {
+        name: annotate(results, name, each, thinker) | {"grader_version": grader_version(budgeted[name])}
+        for name, each in settings.items()
+    }
+    results["tokenbudget"] = model_record(thinker, next(iter(settings.values()))) | {
+        "warnings": list(dict.fromkeys(line for each in settings.values() for line in thinker.warnings(each))),
+        "system_instruction": given.get("system_instruction"),
+        "tasks": tasks,
+    }
     if not given.get("log_samples", True):
         del results["samples"]
     return results
 
 
-def task_settings(name: str, task: Any, **overrides: Any) -> RunSettings:
+def task_settings(name: str, task: Any, /, **overrides: Any) -> RunSettings:
     if task.get_config("output_type") != "generate_until":
         raise TokenBudgetError(f"{name} is not a generative task, so it cannot think under a budget.")
-    if task.get_config("gen_prefix"):
-        raise TokenBudgetError(f"{name} has a gen_prefix, which would come before the thought. Use answer_prefix.")
-    return parse_settings(dict(task.get_config("generation_kwargs") or {}) | overrides, name)
+    return parse_settings(
+        overridden(gen_prefix_of(task) | (task.get_config("generation_kwargs") or {}), overrides), name
+    )
 
 
 def _is_budgeted(task: Any) -> bool:

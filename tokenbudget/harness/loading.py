@@ -10,9 +10,12 @@ from typing import Any
 from tokenbudget.basics.bundled import TASKS
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import suggest
-from tokenbudget.engines.extras import require_engine
+from tokenbudget.engines.extras import SERVER, require_engine
+from tokenbudget.engines.failures import check_driver, explained_start
 from tokenbudget.harness.enforcement import check_model_args, thinker_of
 from tokenbudget.harness.evaluation import task_settings
+from tokenbudget.harness.prompts import with_gen_prefix
+from tokenbudget.harness.records import grader_version
 from tokenbudget.harness.thinker import Thinker, doc_hash
 from tokenbudget.thinking.settings import Settings, derive_seed
 
@@ -41,6 +44,14 @@ class HarnessTask:
         described |= {key: config.get("metadata", {}).get(key) for key in ("grader", "version")}
         return doc_hash({"scoring": re.sub(r" at 0x\w+", "", json.dumps(described))})[:16]
 
+    @property
+    def grader_version(self) -> int | None:
+        return grader_version(self._task)
+
+    def regraded(self, doc: dict[str, Any], row: dict[str, Any]) -> dict[str, Any]:
+        """A row of `score` with today's verdict."""
+        return row | self._task.verdicts(doc, row["resps"][0]) if self._is_ours else row
+
     def check_averages(self) -> None:
         if others := [name for name, combine in self._task.aggregation().items() if combine.__name__ != "mean"]:
             raise TokenBudgetError(f"A sweep needs metrics that are means, and {self.name} has {', '.join(others)}.")
@@ -59,7 +70,7 @@ class HarnessTask:
         chat = {"apply_chat_template": True, "chat_template": chat_template}
         context = self._task.fewshot_context(doc, self._task.config.num_fewshot or 0, fewshot_as_multiturn=True, **chat)
         request = self._task.construct_requests(doc=doc, ctx=context, metadata=(self.name, doc_id, 1), **chat)
-        return request[0] if isinstance(request, list) else request
+        return with_gen_prefix(self._task, request[0] if isinstance(request, list) else request)
 
     def describe(self, request: Any) -> dict[str, Any]:
         """The fields of a sample row that depend on the question alone."""
@@ -119,15 +130,22 @@ def load_tasks(names: Sequence[str], include_path: Path | None = None) -> list[H
 
 def load_thinker(engine: str, model_args: Mapping[str, Any]) -> Thinker:
     require_engine(engine)
-    check_model_args(dict(model_args))
+    check_model_args(dict(model_args), engine)
+    if engine == SERVER:
+        from tokenbudget.harness.server_model import BudgetServer
+
+        return thinker_of(BudgetServer(**{**model_args, "tokenizer_backend": None}))  # the thinker loads its own
     try:
         if engine == "vllm":
-            from tokenbudget.harness.vllm_model import BudgetVLLM
+            with explained_start():
+                from tokenbudget.harness.vllm_model import BudgetVLLM
 
             pinned = None if "tokenizer" in model_args else model_args.get("revision")
             return thinker_of(BudgetVLLM(**{"tokenizer_revision": pinned, **model_args}))
         from tokenbudget.harness.hf_model import BudgetHF
 
+        if str(model_args.get("device", "cuda")).startswith("cuda"):
+            check_driver()  # or lm-eval would quietly take the CPU
         return thinker_of(BudgetHF(**{"device": "cuda:0", **model_args}))  # without a GPU, lm-eval takes the CPU
     except (OSError, TypeError, ValueError) as error:
         raise TokenBudgetError(f"Cannot load {model_args['pretrained']} with these model_args: {error}") from error

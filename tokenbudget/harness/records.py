@@ -1,65 +1,52 @@
 """What tokenbudget adds to lm-eval's results and samples. docs/formats.md describes it."""
 
-import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from hashlib import sha256
 from importlib.metadata import version
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from tokenbudget import __version__
+from tokenbudget import __version__, grading
 from tokenbudget.basics.errors import EngineError
-from tokenbudget.basics.provenance import model_name
+from tokenbudget.basics.provenance import without_neutral_penalties
 from tokenbudget.basics.stored import RESULTS_FORMAT
-from tokenbudget.harness.thinker import Thinker
+from tokenbudget.harness.format1 import change_since_format_1
+from tokenbudget.harness.thinker import Thinker, say_once
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
+from tokenbudget.thinking.vocabulary import Vocabulary
 
 _AVERAGED = ("thinking_tokens", "answer_tokens", "early_closes", "forced_close", "cut_off")
-_WEIGHT_FILES = (".safetensors", ".bin", ".gguf", ".pt")
+_LIBRARIES = {"hf": ("torch",), "vllm": ("torch", "vllm")}
 
 
 def model_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
-    arguments, engine = thinker.model_args, thinker.engine
-    config = thinker.lm._config
-    pretrained = arguments.get("pretrained")
-    name = str(pretrained) if isinstance(pretrained, str | Path) else config.name_or_path
-    libraries = ("lm_eval", "torch", "transformers", *(["vllm"] if engine.name == "vllm" else []))
+    engine = thinker.engine
+    libraries = ("lm_eval", "transformers", *_LIBRARIES.get(engine.name, ()))
     return {
-        "format": RESULTS_FORMAT,
-        "model": model_name(name, arguments),
-        "revision": _fingerprint(Path(name)) or _hub_commit(name, arguments.get("revision")),
-        "demo": bool(getattr(config, "tokenbudget_demo", False)),
+        **framing_record(thinker.vocabulary, thinker.model_args),
+        **asdict(thinker.identity()),
+        "template_hash": sha256(thinker.vocabulary.template.text.encode()).hexdigest()[:16],
         "engine": engine.name,
         "device": engine.device,
         "versions": {"tokenbudget": __version__} | {library: version(library) for library in libraries},
-        "line_break_tokens": len(thinker.vocabulary.encode(thinker.vocabulary.markers.line_break)),
         "seed": thinker.run_seed(settings),
+        "warnings": thinker.warnings(settings),
     }
 
 
-def _hub_commit(name: str, revision: str | None) -> str | None:
-    """The hub's cache keeps each commit in a folder named after it."""
-    from huggingface_hub import try_to_load_from_cache
-
-    try:
-        cached = try_to_load_from_cache(name, "config.json", revision=revision)
-    except ValueError:  # no hub id
-        return revision
-    return Path(cached).parent.name if isinstance(cached, str) else revision
-
-
-def _fingerprint(folder: Path) -> str | None:
-    """A local model has no revision, so hash a few stretches of each weights file."""
-    files = sorted(path for path in folder.glob("*") if path.suffix in _WEIGHT_FILES)
-    digest = hashlib.sha256()
-    for path in files:
-        with path.open("rb") as file:
-            for sixteenth in range(16):
-                file.seek(path.stat().st_size * sixteenth // 16)
-                digest.update(file.read(65536))
-    return f"weights-{digest.hexdigest()[:16]}" if files else None
+def framing_record(vocabulary: Vocabulary, model_args: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of a model's record that its tokenizer decides."""
+    markers = vocabulary.markers
+    return {
+        "format": RESULTS_FORMAT,
+        "markers": [markers.start, markers.end],
+        "line_break_tokens": len(vocabulary.encode(markers.line_break)),
+        "template_args": dict(vocabulary.template.arguments),
+        "changed_since_format_1": change_since_format_1(vocabulary, model_args),
+        "warnings": [vocabulary.warning] if vocabulary.warning else [],
+    }
 
 
 def settings_record(settings: Settings) -> dict[str, Any]:
@@ -68,8 +55,24 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "wait_text": settings.wait_text,
         "answer_prefix": settings.answer_prefix,
         "max_gen_toks": settings.max_gen_toks,
-        "sampling": settings.model_dump(include={"temperature", "top_p", "top_k", "min_p"}),
-    }
+        "sampling": without_neutral_penalties(settings.sampling),
+    } | ({"gen_prefix": settings.gen_prefix} if settings.gen_prefix else {})
+
+
+def grader_version(task: Any) -> int | None:
+    """None for a task that does its own scoring."""
+    return grading.VERSION if hasattr(task, "NEEDS_BUDGET") else None
+
+
+def means_record(name: str, rows: Sequence[Mapping[str, Any]]) -> dict[str, float]:
+    """Over a task's sample rows, for readers that have the results file alone."""
+    means = {key: fmean(row[key] for row in rows) for key in ("prompt_tokens", *_AVERAGED)}
+    if means["cut_off"] > 0.5:
+        say_once(
+            f"{name}: most answers ran out of max_gen_toks and were scored as they stood, so the accuracy may be too "
+            "low. Raise max_gen_toks, or set an answer_prefix."
+        )
+    return means
 
 
 def trace_fields(replies: Sequence[str]) -> dict[str, Any]:
@@ -91,7 +94,7 @@ def timing_record(doc_id: int, reply: Reply, thinker: Thinker) -> dict[str, Any]
         "latency_s": trace.latency_s,
         "thinking_tokens": trace.thinking_tokens,
         "device": thinker.engine.device,
-    }
+    } | reply.conditions
 
 
 def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker: Thinker) -> dict[str, Any]:
@@ -111,4 +114,5 @@ def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker:
         "doc_ids": list(trials),
         "trials": sum(trials.values()),
         "timings": list(timings.values()),
+        "means": means_record(name, results["samples"][name]),
     }

@@ -33,14 +33,21 @@ class BudgetTask(ConfigurableTask):
         defaults = {
             "output_type": "generate_until",
             "test_split": "test",
-            "num_fewshot": 0,
             "metric_list": [
                 {"metric": name, "aggregation": "mean", "higher_is_better": name == "acc"} for name in METRICS
             ],
             "process_results": "tokenbudget.grade",  # any value keeps lm-eval from looking the metrics up
         }
-        generation = {"until": []} | config.get("generation_kwargs", {})
-        given = {key: value for key, value in config.items() if key != "class"}
+        if not config.keys() & {"training_split", "validation_split", "fewshot_config"}:
+            # Only with the split named does lm-eval keep a question out of its own examples.
+            defaults["fewshot_split"] = config.get("test_split", "test")
+        if "{{" in (prefix := config.get("gen_prefix") or ""):
+            raise TokenBudgetError(
+                f"{config['task']}: BudgetTask needs a gen_prefix that is the same for every question."
+            )
+        # The graders read the prefix with the answer, as in "\boxed{".
+        generation = {"until": []} | ({"answer_prefix": prefix} if prefix else {}) | config.get("generation_kwargs", {})
+        given = {key: value for key, value in config.items() if key not in ("class", "gen_prefix")}
         super().__init__(config=defaults | given | {"generation_kwargs": generation})
         if self.config.repeats > 1:  # the default filter would keep the first reply only
             self._filters = [FilterEnsemble("none", [])]
@@ -70,15 +77,19 @@ class BudgetTask(ConfigurableTask):
 
     def doc_to_target(self, doc: dict[str, Any], doc_to_target: Any = None) -> Any:
         column = self.config.doc_to_target
-        return doc[column] if isinstance(column, str) and column in doc else super().doc_to_target(doc, doc_to_target)
+        target = doc[column] if isinstance(column, str) and column in doc else super().doc_to_target(doc, doc_to_target)
+        return target if doc_to_target is None else str(target)  # it is given for an example, which must be text
 
     def process_results(self, doc: dict[str, Any], results: list[Any]) -> dict[str, Any]:
         if "bypass" in self._metric_fn_list:  # --predict_only
             return {"bypass": -1}
         replies = results[0][: self.config.repeats] if isinstance(results[0], list) else results
         fields = trace_fields(replies)
+        return self.verdicts(doc, replies) | {name: float(fields[name]) for name in METRICS[2:]}
+
+    def verdicts(self, doc: dict[str, Any], replies: list[str]) -> dict[str, float]:
         grades = [self.grade(doc, reply) for reply in replies]
         return {
             "acc": fmean(verdict.correct for verdict in grades),
             "no_answer": fmean(verdict.answer is None for verdict in grades),
-        } | {name: float(fields[name]) for name in METRICS[2:]}
+        }

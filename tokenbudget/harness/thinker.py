@@ -1,23 +1,30 @@
 """An lm-eval model's engine and vocabulary: turns lm-eval's requests into jobs and runs them."""
 
 import json
+import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextvars import ContextVar
+from functools import cache, cached_property
 from typing import Any
 
+from jinja2 import Undefined
 from tqdm import tqdm
 
-from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.harness.identity import Identity, identify
+from tokenbudget.harness.tokenizer import vocabulary_for
 from tokenbudget.thinking.drafts import ThoughtState
-from tokenbudget.thinking.engine import Engine
+from tokenbudget.thinking.engine import Engine, Request
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.reply import Reply
-from tokenbudget.thinking.scheduler import run_jobs
+from tokenbudget.thinking.scheduler import request_keys, run_jobs
 from tokenbudget.thinking.settings import Settings, derive_seed, parse_settings
+from tokenbudget.thinking.template import Chat
 from tokenbudget.thinking.timing import time_jobs
 from tokenbudget.thinking.vocabulary import Vocabulary
 
+logger = logging.getLogger(__name__)
+OPENING_TOKENS = 24  # within which a model that thinks by itself has opened its thought
 # lm-eval's --seed, which it does not pass on to the model.
 harness_seed: ContextVar[int] = ContextVar("harness_seed", default=0)
 
@@ -30,17 +37,14 @@ def doc_hash(doc: Mapping[str, Any]) -> str:
     return digest
 
 
-def vocabulary_for(tokenizer: Any, model_args: Mapping[str, Any], end_of_turn: frozenset[int]) -> Vocabulary:
-    if getattr(tokenizer, "IS_MISTRAL_TOKENIZER", False):
-        raise TokenBudgetError(
-            "Mistral's own tokenizer would read the chat template's control tokens as plain text. "
-            "Add tokenizer_mode=hf to model_args."
-        )
-    start, end = (
-        tokenizer.decode([marker]) if isinstance(marker := model_args.get(key), int) else marker
-        for key in ("think_start_token", "think_end_token")
-    )
-    return Vocabulary(tokenizer, (end_of_turn | {tokenizer.eos_token_id}) - {None}, start, end)
+def for_question(settings: Settings, request: Any) -> Settings:
+    """A gen_prefix may differ from question to question."""
+    return settings.model_copy(update={"gen_prefix": request.args[1].get("gen_prefix", settings.gen_prefix)})
+
+
+@cache
+def say_once(warning: str) -> None:
+    logger.warning("%s", warning)
 
 
 class Thinker:
@@ -48,7 +52,71 @@ class Thinker:
         self.lm = lm
         self.engine = engine
         self.model_args = model_args
-        self.vocabulary = vocabulary_for(lm.tokenizer, model_args, engine.end_of_turn)
+        self.vocabulary = self._vocabulary()
+
+    def _vocabulary(self) -> Vocabulary:
+        source = getattr(self.lm, "hf_chat_template", None)
+        return vocabulary_for(self.lm.tokenizer, self.model_args, self.engine.end_of_turn, source)
+
+    def identity(self) -> Identity:
+        return identify(self.model_args, self.lm._config)
+
+    def encode_prompt(self, text: str) -> list[int]:
+        return list(self.lm.tok_encode(text))
+
+    def chat_template(self, chat: Chat, add_generation_prompt: bool = True) -> str:
+        """lm-eval's, except that on vLLM it would pass enable_thinking=None, which some templates read as off."""
+        stock = self.lm.enable_thinking
+        self.lm.enable_thinking = self.vocabulary.template.arguments.get("enable_thinking", Undefined())
+        try:
+            return str(self.lm.apply_chat_template(chat, add_generation_prompt=add_generation_prompt))
+        finally:
+            self.lm.enable_thinking = stock
+
+    def prepare(self, settings: Settings, largest_budget: int) -> None:
+        """Before the first token of a run."""
+        for warning in self.warnings(settings):
+            say_once(warning)
+
+    def warnings(self, settings: Settings) -> list[str]:
+        """What a reader of the numbers must know. It is stored with them."""
+        found = [self.vocabulary.warning or self._does_not_think]
+        if settings.presence_penalty or settings.frequency_penalty:
+            found.append(
+                "Presence and frequency penalties are inexact under a budget: they forget the tokens before a restart, "
+                "which comes at each wait_text and at the close. A server counts them over the whole reply."
+            )
+        return [warning for warning in found if warning]
+
+    @cached_property
+    def _does_not_think(self) -> str | None:
+        """A template that neither opens a thought nor has a switch may belong to a model that never thinks: ask it."""
+        template, start = self.vocabulary.template, self.vocabulary.markers.start
+        prompt = template.trial()
+        if not prompt or prompt.rstrip().endswith(start) or template.has_switch():
+            return None
+        ids = self.encode_prompt(prompt)
+        if len(ids) + OPENING_TOKENS > self.engine.context_length:
+            return None
+        if start in self.vocabulary.decode(self._complete(Request(ids, OPENING_TOKENS, Settings(temperature=0), 0))):
+            return None
+        return (
+            f"Asked a question, the model did not open a thought with {start}: it may not be able to think, so the "
+            "tokens counted as thinking may be ordinary answer text."
+        )
+
+    def _complete(self, request: Request) -> list[int]:
+        self.engine.submit(key := next(request_keys), request)
+        tokens: list[int] = []
+        while True:
+            for update in (update for update in self.engine.step() if update.key == key):
+                tokens += update.tokens
+                if update.finished:
+                    return tokens
+
+    def time(self, jobs: Iterable[Job]) -> Iterator[Job]:
+        """Each job, or a copy of it, after it ran alone."""
+        return time_jobs(self.engine, jobs)
 
     def run_seed(self, settings: Settings) -> int:
         """Changing any one of the three places that take a seed gives another run."""
@@ -59,9 +127,9 @@ class Thinker:
         self, request: Any, settings: Settings, budgets: tuple[int, ...], repeat: int, state: ThoughtState | None = None
     ) -> Job:
         context = request.args[0]
-        prompt = self.vocabulary.open_thought(context, self.lm.tok_encode)
+        prompt = self.vocabulary.open_thought(context, self.encode_prompt)
         seed = derive_seed(self.run_seed(settings), doc_hash(request.doc) if request.doc else context, repeat)
-        job = Job(self.vocabulary, settings, prompt, budgets, seed, state or ThoughtState())
+        job = Job(self.vocabulary, for_question(settings, request), prompt, budgets, seed, state or ThoughtState())
         job.check_fits(self.engine.context_length, f"Question {request.doc_id} of {request.task_name}")
         return job
 
@@ -76,10 +144,14 @@ class Thinker:
                 timed_in[request.task_name] += 1
                 timed.append(jobs[-1])
             repeats[id(request)] += 1
+        largest = max((job.budgets[0] for job in jobs), default=0)
+        for each in {job.settings for job in jobs}:
+            self.prepare(each, largest)
         with tqdm(total=len(jobs), desc="Thinking under a budget", disable=disable_tqdm or self.lm.rank != 0) as bar:
-            for _ in time_jobs(self.engine, timed):
+            alone = {}
+            for job, finished in zip(timed, self.time(timed), strict=True):
+                alone[job] = finished
                 bar.update()
-            alone = set(timed)
             for _ in run_jobs(self.engine, (job for job in jobs if job not in alone)):
                 bar.update()
-        return [job.reply(job.budgets[0], timed=job in alone) for job in jobs]
+        return [alone.get(job, job).reply(job.budgets[0], timed=job in alone) for job in jobs]

@@ -8,7 +8,7 @@ from tokenbudget.harness.evaluation import guard
 
 
 class BudgetVLLM(VLLM):
-    pass
+    FOR_BUDGETS = True
 
 
 # Both are done already, unless the start-up hook is off.

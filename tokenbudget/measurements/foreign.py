@@ -6,18 +6,16 @@ import math
 import re
 from typing import Any
 
-from tokenbudget.basics.provenance import Provenance, model_name
+from tokenbudget.basics.provenance import NO_PENALTIES, Provenance, model_name, without_neutral_penalties
 from tokenbudget.measurements.frames import UnusableError
 
 _BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")
-_SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", "thinking_n_ignore", "thinking_n_ignore_str")
+_SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", *NO_PENALTIES)
+_FORCING_KEYS = ("thinking_n_ignore", "thinking_n_ignore_str")
 
 
 def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
-    config = results.get("config") or {}
-    of_task = (results.get("configs") or {}).get(name, {}).get("generation_kwargs")
-    gen_kwargs = _as_mapping(of_task) | _as_mapping(config.get("gen_kwargs"))
-    gen_kwargs |= _as_mapping(gen_kwargs.get("extra_body"))
+    config, gen_kwargs = results.get("config") or {}, gen_kwargs_of(results, name)
     key = next((key for key in _BUDGET_KEYS if gen_kwargs.get(key) is not None), None)
     if key is None:
         raise UnusableError("it ran with no thinking budget")
@@ -25,9 +23,11 @@ def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
         raise UnusableError("it sets thinking_budget, but holds no record that tokenbudget enforced it")
     if not re.fullmatch(r"\d{1,9}(\.0*)?", str(gen_kwargs[key])):
         raise UnusableError(f"its budget is {gen_kwargs[key]!r}, not a number of tokens")
-    model_args = _as_mapping(config.get("model_args"))
+    model_args = as_mapping(config.get("model_args"))
     model = model_args.get("pretrained") or model_args.get("model") or results.get("model_name")
     temperature = float(gen_kwargs["temperature"]) if "temperature" in gen_kwargs else None
+    sampling = {key: gen_kwargs[key] for key in _SAMPLING_KEYS if isinstance(gen_kwargs.get(key), int | float)}
+    sampling |= {} if temperature is None else {"temperature": temperature}
     versions = {
         library: str(results[f"{library}_version"])
         for library in ("lm_eval", "transformers")
@@ -36,15 +36,21 @@ def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
     return {
         "budget": int(float(gen_kwargs[key])),
         "seed": hash((config.get("random_seed") or 0, int(model_args.get("seed", 0)))) if temperature != 0 else None,
-        "settings": {key: gen_kwargs.get(key) for key in _SAMPLING_KEYS},
+        "settings": {key: gen_kwargs.get(key, NO_PENALTIES.get(key)) for key in (*_SAMPLING_KEYS, *_FORCING_KEYS)},
         "provenance": Provenance(
             model=model and model_name(str(model), model_args),
             revision=model_args.get("revision") and str(model_args["revision"]),
             mode="cap",
-            sampling=() if temperature is None else (("temperature", temperature),),
+            sampling=tuple(sorted(without_neutral_penalties(sampling).items())),
             versions=tuple(versions.items()),
         ),
     }
+
+
+def gen_kwargs_of(results: dict[str, Any], name: str) -> dict[str, Any]:
+    of_task = (results.get("configs") or {}).get(name, {}).get("generation_kwargs")
+    gen_kwargs = as_mapping(of_task) | as_mapping((results.get("config") or {}).get("gen_kwargs"))
+    return gen_kwargs | as_mapping(gen_kwargs.get("extra_body"))
 
 
 def foreign_trials(results: dict[str, Any], name: str, metric: str) -> int:
@@ -60,7 +66,7 @@ def foreign_trials(results: dict[str, Any], name: str, metric: str) -> int:
     raise UnusableError("it does not say how many questions it asked")
 
 
-def _as_mapping(arguments: Any) -> dict[str, Any]:
+def as_mapping(arguments: Any) -> dict[str, Any]:
     """lm-eval has stored arguments as a mapping, as the text of one, and as "key=value,key=value"."""
     if not isinstance(arguments, str):
         return dict(arguments or {})

@@ -13,6 +13,7 @@ from tokenbudget.basics.provenance import merge
 from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import suggest
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, UnusableError, frame
+from tokenbudget.measurements.pooling import poolable
 from tokenbudget.measurements.runs import STAMP, Run, read_results
 from tokenbudget.measurements.samples import read_samples
 
@@ -33,7 +34,7 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
             f"No run has the metric {metric!r}; {suggest(metric, [runs[0].metric, *runs[0].other_metrics])}"
         )
     provenance = merge([run.provenance for run in runs], [str(run.path) for run in runs])
-    _refuse_mixed_settings(runs)
+    runs = poolable(runs, warnings)
     warnings += dict.fromkeys(
         f"{run.task}: fitted to {run.metric}. To use {' or '.join(run.other_metrics[:3])} instead, give --metric."
         for run in runs
@@ -86,18 +87,6 @@ def _orphans(files: list[Path], results_files: list[Path]) -> list[str]:
     known = {str(run_of(path)) for path in results_files}
     lone = [path for path in files if path.suffix == ".jsonl" and str(run_of(path)) not in known]
     return [f"{path} has no results file beside it, and is left out." for path in lone]
-
-
-def _refuse_mixed_settings(runs: list[Run]) -> None:
-    first: dict[str, Run] = {}
-    for run in runs:
-        other = first.setdefault(run.task, run)
-        mine, theirs = ({"metric": each.metric, **each.settings} for each in (run, other))
-        if keys := [key for key in mine.keys() & theirs.keys() if mine[key] != theirs[key]]:
-            raise TokenBudgetError(
-                f"{run.task} was run with different {keys[0]}: {theirs[keys[0]]!r} in {other.path} and "
-                f"{mine[keys[0]]!r} in {run.path}. They are not pooled; name a folder that holds one kind."
-            )
 
 
 def _scores(runs: list[Run], warnings: list[str]) -> pd.DataFrame:

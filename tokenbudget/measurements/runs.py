@@ -3,14 +3,15 @@
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.names import task_name
-from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.provenance import NO_PENALTIES, Provenance
 from tokenbudget.basics.stored import RESULTS_FORMAT, check_format
 from tokenbudget.basics.text import read_text
+from tokenbudget.measurements.conditions import conditions
 from tokenbudget.measurements.foreign import foreign_run, foreign_trials
 from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
@@ -35,6 +36,7 @@ class Run:
     provenance: Provenance
     timings: list[dict[str, Any]] = field(default_factory=list)
     batching: Mapping[str, Any] | None = None
+    record: Mapping[str, Any] = field(default_factory=dict)  # our own of the model; empty in other people's runs
 
     @property
     def task(self) -> str:
@@ -83,7 +85,12 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
     if not isinstance(accuracy := scores[metric], int | float) or not 0 <= accuracy <= 1:
         raise UnusableError(f"{metric} is {accuracy!r}, which is no accuracy")
     suffix = metric.partition(",")[2]
-    means = {key: scores[f"{key},{suffix}"] for key in MEANS if f"{key},{suffix}" in scores}
+    means = {key: float(value) for key, value in (ours or {}).get("means", {}).items() if key in MEANS}
+    means |= {key: scores[f"{key},{suffix}"] for key in MEANS if f"{key},{suffix}" in scores}
+    described["settings"] |= (shared := conditions(results, name, metric))
+    described["provenance"] = replace(
+        described["provenance"], template_args=tuple(sorted(shared["template arguments"].items()))
+    )
     is_settled = wanted in (metric, *metric.split(",")) or metric == "acc,none"
     date = results.get("date")
     trials = int(ours["trials"]) if ours else foreign_trials(results, name, metric)
@@ -106,7 +113,10 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
     return {
         "budget": int(task["budget"]),
         "seed": record["seed"] if temperature else None,
-        "settings": task["sampling"] | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")},
+        "settings": NO_PENALTIES
+        | task["sampling"]
+        | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")},
+        "record": record,
         "timings": task["timings"],
         "batching": record.get("batching"),
         "provenance": Provenance(
@@ -115,7 +125,8 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
             revision=record["revision"],
             mode=task["mode"],
             sampling=tuple(sorted(task["sampling"].items())),
-            answer_prefix=bool(task["answer_prefix"]),
+            answer_prefix=bool(task["answer_prefix"] or task.get("gen_prefix")),
+            markers=tuple(record["markers"]) if "markers" in record else None,
             line_break_tokens=record["line_break_tokens"],
             max_gen_toks=task["max_gen_toks"],
             versions=tuple(record["versions"].items()),

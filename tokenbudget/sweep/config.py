@@ -4,16 +4,19 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
 from tokenbudget.basics.stored import check_format
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
 from tokenbudget.basics.yaml_reader import read_yaml
+from tokenbudget.engines.extras import SERVER
+from tokenbudget.harness.enforcement import check_model_args
 
 _NUMBER_OR_FLAG = re.compile(r"(?i)\d+(\.\d+)?|true|false")
-_NAMING_KEY = re.compile("pretrained|revision|token$|device")
+_NAMING_KEY = re.compile("pretrained|revision|token$|device|^model$")
+_TEXT_KEYS = ("pretrained", "model", "wait_text", "answer_prefix", "until")
 DEFAULT_GRID = (0, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384)
 
 
@@ -64,7 +67,9 @@ class Slurm(Strict):
 
 class Config(Strict):
     format: Literal[1] = 1
-    model: Annotated[Literal["vllm", "hf"], BeforeValidator(lambda name: str(name).lower())] = "vllm"
+    model: Annotated[Literal["vllm", "hf", "local-completions"], BeforeValidator(lambda name: str(name).lower())] = (
+        "vllm"
+    )
     model_args: Arguments
     tasks: Annotated[
         tuple[str, ...],
@@ -85,10 +90,23 @@ class Config(Strict):
 
     @field_validator("model_args")
     @classmethod
-    def _names_a_model(cls, arguments: dict[str, Any]) -> dict[str, Any]:
-        if not isinstance(arguments.get("pretrained"), str):
+    def _names_a_model(cls, arguments: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        if info.data.get("model") != SERVER and not isinstance(arguments.get("pretrained"), str):
             raise ValueError("it needs `pretrained`")
         return arguments
+
+    @field_validator("model_args", "gen_kwargs")
+    @classmethod
+    def _reads_none_as_lm_eval_does(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        """YAML's word for it is null."""
+        return {key: None if value == "None" and key not in _TEXT_KEYS else value for key, value in arguments.items()}
+
+    @model_validator(mode="after")
+    def _describes_a_server(self) -> "Config":
+        """Here, so that a key among the arguments is refused before anything is written."""
+        if self.model == SERVER:
+            check_model_args(self.model_args, SERVER)
+        return self
 
     @field_validator("model_args")
     @classmethod

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from tokenbudget.basics.files import write_text
+from tokenbudget.harness.records import means_record
 from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard
 
@@ -32,6 +33,9 @@ def export(shard: Shard, stamp: str) -> None:
         for name, text in texts.items():
             write_text(shard.folder / f"budget-{budget}" / name, text)
             files[f"budget-{budget}/{name}"] = len(text)
+    for path in shard.folder.glob(f"budget-*/*_{stamp}.json*"):
+        if path.relative_to(shard.folder).as_posix() not in files:  # its answers are to be measured again
+            path.unlink()
     journal.save("exported", {"tally": tally, "files": files})
 
 
@@ -76,6 +80,7 @@ def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record
         "doc_ids": doc_ids,
         "trials": trials,
         "timings": timings,
+        "means": means_record(name, rows),
     }
     config = header["task_config"]
     return {

@@ -13,7 +13,7 @@ from tokenbudget.basics.files import write_text
 from tokenbudget.basics.stored import check_format
 
 logger = logging.getLogger(__name__)
-FORMAT = 1
+FORMAT = 2
 Record = dict[str, Any]
 
 
@@ -52,6 +52,12 @@ class Journal:
         timings.setdefault(doc_id, {}).update(by_budget)
         self.save("timings", {"questions": timings})
 
+    def forget_timings(self, budget: int) -> None:
+        if timings := self.timings():
+            for by_budget in timings.values():
+                by_budget.pop(budget, None)
+            self.save("timings", {"questions": timings})
+
     def batching(self) -> Record | None:
         return self._read_one("batching")
 
@@ -60,7 +66,7 @@ class Journal:
         return self._read_one("header")
 
     def tally(self, answered: Mapping[tuple[int, int], set[int]]) -> list[int]:
-        """The journal only grows, so its counts tell whether an export is up to date."""
+        """Its counts tell whether an export is up to date. Whatever changes a record calls `forget_export`."""
         return [
             sum(map(len, answered.values())),
             sum(map(len, self.timings().values())),
@@ -75,6 +81,9 @@ class Journal:
         )
         return list(stored["tally"]) if stored and is_whole else [0, 0, 0]
 
+    def forget_export(self) -> None:
+        (self.folder / "exported.jsonl").unlink(missing_ok=True)
+
     def save(self, name: str, record: Record) -> None:
         _write(self.folder / f"{name}.jsonl", record)
 
@@ -83,7 +92,7 @@ class Journal:
 
 
 def _write(path: Path, first: Record, *rest: Record) -> None:
-    write_text(path, "".join(json.dumps(record) + "\n" for record in ({"format": FORMAT} | first, *rest)))
+    write_text(path, "".join(json.dumps(record) + "\n" for record in (first | {"format": FORMAT}, *rest)))
 
 
 def _read(path: Path, lines: int, parsed: int | None = None) -> list[Any] | None:

@@ -14,12 +14,14 @@ from tokenbudget.harness.thinker import doc_hash
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.shards import Shard
 
-FORMAT = 1
+FORMAT = 2
+_OF_THE_MODEL = ("revision", "adapter", "markers", "template_hash")
 # These change how much fits and how fast it runs, not what the model says.
 _CAPACITY_ARGS = {
     *("max_model_len", "max_length", "gpu_memory_utilization", "kv_cache_memory_bytes", "max_num_seqs"),
     *("max_num_batched_tokens", "batch_size", "max_batch_size", "device", "trust_remote_code", "download_dir"),
-    *("tensor_parallel_size", "token", "hf_token"),
+    *("tensor_parallel_size", "token", "hf_token", "enable_prefix_caching", "prefix_cache_retention_interval"),
+    *("base_url", "num_concurrent", "max_retries", "timeout", "verify_certificate", "ca_cert_path"),
 }
 
 
@@ -29,7 +31,6 @@ def check(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
         "format": FORMAT,
         "stamp": datetime.now().isoformat().replace(":", "-"),
         "started": False,
-        "revision": None,
         "fixed": {"model": config.model, "seed": config.seed, "questions_per_shard": config.questions_per_shard}
         | {f"model_args.{key}": value for key, value in config.model_args.items() if key not in _CAPACITY_ARGS},
         "tasks": {shard.task.name: _task_entry(shard, config) for shard in shards if shard.folder.name == "shard-000"},
@@ -38,11 +39,12 @@ def check(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
     old = _read(config)
     if old is None or not old["started"]:
         return new
-    _refuse_changes(old["fixed"], new["fixed"], config, "")
+    fixed = {key: value for key, value in old["fixed"].items() if key.removeprefix("model_args.") not in _CAPACITY_ARGS}
+    _refuse_changes(fixed, new["fixed"], config, "")
     for name in old["tasks"].keys() & new["tasks"].keys():
         _refuse_changes(old["tasks"][name]["fixed"], new["tasks"][name]["fixed"], config, f"{name}'s ")
     earlier = {name: entry for name, entry in old["tasks"].items() if (config.output / name).is_dir()}
-    return old | {"tasks": earlier | new["tasks"]}
+    return old | {"format": FORMAT, "fixed": fixed, "tasks": earlier | new["tasks"]}
 
 
 def register(config: Config, shards: Sequence[Shard], model: dict[str, Any] | None = None) -> str:
@@ -50,11 +52,10 @@ def register(config: Config, shards: Sequence[Shard], model: dict[str, Any] | No
     with locked(config.output / ".lock"):
         manifest = check(config, shards)
         if model is not None:
-            if manifest["started"]:
-                _refuse_changes(
-                    {"revision": manifest["revision"]}, {"revision": model["revision"]}, config, "the model's "
-                )
-            manifest |= {"started": True, "revision": model["revision"]}
+            known = [key for key in _OF_THE_MODEL if key in manifest]  # format 1 has the revision alone
+            old, new = ({key: record[key] for key in known} for record in (manifest, model))
+            _refuse_changes(old, new, config, "the model's ")
+            manifest |= {"started": True} | {key: model[key] for key in _OF_THE_MODEL}
         if manifest != _read(config):
             write_text(config.output / "sweep.json", json.dumps(manifest, indent=1) + "\n")
     return str(manifest["stamp"])

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.provenance import without_neutral_penalties
 from tokenbudget.harness.records import model_record, settings_record, timing_record, trace_fields
 from tokenbudget.harness.thinker import Thinker, doc_hash
 from tokenbudget.sweep.journal import Record
@@ -12,7 +13,7 @@ from tokenbudget.sweep.shards import Missing, Shard
 from tokenbudget.thinking.drafts import ThoughtState
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.scheduler import run_jobs
-from tokenbudget.thinking.timing import batch_slowdown, time_jobs, time_steps
+from tokenbudget.thinking.timing import batch_slowdown, time_steps
 
 Advance = Callable[[int], object]
 
@@ -23,7 +24,7 @@ class ShardMeasurer:
         self.thinker = thinker
 
     def _request(self, doc_id: int) -> Any:
-        return self.shard.task.request(doc_id, self.thinker.lm.apply_chat_template)
+        return self.shard.task.request(doc_id, self.thinker.chat_template)
 
     def _job(self, doc_id: int, budgets: tuple[int, ...]) -> Job:
         return self.thinker.job(self._request(doc_id), self.shard.settings, budgets, repeat=0)
@@ -34,13 +35,14 @@ class ShardMeasurer:
 
     def save_header(self) -> None:
         settings = self.shard.settings
+        unset = {"thinking_budget", "latency_questions", *([] if settings.gen_prefix else ["gen_prefix"])}
         header = {
             "model": model_record(self.thinker, settings),
             "model_args": {
                 key: value for key, value in self.thinker.model_args.items() if key not in ("token", "hf_token")
             },
-            "settings": settings_record(settings),
-            "gen_kwargs": settings.model_dump(exclude={"thinking_budget", "latency_questions"}, exclude_none=True),
+            "settings": settings_record(settings) | {"grader_version": self.shard.task.grader_version},
+            "gen_kwargs": without_neutral_penalties(settings.model_dump(exclude=unset, exclude_none=True)),
             "task_config": self.shard.task.config(),
         }
         self.shard.journal.save("header", header)
@@ -79,13 +81,19 @@ class ShardMeasurer:
             cut = fields.pop("thought")  # it may end inside a character, which the pointer then leaves out
             fields["thought_ref"] = {"characters": len(cut if text.startswith(cut) else cut.rstrip("\ufffd"))}
             answers[str(budget)] = [scored | fields for scored in self.shard.task.score(request, reply)]
-        unit = {"question": self.shard.task.describe(request), "repeat": repeat, "answers": answers}
+        task = self.shard.task
+        unit = {
+            "question": task.describe(request),
+            "repeat": repeat,
+            "grader_version": task.grader_version,
+            "answers": answers,
+        }
         self.shard.journal.save_unit(unit, {"thought": text} | asdict(job.state))
 
     def time(self, missing: Missing, advance: Advance) -> None:
         engine = self.thinker.engine
         jobs = (self._job(doc_id, budgets) for doc_id, budgets in missing.timings.items())
-        for doc_id, job in zip(missing.timings, time_jobs(engine, jobs), strict=True):
+        for doc_id, job in zip(missing.timings, self.thinker.time(jobs), strict=True):
             timings = {
                 budget: timing_record(doc_id, job.reply(budget, timed=True), self.thinker) for budget in job.budgets
             }

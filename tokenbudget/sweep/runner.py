@@ -16,6 +16,7 @@ from tokenbudget.sweep import manifest
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.export import export
 from tokenbudget.sweep.measuring import Advance, ShardMeasurer
+from tokenbudget.sweep.refreshing import refresh
 from tokenbudget.sweep.shards import Missing, Shard, lay_out
 
 logger = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ def run_sweep(config: Config, only: int | None = None, thinker: Thinker | None =
     shards = lay_out(config)
     if only is not None and not 0 <= only < len(shards):
         raise TokenBudgetError(f"There is no shard {only}: this sweep has shards 0 to {len(shards) - 1}.")
+    refresh(config, shards, thinker)
     stamp = manifest.register(config, shards)
     chosen = shards if only is None else [shards[only]]
     if pending := [shard for shard in chosen if shard.missing().needs_engine]:
@@ -36,6 +38,8 @@ def run_sweep(config: Config, only: int | None = None, thinker: Thinker | None =
             measurers = [ShardMeasurer(shard, thinker) for shard in pending]
             for measurer in measurers:
                 measurer.check_fits()
+            for shard in pending:
+                thinker.prepare(shard.settings, max(shard.budgets))
             stamp = manifest.register(config, shards, model_record(thinker, shards[0].settings))
             _pass("Answering", measurers, ShardMeasurer.answer, answer_tokens, stamp)
             _pass("Timing", measurers, ShardMeasurer.time, timing_tokens, stamp)

@@ -123,11 +123,15 @@ class Answer(Draft):
         # A token such as ".\n" already holds the line break of the model's own close.
         merged_break = not self.forced_close and len(self.thought_ids) == len(thought.ids)
         merged_break = merged_break and vocabulary.decode(self.thought_ids[-1:]).endswith("\n")
-        self.closing = vocabulary.closing(settings.answer_prefix, line_break=not merged_break)
+        self.closing = vocabulary.closing(settings.forced_text, line_break=not merged_break)
+        if self.thought_ids:
+            context = thought.context + self.thought_ids + self.closing
+        else:
+            context = vocabulary.without_thought(thought.context, settings.forced_text)
         seed = derive_seed(thought.seed, "answer", len(self.thought_ids))
-        super().__init__(vocabulary, settings, thought.context + self.thought_ids + self.closing, seed)
+        super().__init__(vocabulary, settings, context, seed)
         self._markers = (vocabulary.markers.start, vocabulary.markers.end)
-        self._stops = (*self._markers, *filter(None, settings.until))
+        self._stops = tuple(filter(None, (*self._markers, vocabulary.markers.answer_end, *settings.until)))
         self.ended = False
 
     @property
@@ -135,15 +139,18 @@ class Answer(Draft):
         return self.ended or len(self.ids) >= self.settings.max_gen_toks
 
     def request(self) -> Request:
-        return self._request(self.settings.max_gen_toks - len(self.ids), self.vocabulary.end_of_turn)
+        return self._request(self.settings.max_gen_toks - len(self.ids), self.vocabulary.end_of_answer)
 
     def accept(self, token: int) -> bool:
-        if token in self.vocabulary.end_of_turn:
+        if token in self.vocabulary.end_of_answer:
             self.ended = True
             return False
         self.ids.append(token)
+        if token >= self.vocabulary.size:
+            self._redraw_from(len(self.ids) - 1)
+            return False
         for stop in self._stops:
-            if (index := self.vocabulary.find(stop, self.ids)) is None:
+            if (index := self.vocabulary.find(stop, self.ids)) is None or stop not in self._written()[1]:
                 continue
             if stop in self._markers and not self.vocabulary.decode(self.ids[:index]).strip():
                 self._redraw_from(index)  # ending here would score an answer that never began
@@ -152,8 +159,17 @@ class Answer(Draft):
             return False
         return True
 
-    def text(self) -> str:
+    def _written(self) -> tuple[str, str]:
+        """The blank space before the answer, where no stop string counts, and the rest."""
         written = self.vocabulary.decode(self.ids)
+        rest = written if self.settings.gen_prefix else written.lstrip()
+        return written.removesuffix(rest), rest
+
+    def text(self) -> str:
+        blank, written = self._written()
         for stop in self._stops:
             written = written.partition(stop)[0]
-        return (self.settings.answer_prefix + written).lstrip()
+        for token in self.vocabulary.special.keys() & self.ids:
+            written = written.replace(self.vocabulary.special[token], "")
+        # A task with a gen_prefix scores what follows it, which may be indented code.
+        return written if self.settings.gen_prefix else (self.settings.answer_prefix + blank + written).lstrip()

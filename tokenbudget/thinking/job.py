@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
+from typing import Any
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.thinking.drafts import Answer, Draft, Thought, ThoughtState
@@ -22,11 +23,12 @@ class Job:
     def __post_init__(self) -> None:
         self.thought = Thought(self.vocabulary, self.settings, self.prompt, self.seed, max(self.budgets), self.state)
         self.answers: dict[int, Answer] = {}
+        self.conditions: dict[str, Any] = {}
         self._thought_times_s: list[float] = []  # when each thinking token was there, from the job's start
         self._spent_s: dict[Draft, float] = {}
 
     def check_fits(self, context_length: int, what: str) -> None:
-        closing = len(self.vocabulary.closing(self.settings.answer_prefix))
+        closing = len(self.vocabulary.closing(self.settings.forced_text))
         answer = self.settings.max_gen_toks
         needed = len(self.prompt) + max(self.budgets) + closing + answer
         if needed > context_length:
@@ -50,7 +52,7 @@ class Job:
     def _check(self, budget: int) -> None:
         """Count on the very ids that the engine is about to be given."""
         answer = self.answers[budget]
-        between = answer.context[len(self.prompt) : -len(answer.closing)]
+        between = answer.context[len(self.prompt) : -len(answer.closing)] if answer.thought_ids else []
         short = len(between) < budget and (self.settings.budget_mode == "exact" or answer.forced_close)
         if short or len(between) > budget:
             raise EngineError(f"The thought has {len(between)} tokens under a budget of {budget}.")
@@ -75,6 +77,7 @@ class Job:
     def reply(self, budget: int, timed: bool = False) -> Reply:
         answer = self.answers[budget]
         reply = Reply(answer.text())
+        reply.conditions = self.conditions
         reply.trace = Trace(
             budget=budget,
             thought=self.vocabulary.decode(answer.thought_ids),

@@ -1,6 +1,7 @@
 """A reply, and the record of how it came about."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -20,3 +21,4 @@ class Reply(str):
     """The answer's text. lm-eval passes bare strings around, so the trace rides on one."""
 
     trace: Trace
+    conditions: dict[str, Any]  # of its timing, on an engine that others may use too

@@ -8,13 +8,28 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.provenance import NO_PENALTIES
 from tokenbudget.basics.validation import Count, Positive, Real, Strict, validate
 
 _OWN_KEYS = ("thinking_budget", "budget_mode", "wait_text", "answer_prefix", "latency_questions")
-_ALLOWANCE_ALIASES = ("max_new_tokens", "max_tokens", "max_completion_tokens")
+_ALLOWANCES = ("max_gen_toks", "max_new_tokens", "max_tokens", "max_completion_tokens")  # in lm-eval's order
+# Settings of transformers and vLLM that we lack, with the value at which they change nothing.
+_NEUTRAL = {
+    **dict.fromkeys(("num_beams", "num_beam_groups", "num_return_sequences", "n", "best_of", "typical_p"), 1),
+    **dict.fromkeys(("min_tokens", "min_new_tokens", "min_length", "no_repeat_ngram_size", "diversity_penalty"), 0),
+    **dict.fromkeys(("use_beam_search", "ignore_eos", "include_stop_str_in_output", "echo", "stream"), False),
+    "spaces_between_special_tokens": False,
+}
+# The first two act on beams alone, and special tokens are never scored.
+_WITHOUT_EFFECT = ("length_penalty", "early_stopping", "use_cache", "skip_special_tokens")
+
+
+def _as_stops(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
+
 
 Text = Annotated[str, BeforeValidator(lambda value: "" if value is None else value)]
-Stops = Annotated[tuple[str, ...], BeforeValidator(lambda value: (value,) if isinstance(value, str) else value or ())]
+Stops = Annotated[tuple[str, ...], BeforeValidator(_as_stops)]
 
 
 class Settings(Strict):
@@ -23,13 +38,27 @@ class Settings(Strict):
     budget_mode: Literal["exact", "cap"] = "exact"
     wait_text: Text = "Wait"
     answer_prefix: Text = ""
+    gen_prefix: Text = ""  # a task's own prefix, which lm-eval does not count as part of the response
     max_gen_toks: Positive = 256
     until: Stops = ()
     temperature: Annotated[Real, Field(ge=0, le=2)] = 0.1  # vLLM takes no more
     top_p: Annotated[Real, Field(gt=0, le=1)] = 1.0
     top_k: Annotated[int, Field(ge=-1)] = 0
     min_p: Annotated[Real, Field(ge=0, le=1)] = 0.0
+    repetition_penalty: Annotated[Real, Field(gt=0)] = 1.0
+    presence_penalty: Annotated[Real, Field(ge=-2, le=2)] = 0.0
+    frequency_penalty: Annotated[Real, Field(ge=-2, le=2)] = 0.0
     seed: Count | None = None
+
+    @property
+    def forced_text(self) -> str:
+        """What follows the close."""
+        return self.answer_prefix or self.gen_prefix
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """Under the names of vLLM's request fields, neutral ones included."""
+        return self.model_dump(include={"temperature", "top_p", "top_k", "min_p", *NO_PENALTIES})
 
 
 class RunSettings(Settings):
@@ -38,14 +67,35 @@ class RunSettings(Settings):
 
 
 def parse_settings(gen_kwargs: Mapping[str, Any], where: str = "gen_kwargs") -> RunSettings:
-    # Of two names for the allowance the later wins, and overrides come after a task's own keys.
-    given = {"max_gen_toks" if key in _ALLOWANCE_ALIASES else key: value for key, value in gen_kwargs.items()}
+    given = {key: value for key, value in gen_kwargs.items() if not _changes_nothing(key, value)}
+    if allowances := [given.pop(key) for key in _ALLOWANCES if key in given]:
+        given["max_gen_toks"] = allowances[0]
+    if lacking := next((key for key in given if key in _NEUTRAL), None):
+        raise TokenBudgetError(
+            f"{where}: {lacking}={given[lacking]} cannot hold under a thinking budget, which draws one sequence token "
+            f"by token. Add --gen_kwargs {lacking}={_NEUTRAL[lacking]}."
+        )
+    if "stop" in given:
+        given["until"] = (*_as_stops(given.get("until")), *_as_stops(given.pop("stop")))
     # Unlike in lm-eval, a stated temperature wins: tasks often say do_sample: false, and users override only one.
     if given.pop("do_sample", True) is False:
         given.setdefault("temperature", 0.0)
+    if given.get("temperature") == 0 and given.get("top_p") == 0:
+        del given["top_p"]
     if "thinking_budget" not in given and not any(map(_is_misspelt, given)):
         raise TokenBudgetError(f"{where}: no thinking budget is set. Add --gen_kwargs thinking_budget=N.")
     return validate(RunSettings, given, where)
+
+
+def _changes_nothing(key: str, value: Any) -> bool:
+    is_unset = value is None and key not in _OWN_KEYS and not _is_misspelt(key)
+    return is_unset or key in _WITHOUT_EFFECT or (key in _NEUTRAL and value == _NEUTRAL[key])
+
+
+def overridden(gen_kwargs: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """An allowance among the overrides wins under any of its names."""
+    beaten = _ALLOWANCES if any(overrides.get(key) is not None for key in _ALLOWANCES) else ()
+    return {key: value for key, value in gen_kwargs.items() if key not in beaten} | dict(overrides)
 
 
 def asks_for_budget(gen_kwargs: Mapping[str, Any] | None) -> bool:

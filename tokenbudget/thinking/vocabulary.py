@@ -1,24 +1,63 @@
 """A tokenizer seen through the thinking markers. Text is encoded only where we write it, never after the model."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.thinking.markers import find_markers
+from tokenbudget.thinking.markers import NAME_BOTH, find_markers, shown_in
+from tokenbudget.thinking.template import ChatTemplate
+
+_END_OF_TEXT = re.compile(r"(?i)end.?of.?(text|sentence|turn)|im_end|^<(/s|eos|pad)>$")
 
 
 class Vocabulary:
     def __init__(
-        self, tokenizer: Any, end_of_turn: Iterable[int], start: str | None = None, end: str | None = None
+        self,
+        tokenizer: Any,
+        end_of_turn: Iterable[int],
+        start: str | None = None,
+        end: str | None = None,
+        template: ChatTemplate | None = None,
     ) -> None:
         self._tokenizer = tokenizer
         self._token_ids: dict[str, int] = tokenizer.get_vocab()
         self._encoded: dict[str, list[int]] = {}
         self.size = max(self._token_ids.values()) + 1
-        self.markers = find_markers(self._token_ids, str(getattr(tokenizer, "chat_template", "")), start, end)
+        self.template = template or ChatTemplate(tokenizer)
+        self.markers = find_markers(self._token_ids, self.template.text, start, end)
+        self.warning = self._doubt(is_named=(start, end) != (None, None))
+        self._empty_thought = self.template.empty_thought(self.markers)
         self.end_of_turn = frozenset(end_of_turn)
         close = self.encode(self.markers.end)
         self.end_of_thought = self.end_of_turn.union(close if len(close) == 1 else ())
+        added = getattr(tokenizer, "added_tokens_decoder", {})
+        self.special = {token: each.content for token, each in added.items() if each.special}
+        self.end_of_answer = self.end_of_turn | {
+            token for token, text in self.special.items() if _END_OF_TEXT.search(text)
+        }
+
+    def _doubt(self, is_named: bool) -> str | None:
+        """Why what stands between the markers may be no thought."""
+        markers, so = self.markers, "so the tokens counted as thinking may be ordinary answer text"
+        if switch := self._switch():
+            return f"The chat template has thinking switched off, {so}. In model_args, set {switch}."
+        if shown_in(self.template.text) or markers.end in self.template.text:
+            return None
+        if not is_named and self.template.writes_thoughts():
+            raise TokenBudgetError(f"The chat template writes thoughts between markers that are not known. {NAME_BOTH}")
+        if shown_in(self._token_ids) == markers:
+            return f"The chat template never mentions {markers.start}: the model may not be able to think, {so}."
+        if is_named and markers.end in self._token_ids:
+            return None
+        return (
+            f"The tokenizer and chat template show no thinking markers. {markers.start} and {markers.end} were used, "
+            f"{so}. If the model has others, set think_start_token and think_end_token in model_args."
+        )
+
+    def _switch(self) -> str | None:
+        switch = self.template.switch_left_off()
+        return f"{switch},think_end_token={self.markers.end}" if switch == "enable_thinking=True" else switch
 
     def encode(self, text: str) -> list[int]:
         """The ids of a piece that follows other text."""
@@ -44,9 +83,10 @@ class Vocabulary:
         """The templated prompt's ids, ending where the first thinking token goes."""
         markers, ending = self.markers, prompt.rstrip()
         if ending.endswith(markers.end):
+            switch = self._switch() or f"enable_thinking=True,think_end_token={markers.end}"
             raise TokenBudgetError(
-                "The chat template closes the thought before it starts. In model_args, set "
-                f"enable_thinking=True,think_end_token={markers.end}; for no thinking, use thinking_budget=0."
+                f"The chat template closes the thought before it starts. In model_args, set {switch}; "
+                "for no thinking, use thinking_budget=0."
             )
         if ending.endswith(markers.start):
             return encode_prompt(ending + markers.line_break)
@@ -56,6 +96,14 @@ class Vocabulary:
         markers = self.markers
         before = self.encode(markers.line_break) if line_break else []
         return before + self.encode(markers.end) + self.encode(markers.after_end + answer_prefix)
+
+    def without_thought(self, prompt: list[int], answer_prefix: str) -> list[int]:
+        """The opened prompt, closed at once. It is encoded whole, as a template's is: "\\n\\n" may be one token."""
+        index = self.find(self.markers.start + self.markers.line_break, prompt)
+        if index is None:
+            return prompt + self.closing(answer_prefix)
+        before = self.decode(prompt[index:]).partition(self.markers.start)[0]
+        return prompt[:index] + self.encode(before + self._empty_thought + answer_prefix)
 
     def find(self, text: str, ids: Sequence[int]) -> int | None:
         """If the last of `ids` completes `text`, however it is split, the index of the token where it starts."""

@@ -1,0 +1,165 @@
+"""A running vLLM server behind the Engine interface, through its completions route on token ids."""
+
+import asyncio
+from concurrent.futures import Future
+from queue import SimpleQueue
+from typing import Any
+
+from prometheus_client.parser import text_string_to_metric_families
+from prometheus_client.samples import Sample
+
+from tokenbudget.basics.errors import EngineError, TokenBudgetError
+from tokenbudget.basics.validation import suggest
+from tokenbudget.engines.extras import SERVER
+from tokenbudget.engines.server_client import PassingError, ServerClient
+from tokenbudget.thinking.engine import Request, Update
+
+COMPLETIONS = "/v1/completions"
+_BIAS = 100.0  # the most that the route takes
+
+
+class ServerEngine:
+    name = SERVER
+    device = "a vLLM server"  # it does not say what it runs on
+    end_of_turn: frozenset[int] = frozenset()  # nor this, which is read where the tokenizer is
+
+    def __init__(self, client: ServerClient, model: str, max_batch: int) -> None:
+        self.client = client
+        self.model = model
+        self.max_batch = max_batch
+        self.tokens_received = 0
+        cards = {str(card.get("id")): card for card in client.parsed(client.read("/v1/models"), "data")}
+        if model not in cards:
+            raise TokenBudgetError(f"The server at {client.root} has no model {model!r}; {suggest(model, cards)}")
+        self.card = cards[model]
+        self.base_card = cards.get(str(self.card.get("parent")), self.card)  # another one, for an adapter
+        if not isinstance(length := self.base_card.get("max_model_len"), int):
+            raise TokenBudgetError(f"The server at {client.root} states no max_model_len, as a vLLM server does.")
+        self.context_length: int = length
+        self.block_tokens, self.cache_tokens = self._cache_size()
+        self._slots = asyncio.Semaphore(max_batch)
+        self._running: dict[int, Future[None]] = {}
+        self._news: SimpleQueue[tuple[int, Update | Exception]] = SimpleQueue()
+
+    def _metric(self, name: str) -> list[Sample]:
+        """Nothing, where a gateway hides the metrics."""
+        try:
+            lines = (line for line in self.client.read("/metrics", retries=0).splitlines() if line.startswith(name))
+            families = text_string_to_metric_families("\n".join(lines))
+            return [sample for family in families for sample in family.samples if sample.name == name]
+        except (EngineError, ValueError):
+            return []
+
+    def _cache_size(self) -> tuple[int, int]:
+        """A data-parallel server has a cache for each of its engines."""
+        try:
+            caches = [sample.labels for sample in self._metric("vllm:cache_config_info")]
+            block = int(caches[0]["block_size"])
+            stated = (cache.get("kv_cache_size_tokens", "") for cache in caches)
+            return block, sum(
+                int(tokens) if tokens.isdigit() else block * int(cache["num_gpu_blocks"])
+                for cache, tokens in zip(caches, stated, strict=True)
+            )
+        except (LookupError, ValueError):
+            return 16, self.max_batch * self.context_length
+
+    def tokens_for_others(self) -> float | None:
+        """A count that grows only while the server generates for someone else. None if it cannot be known."""
+        counts = self._metric("vllm:generation_tokens_total")
+        return sum(sample.value for sample in counts) - self.tokens_received if counts else None
+
+    def ask(self, prompt: str | list[int], tokens: int = 1, favoured: int | None = None) -> tuple[list[int], list[int]]:
+        """The prompt's ids as the server has them, and a few greedy tokens."""
+        body: dict[str, Any] = {"model": self.model, "prompt": prompt, "max_tokens": tokens, "temperature": 0}
+        body |= {"ignore_eos": True, "return_token_ids": True, "add_special_tokens": False}
+        body |= {} if favoured is None else {"logit_bias": {favoured: _BIAS}}
+        choice = next(iter(self.client.parsed(self.client.read(COMPLETIONS, body), "choices")), {})
+        return self._ids(choice, "prompt_token_ids"), self._ids(choice, "token_ids")
+
+    def _ids(self, choice: dict[str, Any], key: str) -> list[int]:
+        if not isinstance(ids := choice.get(key), list) or not all(isinstance(each, int) for each in ids):
+            raise TokenBudgetError(
+                f"The server at {self.client.root} does not return token ids, and a budget is counted in them. "
+                "It must be a vLLM that knows return_token_ids, with no gateway that drops the field."
+            )
+        return ids
+
+    def submit(self, key: int, request: Request) -> None:
+        self._running[key] = self.client.start(self._run(key, request))
+
+    def cancel(self, key: int) -> None:
+        """The server gives a request up when its connection closes."""
+        if running := self._running.pop(key, None):
+            running.cancel()
+
+    def step(self) -> list[Update]:
+        arrived = [self._news.get()]
+        while not self._news.empty():
+            arrived.append(self._news.get())
+        updates: dict[int, Update] = {}
+        for key, news in arrived:
+            if key not in self._running:
+                continue
+            if isinstance(news, Exception):
+                del self._running[key]
+                raise news
+            earlier = updates[key].tokens if key in updates else []
+            updates[key] = Update(key, earlier + news.tokens, news.finished)
+            if news.finished:
+                del self._running[key]
+        return list(updates.values())
+
+    async def _run(self, key: int, request: Request) -> None:
+        received: list[int] = []
+
+        async def attempt() -> None:
+            try:
+                await self._stream(key, request, received)
+            except PassingError:
+                if not received:
+                    raise
+                # What came is good, and the draft asks for the rest as after any request that ends early.
+                self.client.failures += 1
+                self._news.put((key, Update(key, [], True)))
+
+        try:
+            async with self._slots:
+                await self.client.retried(attempt)
+        except Exception as error:  # `step` raises it in the caller's thread
+            self._news.put((key, error))
+
+    async def _stream(self, key: int, request: Request, received: list[int]) -> None:
+        finished = False
+        async with self.client.response(COMPLETIONS, self._body(request)) as response:
+            async for line in response.content:
+                if not line.startswith(b"data:") or b"[DONE]" in line[:16] or finished:
+                    continue
+                if not line.endswith(b"\n"):
+                    break
+                for choice in self.client.parsed(line.removeprefix(b"data:"), "choices"):
+                    if (reason := choice.get("finish_reason")) not in (None, "stop", "length"):
+                        raise PassingError(f"it ended a request with {reason!r}")
+                    if choice.get("prompt_token_ids") not in (None, request.prompt):
+                        raise EngineError("The server ran other prompt tokens than it was given.")
+                    has_nothing = not choice.get("text") and not choice.get("token_ids")
+                    tokens, finished = [] if has_nothing else self._ids(choice, "token_ids"), reason is not None
+                    received += tokens
+                    self.tokens_received += len(tokens)
+                    self._news.put((key, Update(key, tokens, finished)))
+        if not finished:
+            raise PassingError("a reply broke off")
+
+    def _body(self, request: Request) -> dict[str, Any]:
+        return {
+            "model": self.model,
+            "prompt": request.prompt,
+            "max_tokens": request.max_tokens,
+            **request.settings.sampling,  # neutral ones too, or the server's defaults would apply
+            "seed": request.seed,
+            "ignore_eos": True,
+            "stop_token_ids": sorted(request.stop),
+            "stream": True,
+            "return_token_ids": True,
+            **({"logit_bias": dict.fromkeys(request.banned, -_BIAS)} if request.banned else {}),
+            **({"cache_salt": request.cache_salt} if request.cache_salt else {}),
+        }

@@ -1,0 +1,21 @@
+"""Where the versions that wrote format 1 gave a model other tokens than this one does."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+from tokenbudget.thinking.markers import HARMONY, MISTRAL, THINK
+from tokenbudget.thinking.vocabulary import Vocabulary
+
+
+def change_since_format_1(
+    vocabulary: Vocabulary, model_args: Mapping[str, Any]
+) -> Literal["markers", "empty_thought"] | None:
+    """They knew three families, laid a user's markers out like <think>, and encoded an empty thought piece by piece."""
+    markers, known = vocabulary.markers, [THINK, HARMONY, MISTRAL]
+    if model_args.get("think_start_token") is not None:
+        known.append(replace(THINK, start=markers.start, end=markers.end))
+    if markers not in known:
+        return "markers"
+    opened = vocabulary.encode(markers.start) + vocabulary.encode(markers.line_break)
+    return None if vocabulary.without_thought(opened, "") == opened + vocabulary.closing("") else "empty_thought"

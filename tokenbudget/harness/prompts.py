@@ -1,0 +1,38 @@
+"""A task's prompts under a budget: they end where the thought starts, and a gen_prefix moves behind its close."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+def gen_prefix_of(task: Any, doc: dict[str, Any] | None = None) -> dict[str, str]:
+    """As gen_kwargs: for `doc`, or else as the task's file has it."""
+    if not (prefix := task.get_config("gen_prefix")):
+        return {}
+    return {"gen_prefix": prefix if doc is None else task.doc_to_prefix(doc)}
+
+
+def with_gen_prefix(task: Any, request: Any) -> Any:
+    context, gen_kwargs, *rest = request.args
+    request.arguments = (context, gen_prefix_of(task, request.doc) | gen_kwargs, *rest)
+    return request
+
+
+@contextmanager
+def prompted_to_think(task: Any, chat_template: Callable[..., str]) -> Iterator[None]:
+    """While it lasts, lm-eval builds the task's requests our way."""
+    stock_context, stock_requests = task.fewshot_context, task.construct_requests
+
+    def fewshot_context(*arguments: Any, **options: Any) -> Any:
+        return stock_context(*arguments, **options | {"gen_prefix": None, "chat_template": chat_template})
+
+    def construct_requests(*arguments: Any, **options: Any) -> list[Any]:
+        built = stock_requests(*arguments, **options)
+        requests = built if isinstance(built, list) else [built]
+        return [with_gen_prefix(task, each) if each.request_type == "generate_until" else each for each in requests]
+
+    task.fewshot_context, task.construct_requests = fewshot_context, construct_requests
+    try:
+        yield
+    finally:
+        del task.fewshot_context, task.construct_requests
