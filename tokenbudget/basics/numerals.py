@@ -20,6 +20,8 @@ def is_numeral(text: str) -> bool:
 
 
 def _tidy(text: str) -> str:
+    if len(text) > 400:  # longer than any float, and slow to search
+        return ""
     text = narrow(text).strip().lower().replace("\u2212", "-").removeprefix("'")
     return re.sub(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))|(?<!\s)\s+(?=%|k$|m?s$)", "", text)
 

@@ -31,6 +31,8 @@ def validate(model: type[Model], data: Any, where: str) -> Model:
     try:
         return model.model_validate(data)
     except ValidationError as error:
+        if error.error_count() > 50_000:  # even listing them would take long
+            raise TokenBudgetError(f"{where}: {error.error_count():,} values are missing or wrong.") from None
         problems = list(dict.fromkeys(_explain(model, problem) for problem in error.errors()[:100]))
         raise TokenBudgetError(f"{where}: {'; '.join(problems[:5])}") from None
 

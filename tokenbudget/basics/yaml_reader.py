@@ -14,6 +14,7 @@ from tokenbudget.basics.text import read_text
 LARGEST_BYTES = 2**20
 MOST_VALUES = 20_000
 DEEPEST = 32
+LONGEST_TEXT = 2**16
 
 
 class _Extent(NamedTuple):
@@ -50,6 +51,9 @@ class _Loader(yaml.SafeLoader):
 
     def _extent(self, node: yaml.Node) -> _Extent:
         if isinstance(node, yaml.ScalarNode):
+            if len(node.value) > LONGEST_TEXT:
+                problem = f"a text may have {LONGEST_TEXT:,} characters at most"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
             return _Extent(1, len(node.value), 1)
         children = (
             [child for pair in node.value for child in pair] if isinstance(node, yaml.MappingNode) else node.value

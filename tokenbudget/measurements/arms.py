@@ -14,6 +14,7 @@ from tokenbudget.measurements.layouts import NEVER_POOLED, RUN_LABEL
 from tokenbudget.measurements.sheet import Row
 
 FALSE_ALARMS = 0.005  # the chance, for each column, that equal arms are refused
+MOST_COLUMNS_TESTED = 50
 _OUTCOME = re.compile(
     r"(\w+_)?(answer|response|output|completion|prediction|pred|extracted|reason|truncated|finished|forced|correct|"
     r"score|tokens|stderr|std|se|ci|low|high)"
@@ -35,10 +36,12 @@ def refuse_differing_arms(scores: pd.DataFrame, rows: list[Row], pooled: Collect
     cells = scores[["task", "budget", "question", "trials", "correct"]].fillna({"question": np.inf})
     if not (shared := cells.duplicated(["task", "budget", "question"], keep=False)).any():
         return
-    for name in dict.fromkeys(name for row in rows for name in row.others):
-        if name in pooled or RUN_LABEL.fullmatch(name):
-            continue
-        labelled = cells.assign(arm=[row.others.get(name, "") for row in rows])
+    others = pd.DataFrame([row.others for row in rows], dtype=object).fillna("")
+    names = [
+        name for name in others.columns[others.nunique() > 1] if name not in pooled and not RUN_LABEL.fullmatch(name)
+    ]
+    for name in names[:MOST_COLUMNS_TESTED]:
+        labelled = cells.assign(arm=others[name])
         if _could_name_arms(name, labelled[shared]) and (clash := _clearest_difference(labelled)) is not None:
             low, high = (clash.iloc[index] for index in (0, -1))
             raise TokenBudgetError(

@@ -17,7 +17,8 @@ from tokenbudget.measurements.workbook import Line, number_text, read_sheets
 
 LARGEST_BYTES = 32 * 2**20
 HEADER_WITHIN = 50
-MOST_COLUMNS = 1000
+MOST_LINES = 2_000_000
+MOST_TABLES = MOST_COLUMNS = 1000
 MOST_CELLS = 20_000_000
 BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
 _RULE = re.compile(r"[-:=+| \t]*")
@@ -58,16 +59,19 @@ def read_grids(path: Path, tests: Sequence[HeaderTest], largest_bytes: int = LAR
             [(Grid(f"{path}, sheet {name}", [], lines, ".", True, ("sheet", name))) for name, lines in sheets], tests
         )
     text = decode(data, path)
+    if text.count("\n") > MOST_LINES:
+        raise TokenBudgetError(f"{path} is too large: the limit is {MOST_LINES:,} lines.")
     if re.match(r'\s*(\[\s*)?\{\s*"', _REMARK.sub("", text[:10_000])):
         grid = _records(_REMARK.sub("", text), path)
         return [grid] if any(test(grid.headings) for test in tests) else []
+    file, is_markdown = io.StringIO(text), "|" in text and re.search(r"(?m)^ {0,8}(\||:?-+:? ?\|)", text)
     try:
         for test in tests:
             for delimiter in ",;\t|，":
-                if delimiter == "|" and re.search(r"(?m)^ {0,8}(\||:?-+:? ?\|)", text):
-                    if grids := _parts(_markdown(text, path), tests):
+                if delimiter == "|" and is_markdown:
+                    if test is tests[0] and (grids := _parts(_markdown(text, path), tests)):
                         return grids
-                elif found := _below_header(Grid(str(path), [], []), _delimited(text, delimiter), test):
+                elif found := _below_header(Grid(str(path), [], []), _delimited(file, delimiter), test):
                     return [replace(found, decimal_mark="." if delimiter == "," else None)]
     except csv.Error as error:
         raise TokenBudgetError(f"{path} is not a table ({error}).") from None
@@ -86,14 +90,17 @@ def _below_header(blank: Grid, lines: Iterable[Line], test: HeaderTest) -> Grid 
         if len(header) <= 2**14 and not any("\t" in cell for cell in header) and test(header):
             width = max(index for index, heading in enumerate(header) if heading) + 1
             rest = [(number, cells) for number, cells in lines if cells != header and not _is_decoration(cells)]
-            _check_size(blank.place, width, len(rest))
+            check_size(blank.place, width, len(rest))
             return replace(blank, headings=header[:width], lines=list(_squared(blank, rest, width)))
     return None
 
 
-def _check_size(place: str, columns: int, rows: int) -> None:
-    if columns > MOST_COLUMNS or columns * rows > MOST_CELLS:
-        raise TokenBudgetError(f"{place} is too large: the limit is {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells.")
+def check_size(place: str, columns: int, rows: int) -> None:
+    if columns > MOST_COLUMNS or rows > MOST_LINES or columns * rows > MOST_CELLS:
+        raise TokenBudgetError(
+            f"{place} is too large: the limit is {MOST_COLUMNS:,} columns, {MOST_LINES:,} rows "
+            f"and {MOST_CELLS:,} cells."
+        )
 
 
 def _squared(grid: Grid, lines: list[Line], width: int) -> Iterator[Line]:
@@ -120,15 +127,16 @@ def _is_decoration(cells: list[str]) -> bool:
     return bool(_RULE.fullmatch("".join(cells)))
 
 
-def _delimited(text: str, delimiter: str) -> Iterator[Line]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _delimited(file: io.StringIO, delimiter: str) -> Iterator[Line]:
+    file.seek(0)
+    reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
     return ((reader.line_num, [cell.strip() for cell in line]) for line in reader if "".join(line).strip())
 
 
 def _markdown(text: str, path: Path) -> list[Grid]:
     """Each table with its header still among its lines, named after the heading above it."""
     tables: dict[str, list[Line]] = {}
-    heading, lines, has_edge = "", None, False
+    heading, lines, has_edge, runs = "", None, False, 0
     for has_bars, group in groupby(
         enumerate(text.split("\n"), 1), lambda item: "|" in item[1] or item[1][:2] in ("+-", "+=")
     ):
@@ -140,6 +148,8 @@ def _markdown(text: str, path: Path) -> list[Grid]:
         if lines is None or is_ruled or (run[0][1].startswith("|") and not has_edge):
             name = heading if heading and heading not in tables else f"{heading} {len(tables) + 1}".strip()
             lines, has_edge = tables.setdefault(name, []), run[-1][1].startswith(("|", "+"))
+        if (runs := runs + 1) > 100 * MOST_TABLES or len(tables) > MOST_TABLES:
+            raise TokenBudgetError(f"{path} is too large: the limit is {MOST_TABLES:,} tables.")
         lines += [(number, _cells(line)) for number, line in run if line.startswith("|") or not has_edge]
     return [Grid(str(path), [], rows, None, True, ("section", name)) for name, rows in tables.items()]
 
@@ -169,7 +179,7 @@ def _records(text: str, path: Path) -> Grid:
         # An OpenAI response keeps its token counts under `usage`.
         records += [(at, item["usage"] | item if isinstance(item.get("usage"), dict) else item) for at, item in items]
     keys = list(dict.fromkeys(key for _, record in records for key in record))
-    _check_size(str(path), len(keys), len(records))
+    check_size(str(path), len(keys), len(records))
     lines = [(number, [_json_text(record.get(key)) for key in keys]) for number, record in records]
     return Grid(str(path), list(map(_json_text, keys)), lines, ".")
 

@@ -4,10 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import is_numeral, narrow
-from tokenbudget.measurements.grid import BLANK, Grid, column_key
+from tokenbudget.measurements.grid import BLANK, Grid, check_size, column_key
 
 TOKENS = ("thinking_tokens", "prompt_tokens", "answer_tokens")
 NEVER_POOLED = ("model", "revision", "mode", "device", "temperature")
@@ -118,6 +119,7 @@ def _records(
 ) -> Iterator[Record]:
     taken = {index for columns in spread.values() for index in columns.values()}
     common = [(index, name) for index, name in enumerate(names) if name and index not in taken]
+    check_size(grid.place, len(common), len(grid.lines) * len(spread))
     for number, line in grid.lines:
         cells = shared | {name: line[index] for index, name in common}
         if not spread:
@@ -132,8 +134,8 @@ def _task_columns(grid: Grid, names: list[str], labels: Collection[str]) -> dict
     tasks: dict[tuple[str, str], dict[str, int]] = {}
     known = {"", "budget", "question", *_MEASURES, *SCALED, *NEVER_POOLED, *labels}
     for index, (heading, name) in enumerate(zip(grid.headings, names, strict=True)):
-        filled = [narrow(cell) for cell in grid.column(index) if cell.casefold() not in BLANK]
-        numbers = sum(is_numeral(without_error(cell)) for cell in filled)
+        filled = list(islice((line[index] for _, line in grid.lines if line[index].casefold() not in BLANK), 100))
+        numbers = sum(is_numeral(without_error(narrow(cell))) for cell in filled)
         found = _TASK_AND_MEASURE.fullmatch(heading[:200])
         task, measure = (found[1], column_name(found[2])) if found else (heading, "accuracy")
         if "%" in measure or measure == "pass@1":

@@ -39,6 +39,8 @@ _COLUMNS: dict[str, tuple[dict[str, float], float, float]] = {
     "service_variance_s2": ({}, 0, 1e14),
 }
 _COLUMNS |= dict.fromkeys(TOKENS, ({"k": 1000}, 0, 1e9))
+_NUMERIC = {*_COLUMNS, *SCALED}
+_ACCURACIES = {name for name in _NUMERIC if measure_of(name) == "accuracy"}
 _VERDICTS = dict.fromkeys(("true", "yes", "y", "t", "correct", "right", "pass", "✓", "✔", "✅", "wahr", "vrai"), 1.0)
 _VERDICTS |= dict.fromkeys(("false", "no", "n", "f", "incorrect", "wrong", "✗", "✘", "❌", "falsch", "faux"), 0.0)
 FORMS = (
@@ -68,10 +70,11 @@ def read_rows(path: Path, selection: Selection | None = None) -> tuple[list[Row]
     labels = {*selection.where, *selection.pool}
     if not (records := [record for grid in grids for record in records_of(grid, labels, path.stem, warnings)]):
         raise TokenBudgetError(f"{path} has a header and no rows.")
-    budgets = [record.cells.get("budget", "") for record in records]
+    budgets = {record.cells.get("budget", "") for record in records}
     # Token counts are optional, so they have a say in the notation only for themselves.
+    distinct = {pair for record in records for pair in record.cells.items()}
     numbers, counts = (
-        {without_error(cell) for record in records for name, cell in record.cells.items() if measure_of(name) in names}
+        {without_error(cell) for name, cell in distinct if measure_of(name) in names}
         for names in (_COLUMNS.keys() - {*TOKENS, "correct"}, _COLUMNS)
     )
     notation, count_notation = (Notation.of(cells, budgets, grids[0].decimal_mark) for cells in (numbers, counts))
@@ -117,7 +120,7 @@ def _holds_bare_percentages(records: list[Record], notation: Notation) -> bool:
     for record in records:
         cell = narrow(without_error(record.cells.get("accuracy", "")))
         try:
-            if "%" not in cell and (value := notation.read(cell)):
+            if cell and "%" not in cell and (value := notation.read(cell)):
                 curves[record.cells["task"]].append((_value("budget", record.cells["budget"], notation), value > 1))
         except (ValueError, KeyError):
             continue  # it is blank, or is refused with its line when the rows are read
@@ -135,10 +138,11 @@ def _rows(records: list[Record], notation: Notation) -> list[Row]:
         if not tasks[written]:
             raise TokenBudgetError(f"{record.where} names no task.")
         row = Row(record.where, tasks[written], {}, {})
-        has_accuracy = "accuracy" in map(measure_of, record.cells)
         for name, cell in record.cells.items():
-            if measure_of(name) not in _COLUMNS or (name == "correct" and has_accuracy):
-                row.others.update({name: cell} if name != "task" else {})
+            if name == "task":
+                continue
+            if name not in _NUMERIC or (name == "correct" and not _ACCURACIES.isdisjoint(record.cells)):
+                row.others[name] = cell
             elif name not in TOKENS and cell.casefold() not in BLANK:
                 try:
                     row.values[measure_of(name)] = _value(name, cell, notation)

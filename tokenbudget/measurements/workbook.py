@@ -12,6 +12,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 
 LARGEST_UNPACKED_BYTES = 16 * 2**20
 MOST_PARTS = 1000
+MOST_TAGS, MOST_OTHER_TAGS = 2_000_000, 100_000  # in all, and in a part without cells, which is slower to read
 MOST_CELLS = 2_000_000  # empty ones count, up to the last one in use
 
 Line = tuple[int, list[str]]  # its number, and its cells
@@ -55,6 +56,7 @@ def _unpacked(data: bytes, path: Path) -> io.BytesIO:
                 f"{path} is too large: the limit is {LARGEST_UNPACKED_BYTES >> 20} MB unpacked, in {MOST_PARTS:,} "
                 "parts. Save the table as CSV."
             )
+        tags = 0
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("no spreadsheet compresses this way")
@@ -62,6 +64,13 @@ def _unpacked(data: bytes, path: Path) -> io.BytesIO:
                 content = file.read(part.file_size)
             if b"<!ENTITY" in content.replace(b"\0", b""):
                 raise ValueError("it defines XML entities")
+            tags += (count := content.count(b"<"))
+            has_cells = re.search("worksheets/|sharedStrings|calcChain", part.filename)
+            if ".xml" in part.filename and (tags > MOST_TAGS or (count > MOST_OTHER_TAGS and not has_cells)):
+                raise TokenBudgetError(
+                    f"{path} is too large: the limit is {MOST_TAGS:,} XML tags, and {MOST_OTHER_TAGS:,} for styles "
+                    "or a chart. Save the table as CSV."
+                )
             copy.writestr(part.filename, content)
     return plain
 
