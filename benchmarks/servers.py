@@ -22,7 +22,7 @@ LOGS = {"rtx4090": {"max_batch": 256, "cache_tokens": 41_408}, "rtxpro6000": {"m
 # A step of step_s·(1 + κ(n − 1)), with no cache to read or fill. Reading the prompt stands for its t0.
 KAPPA_TERMS = ("step_s", "request_s", "prefill_token_s")
 START = Profile(step_s=0.01, request_s=0, context_token_s=0, prefill_token_s=0)
-FITTED_REQUESTS = 2000  # of each inferno run; short requests settle long before that
+FITTED_REQUESTS = 1000  # of each inferno run; short requests settle long before that
 
 
 def compare(what, predict, observed, profile, kappa, target):
@@ -111,7 +111,7 @@ def speed():
         stream = rng.exponential(1 / rate, count).cumsum(), np.full(count, 200), rng.integers(2000, 6001, count)
         return timed(lambda: run_steps(profile, *stream), 3)[0]
 
-    for load, rate in (("at half load", 0.27), ("overloaded, with pre-emption", 1.0)):
+    for load, rate in (("at half load", 0.27), ("near the cache's limit", 0.42), ("overloaded", 1.0)):
         small, large = seconds(100_000, rate), seconds(400_000, rate)
         verdict(f"100,000 requests of 4,000 tokens, {load}", f"{small:.2f} s", "2 s", small <= 2)
         verdict("four times as many", f"{large / small:.1f}× the time", "at most 5×", large <= 5 * small)

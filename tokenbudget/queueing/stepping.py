@@ -36,6 +36,7 @@ def run_steps(
     if (longest := int((prompts + outputs).max(initial=0))) > capacity:
         raise TokenBudgetError(f"A request of {longest:,} tokens does not fit the cache of {capacity:,}.")
     step_s, request_s, context_s = profile.step_s, profile.request_s, profile.context_token_s
+    prefill_s = profile.prefill_token_s
     arrivals = [*np.asarray(arrivals_s, dtype=float).tolist(), math.inf]
     count, output_of, last_load = len(prompts), outputs.item, len(row_by_load) - 1
     held = prompts.tolist()  # tokens to read on admission
@@ -43,7 +44,7 @@ def run_steps(
     departures, in_flight, cache_found = [0.0] * count, [0] * count, [0] * count
     waiting: deque[int] = deque()
     running: dict[int, int] = {}  # the step at which each ends, in order of admission
-    ends: list[tuple[int, int]] = []
+    ends: list[int] = []  # a heap of end·count + index, which compare faster than pairs; pre-empted ones stay in it
     now = 0.0
     step = cached = arrived = left = seen = for_batch = for_cache = preemptions = 0
 
@@ -57,9 +58,12 @@ def run_steps(
             waiting.append(arrived)
             arrived += 1
         # Only now, since those who came during the last steps found these still in flight.
-        while ends and (ends[0][0] <= step or running.get(ends[0][1]) != ends[0][0]):
-            end, index = heappop(ends)
-            if running.get(index) == end:
+        while ends:
+            end, index = divmod(ends[0], count)
+            if (is_running := running.get(index) == end) and end > step:
+                break
+            heappop(ends)
+            if is_running:
                 del running[index]
                 cached -= final[index]
                 departures[index] = now
@@ -76,24 +80,25 @@ def run_steps(
         while waiting and size < max_batch and cached + held[waiting[0]] + size < capacity:
             index = waiting.popleft()
             running[index] = end = step + final[index] - held[index]
-            heappush(ends, (end, index))
+            heappush(ends, end * count + index)
             cached += held[index]
-            now += profile.prefill_token_s * held[index]
+            now += prefill_s * held[index]
             size += 1
-        if waiting:
+        if waiting and arrived > seen:
             new = min(len(waiting), arrived - seen)
             for_batch, for_cache = (for_batch + new, for_cache) if size == max_batch else (for_batch, for_cache + new)
         seen = arrived
         if not size:
             continue
 
-        steps = min(ends[0][0] - step, (capacity - cached) // size)
+        steps, room = ends[0] // count - step, (capacity - cached) // size
+        if room < steps:
+            steps = room
         growth = context_s * size / 2  # k steps take k·(first + growth·k)
         first = step_s + request_s * size + context_s * cached - growth
-        gap = arrivals[arrived] - now
-        if not waiting and gap < steps * (first + growth * steps):
-            steps = math.ceil(2 * gap / (first + math.sqrt(first * first + 4 * growth * gap))) if gap > 0 else 1
-            steps = min(steps, ends[0][0] - step, (capacity - cached) // size)
+        if not waiting and (gap := arrivals[arrived] - now) < steps * (first + growth * steps):
+            until = math.ceil(2 * gap / (first + math.sqrt(first * first + 4 * growth * gap))) if gap > 0 else 1
+            steps = min(steps, until)
         now += steps * (first + growth * steps)
         step += steps
         cached += steps * size
