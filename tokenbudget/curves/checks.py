@@ -7,33 +7,39 @@ import numpy as np
 from tokenbudget.curves.accuracy import Array, predict
 from tokenbudget.curves.task_curve import Point, interval_of
 
-_USE_POINTS = "The measured points are the better basis: use --basis measured."
+_USE_POINTS = "The default basis plans on the smooth curve instead."
 MISFIT_ERRORS, MISFIT_SIZE = 3.5, 0.03
 RATE_SPREAD = 20
 NOT_AFFINE = 0.15
 CUT_OFF_SHARE, NO_ANSWER_SHARE = 0.05, 0.2
 
 
-def accuracy_warnings(budgets: Array, correct: Array, trials: Array, fits: Array) -> Iterator[str]:
+def misfit_warnings(budgets: Array, correct: Array, trials: Array, fits: Array) -> list[str]:
     """Row 0 of `correct`, `trials` and `fits` is the full data, and the others are resamples."""
     observed = correct / np.maximum(trials, 1)
-    if not correct[0].any():
-        yield (
-            "it scores 0 at every budget, so it gets no thinking. Check the answers in its samples, "
-            "or measure larger budgets."
-        )
-    elif fall := _fall(budgets, observed[0], trials[0]):
-        yield f"{fall} The fitted shape can only rise. {_USE_POINTS}"
-    elif fits[0, 0] == 0:
-        yield f"accuracy does not rise with the budget up to {budgets[-1]:.0f}, so it gets no thinking."
-    else:
-        yield from _misfit(budgets, observed - predict(fits, budgets), observed[0], trials[0])
+    if fall := _fall(budgets, observed[0], trials[0]):
+        return [f"{fall} The fitted shape can only rise. {_USE_POINTS}"]
+    return list(_misfit(budgets, observed - predict(fits, budgets), observed[0], trials[0]))
+
+
+def grid_warnings(budgets: Array, fits: Array) -> Iterator[str]:
+    """What the grid leaves open about the paper's parameters."""
+    if fits[0, 0] > 0:
         yield from _unidentified(budgets, fits)
     if budgets[0] > 0:
         yield (
             "nothing was measured at budget 0, so D, the accuracy with no thinking, is an extrapolation. "
             "Measure 0 next."
         )
+
+
+def flatness_warning(budgets: Array, correct: Array) -> str:
+    if correct.any():
+        return f"accuracy does not rise with the budget up to {budgets[-1]:.0f}, so it gets little or no thinking."
+    return (
+        "it scores 0 at every budget, so it gets no thinking. Check the answers in its samples, "
+        "or measure larger budgets."
+    )
 
 
 def _fall(budgets: Array, observed: Array, trials: Array) -> str | None:
@@ -86,8 +92,6 @@ def _unidentified(budgets: Array, fits: Array) -> Iterator[str]:
 
 
 def latency_warnings(points: Sequence[Point], t0: float, c: float) -> Iterator[str]:
-    if c == 0:
-        yield "latency does not rise with the budget, so thinking looks free. Time larger budgets on an idle engine."
     gaps = []
     for point in points:
         if point.latency_s is not None:

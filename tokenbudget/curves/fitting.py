@@ -8,15 +8,23 @@ import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.curves import checks
-from tokenbudget.curves.accuracy import fit_accuracy
-from tokenbudget.curves.latency import fit_latency, service_variance
-from tokenbudget.curves.points import measured_points, resampled_counts
+from tokenbudget.curves.accuracy import Array, fit_accuracy
+from tokenbudget.curves.latency import fit_latency, service_variance, timing_error
+from tokenbudget.curves.pairing import Counts, Estimate
+from tokenbudget.curves.points import mean_of, measured_points
 from tokenbudget.curves.task_curve import PARAMETERS, Curves, TaskCurve, interval_of
+from tokenbudget.curves.thoughts import thought_lengths
 from tokenbudget.measurements import Measurements, Source, load
 
 Fittable = Measurements | Source
 FEWEST_BUDGETS, MOST_BUDGETS = 3, 1000
 FEWEST_RESAMPLES, MOST_RESAMPLES = 40, 20_000
+PILOT_RESAMPLES = 200
+ENDS_EARLY = 0.98  # of the largest budget: a mean thought below this shows that a cap did not always bind
+
+
+class TooLittleDataError(TokenBudgetError):
+    pass
 
 
 def as_curves(source: Curves | Fittable) -> Curves:
@@ -24,76 +32,127 @@ def as_curves(source: Curves | Fittable) -> Curves:
 
 
 def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
-    """Fit each task's two curves, with 95% intervals from `resamples` bootstrap draws (0 for none)."""
+    """Fit each task's curves, with 95% intervals from `resamples` bootstrap draws (0 for none).
+
+    A task with too little data is named and set aside. It stops only a plan whose mix holds it.
+    """
     if seed < 0 or not (resamples == 0 or FEWEST_RESAMPLES <= resamples <= MOST_RESAMPLES):
         raise TokenBudgetError(
             f"Give 0 or {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,} resamples, and a seed of 0 or more."
         )
     data = source if isinstance(source, Measurements) else load(source)
     scores, timings = (dict(iter(rows.groupby("task", sort=False))) for rows in (data.scores, data.timings))
-    tasks, warnings = {}, list(data.warnings)
+    tasks, unfitted, warnings = {}, {}, list(data.warnings)
     for name in map(str, dict.fromkeys([*scores, *data.parameters])):
-        if name in scores or name in timings:
-            rng = np.random.default_rng([seed, zlib.crc32(name.encode())])  # the same whatever other tasks there are
-            rows = scores.get(name, data.scores[:0]), timings.get(name, data.timings[:0])
-            tasks[name], cautions = _fit_task(name, *rows, data, resamples, rng)
-            warnings += [f"{name}: {caution}" for caution in cautions]
-        else:
+        if name not in scores and name not in timings:
             tasks[name] = TaskCurve(**vars(data.parameters[name]))
+            continue
+        rows = scores.get(name, data.scores[:0]), timings.get(name, data.timings[:0])
+        try:
+            fitted = _TaskFit(name, *rows, data, resamples, seed)
+        except TooLittleDataError as error:
+            unfitted[name] = str(error) + "".join(f"\n{warning}" for warning in data.warnings[:10])
+            warnings += [f"{name}: it is not fitted. {error}"] * (data.weights.get(name) != 0)
+        else:
+            tasks[name] = fitted.curve()
+            warnings += [*fitted.warnings, *fitted.shape_warnings]
     if not tasks:
-        raise TokenBudgetError("The sources hold latencies and no accuracy. Add a source with accuracy.")
+        no_accuracy = "The sources hold latencies and no accuracy. Add a source with accuracy."
+        raise TokenBudgetError(next(iter(unfitted.values()), no_accuracy))
     warnings += [
-        f"{name!s}: it has latencies and no accuracy, and is left out." for name in timings if name not in tasks
+        f"{name!s}: it has latencies and no accuracy, and is left out."
+        for name in timings
+        if name not in tasks and name not in unfitted
     ]
     if data.provenance.kind == "measured" and (given := [name for name, task in tasks.items() if not task.points]):
         warnings.append(f"{', '.join(given[:10])}: taken from given parameters, not from these measurements.")
-    return Curves(tasks, data.batch_slowdown, data.provenance, tuple(warnings))
+    unfitted = {name: reason for name, reason in unfitted.items() if data.weights.get(name) != 0}
+    return Curves(tasks, data.batch_slowdown, data.provenance, tuple(warnings), unfitted=unfitted)
 
 
-def _fit_task(
-    name: str, scores: pd.DataFrame, timings: pd.DataFrame, data: Measurements, resamples: int, rng: np.random.Generator
-) -> tuple[TaskCurve, list[str]]:
+class _TaskFit:
     """What was measured is fitted, and given parameters fill in the rest."""
-    given = asdict(data.parameters[name]) if name in data.parameters else {}
-    fits = np.tile([given.get(parameter, np.nan) for parameter in PARAMETERS], (resamples + 1, 1))
-    points = measured_points(scores, timings, capped=data.provenance.mode == "cap")
-    fitted: list[str] = []
-    cautions = list(checks.answer_warnings(points))
-    if len(scores):
-        if not FEWEST_BUDGETS <= (count := scores["budget"].nunique()) <= MOST_BUDGETS:
-            incomplete = "".join(f"\n{warning}" for warning in data.warnings[:10])
-            raise TokenBudgetError(
+
+    def __init__(
+        self, name: str, scores: pd.DataFrame, timings: pd.DataFrame, data: Measurements, resamples: int, seed: int
+    ) -> None:
+        if len(scores) and not FEWEST_BUDGETS <= (count := scores["budget"].nunique()) <= MOST_BUDGETS:
+            raise TooLittleDataError(
                 f"{name} has accuracy at {count} budget{'s' * (count > 1)}; A, b and D need {FEWEST_BUDGETS} "
-                f"to {MOST_BUDGETS}. Measure 0, a budget where accuracy still climbs, "
-                f"and one where it is level.{incomplete}"
+                f"to {MOST_BUDGETS}. Measure 0, a budget where accuracy still climbs, and one where it is level."
             )
-        counts = resampled_counts(scores, resamples, rng)
-        fits[:, :3] = fit_accuracy(*counts)
-        fitted += PARAMETERS[:3]
-        cautions += checks.accuracy_warnings(*counts, fits[:, :3])
-    if timings["budget"].nunique() > 1:
-        fits[:, 3:] = fit_latency(timings, resamples, rng)
-        fitted += PARAMETERS[3:]
-        if len(timings) == 2:
-            cautions.append("two latencies show neither their noise nor a bend, so the intervals leave both out.")
-        cautions += checks.latency_warnings(points, *fits[0, 3:])
-    if given and (borrowed := [parameter for parameter in PARAMETERS if parameter not in fitted]):
-        cautions.append(f"{', '.join(borrowed)} come from the given parameters, not from these measurements.")
-    A, b, D, t0, c = fits[0].tolist()
-    curve = TaskCurve(
-        A,
-        b,
-        D,
-        None if np.isnan(t0) else t0,
-        None if np.isnan(c) else c,
-        weight=data.weights.get(name, given.get("weight", 1.0)),
-        service_variance_s2=service_variance(timings) or given.get("service_variance_s2", 0.0),
-        points=points,
-        intervals={
-            key: interval_of(fits[1:, PARAMETERS.index(key)])
-            for key in fitted
-            if resamples and (key in PARAMETERS[:3] or len(timings) > 2)
-        },
-        draws=fits[1:] if resamples else None,
-    )
-    return curve, cautions
+        self.name, self.scores, self.timings, self.data, self.resamples = name, scores, timings, data, resamples
+        self.given = asdict(data.parameters[name]) if name in data.parameters else {}
+        self.estimate = Estimate(Counts.of(scores))
+        accuracy = dict(zip(self.estimate.budgets, self.estimate.accuracy.tolist(), strict=True))
+        self.points = measured_points(scores, accuracy, timings, capped=data.provenance.mode == "cap")
+        self.fitted = PARAMETERS[:3] * bool(len(scores)) + PARAMETERS[3:] * (timings["budget"].nunique() > 1)
+        self.warnings: list[str] = []
+        self.shape_warnings: list[str] = []
+        self.misfits = False
+        key = [seed, zlib.crc32(name.encode())]  # the same whatever other tasks there are
+        self.pilot = self._resample(PILOT_RESAMPLES, np.random.default_rng([*key, 1]), check=True)
+        self.fits = self._resample(resamples, np.random.default_rng(key)) if resamples else self.pilot[:1]
+
+    def _resample(self, resamples: int, rng: np.random.Generator, check: bool = False) -> Array:
+        """Row 0 is the fit to the full data."""
+        fits = np.tile([self.given.get(parameter, np.nan) for parameter in PARAMETERS], (resamples + 1, 1))
+        counts = None
+        if "A" in self.fitted:
+            counts = self.estimate.resampled(resamples, rng)
+            fits[:, :3] = fit_accuracy(*counts)
+        if "c" in self.fitted:
+            fits[:, 3:] = fit_latency(self.timings, resamples, rng)
+        if check:
+            self._check(counts, fits)
+        return fits
+
+    def _check(self, counts: tuple[Array, Array, Array] | None, fits: Array) -> None:
+        always, of_shape = list(checks.answer_warnings(self.points)), []
+        if counts:
+            of_shape = checks.misfit_warnings(*counts, fits[:, :3])
+            self.misfits = bool(of_shape)
+            if fits[0, 0] == 0 and not self.misfits:
+                always.append(checks.flatness_warning(counts[0], counts[1][0]))
+            of_shape += checks.grid_warnings(counts[0], fits)
+        if "c" in self.fitted:
+            if len(self.timings) == 2:
+                always.append("two latencies show neither their noise nor a bend, so the intervals leave both out.")
+            if fits[0, 4] == 0:
+                always.append(
+                    "latency does not rise with the budget, so thinking looks free. "
+                    "Time larger budgets on an idle engine."
+                )
+            of_shape += checks.latency_warnings(self.points, *fits[0, 3:])
+        if self.given and (borrowed := [parameter for parameter in PARAMETERS if parameter not in self.fitted]):
+            always.append(f"{', '.join(borrowed)} come from the given parameters, not from these measurements.")
+        self.warnings, self.shape_warnings = ([f"{self.name}: {each}" for each in kind] for kind in (always, of_shape))
+
+    def curve(self) -> TaskCurve:
+        A, b, D, t0, c = self.fits[0].tolist()
+        lengths = thought_lengths(self.scores) if self.data.provenance.mode == "cap" else None
+        ends_early = lengths is not None and lengths.mean() < ENDS_EARLY * self.estimate.budgets[-1]
+        tokens = {key: mean_of(self.scores, key) for key in ("prompt_tokens", "answer_tokens")}
+        return TaskCurve(
+            A,
+            b,
+            D,
+            None if np.isnan(t0) else t0,
+            None if np.isnan(c) else c,
+            weight=self.data.weights.get(self.name, self.given.get("weight", 1.0)),
+            service_variance_s2=service_variance(self.timings) or self.given.get("service_variance_s2", 0.0),
+            points=self.points,
+            intervals={
+                key: interval_of(self.fits[1:, PARAMETERS.index(key)])
+                for key in self.fitted
+                if self.resamples and (key in PARAMETERS[:3] or len(self.timings) > 2)
+            },
+            draws=self.fits[1:] if self.resamples else None,
+            **{key: self.given.get(key) if mean is None else mean for key, mean in tokens.items()},
+            timing_error=timing_error(self.timings) if len(self.timings) else 0.0,
+            misfits=self.misfits,
+            shape_warnings=tuple(self.shape_warnings),
+            pilot=self.pilot[1:],
+            covariance=self.estimate.covariance if len(self.scores) else None,
+            thought_lengths=lengths if ends_early else None,
+        )

@@ -41,6 +41,22 @@ def fit_latency(timings: pd.DataFrame, resamples: int, rng: np.random.Generator)
     return np.vstack([full, fit_line(budgets, redrawn, weights)])
 
 
+def timing_error(timings: pd.DataFrame) -> float:
+    """The standard error of the timings' overall level, as a share, given the lengths of the thoughts."""
+    seconds = timings["latency_s"].to_numpy()
+    usual = timings.groupby("budget")["latency_s"].transform("mean").to_numpy()
+    if timings["thinking_tokens"].notna().all() and timings["thinking_tokens"].nunique() > 1:
+        t0, c = fit_line(tokens := timings["thinking_tokens"].to_numpy(), seconds, seconds**-2.0)[0]
+        usual = np.maximum(t0 + c * tokens, 1e-300)
+    ratios = pd.Series(seconds / usual)
+    by_question = ratios.groupby(timings["question"].to_numpy()).mean()
+    return standard_error(by_question if len(by_question) > 1 else ratios)
+
+
+def standard_error(values: pd.Series) -> float:
+    return float(np.sqrt(values.to_numpy().var(ddof=1) / len(values))) if len(values) > 1 else 0.0
+
+
 def service_variance(timings: pd.DataFrame) -> float:
     """The variance at a fixed budget, as one constant.
 

@@ -1,12 +1,17 @@
 """The fitted curves: all that planning knows about the tasks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tokenbudget.basics.provenance import Provenance
+from tokenbudget.curves.accuracy import Array
+from tokenbudget.curves.smooth import Smooth
+from tokenbudget.queueing.profile import Profile
 
 PARAMETERS = ("A", "b", "D", "t0", "c")
 
@@ -24,6 +29,15 @@ class Point:
     thinking_tokens: float | None = None  # mean; below the budget in cap mode
     no_answer: float | None = None  # share of the trials
     cut_off: float | None = None  # share of the trials
+    answer_tokens: float | None = None  # mean
+    thinking_error: float | None = None  # the standard error of thinking_tokens
+
+
+def column(points: Sequence[Point], name: str, among: Array | None = None) -> tuple[Array, Array]:
+    """The budgets at which `name` was measured, and its values there."""
+    rows = [(point.budget, value) for point in points if (value := getattr(point, name)) is not None]
+    budgets, values = np.array([row for row in rows if among is None or row[0] in among], dtype=float).reshape(-1, 2).T
+    return budgets, values
 
 
 @dataclass(frozen=True)
@@ -43,6 +57,37 @@ class TaskCurve:
     draws: NDArray[np.float64] | None = field(default=None, repr=False, compare=False)
     prompt_tokens: float | None = None  # mean
     answer_tokens: float | None = None
+    timing_error: float = 0.0  # the standard error of the timings' overall level, as a share
+    misfits: bool = False  # some point is plainly off the paper's accuracy curve
+    shape_warnings: tuple[str, ...] = ()  # those of the warnings that concern the paper's shapes alone
+    # Like `draws`, but always as many, so that no warning depends on the number of resamples.
+    pilot: Array | None = field(default=None, repr=False, compare=False)
+    covariance: Array | None = field(default=None, repr=False, compare=False)  # of the points' accuracies
+    thought_lengths: Array | None = field(default=None, repr=False, compare=False)  # where thoughts end under a cap
+
+    @property
+    def shape(self) -> Array:
+        return np.array([self.A, self.b, self.D])
+
+    @property
+    def line(self) -> tuple[float, float]:
+        return (np.nan, np.nan) if self.t0 is None or self.c is None else (self.t0, self.c)
+
+    @property
+    def noise(self) -> Array:
+        """The covariance, or else that of independent trials."""
+        accuracy, trials = column(self.points, "accuracy")[1], self._trials
+        share = (accuracy * trials + 0.5) / (trials + 1)
+        return np.diag(share * (1 - share) / trials) if self.covariance is None else self.covariance
+
+    @property
+    def _trials(self) -> Array:
+        return np.array([point.trials or 1 for point in self.points if point.accuracy is not None], dtype=float)
+
+    @cached_property
+    def smooth(self) -> Smooth | None:
+        budgets, accuracy = column(self.points, "accuracy")
+        return Smooth(budgets, accuracy, self._trials, self.noise, self.shape) if len(budgets) > 1 else None
 
 
 @dataclass(frozen=True)
@@ -51,6 +96,9 @@ class Curves:
     batch_slowdown: float | None = None  # κ, where a sweep measured it
     provenance: Provenance = field(default_factory=Provenance)
     warnings: tuple[str, ...] = ()  # from reading and from fitting
+    profile: Profile | None = None  # where a sweep measured it
+    focus: Mapping[str, Any] | None = None  # the options of `solve` that a focused sweep measured for
+    unfitted: Mapping[str, str] = field(default_factory=dict)  # tasks with too little data, each with the reason
 
 
 def interval_of(draws: NDArray[np.float64]) -> tuple[float, float]:

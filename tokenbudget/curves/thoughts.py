@@ -1,0 +1,48 @@
+"""How long thoughts are when they may end by themselves, as equally likely lengths.
+
+Under a cap ℓ a thought takes min(length, ℓ) tokens. One that outlasts the largest budget is given that budget.
+"""
+
+import numpy as np
+import pandas as pd
+
+from tokenbudget.curves.accuracy import Array
+
+QUANTILES = 200
+_LEVELS = (np.arange(QUANTILES) + 0.5) / QUANTILES
+
+
+def thought_lengths(scores: pd.DataFrame) -> Array | None:
+    """From single thoughts where the source has them, and else from each budget's mean."""
+    rows = scores[scores["thinking_tokens"].notna() & (scores["budget"] > 0)]
+    single = rows[rows["trials"] == 1]
+    if len(single) and single["budget"].max() == rows["budget"].max():
+        return _from_thoughts(single["thinking_tokens"].to_numpy(), single["budget"].to_numpy())
+    if not len(rows):
+        return None
+    totals = rows.assign(tokens=rows["thinking_tokens"] * rows["trials"]).groupby("budget")[["tokens", "trials"]].sum()
+    return from_means(totals.index.to_numpy(), (totals["tokens"] / totals["trials"]).to_numpy())
+
+
+def _from_thoughts(tokens: Array, budgets: Array) -> Array:
+    """Kaplan–Meier: a thought that reached its cap shows only that it would have gone on."""
+    lengths, ended = np.unique(tokens[tokens < budgets], return_counts=True)
+    watched_to = np.sort(np.minimum(tokens, budgets - 0.5))
+    still_going = len(tokens) - np.searchsorted(watched_to, np.minimum(lengths, watched_to[-1]))
+    share_ended = 1 - np.cumprod(1 - ended / np.maximum(still_going, ended))
+    return np.append(lengths, budgets.max())[np.searchsorted(share_ended, _LEVELS)]
+
+
+def from_means(budgets: Array, means: Array) -> Array:
+    """The mean under a cap rises with it by the share of thoughts that are still going."""
+    from scipy.interpolate import PchipInterpolator
+
+    means = np.maximum.accumulate(np.minimum(means, budgets))
+    edges = np.append(0, budgets)
+    fine = np.interp(np.arange(32 * len(budgets) + 1) / 32, np.arange(len(edges)), edges)
+    widths = np.diff(fine)
+    going = (np.diff(PchipInterpolator(edges, np.append(0, means))(fine)) / widths).reshape(len(budgets), -1)
+    # No share exceeds 1, so flatten any stretch where the spline would, and keep its mean.
+    average = going.mean(axis=1, keepdims=True)
+    going = average + (going - average) * np.clip((1 - average) / (going.max(1, keepdims=True) - average + 1e-12), 0, 1)
+    return (going.ravel() > 1 - _LEVELS[:, None]) @ widths
