@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tokenbudget.queueing.problem import Problem, Traffic
-from tokenbudget.queueing.servers import Array, Server
+from tokenbudget.queueing.servers import Array, Formula
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 Picks = NDArray[np.intp]
@@ -20,7 +20,7 @@ ROUNDED_TOGETHER = 16
 class Goal:
     """The largest J or, with a limit on the mean system time, the best accuracy within it."""
 
-    server: Server
+    server: Formula
     alpha: float
     limit_s: float | None = None
 
@@ -98,22 +98,22 @@ def _exact_score(problem: Problem, budgets: Array, limit_s: float | None) -> flo
 
 def best_points(menus: Sequence[Array], goal: Goal, beam: int = BEAM) -> tuple[Picks, float]:
     """One row of each menu of `contributions`, and the α at which that choice trades accuracy for time."""
-    useful = [_undominated(menu) for menu in menus]
+    useful = [undominated(menu) for menu in menus]
     menus = [menu[rows] for menu, rows in zip(menus, useful, strict=True)]
-    picks, alpha = _climb(menus, goal)
+    picks, alpha = climb(menus, goal)
     while True:
-        totals = _total(menus, picks)
+        totals = total(menus, picks)
         better, score = search(menus, goal, np.zeros(3), goal.worth(totals, alpha), beam)
         if not score > goal.score(totals) + 1e-13 * abs(score):
             return np.array([rows[pick] for rows, pick in zip(useful, picks, strict=True)]), alpha
         picks = better
 
 
-def _total(menus: Sequence[Array], picks: Picks) -> Array:
+def total(menus: Sequence[Array], picks: Picks) -> Array:
     return np.sum([menu[pick] for menu, pick in zip(menus, picks, strict=True)], axis=0)
 
 
-def _undominated(menu: Array) -> Picks:
+def undominated(menu: Array) -> Picks:
     """The rows that no other beats in all three respects, the fastest first."""
     order = np.lexsort((-menu[:, 0], menu[:, 2], menu[:, 1]))
     ranked = menu[order]
@@ -121,7 +121,7 @@ def _undominated(menu: Array) -> Picks:
     return order[~np.triu(beaten, 1).any(axis=0)]
 
 
-def _climb(menus: Sequence[Array], goal: Goal) -> tuple[Picks, float]:
+def climb(menus: Sequence[Array], goal: Goal) -> tuple[Picks, float]:
     """From the fastest choice, keep taking the swap with the most accuracy per second; return the best on the way."""
     rows = np.concatenate(menus)
     owners = np.repeat(np.arange(len(menus)), [len(menu) for menu in menus])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import wrightomega
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.queueing.servers import Array, Server
+from tokenbudget.queueing.servers import Array, Formula, Server
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,12 @@ class OverloadError(TokenBudgetError):
     """No budgets make the queue stable, or fast enough."""
 
 
-def refuse_overload(server: Server, least_mean_s: float, replicas: int = 1) -> None:
-    if (utilisation := server.load * least_mean_s) >= 1:
-        rate = server.rate * replicas
+def refuse_overload(server: Formula, least_mean_s: float, replicas: int = 1) -> None:
+    refuse_utilisation(server.load * least_mean_s, server.rate * replicas, replicas)
+
+
+def refuse_utilisation(utilisation: float, rate: float, replicas: int) -> None:
+    if utilisation >= 1:
         raise OverloadError(
             f"At {rate:g} requests a second the queue is unstable even with the smallest budgets (utilisation "
             f"{utilisation:.3g}). The arrival rate must be below {rate / utilisation:.6g}; "

@@ -48,9 +48,9 @@ def mean_interval(values: Array, batches: int = BATCHES) -> tuple[float, float] 
     return max(mean - half, float(values.min())), min(mean + half, float(values.max()))
 
 
-def queries_needed(traffic: Traffic, server: Server) -> int:
+def queries_needed(traffic: Traffic, server: Server, slack: float | None = None) -> int:
     """Enough for each batch to outlast the queue's memory many times over."""
     mean, square = traffic.moments
-    slack = 1 - server.load * mean
+    slack = 1 - server.load * mean if slack is None else slack
     memory = server.rate * mean * (1 + square / mean**2) / slack**2 if mean else 0.0  # in arrivals
     return int(BATCHES * max(5.0, 10 * memory))

@@ -1,17 +1,20 @@
-"""The two kinds of server. Each gives the mean system time from the moments E[S] and E[S²] of the service time."""
+"""Each kind of server's mean system time, from two means over the requests: for most, E[S] and E[S²]."""
 
 import heapq
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tokenbudget.queueing.passage import Passage
+
 Array = NDArray[np.float64]
 
 
-class Server(Protocol):
+class Formula(Protocol):
     @property
     def rate(self) -> float:
         """Arrivals per second."""
@@ -26,6 +29,8 @@ class Server(Protocol):
     def prices(self, slack: float, square: float) -> tuple[float, float]:
         """∂E[T]/∂E[S] and ∂E[T]/∂E[S²]."""
 
+
+class Server(Formula, Protocol):
     def curvature(self, slack: float, square: float) -> Array:
         """The 2×2 Hessian of E[T] in (E[S], E[S²])."""
 
@@ -61,6 +66,12 @@ class Fifo:
         # Lindley's recursion in closed form: the work done so far, plus the time spent idle.
         work = np.cumsum(services)
         return work + np.maximum.accumulate(arrivals - work + services)
+
+    def serve(self, arrivals: Array, services: Array, row_by_load: Sequence[int]) -> Passage:
+        if len(services) > 1:
+            return Batching(self.rate, 0.0, 1).serve(arrivals, services, row_by_load)
+        left = self.departures(arrivals, services[0])
+        return Passage(left, np.maximum(np.arange(len(left)) - np.searchsorted(left, arrivals, side="right"), 0))
 
 
 @dataclass(frozen=True)
@@ -103,9 +114,13 @@ class Batching:
         return full is not None and self.rate * mean >= full / (1 + self.slowdown * (full - 1))
 
     def departures(self, arrivals: Array, services: Array) -> Array:
+        return self.serve(arrivals, services[None], (0,)).departures_s
+
+    def serve(self, arrivals: Array, services: Array, row_by_load: Sequence[int]) -> Passage:
+        """A request that finds n others takes its service time from row `row_by_load[n]`, or the last of these."""
         # All requests in the batch advance alike, so one clock of work received tells when each is done.
-        times, work = [*arrivals.tolist(), np.inf], services.tolist()
-        left = np.empty(len(work))
+        times, work = [*arrivals.tolist(), np.inf], [0.0] * len(arrivals)
+        left, found, waited = np.empty(len(work)), [], 0
         batch: list[tuple[float, int]] = []
         queue: deque[int] = deque()
         now = received = 0.0
@@ -123,8 +138,32 @@ class Batching:
             now = arrival
             if index == len(work):
                 break
+            found.append(others := len(batch) + len(queue))
+            work[index] = services.item(row_by_load[min(others, len(row_by_load) - 1)], index)
             if len(batch) == self.max_batch:
+                waited += 1
                 queue.append(index)
             else:
                 heapq.heappush(batch, (received + work[index], index))
-        return left
+        return Passage(left, np.array(found), waited_for_batch=waited)
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """A profile's server while neither limit binds: E[T] ≈ (step_s·E[O] + E[w]) / (1 − λE[w]), for outputs of O tokens.
+
+    Its two means are E[w], the work on the steps that all share, and step_s·E[O].
+    """
+
+    rate: float
+    overhead_s: float
+
+    @property
+    def load(self) -> float:
+        return self.rate
+
+    def system_time(self, mean: Any, square: Any) -> Any:
+        return self.overhead_s + _over_slack(mean + square, 1 - self.rate * mean)
+
+    def prices(self, slack: float, square: float) -> tuple[float, float]:
+        return (1 + self.rate * square) / slack**2, 1 / slack

@@ -131,11 +131,13 @@ METHODS: dict[str, Callable[[Problem], Optimum]] = {
 }
 
 
-def refuse_latency(least_s: float, limit_s: float) -> None:
+def refuse_latency(least_s: float, limit_s: float, what: str = "mean", option: str = "--max-latency") -> None:
     if least_s > limit_s:
+        digit = 10.0 ** (math.floor(math.log10(least_s)) - 3)
         raise OverloadError(
-            f"No budgets meet a mean system time of {limit_s:g} s: the smallest give {least_s:.4g} s. "
-            "Raise --max-latency, lower the arrival rate, or add replicas."
+            f"No budgets meet a {what} system time of {limit_s:g} s: the smallest give {least_s:.4g} s. "
+            f"Use {option} {math.floor(least_s / digit + 1) * digit:.4g} or more, lower the arrival rate, "
+            "or add replicas."
         )
 
 

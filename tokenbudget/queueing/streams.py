@@ -1,0 +1,104 @@
+"""Seeded streams of requests, Poisson or from a trace, and their passage through a replica.
+
+A stream holds its own luck, so different budgets can be compared on the very same requests.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tokenbudget.queueing.demand import Array, Demand
+from tokenbudget.queueing.passage import Passage
+from tokenbudget.queueing.replicas import Replica
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One entry per request. An infinite gap begins anew, on an empty server."""
+
+    gaps_s: Array
+    task: Indices
+    length_luck: Array  # from 0 to 1
+    noise: Array  # standard normal
+    origin: Indices  # its place among the times that the stream was made from
+    warm_up: int = 0  # how many go first and are not counted
+
+    def __len__(self) -> int:
+        return len(self.task)
+
+    def faster(self, factor: float) -> "Stream":
+        return replace(self, gaps_s=self.gaps_s / factor)
+
+    def flood(self, count: int) -> "Stream":
+        """Its first requests, all at once."""
+        first = slice(count)
+        return Stream(0 * self.noise[first], self.task[first], self.length_luck[first], self.noise[first], self.origin)
+
+
+@dataclass(frozen=True)
+class Served:
+    """The arrays leave out the warm-up; `passage` has every request."""
+
+    task: Indices
+    accuracy: Array  # the chance of a right answer
+    system_time_s: Array
+    passage: Passage
+
+
+def _even_luck(count: int, rng: np.random.Generator) -> Array:
+    return rng.permutation((np.arange(count) + rng.random()) / count)
+
+
+def _stream(gaps_s: Array, task: Indices, origin: Indices, rng: np.random.Generator, warm_up: int = 0) -> Stream:
+    return Stream(gaps_s, task, _even_luck(len(task), rng), rng.normal(size=len(task)), origin, warm_up)
+
+
+def _tasks(share: Array, luck: Array) -> Indices:
+    return np.minimum(np.searchsorted(np.cumsum(share), luck, side="right"), len(share) - 1)
+
+
+def poisson_stream(rate: float, share: Array, requests: int, seed: int, balanced: bool = False) -> Stream:
+    """A tenth more go first. A `balanced` stream has exactly the rate and the mix, which is less noise to plan on."""
+    rng, total = np.random.default_rng(seed), requests + requests // 10
+    gaps = rng.exponential(1 / rate, total)
+    if balanced:
+        return _stream(
+            gaps / (rate * gaps.mean()), _tasks(share, _even_luck(total, rng)), np.arange(total), rng, requests // 10
+        )
+    luck = rng.random((2, total))
+    return Stream(gaps, _tasks(share, luck[0]), luck[1], rng.normal(size=total), np.arange(total), requests // 10)
+
+
+def trace_stream(
+    times_s: Array, tasks: Indices | None, share: Array, replicas: int, requests: int, seed: int
+) -> Stream:
+    """The trace as often as comes nearest to `requests`, each time split at random over the replicas."""
+    rng, passes = np.random.default_rng(seed), max(1, round(requests / len(times_s)))
+    origin = np.tile(np.arange(len(times_s)), passes)
+    server = np.repeat(np.arange(passes), len(times_s)) * replicas + rng.integers(replicas, size=len(origin))
+    order = np.argsort(server, kind="stable")
+    origin, server = origin[order], server[order]
+    gaps = np.where(np.diff(server, prepend=server[0]) == 0, np.diff(times_s[origin], prepend=times_s[0]), np.inf)
+    task = _tasks(share, _even_luck(len(origin), rng)) if tasks is None else tasks[origin]
+    return _stream(np.maximum(gaps, 0), task, origin, rng)
+
+
+def serve(replica: Replica, demands: Sequence[Demand], stream: Stream, row_by_load: Sequence[int] = (0,)) -> Served:
+    """Each task's demand has one budget or, to follow the load, one for each row that `row_by_load` names."""
+    sizes = np.empty((len(demands[0].budgets), len(stream)))
+    for index, demand in enumerate(demands):
+        own = np.flatnonzero(stream.task == index)
+        sizes[:, own] = replica.sizes(demand, stream.length_luck[own], stream.noise[own])
+    # No gap need outlast all the work there is, and a far clock would lose the digits of a service time.
+    all_work_s = 4 * sum(each.service_s.max() + np.sqrt(each.variance_s2.max()) for each in demands) * len(stream)
+    arrivals = np.cumsum(np.minimum(stream.gaps_s, all_work_s / (1 + np.isinf(stream.gaps_s).sum()) * 4))
+    prompts = np.array([each.prompt_tokens for each in demands])[stream.task]
+    passage = replica.serve(arrivals, prompts, sizes, row_by_load)
+    rows = np.asarray(row_by_load)[np.minimum(passage.in_flight, len(row_by_load) - 1)]
+    accuracy = np.array([each.accuracy for each in demands])[stream.task, rows]
+    counted = slice(stream.warm_up, None)
+    return Served(stream.task[counted], accuracy[counted], (passage.departures_s - arrivals)[counted], passage)
