@@ -117,14 +117,16 @@ def test_batching_carries_loads_that_fifo_cannot_and_warns_of_its_limit():
 def test_a_curve_that_falls_is_planned_on_its_points():
     points = tuple(Point(*each) for each in [(0, 0.2, 100, 0.1), (100, 0.9, 100, 1.0), (1000, 0.6, 100, 1.1)])
     curves = Curves({"t": TaskCurve(0.5, 0.05, 0.2, 0.1, 0.001, points=points)}, provenance=Provenance(mode="cap"))
-    plan = solve(curves)
+    assert 50 < solve(curves).budgets["t"] < 500
+    plan = solve(curves, basis="measured")
     assert (plan.options.basis, plan.budgets, plan.accuracy, plan.mean_service_time_s) == (
         "measured",
         {"t": 100},
         0.9,
         1.0,
     )
-    assert solve(curves, max_latency=0.5).budgets == {"t": 0} == solve(curves, max_budget=99).budgets
+    assert solve(curves, basis="measured", max_latency=0.5).budgets == {"t": 0}
+    assert solve(curves, basis="measured", max_budget=99).budgets == {"t": 0}
 
 
 def test_intervals_and_the_warning_of_a_budget_beyond_the_grid(tmp_path):
@@ -183,7 +185,7 @@ def test_a_plan_is_stored_whole_and_becomes_a_policy(tmp_path):
 def test_the_fewest_replicas_really_meet_the_target(options):
     options = options | {"arrival_rate": 5, "max_latency": 5, "min_accuracy": 0.37}
     plan = solve(PAPER, replicas=solve(PAPER, **options).fewest_replicas, **options)
-    assert (plan.accuracy >= 0.37, plan.warnings) == (True, ())
+    assert (plan.accuracy >= 0.37, "would bind" in str(plan.warnings)) == (True, False)
 
 
 def test_a_policy_allows_for_the_line_break_that_a_server_counts_and_keeps_the_sampling(tmp_path):

@@ -7,3 +7,4 @@ _ROOT = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.pa
 
 TASKS = _ROOT / "tasks"
 SLURM = _ROOT / "slurm"
+EXAMPLE_PROFILE = _PACKAGE / "profiles" / "a100-llama3-8b.json"

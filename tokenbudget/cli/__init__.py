@@ -12,6 +12,7 @@ import typer
 
 from tokenbudget import __version__
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
+from tokenbudget.cli.help import Grouped
 from tokenbudget.cli.output import complain
 
 COMMANDS = (
@@ -37,7 +38,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for name in COMMANDS:
-    app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+    app.command(name, cls=Grouped)(getattr(import_module(f"{__name__}.{name}"), name))
 
 
 def _print_version(wanted: bool) -> None:

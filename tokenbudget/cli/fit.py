@@ -12,13 +12,16 @@ if TYPE_CHECKING:
 @takes("curves", fitted)
 def fit(curves: "Curves", as_json: Json = False) -> None:
     """Fit accuracy and latency curves, with intervals."""
+    from tokenbudget.report import wording
     from tokenbudget.report.tables import interval_table, parameter_table
 
     warn(curves.warnings)
     if as_json:
         record = asdict(curves)
         for task in record["tasks"].values():
-            del task["draws"]
+            for bulky in ("draws", "pilot", "covariance", "thought_lengths"):
+                del task[bulky]
+        record["profile"] = curves.profile and curves.profile.model_dump()
         print(json.dumps({"format": 2} | record, indent=2, allow_nan=False))
         return
     intervals = interval_table(curves)
@@ -26,5 +29,6 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
         f"{curves.provenance.label}\nAccuracy is A(1 − e^(−bℓ)) + D, and service time t0 + cℓ seconds.",
         parameter_table(curves).to_text(),
         f"95% intervals:\n{intervals.to_text()}" if intervals.rows else None,
+        None if curves.profile is None else f"Server: {wording.profile(curves.profile)}.",
         None if curves.batch_slowdown is None else f"Batch slowdown κ: {curves.batch_slowdown:.3g}",
     )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.cli.help import DATA, GOAL, SERVER, TRAFFIC
 
 if TYPE_CHECKING:
     from tokenbudget.curves import Curves
@@ -45,64 +46,108 @@ def takes(name: str, provider: Callable[..., Any]) -> Callable[[Callable[..., An
     return decorate
 
 
+def _in(group: str, text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel=group)
+
+
 def fitted(
     sources: Annotated[
         list[str],
         Argument(metavar="SOURCE...", help="Folders of lm-eval outputs, measurement or parameter tables, or `paper`."),
     ],
-    resamples: Annotated[int, Option(help="Bootstrap resamples for the intervals; 0 for none.")] = 1000,
-    metric: Annotated[str | None, Option(help="The metric or filter to fit, where a task has several.")] = None,
-    device: Annotated[
-        str | None, Option(help="Use the timings from this GPU type alone, or pool them with `all`.")
+    metric: Annotated[str | None, _in(DATA, "The metric or filter to fit, where a task has several.")] = None,
+    device: Annotated[str | None, _in(DATA, "Use the timings from this GPU type alone, or pool with `all`.")] = None,
+    trials: Annotated[int | None, _in(DATA, "The trials behind each accuracy, for a table with no `n`.")] = None,
+    where: Annotated[
+        list[str] | None, _in(DATA, "Keep these rows of a table; may be repeated.", metavar="COLUMN=VALUE")
     ] = None,
+    pool: Annotated[list[str] | None, _in(DATA, "Pool rows that this column tells apart.", metavar="COLUMN")] = None,
+    resamples: Annotated[int, _in(DATA, "Bootstrap resamples for the intervals; 0 for none.")] = 1000,
 ) -> "Curves":
     from tokenbudget import fit, load
 
-    return fit(load(*sources, metric=metric, device=device), resamples)
+    return fit(
+        load(*sources, metric=metric, device=device, trials=trials, where=_parse_where(where), pool=pool or ()),
+        resamples,
+    )
 
 
 @takes("curves", fitted)
 def planned(
     curves: "Curves",
-    arrival_rate: Annotated[float, Option(help="Requests a second, over all replicas.")] = 0.1,
+    basis: Annotated[
+        str,
+        _in(
+            DATA,
+            "auto: the paper's shape where the data support it, and else a smooth curve.",
+            metavar="auto|fitted|smooth|measured",
+        ),
+    ] = "auto",
+    arrival_rate: Annotated[
+        float | None, _in(TRAFFIC, "Requests a second, over all replicas. Default: 0.1, or the trace's own.")
+    ] = None,
+    arrivals: Annotated[
+        str | None, _in(TRAFFIC, "A log of request times, in place of Poisson arrivals.", metavar="FILE")
+    ] = None,
+    mix: Annotated[str | None, _in(TRAFFIC, "Weights such as gsm8k=3,bbh=1. Tasks not named are left out.")] = None,
+    prompt_tokens: Annotated[
+        float | None, _in(TRAFFIC, "With a profile: each prompt's length. Default: as measured, or 200.")
+    ] = None,
+    answer_tokens: Annotated[
+        float | None, _in(TRAFFIC, "With a profile: each answer's length. Default: as measured, or 10.")
+    ] = None,
+    server: Annotated[
+        str, _in(SERVER, "One request at a time, as in the paper, or many.", metavar="fifo|batching")
+    ] = "fifo",
+    profile: Annotated[
+        str | None,
+        _in(SERVER, "From `tokenbudget profile`, or `example` for an A100. Default: the sweep's.", metavar="FILE"),
+    ] = None,
+    batch_slowdown: Annotated[
+        float | None, _in(SERVER, "In place of a profile: κ, what each further request adds to a step.")
+    ] = None,
+    max_batch: Annotated[int | None, _in(SERVER, "The server's limit on the batch size.")] = None,
+    replicas: Annotated[int, _in(SERVER, "Servers that split the arrivals at random.")] = 1,
+    overhead: Annotated[
+        float, _in(SERVER, "What a server adds to each request, as `replay` measures it.", metavar="SECONDS")
+    ] = 0.0,
     alpha: Annotated[
-        float | None, Option(help="Seconds of mean latency that going from 0 to 100% accuracy is worth. [default: 30]")
+        float | None, _in(GOAL, "Seconds of mean latency that going from 0 to 100% accuracy is worth. Default: 30.")
     ] = None,
     max_latency: Annotated[
-        float | None, Option(metavar="SECONDS", help="In place of --alpha: a limit on the mean system time.")
+        float | None, _in(GOAL, "In place of --alpha: a limit on the mean system time.", metavar="SECONDS")
+    ] = None,
+    max_p95: Annotated[
+        float | None, _in(GOAL, "In place of --alpha: a limit on its 95th percentile.", metavar="SECONDS")
     ] = None,
     min_accuracy: Annotated[
-        float | None, Option(help="With --max-latency: find the fewest replicas that reach this, from 0 to 1.")
+        float | None, _in(GOAL, "With a limit: find the fewest replicas that reach this, from 0 to 1.")
     ] = None,
-    max_budget: Annotated[int, Option(help="The largest budget allowed.")] = 32768,
-    mix: Annotated[str | None, Option(help="Weights such as gsm8k=3,bbh=1. Tasks not named are left out.")] = None,
-    method: Annotated[str, Option(metavar="auto|fixed-point|gradient", help="The last two are the paper's.")] = "auto",
-    basis: Annotated[
-        str, Option(metavar="auto|fitted|measured", help="auto: the measured points for cap runs, else the fits.")
-    ] = "auto",
-    server: Annotated[
-        str, Option(metavar="fifo|batching", help="One request at a time, as in the paper, or many.")
-    ] = "fifo",
-    batch_slowdown: Annotated[
-        float | None, Option(help="κ: what each further request adds to a step. Default: as measured.")
-    ] = None,
-    max_batch: Annotated[int | None, Option(help="The server's limit on the batch size.")] = None,
-    replicas: Annotated[int, Option(help="Servers that split the arrivals at random.")] = 1,
-    overhead: Annotated[
-        float, Option(metavar="SECONDS", help="What a server adds to each request, as `replay` measures it.")
-    ] = 0.0,
-    uniform: Annotated[bool, Option("--uniform", help="Give all tasks one budget, to compare with.")] = False,
+    max_budget: Annotated[int, _in(GOAL, "The largest budget allowed.")] = 32768,
+    follow_load: Annotated[
+        bool, _in(GOAL, "Also give budgets by the number of requests in flight.", "--follow-load")
+    ] = False,
+    uniform: Annotated[bool, _in(GOAL, "Give all tasks one budget, to compare with.", "--uniform")] = False,
+    method: Annotated[str, _in(GOAL, "The last two are the paper's.", metavar="auto|fixed-point|gradient")] = "auto",
 ) -> "tuple[Curves, Plan]":
     options = {key: value for key, value in locals().items() if key != "curves" and value is not None}
     from tokenbudget import solve
     from tokenbudget.cli.output import warn
 
-    if alpha is not None and max_latency is not None:
-        warn(["--max-latency sets α by itself, so --alpha is not used."])
+    if alpha is not None and (max_latency, max_p95) != (None, None):
+        warn([f"--max-{'p95' if max_latency is None else 'latency'} sets α by itself, so --alpha is not used."])
         del options["alpha"]
     plan = solve(curves, **options | ({} if mix is None else {"mix": parse_mix(mix)}))
     warn(plan.warnings)
     return curves, plan
+
+
+def _parse_where(conditions: list[str] | None) -> dict[str, str] | None:
+    pairs = [condition.partition("=") for condition in conditions or ()]
+    where = {column.strip(): value.strip() for column, equals, value in pairs if equals and column.strip()}
+    if len(where) < len(pairs):
+        raise TokenBudgetError("Give --where as COLUMN=VALUE, such as arm=control, and name each column once.")
+    return where or None
 
 
 def parse_mix(text: str) -> dict[str, str]:

@@ -38,6 +38,8 @@ def say_plan(plan: "Plan") -> None:
         "\n".join(headline + ([] if residual is None else [f"KKT residual: {residual:.1e}"])),
         wording.gain(plan),
         wording.replicas(plan),
+        wording.server_state(plan),
+        f"Budgets that follow the load:\n{tables.following_table(plan).to_text()}" if plan.in_flight else None,
     )
 
 

@@ -22,7 +22,8 @@ def simulate(solved: "tuple[Curves, Plan]", queries: Queries = 10_000, seed: See
         return
     say(
         f"{plan.provenance.label}\n{wording.settings(plan.options)}",
-        f"{queries:,} queries with seed {seed}, under the budgets {wording.budgets(plan.budgets)}.",
+        f"{simulation.queries:,} queries with seed {seed}, under the budgets {wording.budgets(plan.budgets)}.",
         tables.simulation_table(simulation).to_text(),
         tables.percentile_table(simulation).to_text(),
+        tables.traffic_table(simulation).to_text() if simulation.by_traffic else None,
     )

@@ -1,19 +1,23 @@
-"""The two things that a plan can rest on: the fitted shapes, or the measured points."""
+"""What a plan rests on: the tasks of the mix, each with the curve to ask, on one server under some traffic."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
-from tokenbudget.curves.task_curve import Curves, TaskCurve
+from tokenbudget.curves.responses import response
+from tokenbudget.curves.task_curve import Curves
 from tokenbudget.planning.plan import Diagnostics, Options
-from tokenbudget.queueing import bounds, discrete
-from tokenbudget.queueing.problem import Problem, Traffic, refuse_overload
-from tokenbudget.queueing.servers import Array
-from tokenbudget.queueing.solvers import METHODS, implied_alpha, refuse_latency
+from tokenbudget.planning.traces import Trace, read_trace
+from tokenbudget.queueing.demand import Array, Demand
+from tokenbudget.queueing.problem import Problem
+from tokenbudget.queueing.replicas import Timed
+
+PROMPT_TOKENS, ANSWER_TOKENS = 200, 10  # for a source that counts neither
+MARKER_TOKENS = 4  # that a server generates and a measurement forces: both markers, a blank line and the end of turn
 
 
 @dataclass(frozen=True)
@@ -21,157 +25,123 @@ class Choice:
     budgets: Array
     continuous: Array
     alpha: float
-    continuous_objective: float
     diagnostics: Diagnostics
+    continuous_objective: float | None = None  # where it is not simply the budgets' own
 
 
 class Basis:
-    """The tasks of the mix under the given options."""
-
-    def __init__(self, curves: Curves, options: Options) -> None:
-        weights = _weights(curves, options.mix)
-        self.options = options
-        self.server = options.replica()
+    def __init__(self, curves: Curves, options: Options, trace: Trace | None = None) -> None:
+        weights = _weights(curves, options.mix or (trace.mix if trace else None), options)
+        self.curves, self.trace = curves, trace
         self.tasks = {name: curves.tasks[name] for name in weights}
         self.share = np.array(list(weights.values())) / sum(weights.values())
-        if untimed := [name for name, task in self.tasks.items() if task.c is None]:
+        self.replica = options.host()
+        if not options.profile and (untimed := [name for name, task in self.tasks.items() if task.c is None]):
             raise TokenBudgetError(
                 f"No latency is known for {', '.join(untimed)}, at two budgets or more. Measure with latency_questions "
-                "above 0, add a source with the columns task,budget,latency_s, or leave them out with --mix."
+                "above 0, add a source with the columns task,budget,latency_s, plan with --server batching --profile, "
+                "or leave them out with --mix."
                 + "".join(f"\n{warning}" for warning in curves.warnings if "incomplete" in warning)
             )
+        wanted = options.basis if options.method == "auto" else "fitted"
+        self.responses = [
+            response(name, task, wanted, options.max_budget, not options.profile) for name, task in self.tasks.items()
+        ]
+        used = {each.basis for each in self.responses}
+        self.options = options.model_copy(update={"basis": used.pop() if len(used) == 1 else wanted})
 
-    def choose(self) -> Choice:
-        raise NotImplementedError
+    @cached_property
+    def problem(self) -> Problem | None:
+        """The paper's own form of it, where the curves and the server have one."""
+        options, replica = self.options, self.replica
+        if options.basis != "fitted" or not isinstance(replica, Timed):
+            return None
+        rows = [(task.A, task.b, task.D, task.t0, task.c, task.service_variance_s2) for task in self.tasks.values()]
+        A, b, D, t0, c, variance = np.array(rows, dtype=float).T.copy()
+        return Problem(
+            A, b, D, t0 + options.overhead, c, self.share, variance, replica.queue, options.alpha, options.max_budget
+        )
 
-    def traffic(self, budgets: Array) -> Traffic:
-        raise NotImplementedError
+    def demand(self, task: int, budgets: Array) -> Demand:
+        measured, options = self.responses[task].demand(np.asarray(budgets, dtype=float)), self.options
+        line_break = self.curves.provenance.line_break_tokens
+        answers = measured.answer_tokens + (0 if line_break is None else MARKER_TOKENS + 2 * line_break)
+        if options.answer_tokens is not None or np.isnan(answers).any():
+            answers = np.full(len(budgets), ANSWER_TOKENS if options.answer_tokens is None else options.answer_tokens)
+        prompt = measured.prompt_tokens if options.prompt_tokens is None else options.prompt_tokens
+        prompt = PROMPT_TOKENS if np.isnan(prompt) else prompt
+        return self.replica.hosting(replace(measured, prompt_tokens=prompt, answer_tokens=answers))
 
-    def best_uniform(self, alpha: float) -> int | None:
-        raise NotImplementedError
+    def demands(self, budgets: Array) -> list[Demand]:
+        """With one budget for each task."""
+        return [self.demand(task, budgets[task : task + 1]) for task in range(len(budgets))]
+
+    def menu(self, task: int, budgets: Array) -> Demand:
+        """Without the budgets that the cache cannot hold."""
+        demand = self.demand(task, budgets)
+        lengths = demand.prompt_tokens + demand.output_tokens.max(axis=1)
+        if not (fits := lengths + 1 <= self.replica.largest_request).any():
+            raise TokenBudgetError(
+                f"{self.responses[task].name}: a request of {lengths.min():,.0f} tokens does not fit the profile's "
+                f"cache of {self.replica.largest_request:,.0f}."
+            )
+        return demand[fits]
+
+    def candidates(self, task: int, parts: int = 1) -> Array:
+        """With each gap cut into `parts`, where the curve can be asked between its points."""
+        return subdivided(self.responses[task].candidates(), parts if self.responses[task].is_continuous else 1)
+
+    def uniform_candidates(self, parts: int = 1) -> Array:
+        """Past its own grid a smooth curve is taken as level, or the task with the shortest grid would cap them all."""
+        if not all(each.is_continuous for each in self.responses):
+            return np.array(sorted(set.intersection(*(set(each.candidates()) for each in self.responses))))
+        bounded = [each for each in self.responses if each.basis != "fitted"] or self.responses
+        budgets = subdivided(max(bounded, key=lambda each: each.largest).candidates(), parts)
+        budgets = budgets[budgets >= max(each.smallest for each in self.responses)]
+        if np.isinf(self.replica.largest_request) or not len(budgets):
+            return budgets
+        return budgets[budgets <= min(self.menu(task, budgets).budgets[-1] for task in range(len(self.share)))]
 
 
-def _weights(curves: Curves, mix: Mapping[str, float] | None) -> dict[str, float]:
-    weights = {name: task.weight for name, task in curves.tasks.items()}
+def subdivided(budgets: Array, parts: int) -> Array:
+    places = np.arange((len(budgets) - 1) * parts + 1) / parts
+    return np.unique(np.interp(places, np.arange(len(budgets)), budgets).round())
+
+
+def _weights(curves: Curves, mix: Mapping[str, float] | None, options: Options) -> dict[str, float]:
+    weights = {name: task.weight for name, task in curves.tasks.items()} | dict.fromkeys(curves.unfitted, 1.0)
     if mix is not None:
-        named = {find_task(name, curves.tasks, "--mix"): weight for name, weight in mix.items()}
+        where = "--mix" if options.mix or not options.arrivals else options.arrivals
+        named = {find_task(name, weights, where): weight for name, weight in mix.items()}
         if len(named) < len(mix):
-            raise TokenBudgetError("--mix names a task twice.")
+            raise TokenBudgetError(f"{where} names a task twice.")
         weights = {name: named.get(name, 0.0) for name in weights}
     if not (positive := {name: weight for name, weight in weights.items() if weight > 0}):
         raise TokenBudgetError("The mix gives no task a positive weight.")
+    if lacking := next((name for name in positive if name in curves.unfitted), None):
+        raise TokenBudgetError(f"{curves.unfitted[lacking]}\nOr leave {lacking} out with --mix.")
     if max(positive.values()) > 1e15 * min(*positive.values(), 1):
         raise TokenBudgetError("The weights of the mix are too large, or too far apart.")
     return positive
 
 
-class Fitted(Basis):
-    def __init__(self, curves: Curves, options: Options) -> None:
-        super().__init__(curves, options)
-        rows = [(task.A, task.b, task.D, task.t0, task.c, task.service_variance_s2) for task in self.tasks.values()]
-        A, b, D, t0, c, variance = np.array(rows, dtype=float).T.copy()
-        self.problem = Problem(
-            A, b, D, t0 + options.overhead, c, self.share, variance, self.server, options.alpha, options.max_budget
-        )
-
-    def choose(self) -> Choice:
-        problem, limit_s = self.problem, self.options.max_latency
-        refuse_overload(self.server, float(problem.share @ problem.t0), self.options.replicas)
-        if limit_s is not None:
-            problem = replace(problem, alpha=implied_alpha(problem, limit_s))
-        optimum = METHODS[self.options.method](problem)
-        rounded = problem.objective(discrete.nearest_integers(optimum.budgets))
-        diagnostics = Diagnostics(
-            how=optimum.how,
-            iterations=optimum.iterations,
-            kkt_residual=optimum.kkt_residual,
-            rounded_objective=rounded if math.isfinite(rounded) else None,
-            lower_bound=bounds.lower_bound(problem, optimum.budgets),
-            worst_case_utilisation=bounds.worst_case_utilisation(problem),
-            contraction_constant=bounds.contraction_constant(problem),
-            step_bound=bounds.step_bound(problem),
-            spectral_radius=bounds.spectral_radius(problem, optimum.budgets),
-        )
-        budgets = discrete.best_integers(problem, optimum.budgets, limit_s)
-        return Choice(budgets, optimum.budgets, problem.alpha, problem.objective(optimum.budgets), diagnostics)
-
-    def traffic(self, budgets: Array) -> Traffic:
-        return self.problem.traffic(budgets)
-
-    def best_uniform(self, alpha: float) -> int:
-        return discrete.best_uniform(replace(self.problem, alpha=alpha), self.options.max_latency)
-
-
-class Measured(Basis):
-    def __init__(self, curves: Curves, options: Options) -> None:
-        super().__init__(curves, options)
-        self.points = [_usable_points(name, task, options) for name, task in self.tasks.items()]
-
-    def choose(self) -> Choice:
-        menus = [
-            discrete.contributions(Traffic(np.full(len(points), share), *np.array(list(points.values())).T))
-            for share, points in zip(self.share, self.points, strict=True)
-        ]
-        fastest = np.sum([menu[menu[:, 1].argmin()] for menu in menus], axis=0)
-        refuse_overload(self.server, fastest[1], self.options.replicas)
-        goal = discrete.Goal(self.server, self.options.alpha, self.options.max_latency)
-        picks, alpha = discrete.best_points(menus, goal)
-        budgets = np.array([list(points)[pick] for points, pick in zip(self.points, picks, strict=True)], dtype=float)
-        performance = self.traffic(budgets).performance(self.server, alpha)
-        refuse_latency(performance.mean_system_time_s, self.options.max_latency or math.inf)
-        return Choice(
-            budgets, budgets, alpha, performance.objective, Diagnostics(how="search among the measured points")
-        )
-
-    def traffic(self, budgets: Array) -> Traffic:
-        rows = [points[int(budget)] for points, budget in zip(self.points, budgets, strict=True)]
-        return Traffic(self.share, *np.array(rows).T)
-
-    @property
-    def shared_budgets(self) -> list[int]:
-        return sorted(set.intersection(*map(set, self.points)))
-
-    def best_uniform(self, alpha: float) -> int | None:
-        goal = discrete.Goal(self.server, alpha, self.options.max_latency)
-        scores = {
-            budget: float(
-                goal.score(discrete.contributions(self.traffic(np.full(len(self.share), budget))).sum(axis=0))
-            )
-            for budget in self.shared_budgets
-        }
-        return max((budget for budget in scores if math.isfinite(scores[budget])), key=scores.__getitem__, default=None)
-
-
-def _usable_points(name: str, task: TaskCurve, options: Options) -> dict[int, tuple[float, float, float]]:
-    """Accuracy, service time and its variance by budget. The fitted line stands in where a budget was not timed."""
-    assert task.t0 is not None and task.c is not None
-    points = {
-        point.budget: (
-            point.accuracy,
-            options.overhead + (task.t0 + task.c * point.budget if point.latency_s is None else point.latency_s),
-            task.service_variance_s2 if point.latency_variance_s2 is None else point.latency_variance_s2,
-        )
-        for point in task.points
-        if point.accuracy is not None and point.budget <= options.max_budget
-    }
-    if not points:
-        raise TokenBudgetError(
-            f"{name} has no measured accuracy at a budget up to {options.max_budget}. Use --basis fitted."
-        )
-    return points
-
-
 def basis_for(curves: Curves, options: Options) -> Basis:
     """Fill in what the options leave to the data."""
-    if options.server == "batching" and options.batch_slowdown is None:
-        if curves.batch_slowdown is None:
+    filled: dict[str, object] = {}
+    if options.server == "batching" and options.batch_slowdown is None and options.profile is None:
+        if curves.profile and options.method == "auto":
+            filled["profile"] = curves.profile
+        elif curves.batch_slowdown is not None:
+            filled["batch_slowdown"] = curves.batch_slowdown
+        else:
             raise TokenBudgetError(
-                "--server batching needs κ, and the source has none. Give --batch-slowdown, or plan from a vLLM sweep "
-                "with latency_questions above 0, which measures it."
+                "--server batching needs a profile of the server, and the source has none. Give --profile FILE, from "
+                "`tokenbudget profile`; --profile example, to try it; or --batch-slowdown. A vLLM sweep with "
+                "latency_questions above 0 measures one."
             )
-        options = options.model_copy(update={"batch_slowdown": curves.batch_slowdown})
-    if options.basis == "auto":
-        all_measured = all(any(point.accuracy is not None for point in task.points) for task in curves.tasks.values())
-        capped = curves.provenance.mode == "cap" and options.method == "auto" and all_measured
-        options = options.model_copy(update={"basis": "measured" if capped else "fitted"})
-    return Measured(curves, options) if options.basis == "measured" else Fitted(curves, options)
+    trace = read_trace(options.arrivals) if options.arrivals else None
+    if trace and "arrival_rate" not in options.model_fields_set:
+        filled["arrival_rate"] = trace.rate
+    if options.mix is not None and not options.mix:
+        raise TokenBudgetError("The mix gives no task a positive weight.")
+    return Basis(curves, options.model_copy(update=filled), trace)

@@ -1,38 +1,87 @@
 """Where a plan should not be trusted, in plain words."""
 
-from tokenbudget.curves import Curves, TaskCurve
-from tokenbudget.planning.bases import Basis, Choice, Fitted
+from collections.abc import Iterator, Sequence
+
+from tokenbudget.curves import TaskCurve
+from tokenbudget.curves.responses import Response
+from tokenbudget.planning.bases import ANSWER_TOKENS, PROMPT_TOKENS, Basis, Choice
+from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.problem import Performance
-from tokenbudget.queueing.servers import Batching, Server
+from tokenbudget.queueing.servers import Batching, Formula
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
+from tokenbudget.queueing.trials import Target
 
 BATCH_FULL_SHARE = 0.01
+LONG_THOUGHT = 512
+NEARLY_ALL = 0.99
 
 
-def cautions_for(basis: Basis, choice: Choice, performance: Performance, curves: Curves) -> list[str]:
-    cautions = []
-    for (name, task), budget in zip(basis.tasks.items(), choice.budgets.astype(int).tolist(), strict=True):
-        cautions += _extrapolations(name, task, budget, basis.options.max_budget)
-    if not isinstance(basis, Fitted):
-        cautions.append(
+def source_warnings(basis: Basis) -> list[str]:
+    """Those of reading and fitting, less what concerns a task outside the mix or a shape that is not used."""
+    curves = basis.curves
+    unused = {line for each in basis.responses if each.basis != "fitted" for line in each.curve.shape_warnings}
+    outside = tuple(f"{name}: " for name in (*curves.tasks, *curves.unfitted) if name not in basis.tasks)
+    return [line for line in curves.warnings if line not in unused and not line.startswith(outside)]
+
+
+def cautions_for(
+    basis: Basis, choice: Choice, demands: Sequence[Demand], performance: Performance, target: Target
+) -> Iterator[str]:
+    options = basis.options
+    for response, demand in zip(basis.responses, demands, strict=True):
+        yield from _extrapolations(response.name, response.curve, int(demand.budgets[0]), options.max_budget)
+        yield from _at_the_edge(response, demand, options.max_budget)
+    if options.basis == "measured":
+        yield (
             "The budgets are chosen among the measured points. The best of several noisy points looks a little better "
-            "than it is, and the choice has no interval."
+            "than it is, which the intervals allow for."
         )
-    elif curves.provenance.mode == "cap":
-        cautions.append("These runs capped the thought, so the fitted shapes may not hold. Prefer --basis measured.")
-    if basis.options.max_latency is not None and choice.alpha >= LARGEST_ALPHA:
-        cautions.append(
-            "The latency limit does not bind: no budget that is allowed adds accuracy. α and J mean nothing here."
+    elif any(each.basis == "fitted" and each.curve.thought_lengths is not None for each in basis.responses):
+        yield "These runs capped the thought, so the fitted shapes may not hold. Prefer the default basis."
+    if target.has_limit and choice.alpha >= LARGEST_ALPHA:
+        yield "The latency limit does not bind: no budget that is allowed adds accuracy. α and J mean nothing here."
+    yield from _of_the_server(basis, demands, performance)
+
+
+def _at_the_edge(response: Response, demand: Demand, max_budget: int) -> Iterator[str]:
+    budget, lengths = int(demand.budgets[0]), demand.thought_lengths
+    if response.basis == "fitted":
+        return
+    still_thinking = lengths is None or (lengths < budget).mean() < NEARLY_ALL
+    if budget == response.largest < max_budget and demand.accuracy[0] < NEARLY_ALL and still_thinking:
+        yield (
+            f"{response.name}: its budget, {budget}, is the largest that was measured, and a larger one may be better. "
+            f"Measure {min(2 * budget, max_budget)} next."
         )
-    server, service_s = basis.server, performance.mean_service_time_s
-    if isinstance(server, Batching) and batch_binds(server, service_s):
-        effect = "the queue would grow without end" if server.overflows(service_s) else "they wait"
-        full = server.share_finding_batch_full(service_s)
-        cautions.append(
-            f"The batch limit of {server.max_batch} would bind: at least {full:.0%} of requests find the batch full, "
-            f"and {effect}. The plan's latency leaves that out. Raise the limit, or add replicas."
-        )
-    return cautions
+    elif budget == response.smallest > 0:
+        yield f"{response.name}: its budget, {budget}, is the smallest that was measured. Measure 0 next."
+
+
+def _of_the_server(basis: Basis, demands: Sequence[Demand], performance: Performance) -> Iterator[str]:
+    options, server, service_s = basis.options, basis.replica.queue, performance.mean_service_time_s
+    if isinstance(server, Batching):
+        if batch_binds(server, service_s) and not options.needs_simulation:
+            effect = "the queue would grow without end" if server.overflows(service_s) else "they wait"
+            full = server.share_finding_batch_full(service_s)
+            yield (
+                f"The batch limit of {server.max_batch} would bind: at least {full:.0%} of requests find the batch "
+                f"full, and {effect}. The plan's latency leaves that out. Raise the limit, or add replicas."
+            )
+        if (longest := max(each.thinking_tokens.mean() for each in demands)) > LONG_THOUGHT:
+            yield (
+                f"Thoughts of {longest:,.0f} tokens are long for κ, which leaves out that each step reads the whole "
+                "cache: real latency can be several times the plan's. Plan with --profile."
+            )
+    for what, default in (("prompt", PROMPT_TOKENS), ("answer", ANSWER_TOKENS)):
+        key = f"{what}_tokens"
+        uncounted = [name for name, task in basis.tasks.items() if getattr(task, key) is None]
+        named = f" of {', '.join(uncounted[:10])}" * (len(uncounted) < len(basis.tasks))
+        if options.profile and uncounted and getattr(options, key) is None:
+            yield (
+                f"The source does not count the {what} tokens{named}, so {default} are assumed. Set --{what}-tokens."
+            )
+        elif not options.profile and getattr(options, key) is not None:
+            yield f"--{what}-tokens is used with a profile only; here the measured service times include the {what}."
 
 
 def _extrapolations(name: str, task: TaskCurve, budget: int, max_budget: int) -> list[str]:
@@ -48,7 +97,7 @@ def _extrapolations(name: str, task: TaskCurve, budget: int, max_budget: int) ->
     return []
 
 
-def batch_binds(server: Server, mean_service_s: float) -> bool:
+def batch_binds(server: Formula, mean_service_s: float) -> bool:
     if not isinstance(server, Batching):
         return False
     return server.overflows(mean_service_s) or server.share_finding_batch_full(mean_service_s) > BATCH_FULL_SHARE

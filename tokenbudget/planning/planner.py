@@ -1,17 +1,26 @@
 """`solve`: the budgets, with their uncertainty and what to beware of."""
 
 import bisect
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tokenbudget.basics.validation import validate
-from tokenbudget.curves import Curves, Fittable, TaskCurve, as_curves
-from tokenbudget.planning.bases import Basis, Choice, Fitted, basis_for
-from tokenbudget.planning.cautions import batch_binds, cautions_for
-from tokenbudget.planning.plan import MOST_REPLICAS, Diagnostics, Options, Plan, TaskPlan, Uniform
+from tokenbudget.curves import Curves, Fittable, as_curves
+from tokenbudget.planning.bases import Choice, basis_for
+from tokenbudget.planning.by_formula import ByFormula
+from tokenbudget.planning.by_simulation import BySimulation
+from tokenbudget.planning.cautions import batch_binds, cautions_for, source_warnings
+from tokenbudget.planning.plan import MOST_REPLICAS, ByLoad, Diagnostics, Options, Plan, Simulated, TaskPlan, Uniform
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
+from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.problem import OverloadError
+from tokenbudget.queueing.trials import Target, Trial
+
+FORMULA_TOLERANCE = 0.03
 
 
 def solve(source: Curves | Fittable, **options: Any) -> Plan:
@@ -34,65 +43,145 @@ def solve(source: Curves | Fittable, **options: Any) -> Plan:
 
 
 def make_plan(curves: Curves, options: Options, with_intervals: bool = False) -> Plan:
-    basis = basis_for(curves, options)
-    choice = basis.choose()
-    best_uniform = _best_uniform(basis, choice.alpha)
-    if options.uniform:
-        if best_uniform is None:
-            raise OverloadError("No budget that was measured for every task serves this load.")
-        budgets = np.full(len(basis.share), float(best_uniform.budget))
-        choice = Choice(budgets, budgets, choice.alpha, best_uniform.objective, Diagnostics(how="best uniform budget"))
-    traffic = basis.traffic(choice.budgets)
-    performance = traffic.performance(basis.server, choice.alpha)
-    spread = Uncertainty()
-    if with_intervals and isinstance(basis, Fitted) and not options.uniform:
-        spread = uncertainty(basis, choice)
-    tasks = {
-        name: TaskPlan(
-            budget=(budget := int(choice.budgets[index])),
-            continuous=choice.continuous[index],
-            interval=spread.budgets.get(name),
-            share=traffic.share[index],
-            accuracy=traffic.accuracy[index],
-            service_time_s=traffic.service_s[index],
-            service_variance_s2=traffic.variance_s2[index],
-            thinking_tokens=_measured_thinking(curve, budget) if curves.provenance.mode == "cap" else budget,
+    """Without intervals it is a sketch: a simulated search is brief, and nothing is compared or tuned."""
+    return Planner(curves, options, thorough=with_intervals).plan(options.target, complete=with_intervals)
+
+
+class Planner:
+    """Plans for one mix on one server, whatever the target."""
+
+    def __init__(self, curves: Curves, options: Options, thorough: bool = False) -> None:
+        self.basis, self._thorough = basis_for(curves, options), thorough
+        self.formula = ByFormula(self.basis)
+
+    @cached_property
+    def simulation(self) -> BySimulation:
+        return BySimulation(self.basis, self._thorough)
+
+    def choose(self, target: Target) -> tuple[Choice, ByFormula | BySimulation]:
+        """By formula where that holds, and else by simulation."""
+        basis = self.basis
+        if basis.trace is None and target.p95_s is None:
+            if basis.replica.formula_is_exact:
+                return self.formula.choose(target), self.formula
+            with suppress(OverloadError):  # the simulation then says what can be met
+                choice = self.formula.choose(target)
+                trial = self.simulation.trial(choice.budgets)
+                predicted_s = self.formula.performance(choice.budgets, choice.alpha).mean_system_time_s
+                if trial.binds is None and abs(trial.mean_s - predicted_s) <= FORMULA_TOLERANCE * predicted_s:
+                    return choice, self.formula
+        return self.simulation.choose(target), self.simulation
+
+    def plan(self, target: Target, complete: bool = False) -> Plan:
+        basis = self.basis
+        choice, judge = self.choose(target)
+        target = replace(target, alpha=choice.alpha)
+        uniform = None
+        if complete or basis.options.uniform or basis.replica.formula_is_exact:
+            uniform = self._best_uniform(target, judge if basis.replica.formula_is_exact else self.simulation)
+        if basis.options.uniform:
+            if uniform is None:
+                raise OverloadError("No budget that was measured for every task serves this load.")
+            budgets = np.full(len(basis.share), float(uniform.budget))
+            choice = Choice(budgets, budgets, choice.alpha, Diagnostics(how="best uniform budget"))
+            judge = judge if basis.replica.formula_is_exact else self.simulation
+        performance = judge.performance(choice.budgets, choice.alpha)
+        is_simulated = judge is not self.formula
+        trial = self.simulation.trial(choice.budgets) if is_simulated or basis.options.profile else None
+        spread = Uncertainty()
+        if complete and not basis.options.uniform:
+            spread = uncertainty(self.formula, choice, target, performance, trial if is_simulated else None)
+        table = self.simulation.following(target, performance) if complete and basis.options.follow_load else None
+        demands = basis.demands(choice.budgets)
+        changed = {"alpha": choice.alpha, "max_latency": target.mean_s, "max_p95": target.p95_s}
+        return Plan(
+            tasks={
+                name: self._task_plan(task, choice, demands[task], spread, table.demands[task] if table else None)
+                for task, name in enumerate(basis.tasks)
+            },
+            **vars(performance),
+            continuous_objective=choice.continuous_objective or performance.objective,
+            intervals=spread.totals,
+            best_uniform=uniform,
+            options=basis.options.model_copy(update=changed | {"follow_load": table is not None}),
+            solver=choice.diagnostics,
+            provenance=basis.curves.provenance,
+            warnings=(
+                *source_warnings(basis),
+                *spread.warnings,
+                *cautions_for(basis, choice, demands, performance, target),
+            ),
+            figures_from="simulation" if is_simulated else "formula",
+            simulated=_simulated(trial) if trial else None,
+            in_flight=table.levels if table else (),
         )
-        for index, (name, curve) in enumerate(basis.tasks.items())
-    }
-    return Plan(
-        tasks=tasks,
-        **vars(performance),
-        continuous_objective=choice.continuous_objective,
-        intervals=spread.totals,
-        best_uniform=best_uniform,
-        options=basis.options.model_copy(update={"alpha": choice.alpha}),
-        solver=choice.diagnostics,
-        provenance=curves.provenance,
-        warnings=(*curves.warnings, *spread.warnings, *cautions_for(basis, choice, performance, curves)),
-    )
+
+    def _best_uniform(self, target: Target, judge: ByFormula | BySimulation) -> Uniform | None:
+        if (budget := judge.best_uniform(target)) is None:
+            return None
+        performance = judge.performance(np.full(len(self.basis.share), float(budget)), target.alpha)
+        return Uniform(budget=budget, **vars(performance))
+
+    def _task_plan(
+        self, task: int, choice: Choice, demand: Demand, spread: Uncertainty, by_load: Demand | None
+    ) -> TaskPlan:
+        response, lengths = self.basis.responses[task], demand.thought_lengths
+        counted = {point.budget: point.thinking_tokens for point in response.curve.points}
+        thinking: float | None = demand.thinking_tokens.mean()
+        if not response.is_continuous and counted.get(int(demand.budgets[0])) is not None:
+            thinking = counted[int(demand.budgets[0])]
+        elif self.basis.curves.provenance.mode == "cap" and lengths is None and not any(counted.values()):
+            thinking = None
+        return TaskPlan(
+            budget=int(demand.budgets[0]),
+            continuous=choice.continuous[task],
+            interval=spread.budgets.get(response.name),
+            share=self.basis.share[task],
+            accuracy=demand.accuracy[0],
+            service_time_s=demand.service_s[0],
+            service_variance_s2=demand.variance_s2[0],
+            thinking_tokens=thinking,
+            basis=response.basis,
+            prompt_tokens=demand.prompt_tokens,
+            answer_tokens=demand.answer_tokens[0],
+            thought_lengths=None if lengths is None else tuple(lengths.round(2)),
+            token_s=demand.token_s if lengths is not None and not self.basis.options.profile else 0.0,
+            by_load=ByLoad.of(by_load) if by_load else None,
+        )
 
 
-def _measured_thinking(task: TaskCurve, budget: int) -> float | None:
-    return next((point.thinking_tokens for point in task.points if point.budget == budget), None)
-
-
-def _best_uniform(basis: Basis, alpha: float) -> Uniform | None:
-    if (budget := basis.best_uniform(alpha)) is None:
-        return None
-    performance = basis.traffic(np.full(len(basis.share), float(budget))).performance(basis.server, alpha)
-    return Uniform(budget=budget, **vars(performance))
+def _simulated(trial: Trial) -> Simulated:
+    mean, most = trial.cached_tokens or (None, None)
+    return Simulated(p95_system_time_s=trial.p95_s, mean_cached_tokens=mean, most_cached_tokens=most, binds=trial.binds)
 
 
 def fewest_replicas(curves: Curves, options: Options) -> int | None:
-    """The fewest that reach `min_accuracy` within `max_latency`; None if no number does."""
+    """The fewest that reach `min_accuracy` within the limits; None if no number does."""
 
-    def enough(replicas: int) -> bool:
+    def enough(replicas: int, thorough: bool = False) -> bool:
+        planner = Planner(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}), thorough)
         try:
-            plan = make_plan(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
+            plan = planner.plan(options.target)
         except OverloadError:
             return False
-        binds = batch_binds(plan.options.replica(), plan.mean_service_time_s)
+        binds = plan.simulated is None and batch_binds(plan.options.replica(), plan.mean_service_time_s)
         return plan.accuracy >= (options.min_accuracy or 0) and not binds
 
-    return bisect.bisect_left(range(MOST_REPLICAS), True, lo=1, key=enough) if enough(MOST_REPLICAS) else None
+    if not enough(MOST_REPLICAS):
+        return None
+    most = next(2**power for power in range(21) if enough(2**power))
+    fewest = bisect.bisect_left(range(most), True, lo=most // 2 + 1, key=enough) if most > 1 else 1
+    if basis_for(curves, options).replica.formula_is_exact and not options.needs_simulation:
+        return fewest
+    # Sketches have come close, and the answer must hold for the plan that `solve` gives.
+    step = 1
+    if enough(fewest, True):
+        while fewest > step and enough(fewest - step, True):
+            fewest -= step
+            step = 1 + fewest // 50
+        return fewest
+    while fewest + step <= MOST_REPLICAS and not enough(fewest + step, True):
+        step *= 2
+    if fewest + step > MOST_REPLICAS:
+        return None
+    return bisect.bisect_left(range(fewest + step), True, lo=fewest + step // 2 + 1, key=lambda n: enough(n, True))

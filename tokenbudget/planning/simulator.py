@@ -8,11 +8,16 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored
 from tokenbudget.planning.plan import Interval, Options, Plan
+from tokenbudget.planning.traces import planned_stream
+from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.following import RATE_FACTORS, rows_by_load
 from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.queueing.sampling import mean_interval, queries_needed, sample_path
-from tokenbudget.queueing.servers import Array, Batching
+from tokenbudget.queueing.sampling import mean_interval, queries_needed
+from tokenbudget.queueing.streams import Served, Stream, poisson_stream, serve
+from tokenbudget.queueing.trials import try_budgets
 
 MOST_QUERIES = 50_000_000
+MOST_COMPARED = 200_000
 
 
 class Latencies(Stored):
@@ -32,51 +37,105 @@ class Latencies(Stored):
         return cls(queries=len(times), mean_s=times.mean(), p50_s=p50, p95_s=p95, p99_s=p99)
 
 
+class Figures(Stored):
+    objective: float
+    accuracy: float
+    mean_system_time_s: float
+    p95_system_time_s: float
+
+
+class UnderTraffic(Stored):
+    """The fixed budgets beside those that follow the load. None stands for an unstable queue."""
+
+    traffic: Literal["poisson", "trace"]
+    arrival_rate: float
+    fixed: Figures | None
+    following: Figures | None
+
+
 class Simulation(Stored):
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 3
     queries: int
     seed: int
     objective: float
     accuracy: float
     mean_system_time_s: float
     intervals: dict[str, Interval]  # 95%, of the three above
-    predicted: dict[str, float]  # the same three, by formula
+    predicted: dict[str, float]  # the same three, as planned
     overall: Latencies
     tasks: dict[str, Latencies]
     budgets: dict[str, int]
     options: Options
     provenance: Provenance
     warnings: tuple[str, ...]
+    by_traffic: tuple[UnderTraffic, ...] = ()  # for a plan that follows the load
+
+
+def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
+    return planned_stream(plan.options, list(plan.tasks), plan.traffic().share, queries, seed)
+
+
+def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
+    demands = [task.demand(following) for task in plan.tasks.values()]
+    return serve(plan.options.host(), demands, stream, rows_by_load(plan.in_flight) if following else (0,))
 
 
 def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
+    """A trace is run whole, as often as comes nearest to `queries`."""
     if not 1 <= queries <= MOST_QUERIES or seed < 0:
         raise TokenBudgetError(f"Give 1 to {MOST_QUERIES:,} queries, and a seed that is not negative.")
-    traffic, server = plan.traffic(), plan.options.replica()
-    if isinstance(server, Batching) and server.overflows(plan.mean_service_time_s):
+    options, share = plan.options, plan.traffic().share
+    if options.host().utilisation(share, [task.demand() for task in plan.tasks.values()]) >= 1:
         raise OverloadError(
-            f"With a batch limit of {server.max_batch} the queue is unstable. Raise it, or add replicas."
+            f"With a batch limit of {options.max_batch} the queue is unstable. Raise it, or add replicas."
         )
-    path = sample_path(traffic, server, queries, seed)
-    series = {
-        "objective": plan.options.alpha * path.correct - path.system_time_s,
-        "accuracy": path.correct.astype(float),
-        "mean_system_time_s": path.system_time_s,
-    }
-    needed = queries_needed(traffic, server)
+    served = run_plan(plan, stream_for(plan, queries, seed))
+    times = served.system_time_s
+    correct = (np.random.default_rng([seed, 1]).random(len(times)) < served.accuracy).astype(float)
+    series = {"objective": options.alpha * correct - times, "accuracy": correct, "mean_system_time_s": times}
+    needed = queries_needed(plan.traffic(), options.replica(), 1 - plan.utilisation if options.profile else None)
     short = f"At this load {queries:,} queries are too few for the intervals to hold. Simulate {needed:,} or more."
     return Simulation(
-        queries=queries,
+        queries=len(times),
         seed=seed,
         objective=series["objective"].mean(),
-        accuracy=series["accuracy"].mean(),
-        mean_system_time_s=path.system_time_s.mean(),
+        accuracy=correct.mean(),
+        mean_system_time_s=times.mean(),
         intervals={name: interval for name, values in series.items() if (interval := mean_interval(values))},
         predicted={name: getattr(plan, name) for name in series},
-        overall=Latencies.of(path.system_time_s),
-        tasks={name: Latencies.of(path.system_time_s[path.task == index]) for index, name in enumerate(plan.tasks)},
+        overall=Latencies.of(times),
+        tasks={name: Latencies.of(times[served.task == index]) for index, name in enumerate(plan.tasks)},
         budgets=plan.budgets,
-        options=plan.options,
+        options=options,
         provenance=plan.provenance,
-        warnings=(short,) if queries < needed else (),
+        warnings=(short,) if queries < needed and not options.arrivals else (),
+        by_traffic=tuple(by_traffic(plan, min(queries, MOST_COMPARED), seed)) if plan.in_flight else (),
     )
+
+
+def by_traffic(plan: Plan, queries: int, seed: int) -> list[UnderTraffic]:
+    options = plan.options
+    steady = poisson_stream(options.arrival_rate / options.replicas, plan.traffic().share, queries, seed, True)
+    compared = [_compare(plan, steady.faster(factor), "poisson", factor) for factor in RATE_FACTORS]
+    return compared + ([_compare(plan, stream_for(plan, queries, seed), "trace", 1.0)] if options.arrivals else [])
+
+
+def _compare(plan: Plan, stream: Stream, traffic: Literal["poisson", "trace"], factor: float) -> UnderTraffic:
+    host = plan.options.host()
+    host = host.at(host.queue.rate * factor)
+
+    def figures(following: bool) -> Figures | None:
+        smallest = [task.demand(following)[[-1]] for task in plan.tasks.values()]
+        if try_budgets(host, plan.traffic().share, smallest, stream, checks_capacity=True).utilisation >= 1:
+            return None
+        served = run_plan(plan, stream, following)
+        accuracy, mean_s = served.accuracy.mean(), served.system_time_s.mean()
+        return Figures(
+            objective=plan.options.alpha * accuracy - mean_s,
+            accuracy=accuracy,
+            mean_system_time_s=mean_s,
+            p95_system_time_s=float(np.percentile(served.system_time_s, 95)),
+        )
+
+    rate = plan.options.arrival_rate * factor
+    return UnderTraffic(traffic=traffic, arrival_rate=rate, fixed=figures(False), following=figures(True))

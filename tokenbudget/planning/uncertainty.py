@@ -1,16 +1,23 @@
-"""Carries the fits' bootstrap through to the plan."""
+"""Carries the curves' uncertainty through to the plan."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from tokenbudget.curves.task_curve import PARAMETERS, interval_of
-from tokenbudget.planning.bases import Choice, Fitted
+from tokenbudget.curves.task_curve import interval_of
+from tokenbudget.planning.bases import Choice
+from tokenbudget.planning.by_formula import ByFormula
 from tokenbudget.planning.plan import Interval
-from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.queueing.solvers import bracketed, implied_alpha
+from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.discrete import Goal, Picks, total
+from tokenbudget.queueing.knapsack import best_in_each_draw
+from tokenbudget.queueing.problem import Performance
+from tokenbudget.queueing.trials import Target, Trial
 
-DRAWS_UNDER_A_LIMIT = 200  # each needs its own α, at ten times the work
+MOST_DRAWS = 1000
+UNSTABLE_SHARE = 0.02
+TIED_SHARE, TIED_POINTS = 0.2, 0.001  # of the draws that prefer the other budget; or a gap in accuracy that is nothing
 
 
 @dataclass(frozen=True)
@@ -20,44 +27,113 @@ class Uncertainty:
     warnings: tuple[str, ...] = ()
 
 
-def uncertainty(basis: Fitted, choice: Choice) -> Uncertainty:
-    """Where the optimum lies under each resample, and how the chosen budgets do under each."""
-    resampled = {name: task.draws for name, task in basis.tasks.items() if task.draws is not None}
-    if not resampled:
+class Doubt:
+    """Each task's menu under every draw of its curves.
+
+    The `pilot` draws are of what the estimates might have been, and are as many whatever --resamples says.
+    """
+
+    def __init__(self, formula: ByFormula, budgets: Array, pilot: bool) -> None:
+        basis = self.basis = formula.basis
+        held = [task.pilot if pilot and task.pilot is not None else task.draws for task in basis.tasks.values()]
+        self.is_drawn = [draws is not None for draws in held]
+        self.count = min([MOST_DRAWS, *(len(draws) for draws in held if draws is not None)]) * any(self.is_drawn)
+        self.grids, self.expected, self.drawn = [], [], []
+        for task, response in enumerate(basis.responses if self.count else ()):
+            grid = basis.candidates(task)
+            if response.is_continuous:
+                near = np.clip((budgets[task] * np.linspace(0.7, 1.4, 71)).round(), grid[0], grid[-1])
+                grid = np.unique([*grid, *near])
+            menu = basis.menu(task, np.union1d(grid, budgets[task : task + 1]))
+            self.grids.append(menu.budgets)
+            self.expected.append(formula.contributions(task, menu))
+            if (draws := held[task]) is None:
+                self.drawn.append(np.broadcast_to(self.expected[-1], (self.count, *self.expected[-1].shape)))
+                continue
+            asked = menu.budgets, draws[: self.count]
+            loads = basis.replica.loads(menu, response.service_draws(*asked), response.token_draws(*asked))
+            self.drawn.append(basis.share[task] * np.stack([response.accuracy_draws(*asked, pilot), *loads], axis=-1))
+        self.picks = np.array([np.searchsorted(*pair) for pair in zip(self.grids, budgets, strict=False)])
+
+    def optima(self, goal: Goal) -> Picks:
+        return best_in_each_draw(self.drawn, goal, self.picks, goal.worth(total(self.expected, self.picks), goal.alpha))
+
+    @property
+    def totals(self) -> Array:
+        """Of the plan's own budgets, in each draw."""
+        return np.sum([menu[:, pick] for menu, pick in zip(self.drawn, self.picks, strict=True)], axis=0)
+
+
+def uncertainty(
+    formula: ByFormula, choice: Choice, target: Target, performance: Performance, trial: Trial | None
+) -> Uncertainty:
+    """Where the optimum lies under each draw, and how the chosen budgets do under each.
+
+    For a simulated plan, the formula says how latency moves with the draws, and the simulation where it stands.
+    """
+    pilot = Doubt(formula, choice.budgets, pilot=True)
+    if not pilot.count:
         return Uncertainty()
-    limit_s = basis.options.max_latency
-    count = min(*map(len, resampled.values()), DRAWS_UNDER_A_LIMIT if limit_s else np.inf)
-    draws = np.stack(
-        [
-            resampled[name][: int(count)]
-            if name in resampled
-            else np.tile([getattr(task, p) for p in PARAMETERS], (int(count), 1))
-            for name, task in basis.tasks.items()
-        ],
-        axis=-1,
+    by_formula_s = formula.performance(choice.budgets, choice.alpha).mean_system_time_s
+    goal = formula.goal(target if trial is None else Target(choice.alpha, by_formula_s * (1 + 1e-9)))
+    unstable = float(np.mean(goal.server.load * pilot.totals[:, 1] >= 1))
+    warnings = list(_ties(pilot, goal))
+    if unstable > UNSTABLE_SHARE:
+        warnings.append(
+            f"The queue is unstable under these budgets in {unstable:.0%} of the resamples. Time more questions, "
+            "or add replicas."
+        )
+    doubt = Doubt(formula, choice.budgets, pilot=False)
+    if not doubt.count:
+        return Uncertainty(warnings=tuple(warnings))
+    totals, optima = doubt.totals, doubt.optima(goal)
+    seconds = goal.server.system_time(totals[:, 1], totals[:, 2]) * (
+        performance.mean_system_time_s / (by_formula_s or 1)
     )
-    optima, performances = [], []
-    for A, b, D, t0, c in draws:
-        problem = replace(basis.problem, A=A, b=b, D=D, t0=t0 + basis.options.overhead, c=c, alpha=choice.alpha)
-        performances.append(problem.performance(choice.budgets))
-        try:
-            optima.append(
-                bracketed(replace(problem, alpha=implied_alpha(problem, limit_s)) if limit_s else problem).budgets
-            )
-        except OverloadError:
-            optima.append(problem.no_thinking)
-    unstable = np.mean([performance.utilisation >= 1 for performance in performances])
-    measures = ("accuracy",) if unstable > 0.02 else ("objective", "accuracy", "mean_system_time_s")
-    risk = (
-        f"The queue is unstable under these budgets in {unstable:.0%} of the resamples. Time more questions, "
-        "or add replicas."
-    )
+    if trial:
+        seconds = seconds + trial.error_s / 2 * np.random.default_rng(0).normal(size=len(seconds))
+    accuracy = np.maximum(totals[:, 0] - max(0.0, _optimism(pilot, goal)), 0)
+    draws = {"objective": choice.alpha * accuracy - seconds, "accuracy": accuracy, "mean_system_time_s": seconds}
+    intervals = {name: (*interval_of(values), getattr(performance, name)) for name, values in draws.items()}
+    budgets = {
+        name: interval_of(grid[rows])
+        for name, grid, rows, is_drawn in zip(doubt.basis.tasks, doubt.grids, optima, doubt.is_drawn, strict=True)
+        if is_drawn
+    }
     return Uncertainty(
+        budgets,
         {
-            name: interval_of(column)
-            for name, column in zip(basis.tasks, np.transpose(optima), strict=True)
-            if name in resampled
+            name: (min(low, planned), max(high, planned))
+            for name, (low, high, planned) in intervals.items()
+            if name == "accuracy"
+            or (unstable <= UNSTABLE_SHARE and np.isfinite(high - low) and high > low + 1e-9 * abs(low))
         },
-        {name: interval_of(np.array([getattr(each, name) for each in performances])) for name in measures},
-        (risk,) if unstable > 0.02 else (),
+        tuple(warnings),
     )
+
+
+def _optimism(doubt: Doubt, goal: Goal) -> float:
+    """The best of many noisy budgets looks too good, by about as much as each draw's best does in that draw."""
+    draws = np.arange(doubt.count)
+    pairs = zip(doubt.drawn, doubt.optima(goal), strict=True)
+    return sum(float(np.mean(drawn[draws, rows, 0] - drawn[..., 0].mean(axis=0)[rows])) for drawn, rows in pairs)
+
+
+def _ties(doubt: Doubt, goal: Goal) -> Iterator[str]:
+    """Another peak, far from the plan's budget, that the data cannot rank below it."""
+    plan, unit = total(doubt.expected, doubt.picks), goal.alpha if goal.limit_s is None else 1.0
+    for task, (name, grid, pick) in enumerate(zip(doubt.basis.tasks, doubt.grids, doubt.picks, strict=True)):
+        options = plan + doubt.expected[task] - doubt.expected[task][pick]
+        scores, nothing = goal.score(options), TIED_POINTS * unit * doubt.basis.share[task]
+        for other in np.argsort(-scores)[: np.isfinite(scores).sum()]:
+            low, high = sorted((pick, other))
+            if grid[high] < 2 * grid[low] + 2 or scores[low : high + 1].min() > scores[other] - nothing:
+                continue
+            lead = unit * (doubt.drawn[task][:, other, 0] - doubt.drawn[task][:, pick, 0])
+            lead += scores[other] - scores[pick] - unit * (options[other, 0] - plan[0])
+            if np.mean(lead > 0) >= TIED_SHARE or scores[pick] - scores[other] < nothing:
+                yield (
+                    f"{name}: the budgets {grid[pick]:.0f} and {grid[other]:.0f} are nearly tied, and those between "
+                    "them are worse. More trials, or a slightly different goal, could change the choice."
+                )
+            break

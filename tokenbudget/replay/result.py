@@ -15,7 +15,7 @@ class Comparison(Stored):
 
 
 class Replay(Stored):
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 3
     url: str
     model: str
     seed: int

@@ -1,5 +1,6 @@
 """The tables that the commands print and the report holds."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from tokenbudget.curves.task_curve import PARAMETERS, Curves
@@ -21,9 +22,45 @@ def plan_table(plan: Plan) -> Table:
     columns = [
         *(TASK, Column("Budget", "budget", "d"), Column("95% interval", "budget", ".0f"), ACCURACY),
         *(Column("Service (s)", "service_time_s", ".3g"), Column("Share", "share", ".1%")),
+        *(Column("Tokens used", "thinking_tokens", ".0f"), Column("Curve", "basis")),
     ]
-    rows = [(name, t.budget, t.interval, t.accuracy, t.service_time_s, t.share) for name, t in plan.tasks.items()]
+    was_measured = plan.provenance.kind == "measured"
+    rows = [
+        (
+            *(name, t.budget, t.interval, t.accuracy, t.service_time_s, t.share),
+            *(t.thinking_tokens if t.thought_lengths else None, t.basis if was_measured else None),
+        )
+        for name, t in plan.tasks.items()
+    ]
     return Table("plan", columns, rows).without_empty_columns()
+
+
+def following_table(plan: Plan, most_rows: int = 12) -> Table:
+    """The budgets at some of the plan's levels."""
+    levels = range(len(plan.in_flight))
+    shown = sorted({*levels[:: math.ceil(len(levels) / most_rows) or 1], *levels[-1:]})
+    columns = [Column("Others in flight", "in_flight", "d"), *(Column(n, f"budget_{n}", "d") for n in plan.tasks)]
+    rows = [
+        (plan.in_flight[level], *(task.by_load.budgets[level] for task in plan.tasks.values() if task.by_load))
+        for level in shown
+    ]
+    return Table("following", columns, rows)
+
+
+def traffic_table(simulation: Simulation) -> Table:
+    has_j = not simulation.options.target.has_limit
+    columns = [Column("Traffic", "traffic"), Column("Arrivals a second", "arrival_rate", ".3g")]
+    columns += [Column("Budgets", "budgets"), ACCURACY, SYSTEM_TIME, Column("p95 (s)", "p95_system_time_s", ".4g")]
+    rows = [
+        (
+            *(each.traffic, each.arrival_rate, name),
+            *((got.accuracy, got.mean_system_time_s, got.p95_system_time_s) if got else (None, math.inf, math.inf)),
+            got.objective if got and has_j else None,
+        )
+        for each in simulation.by_traffic
+        for name, got in (("fixed", each.fixed), ("follow the load", each.following))
+    ]
+    return Table("by_traffic", [*columns, Column("J", "objective", ".2f")], rows).without_empty_columns()
 
 
 def parameter_table(curves: Curves, plan: Plan | None = None) -> Table:
@@ -141,7 +178,8 @@ def simulation_table(simulation: Simulation) -> Table:
         key: (value, getattr(simulation, key), simulation.intervals.get(key))
         for key, value in simulation.predicted.items()
     }
-    return _comparison_table("simulation", ("Formula", "Simulated"), values)
+    is_simulated = simulation.options.needs_simulation or simulation.options.profile
+    return _comparison_table("simulation", ("Planned" if is_simulated else "Formula", "Simulated"), values)
 
 
 def replay_table(replay: Replay, name: str = "replay") -> Table:

@@ -1,31 +1,73 @@
 """The sentences that the commands and the report share."""
 
+from pathlib import Path
+
 from tokenbudget.planning import Options, Plan
+from tokenbudget.planning.tradeoffs import Alternative
+from tokenbudget.queueing.profile import Profile
+from tokenbudget.queueing.replicas import Profiled
 from tokenbudget.replay.result import Replay
 from tokenbudget.report.rendering import show
+
+_BASES = {"measured": "measured points", "fitted": "fitted curves", "smooth": "smooth curves"}
 
 
 def settings(options: Options) -> str:
     parts = [f"arrival rate {options.arrival_rate:g}/s"]
-    if options.max_latency is None:
+    if options.arrivals:
+        parts = [f"the arrivals in {Path(options.arrivals).name}, at {options.arrival_rate:.4g}/s on average"]
+    if not options.target.has_limit:
         parts.append(f"α = {options.alpha:g}")
-    elif options.limit_is_idle:
-        parts.append(f"mean system time at most {options.max_latency:g} s, which does not bind")
     else:
-        parts.append(f"mean system time at most {options.max_latency:g} s, which implies α = {options.alpha:.4g}")
+        implied = "does not bind" if options.limit_is_idle else f"implies α = {options.alpha:.4g}"
+        parts.append(f"{_limits(options)}, which {implied}")
     parts.append(f"budgets up to {options.max_budget}")
     if options.mix:
         parts.append("mix " + ",".join(f"{name}={weight:g}" for name, weight in options.mix.items()))
     server = f"{options.server} server"
-    if options.server == "batching":
+    if isinstance(host := options.host(), Profiled):
+        server += f" with {profile(host.profile)}"
+    elif options.server == "batching":
         server += f" with κ = {options.batch_slowdown:.3g}" + (
             f" and batches up to {options.max_batch}" if options.max_batch else ""
         )
     parts += [server, f"{options.replicas} replica{'s' * (options.replicas > 1)}"]
     if options.overhead:
         parts.append(f"{options.overhead:g} s of overhead a request")
-    parts += ["measured points" if options.basis == "measured" else "fitted curves", f"method {options.method}"]
+    parts += [_BASES.get(options.basis, "fitted or smooth curves, task by task"), f"method {options.method}"]
     return "Planned for: " + "; ".join(parts + ["one budget for all"] * options.uniform) + "."
+
+
+def _limits(options: Options) -> str:
+    limits = {"mean": options.max_latency, "p95": options.max_p95}
+    return " and ".join(f"{what} system time at most {limit:g} s" for what, limit in limits.items() if limit)
+
+
+def profile(server: Profile) -> str:
+    parts = [f"steps from {1000 * (server.step_s + server.request_s):.3g} ms"]
+    parts += [f"batches up to {server.max_batch}"] if server.max_batch else []
+    parts += [f"a cache of {server.cache_tokens:,} tokens"] if server.cache_tokens else []
+    return ", ".join(parts) + (f" ({server.source.rstrip('.')})" if server.source else "")
+
+
+def server_state(plan: Plan) -> str | None:
+    """Where the figures come from, how full the cache is, and what binds."""
+    if (state := plan.simulated) is None:
+        return None
+    sentences = ["The figures come from a simulation."] * (plan.figures_from == "simulation")
+    if (server := plan.options.profile) is None:
+        return " ".join(sentences)
+    mean, most = state.mean_cached_tokens or 0, state.most_cached_tokens or 0
+    if size := server.cache_tokens:
+        sentences.append(f"The cache is {mean / size:.0%} full on average, and {most / size:.0%} at most.")
+    else:
+        sentences.append(f"The cache holds {mean:,.0f} tokens on average and {most:,.0f} at most, with no known limit.")
+    binds = {
+        "cache": "The cache binds: requests wait for room, or give way and are read again.",
+        "batch": "The batch limit binds: requests wait for a place.",
+        None: "Neither the batch limit nor the cache binds; the time of a step does.",
+    }
+    return " ".join([*sentences, binds[state.binds]])
 
 
 def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
@@ -33,7 +75,7 @@ def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
     figures = [("Accuracy", "accuracy", ".1%", ""), ("Mean system time", "mean_system_time_s", ".4g", " s")]
     figures += [("Utilisation", "utilisation", ".1%", "")]
     figures += [] if plan.options.limit_is_idle else [("Objective J", "objective", ".4f", "")]
-    return [
+    shown = [
         (
             label,
             show(getattr(plan, key), style) + unit,
@@ -41,6 +83,31 @@ def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
         )
         for label, key, style, unit in figures
     ]
+    if plan.simulated:
+        shown.insert(2, ("p95 system time", f"{plan.simulated.p95_system_time_s:.4g} s", None))
+    return shown
+
+
+def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None) -> str:
+    """What the plan gains over the best uniform budget at equal latency, and over no limit on thinking."""
+    sentence = "No single budget for all tasks is as fast as this plan"
+    if equal is not None:
+        points = 100 * (plan.accuracy - equal.performance.accuracy)
+        gains = f"{abs(points):.1f} points {'more' if points > 0 else 'less'} accurate than"
+        sentence = (
+            f"At the same mean latency this plan is {gains if abs(points) >= 0.05 else 'as accurate as'} "
+            f"the best uniform budget, {equal.budget} tokens"
+        )
+    if unlimited is None:
+        return f"{sentence}."
+    free = unlimited.performance
+    cost = f"for {100 * (free.accuracy - plan.accuracy):+.1f} points of accuracy"
+    if free.utilisation >= 1:
+        return f"{sentence}; with no limit on thinking the queue would grow without end, {cost}."
+    return (
+        f"{sentence}; with no limit on thinking the mean latency would be {free.mean_system_time_s:.3g} s in place of "
+        f"{plan.mean_system_time_s:.3g} s, {cost}."
+    )
 
 
 def gain(plan: Plan) -> str:
@@ -60,7 +127,7 @@ def replicas(plan: Plan) -> str | None:
     options = plan.options
     if options.min_accuracy is None:
         return None
-    target = f"{options.min_accuracy:.1%} accuracy within {options.max_latency:g} s"
+    target = f"{options.min_accuracy:.1%} accuracy with {_limits(options)}"
     return (
         f"The fewest replicas that give {target}: {plan.fewest_replicas}."
         if plan.fewest_replicas
