@@ -2,14 +2,23 @@
 
 import json
 import shlex
+from bisect import bisect_right
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
+from pydantic import JsonValue, model_validator
+
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
-from tokenbudget.planning.plan import Plan
+from tokenbudget.basics.validation import Count
+from tokenbudget.planning.plan import Plan, check_levels
+from tokenbudget.thinking.markers import reasoning_parser
 
+BUDGET, TEMPLATE = "thinking_token_budget", "chat_template_kwargs"
+TASK_HEADER, BUDGET_HEADER = "X-Task", "X-Thinking-Budget"
+MIDDLEWARE = "tokenbudget.serving.BudgetMiddleware"
 ANSWER_TOKENS = 1024
 MARKER_TOKENS = 8
 _GPT_OSS_MARKERS = {
@@ -26,10 +35,30 @@ _PARSERS = {
 
 
 class Policy(Stored):
-    format: Literal[1] = 1
-    tasks: dict[str, dict[str, int | float]]
+    format: Literal[1, 2] = 2
+    tasks: dict[str, dict[str, int | float | dict[str, JsonValue]]]
     server_flags: tuple[str, ...]
     notes: tuple[str, ...]
+    model: str | None = None
+    fallback_budget: Count | None = None  # for a request of no known task; where None, the largest of the tasks'
+    in_flight: tuple[Count, ...] = ()  # from how many other requests on each of a task's `budgets_by_load` holds
+    budgets_by_load: dict[str, tuple[Count, ...]] = {}
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if not self.tasks:
+            raise ValueError("it has no task")
+        for name, fields in self.tasks.items():
+            for key, least in ((BUDGET, 0), ("max_tokens", 1)):
+                value = fields.get(key, None if key == BUDGET else least)
+                if not isinstance(value, int) or value < least:
+                    raise ValueError(f"{name} needs a {key} that is a whole number of {least} or more")
+            if len(self.budgets_by_load.get(name, ())) != len(self.in_flight):
+                raise ValueError(f"{name} needs one of budgets_by_load for each of in_flight")
+            if any(isinstance(value, dict) != (key == TEMPLATE) for key, value in fields.items()):
+                raise ValueError(f"{name}'s fields must be numbers, except for the mapping {TEMPLATE}")
+        check_levels(self.in_flight)
+        return self
 
     @classmethod
     def read(cls, path: str | Path) -> "Policy":
@@ -39,29 +68,83 @@ class Policy(Stored):
     def command_line(self) -> str:
         return shlex.join(self.server_flags)
 
-    def apply(self, task: str, request: dict[str, Any]) -> dict[str, Any]:
-        """A chat completion's JSON body, with the task's fields added."""
-        return request | self.tasks[find_task(task, self.tasks, "the policy")]
+    def serve_command(self, path: str = "policy.json") -> str:
+        command = ["vllm", "serve", self.model or "MODEL", *self.server_flags, "--middleware", MIDDLEWARE]
+        return f"TOKENBUDGET_POLICY={shlex.quote(path)} {shlex.join(command)}"
+
+    def fields(self, task: str | None, in_flight: int | None = None) -> dict[str, Any]:
+        """For one of `tasks`, or with None for the fallback, which shrinks with the load as the largest budget does."""
+        if in_flight is not None and (isinstance(in_flight, bool) or not in_flight >= 0):
+            raise TokenBudgetError(f"in_flight is {in_flight!r}; it counts the other requests on the server.")
+        if task is None:
+            fields = max((self.fields(name, in_flight) for name in self.tasks), key=lambda each: each[BUDGET])
+            if self.fallback_budget is None:
+                return fields
+            follows = self.in_flight and in_flight is not None
+            return with_budget(fields, min(self.fallback_budget, fields[BUDGET]) if follows else self.fallback_budget)
+        if in_flight is None or not self.in_flight:
+            return dict(self.tasks[task])
+        return with_budget(self.tasks[task], self.budgets_by_load[task][bisect_right(self.in_flight, in_flight) - 1])
+
+    def apply(self, task: str, request: dict[str, Any], in_flight: int | None = None) -> dict[str, Any]:
+        """A chat completion's JSON body, with the task's fields in place of its own.
+
+        `in_flight` counts the other requests on that server, running or waiting.
+        """
+        fields = self.fields(find_task(task, self.tasks, "the policy"), in_flight)
+        if TEMPLATE in fields:
+            fields[TEMPLATE] = (request.get(TEMPLATE) or {}) | fields[TEMPLATE]
+        return request | fields
+
+
+def with_budget(fields: dict[str, Any], budget: int) -> dict[str, Any]:
+    """The answer keeps its allowance."""
+    room = {"max_tokens": max(1, fields["max_tokens"] - fields[BUDGET] + budget)} if "max_tokens" in fields else {}
+    return fields | {BUDGET: budget} | room
 
 
 def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
     measured = plan.provenance
     if answer_tokens is None:  # an allowance that was measured behind a prefix is too tight without one
         answer_tokens = (measured.answer_prefix is False and measured.max_gen_toks) or ANSWER_TOKENS
-    model = (measured.model or "").lower().rpartition("/")[2]
-    flags = ["--reasoning-parser", *next((flags for sign, flags in _PARSERS.items() if sign in model), ["qwen3"])]
-    if batch := 1 if plan.options.server == "fifo" else plan.options.max_batch:
+    line_break = measured.line_break_tokens or 0
+    shared = dict(measured.sampling) | ({TEMPLATE: dict(measured.template_args)} if measured.template_args else {})
+    flags, notes = _parser_flags(measured)
+    profiled = plan.options.profile and plan.options.profile.max_batch
+    if batch := 1 if plan.options.server == "fifo" else plan.options.max_batch or profiled:
         flags += ["--max-num-seqs", str(batch)]
-    caps = {name: budget + (measured.line_break_tokens or 0) for name, budget in plan.budgets.items()}
     return Policy(
         tasks={
-            name: {"thinking_token_budget": cap, "max_tokens": cap + MARKER_TOKENS + answer_tokens}
-            | dict(measured.sampling)
-            for name, cap in caps.items()
+            name: {BUDGET: budget + line_break, "max_tokens": budget + line_break + MARKER_TOKENS + answer_tokens}
+            | shared
+            for name, budget in plan.budgets.items()
         },
         server_flags=tuple(flags),
-        notes=tuple(serving_differences(measured)),
+        notes=(*notes, *serving_differences(measured)),
+        model=measured.model and measured.model.partition(" + ")[0],
+        fallback_budget=line_break + (plan.best_uniform.budget if plan.best_uniform else max(plan.budgets.values())),
+        in_flight=plan.in_flight,
+        budgets_by_load={
+            name: tuple(budget + line_break for budget in task.by_load.budgets)
+            for name, task in plan.tasks.items()
+            if task.by_load
+        },
     )
+
+
+def _parser_flags(measured: Provenance) -> tuple[list[str], list[str]]:
+    """By the markers where they decide it, and else by the model's name. Also what the operator must see to."""
+    model, _, additions = (measured.model or "").partition(" + ")
+    notes = [f"The model was measured with {additions}. Serve it with that too."] if additions else []
+    name = model.lower().rpartition("/")[2]
+    flags = next((flags for sign, flags in _PARSERS.items() if sign in name), ["qwen3"])
+    if measured.markers and (parser := reasoning_parser(measured.markers)):
+        flags = _PARSERS["gpt-oss"] if parser == "openai_gptoss" else [parser]
+    elif measured.markers and measured.markers != ("<think>", "</think>"):
+        start, end = measured.markers
+        flags = [*flags, "--reasoning-config", json.dumps({"reasoning_start_str": start, "reasoning_end_str": end})]
+        notes.append(f"vLLM has no reasoning parser for {start} and {end}, so replies will hold the thought as text.")
+    return ["--reasoning-parser", *flags], notes
 
 
 def serving_differences(measured: Provenance) -> list[str]:
