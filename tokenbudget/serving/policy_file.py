@@ -1,0 +1,48 @@
+"""A policy that follows its file."""
+
+import logging
+from pathlib import Path
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import name_key, task_name
+from tokenbudget.planning.policy import Policy
+
+logger = logging.getLogger(__name__)
+LONGEST_NAME = 256
+
+
+class PolicyFile:
+    """A broken file raises at first, and later leaves the last good policy in force."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._version = self._stat()
+        self._read()
+
+    def _stat(self) -> tuple[int, ...] | None:
+        try:
+            status = self._path.stat()
+        except OSError:
+            return None
+        return status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
+
+    def _read(self) -> None:
+        self.policy = Policy.read(self._path)
+        self._names = {name_key(task_name(name)): name for name in self.policy.tasks}
+
+    def refresh(self) -> None:
+        if (version := self._stat()) == self._version:
+            return
+        self._version = version
+        try:
+            self._read()
+        except (TokenBudgetError, OSError) as error:
+            logger.error("tokenbudget keeps the last good policy: %s", error)
+        else:
+            logger.warning("tokenbudget now applies the changed policy in %s.", self._path)
+
+    def task(self, named: object) -> str | None:
+        """The policy's own name for what a client sent, or None."""
+        if not isinstance(named, str) or len(named) > LONGEST_NAME:
+            return None
+        return named if named in self.policy.tasks else self._names.get(name_key(task_name(named)))
