@@ -10,7 +10,12 @@ from tokenbudget.cli.output import say, warn
 def replay(
     plan: PlanFile,
     url: Annotated[str, Option(help="A running OpenAI-compatible server of yours, such as http://localhost:8000.")],
-    requests: Annotated[int, Option(help="The most requests to send.")] = 200,
+    requests: Annotated[int | None, Option(help="The most to send. Default: 200, or the whole trace.")] = None,
+    arrivals: Annotated[Path | None, Option(metavar="FILE", help="A trace to send. Default: the plan's.")] = None,
+    arrival_rate: Annotated[float | None, Option(help="Default: the plan's, or the trace's own.")] = None,
+    header_only: Annotated[
+        bool, Option("--header-only", help="Name each task in X-Task, and let the server's middleware set the budget.")
+    ] = False,
     max_seconds: Annotated[float, Option(help="Nothing is sent after this.")] = 3600,
     timeout: Annotated[float, Option(help="Seconds to wait for each reply.")] = 600,
     seed: Seed = 0,

@@ -6,15 +6,23 @@ import math
 import re
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import quote
 
 import aiohttp
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.planning.policy import MARKER_TOKENS
+from tokenbudget.planning.policy import BUDGET, BUDGET_HEADER, MARKER_TOKENS, TASK_HEADER
 
 FAILURES_IN_A_ROW = 20
+
+
+@dataclass(frozen=True)
+class Call:
+    body: dict[str, Any]
+    task: str | None = None
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,9 @@ class Outcome:
     error: str | None = None
     status: int | None = None
     timed_out: bool = False
+    budget: int | None = None  # the one that the server named, or else the one that was sent
+    thought: bool = False
+    usage: dict[str, Any] | None = None
 
 
 class Client:
@@ -39,6 +50,7 @@ class Client:
             )
         self.url = url.rstrip("/").removesuffix("/chat/completions").removesuffix("/v1") + "/v1"
         self._key, self._timeout_s = key, timeout_s
+        self.model: str | None = None
         self.lateness_s: list[float] = []  # of each send, behind its schedule
 
     async def __aenter__(self) -> "Client":
@@ -53,40 +65,57 @@ class Client:
     async def __aexit__(self, *error: object) -> None:
         await self._http.close()
 
-    async def served_model(self) -> str:
+    async def served_model(self) -> dict[str, Any]:
         try:
             async with asyncio.timeout(30), self._http.get(f"{self.url}/models", allow_redirects=False) as response:
                 response.raise_for_status()
-                return str((await response.json(content_type=None))["data"][0]["id"])
+                first = (await response.json(content_type=None))["data"][0]
+                return {"id": first["id"], "max_model_len": first.get("max_model_len")}
         except (aiohttp.ClientError, TimeoutError, ValueError, LookupError, TypeError) as error:
             raise TokenBudgetError(
                 f"Cannot list the models at {self.url} ({self._brief(error)}). Check that the server runs, and its key."
             ) from None
 
-    async def send(self, body: dict[str, Any], due: float) -> Outcome:
+    async def metrics(self) -> str:
+        """Empty where the server shows none."""
+        with suppress(aiohttp.ClientError, TimeoutError):
+            url = self.url.removesuffix("/v1") + "/metrics"
+            async with asyncio.timeout(30), self._http.get(url, allow_redirects=False) as response:
+                return await response.text(errors="replace") if response.status == 200 else ""
+        return ""
+
+    async def send(self, call: Call, due: float) -> Outcome:
         """Latency counts from `due`, so a late send is not hidden."""
         self.lateness_s.append(time.perf_counter() - due)
+        url, body = f"{self.url}/chat/completions", call.body | {"model": self.model}
+        headers = {TASK_HEADER: quote(call.task)} if call.task else {}
         try:
-            async with self._http.post(f"{self.url}/chat/completions", json=body, allow_redirects=False) as response:
+            async with self._http.post(url, json=body, headers=headers, allow_redirects=False) as response:
                 text = await response.text(errors="replace")
             latency_s = time.perf_counter() - due
             if response.status != 200:
                 return Outcome(error=f"HTTP {response.status}: {self._brief(text)}", status=response.status)
-            return _read(json.loads(text), body["thinking_token_budget"], latency_s)
+            budget = response.headers.get(BUDGET_HEADER, body.get(BUDGET))
+            return _read(json.loads(text), None if budget is None else int(budget), latency_s)
         except TimeoutError:
             return Outcome(timed_out=True)
         except (aiohttp.ClientError, ValueError, LookupError, TypeError, AttributeError) as error:
             return Outcome(error=f"{type(error).__name__}: {self._brief(error)}")
 
     async def stream(
-        self, arrivals_s: Sequence[float], body: Callable[[int], dict[str, Any]], done: Callable[[], object]
+        self, arrivals_s: Sequence[float], call: Callable[[int, int], Call], done: Callable[[], object]
     ) -> list[Outcome]:
-        """One outcome for each request sent. Sending stops early only if the server does nothing but fail."""
-        failures = 0
+        """One outcome for each request sent. Sending stops early only if the server does nothing but fail.
+
+        `call` is given a request's number, and how many others are in flight.
+        """
+        failures = in_flight = 0
 
         async def one(index: int, due: float) -> Outcome:
-            nonlocal failures
-            outcome = await self.send(body(index), due)
+            nonlocal failures, in_flight
+            in_flight += 1
+            outcome = await self.send(call(index, in_flight - 1), due)
+            in_flight -= 1
             failures = failures + 1 if outcome.latency_s is None else 0
             done()
             return outcome
@@ -104,7 +133,8 @@ class Client:
         return text.strip().partition("\n")[0][:200] or type(said).__name__
 
 
-def _read(completion: dict[str, Any], budget: int, latency_s: float) -> Outcome:
+def _read(completion: dict[str, Any], budget: int | None, latency_s: float) -> Outcome:
+    limit = math.inf if budget is None else budget
     (choice,), usage = completion["choices"], completion.get("usage") or {}
     if choice.get("finish_reason") in ("error", "abort"):
         return Outcome(error=f"the server ended the request with {choice['finish_reason']!r}")
@@ -119,7 +149,7 @@ def _read(completion: dict[str, Any], budget: int, latency_s: float) -> Outcome:
     if not thought and cut_off and counted is None:  # where the template opens it, an unclosed thought has no marker
         thought = content
     if counted or (counted == 0 and not thought.strip()):
-        over_budget = counted > budget + MARKER_TOKENS
+        over_budget = counted > limit + MARKER_TOKENS
     else:
         counted, written = None, len(content) + len(thought) * (thought not in content)
         estimate = (
@@ -127,5 +157,6 @@ def _read(completion: dict[str, Any], budget: int, latency_s: float) -> Outcome:
             if "completion_tokens" in usage
             else len(thought) / 6
         )
-        over_budget = estimate > 1.25 * budget + 2 * MARKER_TOKENS
-    return Outcome(latency_s, content, counted, over_budget, cut_off)
+        over_budget = estimate > 1.25 * limit + 2 * MARKER_TOKENS
+    has_thought = bool(thought.replace("<think>", "").strip()) or (counted or 0) > MARKER_TOKENS
+    return Outcome(latency_s, content, counted, over_budget, cut_off, budget=budget, thought=has_thought, usage=usage)

@@ -1,47 +1,53 @@
 """A replay's outcomes beside the plan's predictions. A failed request is in no average."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
 
-from tokenbudget.planning import Plan, simulate
+from tokenbudget.planning import Plan
 from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.policy import serving_differences
-from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.sampling import mean_interval
 from tokenbudget.queueing.servers import Array
+from tokenbudget.queueing.streams import Indices
 from tokenbudget.replay.client import Outcome
+from tokenbudget.replay.prediction import Prediction
 from tokenbudget.replay.result import Comparison
 
 BATCHES = 10  # replays are short, and each batch should still outlast a busy period
 FEWEST_FOR_P95 = 40
 FEWEST_IDLE = 20
+THOUGHT_SHARE = 0.5
 
 
-def compare(plan: Plan, outcomes: Sequence[Outcome], scores: Sequence[float | None]) -> dict[str, Any]:
+def compare(
+    plan: Plan, expected: Prediction, outcomes: Sequence[Outcome], scores: Sequence[float | None]
+) -> dict[str, Any]:
     """`scores` is None for each request that was not graded."""
     latencies = np.array([each.latency_s for each in outcomes if each.latency_s is not None])
     tokens = np.array([each.thinking_tokens for each in outcomes if each.thinking_tokens is not None], dtype=float)
     graded = np.array(
         [(score, each.latency_s) for each, score in zip(outcomes, scores, strict=True) if score is not None]
     ).reshape(-1, 2)
-    planned_tokens = [
-        task.share * task.thinking_tokens for task in plan.tasks.values() if task.thinking_tokens is not None
-    ]
+    alpha = plan.options.alpha
     return {
         "sent": len(outcomes),
         "answered": len(latencies),
         "errors": sum(each.error is not None for each in outcomes),
         "timeouts": sum(each.timed_out for each in outcomes),
         "over_budget": sum(each.over_budget for each in outcomes),
-        "accuracy": _mean(plan.accuracy, graded[:, 0]).model_copy(update={"interval": _share_interval(graded[:, 0])}),
-        "mean_system_time_s": _mean(plan.mean_system_time_s, latencies),
-        "p95_system_time_s": _p95(plan, latencies),
-        "thinking_tokens": _mean(sum(planned_tokens) if len(planned_tokens) == len(plan.tasks) else None, tokens),
-        "objective": _mean(plan.objective, plan.options.alpha * graded[:, 0] - graded[:, 1]),
+        "accuracy": _mean(expected.accuracy, graded[:, 0]).model_copy(
+            update={"interval": _share_interval(graded[:, 0])}
+        ),
+        "mean_system_time_s": _mean(expected.mean_system_time_s, latencies),
+        "p95_system_time_s": _p95(expected.p95_system_time_s, latencies),
+        "thinking_tokens": _mean(expected.thinking_tokens, tokens),
+        "objective": _mean(
+            alpha * expected.accuracy - expected.mean_system_time_s, alpha * graded[:, 0] - graded[:, 1]
+        ),
         "warnings": tuple(_warnings(plan, outcomes)),
     }
 
@@ -70,11 +76,7 @@ def _share_interval(scores: Array) -> Interval | None:
     ) if wrong else 1.0
 
 
-def _p95(plan: Plan, latencies: Array) -> Comparison:
-    try:
-        predicted = simulate(plan, 50_000).overall.p95_s
-    except OverloadError:
-        predicted = None
+def _p95(predicted: float | None, latencies: Array) -> Comparison:
     interval = None
     if len(latencies) >= FEWEST_FOR_P95:  # a bootstrap of whole stretches, since slow requests come in runs
         stretches = latencies[: len(latencies) // BATCHES * BATCHES].reshape(BATCHES, -1)
@@ -103,6 +105,22 @@ def _warnings(plan: Plan, outcomes: Sequence[Outcome]) -> Iterator[str]:
     counts = [each.thinking_tokens for each in outcomes if each.latency_s is not None]
     if counts and all(count is None for count in counts):
         yield "The server does not count thinking tokens, so the budget was checked only by the length of the text."
-    elif counts and not any(counts) and min(plan.budgets.values()) > 0:
-        yield "No reply held a thought. Check that the model thinks, and that the reasoning parser fits it."
     yield from serving_differences(plan.provenance)
+
+
+def task_warnings(
+    plan: Plan, budgets: Mapping[str, Container[object]], kinds: Indices, outcomes: Sequence[Outcome]
+) -> Iterator[str]:
+    """`budgets` are those that the plan's policy may give each task."""
+    markers = 1 + (plan.provenance.line_break_tokens or 0)
+    for index, (name, task) in enumerate(plan.tasks.items()):
+        own = [each for each, kind in zip(outcomes, kinds, strict=True) if kind == index and each.budget is not None]
+        if other := next((each for each in own if each.budget not in budgets[name]), None):
+            yield f"{name}: the server gave a budget of {other.budget}, which is not this plan's. Check its policy."
+        due = [each.thought for each in own if (each.budget or 0) > markers]
+        may_skip = task.thought_lengths is not None and np.median(task.thought_lengths) <= markers
+        if due and np.mean(due) < THOUGHT_SHARE and not may_skip:
+            yield (
+                f"{name}: only {sum(due)} of {len(due)} replies held a thought, although they had a budget. Check that "
+                "the server's chat template thinks with the policy's arguments, and that the reasoning parser fits."
+            )

@@ -1,8 +1,9 @@
-"""`replay`: a seeded, open-loop Poisson stream of a plan's task mix."""
+"""`replay`: a seeded, open-loop stream of a plan's task mix, with Poisson arrivals or a trace's."""
 
 import asyncio
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,16 +14,22 @@ from tqdm import tqdm
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
 from tokenbudget.harness.loading import load_tasks
-from tokenbudget.planning import Plan, policy
+from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan import AboveZero
+from tokenbudget.planning.policy import BUDGET
+from tokenbudget.planning.traces import read_trace
 from tokenbudget.queueing.servers import Array
-from tokenbudget.replay.client import Client, Outcome
-from tokenbudget.replay.comparison import compare, overhead_s
+from tokenbudget.queueing.streams import Indices
+from tokenbudget.replay.client import Call, Client, Outcome
+from tokenbudget.replay.comparison import compare, overhead_s, task_warnings
+from tokenbudget.replay.prediction import for_arrivals, for_plan
 from tokenbudget.replay.result import Replay
+
+POISSON_REQUESTS, MOST_REQUESTS = 200, 100_000
 
 
 class ReplayOptions(Strict):
-    requests: Annotated[Positive, Field(le=100_000)] = 200
+    requests: Annotated[Positive, Field(le=MOST_REQUESTS)] | None = None  # by default 200, or the whole trace
     max_seconds: AboveZero = 3600.0  # nothing is sent after this
     timeout: AboveZero = 600.0  # seconds, for each request
     seed: Count = 0
@@ -30,6 +37,9 @@ class ReplayOptions(Strict):
     answer_tokens: Positive | None = None
     key_env: str = "OPENAI_API_KEY"
     include_path: Path | None = None
+    arrivals: Path | None = None  # these two take the place of the plan's own
+    arrival_rate: AboveZero | None = None
+    header_only: bool = False  # name the task, and let the server's middleware set the budget
 
 
 def replay(plan: Plan, url: str, **options: Any) -> Replay:
@@ -38,59 +48,93 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     client = Client(url, os.environ.get(chosen.key_env), chosen.timeout)
     names, tasks = list(plan.tasks), load_tasks(list(plan.tasks), chosen.include_path)
     clock, mix = np.random.default_rng(chosen.seed).spawn(2)
-    arrivals = np.cumsum(clock.exponential(1 / plan.options.arrival_rate, chosen.requests))
-    if not len(arrivals := arrivals[arrivals <= chosen.max_seconds]):
-        raise TokenBudgetError(f"At {plan.options.arrival_rate:g} requests a second, none is due within --max-seconds.")
-    kinds = mix.choice(len(names), len(arrivals), p=plan.traffic().share)
+    traffic = _traffic(plan.options, chosen)
+    arrivals, named, wanted = _schedule(traffic, chosen, names, clock)
+    kinds = mix.choice(len(names), len(arrivals), p=plan.traffic().share) if named is None else named
     # Each question comes once before any comes twice, which keeps the server's prefix cache from flattering it.
     orders = [iter(np.resize(mix.permutation(task.doc_ids), len(arrivals) + 1).tolist()) for task in tasks]
     fields = policy(plan, chosen.answer_tokens)
     drawn = [(kind, next(orders[kind])) for kind in [kinds[0], *kinds]]  # the first warms the server up
-    bodies = [
-        fields.apply(names[kind], {"messages": tasks[kind].messages(doc_id), "seed": int(mix.integers(2**31))})
-        for kind, doc_id in drawn
-    ]
-    model, outcomes = asyncio.run(_send(client, chosen.model, arrivals, bodies))
+    bodies = [{"messages": tasks[kind].messages(doc_id), "seed": int(mix.integers(2**31))} for kind, doc_id in drawn]
+
+    def call(index: int, in_flight: int) -> Call:
+        name = names[drawn[index][0]]
+        if chosen.header_only:
+            return Call(bodies[index], name)
+        return Call(fields.apply(name, bodies[index], in_flight // traffic.replicas), name)
+
+    model, outcomes = asyncio.run(_send(client, chosen.model, arrivals, call))
     scores = [
         None if outcome.content is None or outcome.over_budget else tasks[kind].is_correct(doc_id, outcome.content)
         for (kind, doc_id), outcome in zip(drawn[1:], outcomes, strict=False)
     ]
-    compared = compare(plan, outcomes, scores)
-    if len(outcomes) < chosen.requests:
-        cause = "the server kept failing" if len(outcomes) < len(arrivals) else "--max-seconds ran out"
-        compared["warnings"] += (f"Only {len(outcomes)} of {chosen.requests} requests were sent: {cause}.",)
+    arrivals, kinds = arrivals[: len(outcomes)], kinds[: len(outcomes)]
+    modelled = for_arrivals(plan, arrivals, kinds)
+    is_as_planned = traffic == plan.options and not (traffic.arrivals or plan.in_flight)
+    compared = compare(plan, for_plan(plan) if is_as_planned else modelled, outcomes, scores)
+    allowed = {name: {fields.tasks[name][BUDGET], *fields.budgets_by_load.get(name, ())} for name in names}
+    compared["warnings"] += tuple(task_warnings(plan, allowed, kinds, outcomes))
+    if len(outcomes) < wanted:
+        cause = "the server kept failing" if len(outcomes) < len(drawn) - 1 else "--max-seconds ran out"
+        compared["warnings"] += (f"Only {len(outcomes)} of {wanted} requests were sent: {cause}.",)
     if (late_s := float(np.mean(client.lateness_s))) > max(0.005, 0.1 * plan.mean_system_time_s):
         compared["warnings"] += (
             f"This machine sent requests {late_s:.2g} s late on average, which counts as latency. "
             "Replay from an idle one.",
         )
-    arrivals, services = arrivals[: len(outcomes)], plan.traffic().service_s[kinds[: len(outcomes)]]
-    modelled = plan.options.replica().departures(arrivals, services) - arrivals
+    services = np.array([task.demand(following=True).service_s[0] for task in plan.tasks.values()])[kinds]
     return Replay(
         url=client.url,
         model=model,
         seed=chosen.seed,
-        same_arrivals_mean_s=modelled.mean() if plan.options.replicas == 1 else None,
+        same_arrivals_mean_s=modelled.mean_system_time_s,
         overhead_s=overhead_s(plan, outcomes, arrivals, services),
         budgets=plan.budgets,
-        options=plan.options,
+        options=traffic,
         provenance=plan.provenance,
         **compared,
     )
 
 
+def _traffic(planned: Options, chosen: ReplayOptions) -> Options:
+    changes: dict[str, Any] = {}
+    if chosen.arrivals and (path := str(chosen.arrivals.expanduser().absolute())) != planned.arrivals:
+        changes = {"arrivals": path, "arrival_rate": read_trace(path).rate}
+    return planned.model_copy(update=changes | ({"arrival_rate": chosen.arrival_rate} if chosen.arrival_rate else {}))
+
+
+def _schedule(
+    traffic: Options, chosen: ReplayOptions, names: list[str], clock: np.random.Generator
+) -> tuple[Array, Indices | None, int]:
+    """The times to send at, the tasks where a trace names them, and how many requests were asked for."""
+    if traffic.arrivals:
+        trace = read_trace(traffic.arrivals)
+        times = trace.times_at(traffic.arrival_rate)[: chosen.requests or MOST_REQUESTS]
+        kinds = None if traffic.mix else trace.kinds(names)
+    else:
+        times, kinds = np.cumsum(clock.exponential(1 / traffic.arrival_rate, chosen.requests or POISSON_REQUESTS)), None
+    if not len(due := times[times <= chosen.max_seconds]):
+        raise TokenBudgetError(f"At {traffic.arrival_rate:g} requests a second, none is due within --max-seconds.")
+    return due, None if kinds is None else kinds[: len(due)], len(times)
+
+
 async def _send(
-    client: Client, model: str | None, arrivals: Array, bodies: list[dict[str, Any]]
+    client: Client, model: str | None, arrivals: Array, call: Callable[[int, int], Call]
 ) -> tuple[str, list[Outcome]]:
     async with client:
-        named = {"model": model or await client.served_model()}
-        warm_up = await client.send(bodies[0] | named, time.perf_counter())
+        client.model = model or str((await client.served_model())["id"])
+        warm_up = await client.send(call(0, 0), time.perf_counter())
         if warm_up.status in (400, 401, 403, 404, 422):
             raise TokenBudgetError(
                 f"The server refused the first request ({warm_up.error}). "
                 "Check its key, its context length, and that it has the flags from `tokenbudget policy`."
             )
+        if warm_up.latency_s is not None and warm_up.budget is None:
+            raise TokenBudgetError(
+                "The server named no budget in its reply, so it runs without the middleware. Start it with the "
+                "command from `tokenbudget policy`, or leave out --header-only."
+            )
         with tqdm(desc="Replaying", total=len(arrivals), unit="request", disable=None) as bar:
-            return named["model"], await client.stream(
-                arrivals.tolist(), lambda index: bodies[index + 1] | named, bar.update
+            return client.model, await client.stream(
+                arrivals.tolist(), lambda index, in_flight: call(index + 1, in_flight), bar.update
             )
