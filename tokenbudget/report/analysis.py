@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from tokenbudget.basics.names import find_task
 from tokenbudget.curves import Curves
 from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simulate
+from tokenbudget.planning.bases import Basis, basis_for
 from tokenbudget.planning.plan import Interval
-from tokenbudget.planning.tradeoffs import Alternative, uniform_budgets, vary_task
+from tokenbudget.planning.tradeoffs import Alternative, uniform_at_equal_latency, uniform_budgets, unlimited, vary_task
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.sampling import mean_interval, sample_path
+from tokenbudget.report.timeline import Timeline, timeline
 
 SIMULATED_POINTS = 11
 
@@ -17,13 +19,17 @@ SIMULATED_POINTS = 11
 class Analysis:
     curves: Curves
     plan: Plan
+    basis: Basis
     uniform: list[Alternative]
+    equal_latency: Alternative | None
+    unlimited: Alternative | None
     varied_task: str
     varied: list[Alternative]
     simulated: dict[int, Interval]  # J at some of the varied budgets
     frontier: list[Plan]
     by_rate: dict[float, Plan | None]
     simulation: Simulation | None  # None where a batch limit makes the queue unstable
+    timeline: Timeline | None  # for a trace or a profile
 
 
 def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, seed: int) -> Analysis:
@@ -45,13 +51,17 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
     return Analysis(
         curves,
         plan,
+        basis_for(curves, plan.options),
         uniform_budgets(curves, plan, sorted(budget for budget in uniform if budget <= plan.options.max_budget)),
+        uniform_at_equal_latency(curves, plan),
+        unlimited(curves, plan),
         varied_task,
         varied,
-        _simulated(plan, varied, queries, seed) if simulation else {},
+        _simulated(plan, varied, queries, seed) if simulation and plan.simulated is None else {},
         frontier(curves, plan),
         plans_by_rate(curves, plan),
         simulation,
+        timeline(plan, seed) if simulation and (plan.options.arrivals or plan.options.profile) else None,
     )
 
 

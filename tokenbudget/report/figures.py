@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from tokenbudget.curves.accuracy import predict
+from tokenbudget.curves.responses import Response
 from tokenbudget.report.analysis import Analysis
 from tokenbudget.report.rendering import printable
+from tokenbudget.report.timeline import CACHE
 
 BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c8551b", "#9aa3ad", "#1c2430"
 MOST_LINES = 10
@@ -34,18 +36,27 @@ def _mark_budget(axes: Any, analysis: Analysis, name: str) -> None:
     axes.set_xlabel("Thinking budget (tokens)")
 
 
+def _response(analysis: Analysis, name: str) -> tuple[int, Response]:
+    index = list(analysis.plan.tasks).index(name)
+    return index, analysis.basis.responses[index]
+
+
 def accuracy(axes: Any, analysis: Analysis, name: str) -> None:
+    """The curve that the plan rests on is solid, and has the band."""
     task, reach = analysis.curves.tasks[name], _reach(analysis, name)
-    budgets = reach * np.linspace(0, 1, 120) ** 3
-    axes.plot(budgets, predict(np.array([task.A, task.b, task.D]), budgets), color=BLUE)
-    if task.draws is not None:
-        axes.fill_between(
-            budgets,
-            *np.percentile(predict(task.draws[:, :3], budgets), [2.5, 97.5], axis=0),
-            color=BLUE,
-            alpha=0.15,
-            linewidth=0,
-        )
+    budgets, response = reach * np.linspace(0, 1, 120) ** 3, _response(analysis, name)[1]
+    lines = {"Paper's shape": (budgets, predict(task.shape, budgets))}
+    if task.smooth:
+        within = budgets[(budgets >= task.smooth.budgets[0]) & (budgets <= task.smooth.budgets[-1])]
+        lines["Smooth"] = within, task.smooth.accuracy(within)
+    used = "Paper's shape" if response.basis == "fitted" else "Smooth"
+    for kind, line in lines.items():
+        axes.plot(*line, label=kind, **({"color": BLUE} if kind == used else {"color": GREY, "linestyle": ":"}))
+    if task.smooth:
+        axes.legend(fontsize=7.5, loc="best", handlelength=1.5)
+    if task.draws is not None and response.is_continuous:
+        band = np.percentile(response.accuracy_draws(lines[used][0], task.draws[:1000]), [2.5, 97.5], axis=0)
+        axes.fill_between(lines[used][0], *band, color=BLUE, alpha=0.15, linewidth=0)
     points = [(point.budget, point.accuracy) for point in task.points if point.accuracy is not None]
     if points:
         axes.plot(*zip(*points, strict=True), "o", color=INK, markersize=3.5, clip_on=False)
@@ -60,9 +71,10 @@ def accuracy(axes: Any, analysis: Analysis, name: str) -> None:
 
 def latency(axes: Any, analysis: Analysis, name: str) -> None:
     task, reach = analysis.curves.tasks[name], _reach(analysis, name)
-    assert task.t0 is not None and task.c is not None
-    axes.plot([0, reach], [task.t0, task.t0 + task.c * reach], color=BLUE)
-    if timed := [point for point in task.points if point.latency_s is not None]:
+    index, response = _response(analysis, name)
+    budgets = np.linspace(response.smallest, reach, 120) if response.is_continuous else response.candidates()
+    axes.plot(budgets, analysis.basis.demand(index, budgets).service_s, color=BLUE)
+    if not analysis.plan.options.profile and (timed := [each for each in task.points if each.latency_s is not None]):
         spread = [math.sqrt(point.latency_variance_s2 or 0) for point in timed]
         axes.errorbar(
             [p.budget for p in timed],
@@ -152,3 +164,27 @@ def load(axes: Any, analysis: Analysis) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
     # Matplotlib would drop a label that starts with an underscore.
     axes.legend(lines, [f" {label(name, 18)}" for name in names], fontsize=8)
+
+
+def following(axes: Any, analysis: Analysis) -> None:
+    plan = analysis.plan
+    tables = {name: task.by_load.budgets for name, task in plan.tasks.items() if task.by_load}
+    names = sorted(tables, key=lambda name: -tables[name][0])[:MOST_LINES]
+    levels = [*plan.in_flight, 1.3 * plan.in_flight[-1] + 1]
+    lines = [axes.step(levels, [*tables[name], tables[name][-1]], where="post")[0] for name in names]
+    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+    axes.set(xlim=(0, levels[-1]), xlabel="Other requests in flight", ylabel="Budget (tokens)")
+    axes.xaxis.set_major_formatter(_PLAIN)
+    axes.legend(lines, [f" {label(name, 18)}" for name in names], fontsize=8)
+
+
+def over_time(axes: Any, analysis: Analysis, measure: str) -> None:
+    timeline, profile = analysis.timeline, analysis.plan.options.profile
+    assert timeline is not None
+    for (name, values), color in zip(timeline.series[measure].items(), (BLUE, ORANGE), strict=False):
+        axes.plot(timeline.times_s / 60, values, color=color, linewidth=1.1, label=name)
+    if measure == CACHE and profile and profile.cache_tokens:
+        axes.axhline(profile.cache_tokens / 1000, color=GREY, linestyle="--", linewidth=1)
+    if len(timeline.series[measure]) > 1:
+        axes.legend(fontsize=8)
+    axes.set(xlabel="Minutes", ylabel=measure, ylim=(0, None))

@@ -20,7 +20,9 @@ from tokenbudget.report.rendering import Table, printable
 
 MOST_PANELS = 24
 SMALL, LARGE = (3.5, 2.6), (4.6, 3.2)
-_OPTIONAL_TABLES = ("parameter_intervals", "measurements", "simulation", "percentiles", "replay_*")
+_OPTIONAL_TABLES: tuple[str, ...] = ("parameter_intervals", "measurements", "simulation", "percentiles", "replay_*")
+_OPTIONAL_TABLES += ("following", "by_traffic")
+_OPTIONAL_FIGURES = ("following", "over_time")
 
 
 def write_report(
@@ -81,6 +83,8 @@ def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
         *(tables.alternative_table("varied_task", analysis.varied), tables.frontier_table(analysis.frontier)),
         *(tables.load_table(analysis.by_rate, list(plan.tasks)), tables.diagnostic_table(plan)),
         *((tables.simulation_table(simulation), tables.percentile_table(simulation)) if simulation else ()),
+        *((tables.traffic_table(simulation),) if simulation else ()),
+        tables.following_table(plan),
         *(tables.replay_table(replay, f"replay_{number}") for number, replay in enumerate(replays, 1)),
     ]
     return {table.name: table for table in found if table.rows}
@@ -97,16 +101,25 @@ def _write_figures(analysis: Analysis, folder: Path) -> dict[str, list[tuple[str
         "frontier": figures.frontier,
         "load": figures.load,
     }
+    if plan.in_flight:
+        single["following"] = figures.following
     panels: dict[str, dict[str, Panel]] = {
         key: {name: partial(panel, analysis=analysis, name=name) for name in names} for key, panel in by_task.items()
     }
     panels |= {key: {key: partial(panel, analysis=analysis)} for key, panel in single.items()}
+    if analysis.timeline:
+        panels["over_time"] = {
+            measure: partial(figures.over_time, analysis=analysis, measure=measure)
+            for measure in analysis.timeline.series
+        }
     note = "From the paper's published parameters" if plan.provenance.kind == "paper" else None
     note = "Demo: a toy model on synthetic tasks" if plan.provenance.demo else note
     folder.mkdir(parents=True, exist_ok=True)
+    for stale in (folder / f"{key}.{suffix}" for key in _OPTIONAL_FIGURES for suffix in ("svg", "pdf")):
+        stale.unlink(missing_ok=True)
     images = {}
     for key, named in panels.items():
-        size = SMALL if key in by_task else LARGE
+        size = LARGE if key in single else SMALL
         for suffix, content in draw(list(named.values()), size, ("svg", "pdf"), note).items():
             (folder / f"{key}.{suffix}").write_bytes(content)
         images[key] = [
