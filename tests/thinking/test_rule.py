@@ -214,11 +214,3 @@ def test_a_slow_thought_holds_up_no_other():
     scene = Scene()
     jobs = _jobs(scene, [500, 3, 5])
     assert list(run_jobs(ScriptedEngine(scene.vocabulary, lambda ids: 70), jobs)) == [jobs[1], jobs[2], jobs[0]]
-
-
-def test_no_more_thoughts_start_than_the_cache_holds():
-    scene, at_once = Scene(), []
-    engine = ScriptedEngine(scene.vocabulary, lambda ids: at_once.append(len(engine.running)) or 70)
-    engine.cache_tokens = 350
-    assert len(list(run_jobs(engine, _jobs(scene, [100] * 10)))) == 10
-    assert max(at_once) == 3

@@ -2,10 +2,12 @@
 
 import itertools
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from tokenbudget.basics.errors import EngineError
+from tokenbudget.thinking.admission import Admission
 from tokenbudget.thinking.drafts import Draft
 from tokenbudget.thinking.engine import Engine, Update
 from tokenbudget.thinking.job import Job
@@ -72,20 +74,11 @@ class Flights:
 def run_jobs(engine: Engine, jobs: Iterable[Job]) -> Iterator[Job]:
     """Yield each job as it finishes.
 
-    A job is let in only while all jobs in hand fit the KV cache together, and it keeps its place until its last
-    answer. Otherwise later thoughts would push an earlier one out, and each of its branches would be a new prefill.
+    A job keeps its place in the KV cache until its last answer, and `Admission` lets in no job that would push
+    another out. Otherwise each branch of an evicted thought would be a new prefill.
     """
-    waiting = iter(jobs)
-    upcoming = next(waiting, None)
-    reserved: dict[Job, int] = {}
+    source, waiting, admission = iter(jobs), deque[Job](), Admission(engine)
     unanswered: dict[Job, int] = {}
-    thoughts = thinking_tokens = 0
-
-    def room_for(job: Job) -> int:
-        thinking = max(job.budgets)
-        if job.settings.budget_mode == "cap" and thoughts:  # thoughts may end far below the cap
-            thinking = min(thinking, 2 * thinking_tokens // thoughts)
-        return len(job.prompt) + thinking + len(job.budgets) * (job.settings.max_gen_toks + 2 * engine.block_tokens)
 
     with Flights(engine) as flights:
 
@@ -95,22 +88,24 @@ def run_jobs(engine: Engine, jobs: Iterable[Job]) -> Iterator[Job]:
             for answer in answers:
                 flights.start(job, answer)
 
-        while upcoming or reserved:
-            while upcoming and len(reserved) < engine.max_batch:
-                if reserved and sum(reserved.values()) + room_for(upcoming) > engine.cache_tokens:
-                    break
-                reserved[upcoming] = room_for(upcoming)
-                if upcoming.thought.done:
-                    start_answers(upcoming)
+        while True:
+            waiting.extend(itertools.islice(source, engine.max_batch - len(waiting) - len(admission)))
+            for job in admission.admitted(waiting):
+                if job.thought.done:
+                    start_answers(job)
                 else:
-                    flights.start(upcoming, upcoming.thought)
-                upcoming = next(waiting, None)
-            for job, draft in flights.step():
+                    flights.start(job, job.thought)
+            if not admission:
+                return
+            landed = flights.step()
+            admission.tick()
+            for job, draft in landed:
                 if draft is job.thought:
-                    thoughts, thinking_tokens = thoughts + 1, thinking_tokens + len(draft.ids)
+                    admission.thought_ended(job)
                     start_answers(job)
                     continue
                 unanswered[job] -= 1
                 if not unanswered[job]:
-                    del reserved[job], unanswered[job]
+                    del unanswered[job]
+                    admission.release(job)
                     yield job
