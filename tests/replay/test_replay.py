@@ -8,10 +8,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 
-from tests.support.engines import free_port, vllm_server
-from tokenbudget import TokenBudgetError, demo, solve
+from tests.support.engines import free_port
+from tokenbudget import TokenBudgetError, solve
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.harness.questions import load_questions
-from tokenbudget.planning import policy
 from tokenbudget.replay.client import Outcome
 from tokenbudget.replay.comparison import overhead_s
 from tokenbudget.replay.stream import replay
@@ -147,25 +147,35 @@ def test_refusals_name_the_cause_and_not_the_key(plan, monkeypatch):
         replay(plan, "127.0.0.1:8000")
 
 
-def test_a_real_server_keeps_the_policy_and_the_report_shows_it(vllm_installed, source, cli, tmp_path):
-    options = ["--arrival-rate", 4, "--alpha", 0.01, "--max-budget", 20]
-    (tmp_path / "plan.json").write_text(cli("solve", source, *options, "--json").stdout)
-    flags = json.loads(cli("policy", tmp_path / "plan.json").stdout)["server_flags"]
-    assert tuple(flags) == policy(solve(source)).server_flags
-    with vllm_server(demo.MODEL, flags, tmp_path / "server.log") as url:
-        done = cli(
-            "replay", tmp_path / "plan.json", "--url", url, "--requests", 50, "--output", tmp_path / "replay.json"
-        )
-    result = json.loads((tmp_path / "replay.json").read_text())
-    assert "Predicted" in done.stdout
-    assert (result["answered"], result["over_budget"]) == (50, 0)
-    assert result["accuracy"]["measured"] > 0.5
-    assert 5 < result["thinking_tokens"]["measured"] <= max(result["budgets"].values())
-    assert result["p95_system_time_s"]["interval"][1] > result["mean_system_time_s"]["measured"] > 0
-    cli("report", source, *options, "--replay", tmp_path / "replay.json", "--output", tmp_path / "report")
-    page = (tmp_path / "report/report.html").read_text()
-    assert "50 answered" in page
-    assert "another plan" not in page
+def test_a_task_that_does_not_think_is_named(plan):
+    short = {row["question"] for row in load_questions("demo_short")}
+
+    def answer(body):
+        status, reply = completion(body)
+        if body["messages"][0]["content"] in short:
+            reply["choices"][0]["message"]["reasoning"] = "\n\n"
+            reply["usage"]["completion_tokens_details"]["reasoning_tokens"] = 1
+        return status, reply
+
+    with misbehaving(answer) as (url, _):
+        warnings = replay(plan, url, requests=20).warnings
+    assert [each.partition(":")[0] for each in warnings if "held a thought" in each] == ["demo_short"]
+
+
+def test_a_trace_is_sent_with_its_tasks_and_the_measured_template_arguments(plan, tmp_path):
+    (tmp_path / "trace.csv").write_text("time,task\n30,demo_long\n0,demo_short\n10,demo_short\n")
+    plan = plan.model_copy(update={"provenance": Provenance(template_args=(("enable_thinking", True),))})
+    with misbehaving(completion) as (url, seen):
+        result = replay(plan, url, arrivals=tmp_path / "trace.csv", arrival_rate=10)
+        with (
+            pytest.raises(TokenBudgetError, match="without the middleware"),
+            misbehaving(lambda body: completion(body, 5)) as (other, _),
+        ):
+            replay(plan, other, header_only=True)
+    sent = [plan.budgets[f"demo_{name}"] for name in ("short", "short", "long")]
+    assert [body["thinking_token_budget"] for body in seen[1:]] == sent
+    assert seen[1]["chat_template_kwargs"] == {"enable_thinking": True}
+    assert (result.sent, result.options.arrival_rate) == (3, 10)
 
 
 def test_the_overhead_comes_from_requests_that_did_not_wait(source):

@@ -1,34 +1,51 @@
+import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.cli.output import complain, warn
 
 
 def profile(
     log: Annotated[
-        Path,
+        Path | None,
         typer.Argument(
-            metavar="LOG",
+            metavar="[LOG]",
             help="A table of arrival_s,prompt_tokens,output_tokens,latency_s, "
             "or the output of `vllm bench serve --save-result --save-detailed`.",
         ),
-    ],
+    ] = None,
+    url: Annotated[str | None, typer.Option(help="In place of LOG: an idle server of yours to probe.")] = None,
     max_batch: Annotated[
         int | None, typer.Option(min=1, help="The most requests that run at once: vLLM's --max-num-seqs.")
     ] = None,
     cache_tokens: Annotated[
         int | None, typer.Option(min=1, help="The KV cache's size in tokens, which vLLM logs as it starts.")
     ] = None,
+    max_seconds: Annotated[float, typer.Option(min=1, help="The probe starts nothing that would end later.")] = 120,
+    model: Annotated[str | None, typer.Option(help="Default: the first that the server lists.")] = None,
+    key_env: Annotated[str, typer.Option(help="The environment variable with the server's key.")] = "OPENAI_API_KEY",
 ) -> None:
-    """Fit a server's profile to the requests that it handled, and print it as JSON."""
+    """Fit a server's profile to its request log, or probe it while idle, and print the profile as JSON."""
     from tokenbudget.profiles import fit_profile, read_requests
 
-    requests, warnings = read_requests(log)
-    warn(warnings)
-    found = fit_profile(requests, max_batch, cache_tokens)
+    if log and not url:
+        requests, warnings = read_requests(log)
+        warn(warnings)
+        found = fit_profile(requests, max_batch, cache_tokens)
+        source = (
+            f"Fitted to {len(requests):,} requests in {log.name}, with a mean error of {found.error:.1%} a request."
+        )
+        result = found.profile.model_copy(update={"source": source})
+    elif url and not log:
+        from tokenbudget.replay.probing import probe_url
+
+        found = probe_url(url, os.environ.get(key_env), model, max_batch, cache_tokens, max_seconds)
+        result = found.profile
+    else:
+        raise TokenBudgetError("Give either a LOG or --url.")
     for note in found.notes:
         complain("fit", note)
-    source = f"Fitted to {len(requests):,} requests in {log.name}, with a mean error of {found.error:.1%} a request."
-    print(found.profile.model_copy(update={"source": source}).to_json(), end="")
+    print(result.to_json(), end="")

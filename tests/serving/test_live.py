@@ -1,0 +1,147 @@
+"""One real `vllm serve` with the middleware, started with the command that `tokenbudget policy` prints."""
+
+import json
+import os
+import shlex
+import threading
+
+import httpx
+import openai
+import pytest
+
+from tests.support.engines import vllm_server, wait_for
+from tokenbudget import demo
+from tokenbudget.planning import Plan, Policy
+from tokenbudget.queueing.profile import Profile
+
+KEY = "only-for-this-test"
+LONG = [{"role": "user", "content": "+a1b2c3d4e0f1g2h3i4j0k1l2m3n4o0p1q2r3?"}]
+OPTIONS = ["--arrival-rate", 4, "--alpha", 0.01, "--max-budget", 20]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, cli):
+    folder = tmp_path_factory.mktemp("live")
+    (folder / "t.csv").write_text(
+        "task,A,b,D,t0,c\ndemo_short,0.5,0.3,0.5,0.001,1e-4\ndemo_long,0.8,0.05,0.2,0.001,1e-4\n"
+    )
+    (folder / "plan.json").write_text(cli("solve", folder / "t.csv", *OPTIONS, "--json").stdout)
+    printed = cli("policy", folder / "plan.json")
+    (folder / "policy.json").write_text(printed.stdout)
+    (folder / "command").write_text(printed.stderr.partition("vllm serve MODEL")[2])
+    return folder
+
+
+@pytest.fixture(scope="module")
+def url(vllm_installed, folder):
+    flags = [*shlex.split((folder / "command").read_text()), "--max-num-seqs", 8]
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {
+            "TOKENBUDGET_POLICY": folder / "policy.json",
+            "VLLM_API_KEY": KEY,
+            "OPENAI_API_KEY": KEY,
+        }.items():
+            patch.setenv(name, str(value))
+        with vllm_server(demo.MODEL, flags, folder / "server.log") as url:
+            yield url
+
+
+@pytest.fixture
+def chat(url):
+    client = openai.OpenAI(base_url=f"{url}/v1", max_retries=0, http_client=httpx.Client(trust_env=False))
+
+    def create(task, **options):
+        return client.chat.completions.with_raw_response.create(
+            model=str(demo.MODEL), messages=LONG, temperature=0, extra_headers={"X-Task": task}, **options
+        )
+
+    return create
+
+
+def metric(url, name):
+    lines = httpx.get(f"{url}/metrics", trust_env=False).text.splitlines()
+    return next((float(line.split()[-1]) for line in lines if line.startswith(name + " ")), None)
+
+
+def test_the_official_client_gets_the_planned_thinking_lengths(chat, url, folder):
+    for task, budget in Plan.read(folder / "plan.json").budgets.items():
+        whole = chat(task)
+        thought = whole.parse().choices[0].message.reasoning
+        assert len(thought) == int(whole.headers["X-Thinking-Budget"]) == budget  # the toy model writes a byte a token
+        pieces = [getattr(chunk.choices[0].delta, "reasoning", None) for chunk in chat(task, stream=True).parse()]
+        assert "".join(filter(None, pieces)) == thought
+        assert sum(map(bool, pieces)) > 1
+        assert metric(url, f'tokenbudget_requests_total{{task="{task}"}}') >= 2
+    assert len(chat("demo_long", extra_body={"thinking_token_budget": 5}).parse().choices[0].message.reasoning) == 5
+
+
+def test_vllms_own_refusals_stand_and_leave_nothing_in_flight(chat, url):
+    route, key = f"{url}/v1/chat/completions", {"Authorization": f"Bearer {KEY}"}
+    assert httpx.post(route, json={"messages": LONG}, trust_env=False).status_code == 401
+    assert httpx.post(route, content=b'{"messages": ', headers=key, trust_env=False).status_code == 400
+    stream = chat("demo_long", stream=True, max_tokens=1500, extra_body={"ignore_eos": True}).parse()
+    next(stream)
+    assert metric(url, "tokenbudget_in_flight") == 1
+    stream.close()
+    wait_for(lambda: metric(url, "tokenbudget_in_flight") == 0, 5, "the count to fall")
+
+
+def test_a_changed_policy_follows_the_load_without_a_restart(chat, url, folder):
+    before = (folder / "policy.json").read_text()
+    by_load = {"in_flight": (0, 1), "budgets_by_load": {"demo_short": (9, 3), "demo_long": (30, 6)}}
+    (folder / "policy.json").write_text(Policy.read(folder / "policy.json").model_copy(update=by_load).to_json())
+    try:
+        assert len(chat("demo_long").parse().choices[0].message.reasoning) == 30
+        with chat("demo_long", stream=True, max_tokens=1500, extra_body={"ignore_eos": True}).parse():
+            assert len(chat("demo_long").parse().choices[0].message.reasoning) == 6
+    finally:
+        (folder / "policy.json").write_text(before)
+
+
+@pytest.mark.parametrize("flags", [[], ["--header-only"]])
+def test_a_replay_keeps_the_policy_and_the_report_shows_it(url, folder, cli, flags):
+    done = cli(
+        "replay", folder / "plan.json", "--url", url, "--requests", 40, "--output", folder / "replay.json", *flags
+    )
+    result = json.loads((folder / "replay.json").read_text())
+    assert "Predicted" in done.stdout
+    assert "held a thought" not in done.stderr and "not this plan's" not in done.stderr
+    assert (result["answered"], result["over_budget"]) == (40, 0)
+    assert result["accuracy"]["measured"] > 0.5
+    assert 5 < result["thinking_tokens"]["measured"] <= max(result["budgets"].values())
+    assert result["p95_system_time_s"]["interval"][1] > result["mean_system_time_s"]["measured"] > 0
+    if flags:
+        cli("report", folder / "t.csv", *OPTIONS, "--replay", folder / "replay.json", "--output", folder / "report")
+        page = (folder / "report/report.html").read_text()
+        assert "40 answered" in page
+        assert "another plan" not in page
+
+
+def test_a_probe_profiles_the_idle_server_and_refuses_a_busy_one(chat, url, folder, cli):
+    done = cli("profile", "--url", url, "--max-batch", 8, "--max-seconds", 20)
+    (folder / "profile.json").write_text(done.stdout)
+    profile = Profile.read(folder / "profile.json")
+    assert (profile.max_batch, profile.cache_tokens > 100_000, 1e-4 < profile.step_s < 0.2) == (8, True, True)
+    assert "the simulated latency is off by" in done.stderr
+    assert KEY not in done.stdout + done.stderr
+    over = threading.Event()
+
+    def keep_busy():
+        while not over.is_set():
+            chat("demo_long", max_tokens=900, extra_body={"ignore_eos": True})
+
+    (worker := threading.Thread(target=keep_busy)).start()
+    try:
+        assert "needs it idle" in cli("profile", "--url", url, status=2).stderr
+    finally:
+        over.set()
+        worker.join()
+
+
+def test_a_broken_policy_stops_the_start_up(vllm_installed, folder, tmp_path, monkeypatch):
+    (tmp_path / "broken.json").write_text("{")
+    monkeypatch.setitem(os.environ, "TOKENBUDGET_POLICY", str(tmp_path / "broken.json"))
+    flags = shlex.split((folder / "command").read_text())
+    with pytest.raises(AssertionError), vllm_server(demo.MODEL, flags, tmp_path / "server.log"):
+        pass
+    assert "broken.json is not valid JSON" in (tmp_path / "server.log").read_text()

@@ -1,0 +1,95 @@
+"""`tokenbudget profile --url`: the probe's bursts as chat completions, so that they pay what real requests pay."""
+
+import asyncio
+import random
+import re
+import time
+from typing import Any
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.planning.policy import BUDGET
+from tokenbudget.profiles import ProfileFit
+from tokenbudget.profiles.probe import SECONDS, Burst, Limits, probe
+from tokenbudget.replay.client import Call, Client
+
+UNKNOWN_CONTEXT = 2048
+_WORDS = ("the", "of", "and", "to", "in", "is", "that", "it", "for", "on", "as", "with", "by", "at", "from", "or")
+
+
+def probe_url(
+    url: str,
+    key: str | None = None,
+    model: str | None = None,
+    max_batch: int | None = None,
+    cache_tokens: int | None = None,
+    seconds: float = SECONDS,
+) -> ProfileFit:
+    with asyncio.Runner() as loop:
+        client = loop.run(Client(url, key, seconds).__aenter__())
+        try:
+            served = loop.run(client.served_model())
+            client.model, sender = model or str(served["id"]), _Sender(client)
+            limits = Limits(
+                served["max_model_len"] if isinstance(served["max_model_len"], int) else UNKNOWN_CONTEXT,
+                max_batch,
+                cache_tokens or _cache_tokens(loop.run(sender.metrics_when_idle())),
+            )
+            loop.run(sender.calibrate())
+            return probe(lambda burst: loop.run(sender.send(burst)), limits, f"a server of {client.model}", seconds)
+        finally:
+            loop.run(client.__aexit__())
+
+
+class _Sender:
+    def __init__(self, client: Client) -> None:
+        self._client, self._random = client, random.Random()  # unseeded, or a second probe would find the first's cache
+        self._template_tokens, self._word_tokens = 0.0, 1.0
+        self._takes_budget = True
+
+    async def metrics_when_idle(self) -> str:
+        for _ in range(10):  # the gauges lag behind our own last burst
+            metrics = await self._client.metrics()
+            gauges = re.findall(r"(?m)^vllm:num_requests_(?:running|waiting)\{.*\} ([\d.e+]+)$", metrics)
+            if not (busy := sum(map(float, gauges))):
+                return metrics
+            await asyncio.sleep(0.2)
+        raise TokenBudgetError(
+            f"The server has {busy:.0f} other requests in flight, and the probe needs it idle. For one that is in "
+            "use, fit its log: tokenbudget profile LOG."
+        )
+
+    async def calibrate(self) -> None:
+        """How many tokens the template and a word take."""
+        self._takes_budget = (await self._client.send(self._call(1, 2), time.perf_counter())).status != 400
+        (few, _, _), (many, _, _) = [await self._one(words, 2) for words in (4, 44)]
+        self._word_tokens = max(0.1, (many - few) / 40)
+        self._template_tokens = few - 4 * self._word_tokens
+
+    def _call(self, words: int, output: int) -> Call:
+        text = " ".join(self._random.choices(_WORDS, k=words))
+        body: dict[str, Any] = {"messages": [{"role": "user", "content": text}], "max_tokens": output}
+        return Call(body | {"ignore_eos": True} | ({BUDGET: output} if self._takes_budget else {}))
+
+    async def _one(self, words: int, output: int) -> tuple[int, int, float]:
+        outcome = await self._client.send(self._call(words, output), time.perf_counter())
+        if outcome.latency_s is None:
+            raise TokenBudgetError(f"A request of the probe failed: {outcome.error or 'it timed out'}.")
+        counts = [(outcome.usage or {}).get(key) for key in ("prompt_tokens", "completion_tokens")]
+        if not isinstance(counts[0], int) or counts[1] != output:
+            raise TokenBudgetError(
+                f"The probe asked for {output} tokens, and the server counted {counts[1]}. It needs a server that "
+                "takes ignore_eos and reports its usage, as vLLM does."
+            )
+        return counts[0], output, outcome.latency_s
+
+    async def send(self, burst: Burst) -> list[tuple[int, int, float]]:
+        await self.metrics_when_idle()
+        words = max(4, round((burst.prompt - self._template_tokens) / self._word_tokens))
+        return await asyncio.gather(*(self._one(words, burst.output) for _ in range(burst.size)))
+
+
+def _cache_tokens(metrics: str) -> int | None:
+    """From vLLM's own description of its cache."""
+    line = re.search(r"(?m)^vllm:cache_config_info\{(.*)\}", metrics)
+    counts = {name: int(value) for name, value in re.findall(r'(\w+)="(\d{1,12})"', line[1] if line else "")}
+    return counts.get("kv_cache_size_tokens") or counts.get("num_gpu_blocks", 0) * counts.get("block_size", 0) or None
