@@ -116,9 +116,10 @@ def test_what_cannot_be_fitted():
 
 def test_a_real_log_shows_its_cache(reference_data):
     requests, _ = read_requests(reference_data / "servers/rtx4090_llama31_8b_requests.csv")
-    found = fit_profile(requests, max_batch=256)
+    found = fit_profile(requests)
     assert found.profile.cache_tokens == pytest.approx(41_408, rel=0.05)
     assert found.error < 0.03
+    assert found.profile.overhead_s == 0  # no request took under 16 s, so none shows it
 
 
 def test_the_example_is_what_the_benchmark_fits(reference_data):

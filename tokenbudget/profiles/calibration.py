@@ -15,6 +15,7 @@ from tokenbudget.queueing.profile import Profile
 FEWEST_REQUESTS = 5
 MOST_FITTED = 3000  # of a longer log, the stretch around its busiest moment
 MOST_SEARCHED = 500  # the same, while looking for a limit
+SHORT_OUTPUT = 32
 GOOD_ERROR, POOR_ERROR = 0.02, 0.1
 _STEP_TERMS = [name for name in TYPICAL if name != "overhead_s"]
 _WHAT_WOULD_SHOW = {
@@ -57,7 +58,9 @@ def fit_profile(requests: Requests, max_batch: int | None = None, cache_tokens: 
         terms, whole, observed = other, longer, longer
         cut = ["The log seems to be cut from traffic that went on, so the fit assumes more of the same after it."]
     unidentified = terms.unidentified
-    if "overhead_s" in unidentified:
+    # Among long requests, a constant would only soak up what the model misses.
+    is_hidden = requests.output_tokens.min() > SHORT_OUTPUT and terms.profile.overhead_s < requests.latency_s.min() / 5
+    if is_hidden or "overhead_s" in unidentified:
         terms = _fit(observed, terms.profile.model_copy(update={"overhead_s": 0.0}), _STEP_TERMS)
         unidentified = [*terms.unidentified, "overhead_s"]
     rounded = {name: float(f"{getattr(terms.profile, name):.4g}") for name in TYPICAL}
