@@ -13,7 +13,7 @@ import pytest
 
 from tests.support.engines import vllm_process
 from tests.support.gateway import gateway
-from tests.support.runs import sweep_config, swept_rows
+from tests.support.runs import demo_task, evaluate, rows_of, sweep_config, swept_rows
 from tokenbudget import TokenBudgetError, demo, load
 from tokenbudget.basics.errors import EngineError
 from tokenbudget.harness.loading import load_thinker
@@ -88,6 +88,13 @@ def test_the_lm_eval_command_needs_no_torch(url, tmp_path):
     assert done.returncode == 0, done.stderr
     (scores,) = load(tmp_path / "out").scores.to_dict("records")
     assert (scores["thinking_tokens"], scores["trials"], scores["correct"] > 6) == (60, 8, True)
+
+
+def test_sampled_prompts_may_outnumber_one_steps_tokens(url, task_manager):
+    thinker = load_thinker("local-completions", arguments(url))
+    task = demo_task(doc_to_text="{{id}}{{'z' * 300}}{{question}}")
+    rows = rows_of(evaluate(thinker, task_manager, task, 32, thinking_budget=2, max_gen_toks=2, latency_questions=0))
+    assert [row["thinking_tokens"] for row in rows] == [2] * 32
 
 
 def test_a_dry_run_asks_the_server_for_its_context(url, hf_thinker, tmp_path):

@@ -1,6 +1,5 @@
 """A running vLLM server behind the Engine interface, through its completions route on token ids."""
 
-import asyncio
 from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any
@@ -16,6 +15,7 @@ from tokenbudget.thinking.engine import Request, Update
 
 COMPLETIONS = "/v1/completions"
 _BIAS = 100.0  # the most that the route takes
+_STEP_TOKENS = 2048  # the least that a server reads in one step by default
 
 
 class ServerEngine:
@@ -37,8 +37,10 @@ class ServerEngine:
             raise TokenBudgetError(f"The server at {client.root} states no max_model_len, as a vLLM server does.")
         self.context_length: int = length
         self.block_tokens, self.cache_tokens = self._cache_size()
-        self._slots = asyncio.Semaphore(max_batch)
-        self._running: dict[int, Future[None]] = {}
+        self._held: dict[int, Request] = {}
+        self._unheard: dict[int, Request] = {}
+        self._read_up_to: dict[int, int] = {}  # by job, how many of its tokens the server has in its cache
+        self._running: dict[int, tuple[Request, Future[None]]] = {}
         self._news: SimpleQueue[tuple[int, Update | Exception]] = SimpleQueue()
 
     def _metric(self, name: str) -> list[Sample]:
@@ -85,14 +87,32 @@ class ServerEngine:
         return ids
 
     def submit(self, key: int, request: Request) -> None:
-        self._running[key] = self.client.start(self._run(key, request))
+        self._held[key] = request
+
+    def _prefill(self, request: Request) -> int:
+        cached = 0 if request.cache_salt else self._read_up_to.get(request.job, 0)
+        return min(len(request.prompt), max(0, len(request.prompt) - cached) + 2 * self.block_tokens)
+
+    def _release(self) -> None:
+        """A CPU server crashes if it splits a seeded prompt over two steps, and no server says whether it is one."""
+        prefill = sum(map(self._prefill, self._unheard.values()))
+        for key, request in list(self._held.items()):
+            prefill += self._prefill(request)
+            too_much = request.settings.temperature and prefill > max(_STEP_TOKENS // 2, _STEP_TOKENS - self.max_batch)
+            if len(self._running) >= self.max_batch or (self._unheard and too_much):
+                break
+            self._unheard[key] = self._held.pop(key)
+            self._running[key] = request, self.client.start(self._run(key, request))
 
     def cancel(self, key: int) -> None:
         """The server gives a request up when its connection closes."""
-        if running := self._running.pop(key, None):
-            running.cancel()
+        self._held.pop(key, None)
+        self._unheard.pop(key, None)
+        if key in self._running:
+            self._running.pop(key)[1].cancel()
 
     def step(self) -> list[Update]:
+        self._release()
         arrived = [self._news.get()]
         while not self._news.empty():
             arrived.append(self._news.get())
@@ -101,8 +121,12 @@ class ServerEngine:
             if key not in self._running:
                 continue
             if isinstance(news, Exception):
-                del self._running[key]
+                self.cancel(key)
                 raise news
+            request = self._running[key][0]
+            if self._unheard.pop(key, None):
+                self._read_up_to[request.job] = max(self._read_up_to.get(request.job, 0), len(request.prompt))
+            self._read_up_to[request.job] += len(news.tokens)
             earlier = updates[key].tokens if key in updates else []
             updates[key] = Update(key, earlier + news.tokens, news.finished)
             if news.finished:
@@ -123,8 +147,7 @@ class ServerEngine:
                 self._news.put((key, Update(key, [], True)))
 
         try:
-            async with self._slots:
-                await self.client.retried(attempt)
+            await self.client.retried(attempt)
         except Exception as error:  # `step` raises it in the caller's thread
             self._news.put((key, error))
 

@@ -67,7 +67,8 @@ def grader_version(task: Any) -> int | None:
 def means_record(name: str, rows: Sequence[Mapping[str, Any]]) -> dict[str, float]:
     """Over a task's sample rows, for readers that have the results file alone."""
     means = {key: fmean(row[key] for row in rows) for key in ("prompt_tokens", *_AVERAGED)}
-    if means["cut_off"] > 0.5:
+    # Our graders tell whether an answer that was cut off had given its result by then.
+    if fmean(row["cut_off"] * row.get("no_answer", 1) for row in rows) > 0.5:
         say_once(
             f"{name}: most answers ran out of max_gen_toks and were scored as they stood, so the accuracy may be too "
             "low. Raise max_gen_toks, or set an answer_prefix."

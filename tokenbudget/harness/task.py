@@ -13,6 +13,7 @@ from tokenbudget.harness.dataset_rows import AS_WRITTEN, lost_cells
 from tokenbudget.harness.evaluation import need_chat_template
 from tokenbudget.harness.own_questions import questions_of, with_defaults
 from tokenbudget.harness.records import trace_fields
+from tokenbudget.harness.thinker import say_once
 
 METRICS = ("acc", "no_answer", "cut_off", "thinking_tokens", "answer_tokens")
 
@@ -89,6 +90,8 @@ class BudgetTask(ConfigurableTask):
 
     def verdicts(self, doc: dict[str, Any], replies: list[str]) -> dict[str, float]:
         grades = [self.grade(doc, reply) for reply in replies]
+        if any(verdict.undecided for verdict in grades):
+            say_once(f"{self.config.task}: an answer took too long to compare with the gold one, and counts as none.")
         return {
             "acc": fmean(verdict.correct for verdict in grades),
             "no_answer": fmean(verdict.answer is None for verdict in grades),
