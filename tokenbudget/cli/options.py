@@ -133,6 +133,7 @@ def planned(
     options = {key: value for key, value in locals().items() if key != "curves" and value is not None}
     from tokenbudget import solve
     from tokenbudget.cli.output import warn
+    from tokenbudget.planning.plan import parse_mix
 
     if alpha is not None and (max_latency, max_p95) != (None, None):
         warn([f"--max-{'p95' if max_latency is None else 'latency'} sets α by itself, so --alpha is not used."])
@@ -148,11 +149,3 @@ def _parse_where(conditions: list[str] | None) -> dict[str, str] | None:
     if len(where) < len(pairs):
         raise TokenBudgetError("Give --where as COLUMN=VALUE, such as arm=control, and name each column once.")
     return where or None
-
-
-def parse_mix(text: str) -> dict[str, str]:
-    pairs = [part.rpartition("=") for part in text.split(",")]
-    mix = {name.strip(): weight.strip() for name, _, weight in pairs}
-    if "" in mix or len(mix) < len(pairs):
-        raise TokenBudgetError(f"--mix is {text!r}. Name each task once with its weight, as in gsm8k=3,bbh=1.")
-    return mix

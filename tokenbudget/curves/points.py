@@ -33,8 +33,9 @@ def measured_points(
 
 
 def mean_of(rows: pd.DataFrame, column: str) -> float | None:
-    known = rows[rows[column].notna()]
-    return float(np.average(known[column], weights=known["trials"])) if len(known) else None
+    values, trials = rows[column].to_numpy(), rows["trials"].to_numpy()
+    known = ~np.isnan(values)
+    return float(np.average(values[known], weights=trials[known])) if known.any() else None
 
 
 def _thinking_error(rows: pd.DataFrame) -> float | None:

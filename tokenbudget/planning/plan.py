@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from tokenbudget.basics.bundled import EXAMPLE_PROFILE
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count, Positive, Real, Strict
@@ -36,6 +37,14 @@ def _read_profile(given: Any) -> Any:
 def _absolute(given: Any) -> Any:
     """So that a stored plan finds its trace from any folder."""
     return str(Path(given).expanduser().absolute()) if isinstance(given, str | PathLike) else given
+
+
+def parse_mix(text: str) -> dict[str, str]:
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    mix = {name.strip(): weight.strip() for name, _, weight in pairs}
+    if "" in mix or len(mix) < len(pairs):
+        raise TokenBudgetError(f"--mix is {text!r}. Name each task once with its weight, as in gsm8k=3,bbh=1.")
+    return mix
 
 
 class Options(Strict):

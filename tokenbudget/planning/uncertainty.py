@@ -64,6 +64,12 @@ class Doubt:
         return np.sum([menu[:, pick] for menu, pick in zip(self.drawn, self.picks, strict=True)], axis=0)
 
 
+def goal_near(formula: ByFormula, choice: Choice, target: Target, is_simulated: bool) -> Goal:
+    """The formula's goal that the choice answers. A simulated one spends some latency, and is best within that."""
+    limit_s = formula.performance(choice.budgets, choice.alpha).mean_system_time_s * (1 + 1e-9)
+    return formula.goal(Target(choice.alpha, limit_s if is_simulated else target.mean_s))
+
+
 def uncertainty(
     formula: ByFormula, choice: Choice, target: Target, performance: Performance, trial: Trial | None
 ) -> Uncertainty:
@@ -75,7 +81,7 @@ def uncertainty(
     if not pilot.count:
         return Uncertainty()
     by_formula_s = formula.performance(choice.budgets, choice.alpha).mean_system_time_s
-    goal = formula.goal(target if trial is None else Target(choice.alpha, by_formula_s * (1 + 1e-9)))
+    goal = goal_near(formula, choice, target, is_simulated=trial is not None)
     unstable = float(np.mean(goal.server.load * pilot.totals[:, 1] >= 1))
     warnings = list(_ties(pilot, goal))
     if unstable > UNSTABLE_SHARE:

@@ -1,0 +1,1 @@
+"""What a sweep should measure next, given the plan that it is for."""

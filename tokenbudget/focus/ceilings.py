@@ -1,0 +1,41 @@
+"""The largest budget that could pay, whatever the shape of the accuracy curve."""
+
+import numpy as np
+
+from tokenbudget.planning.bases import Basis
+from tokenbudget.planning.by_formula import ByFormula
+from tokenbudget.queueing.demand import Demand
+
+SAFETY = 0.9  # on costs that are extrapolated from short thoughts
+TAIL = 0.05
+
+
+def ceiling(basis: Basis, task: int, largest: int) -> int:
+    """A budget buys at most the accuracy that is missing, and costs at least what it adds to the fastest plan."""
+    options, response = basis.options, basis.responses[task]
+    budgets = np.unique(np.geomspace(response.smallest + 1, largest + 1, 400).round() - 1)
+    fastest = [ByFormula(basis).contributions(other, each) for other, each in enumerate(_fastest(basis))]
+    others = np.sum(fastest, axis=0)[0] - fastest[task][0]
+    demand = basis.demand(task, budgets)
+    extra = ByFormula(basis).contributions(task, demand) - fastest[task]
+    totals = others + fastest[task] + SAFETY * extra
+    seconds = basis.replica.queue.system_time(totals[:, 1], totals[:, 2])
+    if basis.trace:  # its arrivals may be more even than Poisson's, so only the request's own time is certain
+        seconds = np.where(np.isfinite(seconds), SAFETY * basis.share[task] * demand.service_s, np.inf)
+    pays = np.isfinite(seconds) & (demand.prompt_tokens + demand.output_tokens.max(1) < basis.replica.largest_request)
+    if options.max_latency:
+        pays &= seconds <= options.max_latency
+    if options.max_p95:
+        reach_it = (
+            1.0 if demand.thought_lengths is None else np.mean(demand.thought_lengths >= budgets[:, None], axis=1)
+        )
+        pays &= (SAFETY * demand.service_s <= options.max_p95) | (basis.share[task] * reach_it <= TAIL)
+    if not options.target.has_limit:
+        point = response.curve.points[0]
+        sure = max(0.0, (point.accuracy or 0) - 1.5 / np.sqrt(point.trials or 1))
+        pays &= seconds <= seconds[0] + options.alpha * basis.share[task] * (1 - sure)
+    return int(budgets[min(np.flatnonzero(pays).max(initial=0) + 1, len(budgets) - 1)])
+
+
+def _fastest(basis: Basis) -> list[Demand]:
+    return basis.demands(np.array([each.smallest for each in basis.responses], dtype=float))
