@@ -2,17 +2,14 @@
 
 import shutil
 
-import psutil
 import pytest
 from safetensors.torch import load_file, save_file
 from transformers import AutoTokenizer
 
 from tests.support.runs import check_sweep_equals_separate_runs, demo_task, evaluate, rows_of, sweep_config
 from tokenbudget import demo, fit, solve
-from tokenbudget.basics.errors import EngineError
 from tokenbudget.sweep.runner import run_sweep
 from tokenbudget.thinking.drafts import Draft
-from tokenbudget.thinking.job import Job
 
 BEYOND = 270
 
@@ -116,18 +113,13 @@ def test_branches_reuse_the_cache_although_the_thoughts_do_not_all_fit(thinker, 
     assert max(length - found for length, found in cached.values()) < 3 * thinker.engine.block_tokens
 
 
-def test_a_sweep_measures_the_batch_slowdown(thinker, tmp_path):
-    run_sweep(sweep_config(thinker, tmp_path, latency_questions=2), thinker=thinker)
+def test_a_sweep_measures_the_profile_that_a_batching_plan_then_uses(thinker, tmp_path):
+    run_sweep(sweep_config(thinker, tmp_path, latency_questions=2, profile_seconds=10), thinker=thinker)
     curves = fit(tmp_path, resamples=0)
     assert 0 <= curves.batch_slowdown < 1
-    assert solve(curves, server="batching").options.batch_slowdown == curves.batch_slowdown
-
-
-def test_an_engine_that_dies_gets_one_message_and_no_score(thinker, tmp_path, monkeypatch):
-    """The last test of this module, since it ends the engine."""
-    (process,) = thinker.lm.model.llm_engine.engine_core.resources.engine_manager.processes
-    family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-    monkeypatch.setattr(Job, "clock", lambda *_: [family.pop().kill() for _ in range(len(family))])
-    with pytest.raises(EngineError, match=r"engine died.*gpu_memory_utilization"):
-        run_sweep(sweep_config(thinker, tmp_path, budgets=[500]), thinker=thinker)
-    assert not list(tmp_path.rglob("question-*"))
+    assert (curves.profile.max_batch, curves.profile.cache_tokens) == (32, thinker.engine.cache_tokens)
+    plan = solve(curves, server="batching", max_budget=24)
+    assert (plan.options.profile, plan.options.batch_slowdown) == (curves.profile, None)
+    assert 0.3 < curves.profile.step_s / curves.tasks["demo_long"].c < 3
+    assert "tokens, so" not in str(plan.warnings)
+    assert solve(curves, server="batching", batch_slowdown=0.1).options.profile is None

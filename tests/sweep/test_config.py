@@ -48,7 +48,7 @@ def test_each_form_gives_the_clean_result(read, content):
         (CLEAN + "budgets: [1]", "budgets is given twice"),
         (CLEAN + "questions: 0", "questions is 0"),
         (CLEAN + "gen_kwargs: {thinking_budget: 5}", "top level"),
-        (CLEAN + "format: 2", "Upgrade tokenbudget"),
+        (CLEAN + "format: 99", "Upgrade tokenbudget"),
         (CLEAN.replace("1024", "1,024"), "thousands separator"),
         (CLEAN.replace("32", "-32"), "is -32"),
         (CLEAN.replace("32", "3.5"), "is 3.5"),

@@ -43,7 +43,7 @@ def test_each_format_has_a_fixture():
     assert json.loads(next(newest.rglob("header.jsonl")).read_text())["format"] == journal.FORMAT
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_a_stored_sweep_resumes_with_a_budget_added_and_the_cache_advice_taken(stored, number):
     config = stored(number, **MORE)
     before = swept_rows(config.output)
@@ -56,13 +56,13 @@ def test_a_stored_sweep_resumes_with_a_budget_added_and_the_cache_advice_taken(s
     assert (len(after), found.warnings, found.provenance.markers) == (8, (), ("<think>", "</think>"))
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_stored_answers_are_graded_again_without_the_model(stored, monkeypatch, number):
     config = stored(number)
     unit = next(config.output.rglob("question-000001-*"))
     edit(unit, '"acc": 1.0, "no_answer": 0.0', '"acc": 0.0, "no_answer": 1.0')
     monkeypatch.setattr(grading, "VERSION", grading.VERSION + 1)
-    monkeypatch.delattr("tokenbudget.sweep.runner.load_thinker")
+    monkeypatch.delattr("tokenbudget.sweep.bench.load_thinker")
     run_sweep(config)
     assert '"acc": 0.0' not in unit.read_text()
     assert load(config.output).scores["correct"].tolist() == [1] * 6

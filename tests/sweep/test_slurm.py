@@ -32,7 +32,13 @@ def config(tmp_path):
         "repeats": 1,
         "latency_questions": 2,
         "output": str(folder / "out put"),
-        "slurm": {"gpu_type": "a100", "time": "10", "concurrency": 2, "setup": "export OMP_NUM_THREADS=1"},
+        "slurm": {
+            "gpu_type": "a100",
+            "time": "10",
+            "concurrency": 2,
+            "options": ["--comment=mine", "--gres-flags=disable-binding"],
+            "setup": "export OMP_NUM_THREADS=1",
+        },
         "report": {"arrival_rate": 2, "alpha": 0.5, "resamples": 50},
     }
     (folder / "sweep.yaml").write_text(yaml.safe_dump(settings))
@@ -99,5 +105,6 @@ def test_an_array_survives_a_kill_and_a_cancel_and_gives_its_report(slurm, cli, 
     plan = plan_when_idle()
     assert not any("incomplete" in warning for warning in plan["warnings"])
     assert (plan["options"]["arrival_rate"], len(swept_rows(output))) == (2, 180)
+    assert re.findall("--comment|--gres", (output / "slurm/report.sbatch").read_text()) == ["--comment"]
     assert "3 of 3 shards are done" in cli("status", config).stdout
     assert (output / "report/report.html").stat().st_size > 10_000

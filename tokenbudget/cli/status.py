@@ -2,24 +2,27 @@ import json
 from dataclasses import asdict
 
 from tokenbudget.cli.options import ConfigFile, Json
-from tokenbudget.cli.output import say_progress
+from tokenbudget.cli.output import say, say_progress
 
 
 def status(config: ConfigFile, as_json: Json = False) -> None:
     """Show what a sweep has done and what is missing."""
-    from tokenbudget.sweep import manifest, progress
+    from tokenbudget.sweep import focusing, manifest, progress
     from tokenbudget.sweep.config import read_config
     from tokenbudget.sweep.shards import lay_out
 
     settings = read_config(config)
     shards = lay_out(settings)
     manifest.check(settings, shards)
-    found = progress.survey(shards)
+    found, state = (
+        progress.survey(shards),
+        focusing.current_state(settings, shards) if settings.focus is not None else None,
+    )
     if as_json:
-        print(
-            json.dumps(
-                {"complete": all(each.state == "done" for each in found), "shards": list(map(asdict, found))}, indent=2
-            )
-        )
-    else:
+        record = {"complete": not progress.jobs_needed(settings, shards), "shards": list(map(asdict, found))}
+        print(json.dumps(record | ({"focus": state.model_dump()} if state else {}), indent=2))
+    elif settings.focus is None:
         say_progress(found)
+    else:
+        spent = sum(shard.journal.tokens_generated() for shard in shards)
+        say(state.describe() if state else "No round has run under this focus.", f"{spent:,} tokens are stored.")

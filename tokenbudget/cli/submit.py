@@ -2,8 +2,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from tokenbudget.cli.options import ConfigFile, parse_mix
+from tokenbudget.cli.options import ConfigFile
 from tokenbudget.cli.output import say, warn
+from tokenbudget.cli.sweep import ProfileFile, estimate
 
 
 def submit(
@@ -15,6 +16,7 @@ def submit(
     gpu_type: str | None = None,
     time: Annotated[str | None, Option(help="Each shard's time limit.")] = None,
     concurrency: Annotated[int | None, Option(help="The most shards at once.")] = None,
+    profile: ProfileFile = None,
     only_print: Annotated[
         bool, Option("--print", "--dry-run", help="Print the array's script, and submit nothing.")
     ] = False,
@@ -22,7 +24,7 @@ def submit(
     """Submit a sweep's missing shards as a SLURM array, and a report after it."""
     from tokenbudget.basics.validation import validate
     from tokenbudget.harness.preview import ModelUnavailableError
-    from tokenbudget.sweep import manifest, runner
+    from tokenbudget.sweep import manifest, progress, runner
     from tokenbudget.sweep.config import Slurm, read_config
     from tokenbudget.sweep.shards import lay_out
     from tokenbudget.sweep.slurm import Submission
@@ -31,23 +33,25 @@ def submit(
     flags = {"partition": partition, "account": account, "gpu_type": gpu_type, "time": time, "concurrency": concurrency}
     slurm = settings.slurm.model_dump() | {key: value for key, value in flags.items() if value is not None}
     settings = settings.model_copy(update={"slurm": validate(Slurm, slurm, "options")})
-    _check_report_options(settings.report)
+    _check_report_options(settings.report_options)
     shards = lay_out(settings)
     manifest.check(settings, shards)
-    missing = [shard for shard in shards if shard.missing()]
+    missing = [shards[index] for index in progress.jobs_needed(settings, shards)]
     submission = Submission(settings, [shard.index for shard in missing])
     if only_print:
         print(submission.array_script(config.absolute()) if missing else submission.report_script(), end="")
         return
     try:
         if missing:
-            runner.check_context(settings, missing)
+            longest, _ = runner.check_context(settings, shards)
+            warn(estimate(settings, shards, profile, longest)[1])
     except ModelUnavailableError as error:  # the compute nodes may well have it
         warn([f"The context length is not checked before the jobs start. {error}"])
     manifest.register(settings, shards)
     array, report = submission.submit()
+    what = f"{len(missing)} of {len(shards)} shards" if settings.focus is None else "the focused sweep"
     say(
-        f"Submitted {len(missing)} of {len(shards)} shards as job {array}." if array else "Every shard is done.",
+        f"Submitted {what} as job {array}." if array else "Every shard is done.",
         f"Job {report} will write {settings.output / 'report' / 'report.html'}. Logs are in {submission.folder}.",
     )
 
@@ -55,10 +59,10 @@ def submit(
 def _check_report_options(options: dict[str, Any]) -> None:
     """Now, and not hours later when the report job starts."""
     from tokenbudget.basics.validation import validate
-    from tokenbudget.planning import Options
+    from tokenbudget.planning.plan import Options, parse_mix
 
-    others = ("device", "metric", "resamples", "queries", "seed", "vary")
-    planning = {key.replace("-", "_"): value for key, value in options.items() if key not in others}
+    others = ("device", "metric", "trials", "where", "pool", "resamples", "queries", "seed", "vary")
+    planning = {key: value for key, value in options.items() if key not in others}
     if isinstance(planning.get("mix"), str):
         planning["mix"] = parse_mix(planning["mix"])
     validate(Options, planning, "report")

@@ -3,25 +3,37 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from tokenbudget.cli.options import ConfigFile
-from tokenbudget.cli.output import say, say_progress
+from tokenbudget.cli.output import say, say_progress, warn
+
+if TYPE_CHECKING:
+    from tokenbudget.sweep.config import Config
+    from tokenbudget.sweep.shards import Shard
+
+ProfileFile = Annotated[
+    Path | None, Option(metavar="FILE", help="The GPU's profile, to estimate the hours. Default: an A100's.")
+]
 
 
 def sweep(
     config: ConfigFile,
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Check the configuration and the context, and print the work.")
+        bool, Option("--dry-run", help="Check the configuration and the context, and estimate the work.")
     ] = False,
-    shard: Annotated[int | None, Option(help="Run this shard alone.")] = None,
+    profile: ProfileFile = None,
+    shard: Annotated[int | None, Option(help="Run this shard alone. Shard 0 also times every task.")] = None,
+    retime: Annotated[bool, Option("--retime", help="Time the sweep again on this device; keep its answers.")] = False,
 ) -> None:
-    """Measure a grid of budgets here. Run again, it resumes."""
+    """Measure a grid of budgets here, or only what its `focus` needs. Run again, it resumes."""
     from tokenbudget.sweep import manifest, progress, runner
     from tokenbudget.sweep.config import read_config
     from tokenbudget.sweep.shards import lay_out
+    from tokenbudget.sweep.slurm import as_flags
 
     settings = read_config(config)
     if dry_run:
@@ -30,14 +42,29 @@ def sweep(
         longest, context = runner.check_context(settings, shards)
         say_progress(progress.survey(shards))
         say(f"Every question fits the context of {context:,} tokens; the longest prompt has {longest:,}.")
+        hours, warnings = estimate(settings, shards, profile, longest)
+        say(hours + " That is for the whole grid, of which the focus measures a part." * (settings.focus is not None))
+        warn(warnings)
         return
     with engine_logs_on_stderr():
-        shards = runner.run_sweep(settings, shard)
-    folder = shlex.quote(str(settings.output))
-    say(
-        f"{sum(each.answers for each in shards):,} answers are in {folder}. Next: "
-        f"tokenbudget report {folder} --output DIR"
-    )
+        shards = runner.run_sweep(settings, shard, retime=retime)
+    answers = sum(len(budgets) for each in shards for budgets in each.journal.answered_budgets().values())
+    report = shlex.join(["tokenbudget", "report", str(settings.output), *as_flags(settings.report_options)])
+    say(f"{answers:,} answers are in {shlex.quote(str(settings.output))}. Next: {report} --output DIR")
+
+
+def estimate(config: "Config", shards: "list[Shard]", path: Path | None, prompt_tokens: int) -> tuple[str, list[str]]:
+    """A sentence, and warnings of shards that would outlast their time limit."""
+    from tokenbudget.basics.bundled import EXAMPLE_PROFILE
+    from tokenbudget.queueing.profile import Profile
+    from tokenbudget.sweep.estimate import overruns, shard_hours
+
+    own = (shards[0].journal.batching() or {}).get("profile")
+    profile = Profile(**own) if own and not path else Profile.read(path or EXAMPLE_PROFILE)
+    hours = shard_hours(config, shards, profile, prompt_tokens)
+    by = str(path) if path else "the sweep's own profile" if own else "the example profile, of an 8B model on an A100"
+    sentence = f"By {by}, that takes up to {sum(hours):.3g} GPU hours, and {max(hours):.2g} for the longest shard."
+    return sentence, overruns(config, shards, hours)
 
 
 @contextmanager

@@ -67,7 +67,7 @@ def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
     if data.provenance.kind == "measured" and (given := [name for name, task in tasks.items() if not task.points]):
         warnings.append(f"{', '.join(given[:10])}: taken from given parameters, not from these measurements.")
     unfitted = {name: reason for name, reason in unfitted.items() if data.weights.get(name) != 0}
-    return Curves(tasks, data.batch_slowdown, data.provenance, tuple(warnings), unfitted=unfitted)
+    return Curves(tasks, data.batch_slowdown, data.provenance, tuple(warnings), data.profile, data.focus, unfitted)
 
 
 class _TaskFit:

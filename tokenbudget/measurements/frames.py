@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from tokenbudget.basics.provenance import Provenance
+from tokenbudget.queueing.profile import Profile
 
 # `question` is NaN in a row that sums over many. MEANS are over a row's trials.
 MEANS = ["thinking_tokens", "no_answer", "cut_off", "prompt_tokens", "answer_tokens"]
@@ -46,3 +47,5 @@ class Measurements:
     batch_slowdown: float | None = None
     provenance: Provenance = field(default_factory=Provenance)
     warnings: tuple[str, ...] = ()
+    profile: Profile | None = None
+    focus: Mapping[str, Any] | None = None  # the options of `solve` that a focused sweep measured for

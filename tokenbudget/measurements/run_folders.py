@@ -4,20 +4,32 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.provenance import merge
+from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.text import read_text
-from tokenbudget.basics.validation import suggest
+from tokenbudget.basics.validation import suggest, validate
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, UnusableError, frame
 from tokenbudget.measurements.pooling import poolable
 from tokenbudget.measurements.runs import STAMP, Run, read_results
 from tokenbudget.measurements.samples import read_samples
+from tokenbudget.queueing.profile import Profile
 
 MOST_FILES = 200_000
+FOCUS_FILE = "focus.json"
+
+
+class _Focused(Stored):
+    """What a reader needs of that file."""
+
+    format: int = 1
+    options: dict[str, Any]
+    stopped: str | None
 
 
 def read_harness(sources: Sequence[Path], metric: str | None, device: str | None) -> Measurements:
@@ -49,18 +61,30 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         (
             {"task": run.task, "budget": run.budget, "question": each["doc_id"]} | each
             for run in runs
-            for each in run.timings
+            for each in [*(run.earlier_timings if device else ()), *run.timings]
         ),
         TIMINGS,
     ).drop_duplicates(["task", "budget", "question", "device"], keep="last")
-    batchings = [run.batching for run in runs if run.batching and _is_on(run.batching["device"], device)]
+    earlier = [each for run in runs if device for each in run.record.get("earlier_batchings", ())]
+    batchings = [
+        each for each in (*earlier, *(run.batching for run in runs)) if each and _is_on(each["device"], device)
+    ]
+    profile = batchings[-1].get("profile") if batchings else None
     return Measurements(
         scores,
         timings[[_is_on(name, device) for name in timings["device"]]] if len(timings) else timings,
         batch_slowdown=batchings[-1]["slowdown"] if batchings else None,
         provenance=provenance,
         warnings=tuple(warnings),
+        profile=profile and validate(Profile, profile, "the sweep's profile"),
+        focus=next((state["options"] for state in map(_focus_of, manifests) if state), None),
     )
+
+
+def _focus_of(manifest: Path) -> dict[str, Any] | None:
+    if not (path := manifest.with_name(FOCUS_FILE)).exists():
+        return None
+    return read_stored(_Focused, path, "the state of a focused sweep").model_dump()
 
 
 def _is_on(name: str, wanted: str | None) -> bool:
@@ -118,6 +142,11 @@ def _scores(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
 
 
 def _shortfall(manifest: Path, runs: list[Run]) -> list[str]:
+    if focused := _focus_of(manifest):
+        why = {None: "is incomplete: it has rounds left. Run or submit it again"}.get(focused["stopped"]) or (
+            f"stopped at {focused['stopped']}, so its plan is less sure than it aimed for"
+        )
+        return [f"The sweep in {manifest.parent} {why}."] * (focused["stopped"] not in ("tolerance", "questions"))
     answers: Counter[tuple[str, int]] = Counter()
     timings: Counter[tuple[str, int]] = Counter()
     for run in (run for run in runs if manifest.parent in run.path.parents):

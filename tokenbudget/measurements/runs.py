@@ -36,6 +36,7 @@ class Run:
     provenance: Provenance
     timings: list[dict[str, Any]] = field(default_factory=list)
     batching: Mapping[str, Any] | None = None
+    earlier_timings: list[dict[str, Any]] = field(default_factory=list)  # from before a sweep was timed again
     record: Mapping[str, Any] = field(default_factory=dict)  # our own of the model; empty in other people's runs
 
     @property
@@ -118,6 +119,7 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
         | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")},
         "record": record,
         "timings": task["timings"],
+        "earlier_timings": task.get("earlier_timings", []),
         "batching": record.get("batching"),
         "provenance": Provenance(
             demo=record["demo"],

@@ -69,6 +69,8 @@ def load(
             next((part.batch_slowdown for part in parts.values() if part.batch_slowdown is not None), None),
             replace(provenance, sources=tuple(map(str, sources)), device=_device(timings, device, warnings)),
             tuple(warnings),
+            next((part.profile for part in parts.values() if part.profile), None),
+            next((part.focus for part in parts.values() if part.focus is not None), None),
         )
     )
 

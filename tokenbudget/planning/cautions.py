@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
+from tokenbudget.basics.validation import validate
 from tokenbudget.curves import TaskCurve
 from tokenbudget.curves.responses import Response
 from tokenbudget.planning.bases import ANSWER_TOKENS, PROMPT_TOKENS, Basis, Choice
+from tokenbudget.planning.plan import Options
 from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.problem import Performance
 from tokenbudget.queueing.servers import Batching, Formula
@@ -41,6 +43,29 @@ def cautions_for(
     if target.has_limit and choice.alpha >= LARGEST_ALPHA:
         yield "The latency limit does not bind: no budget that is allowed adds accuracy. α and J mean nothing here."
     yield from _of_the_server(basis, demands, performance)
+    if basis.curves.focus is not None and (others := _outside_the_focus(basis, target)):
+        yield (
+            f"The sweep was focused on another plan ({'; '.join(others)}), and measured little of what did not matter "
+            "to that one. Change its focus to these options and run it again; the finished work is kept."
+        )
+
+
+def _outside_the_focus(basis: Basis, target: Target) -> list[str]:
+    asked, focus = basis.options, validate(Options, basis.curves.focus, "the sweep's focus")
+    ignored = {"basis", "method", "uniform", "follow_load", "min_accuracy"}
+    ignored |= {"alpha"} if target.has_limit else set()
+    ignored |= {"max_budget"} if asked.max_budget <= focus.max_budget else set()
+    # What the focus left to the data, the plan has filled in.
+    filled: dict[str, object] = {"profile": basis.curves.profile, "batch_slowdown": basis.curves.batch_slowdown}
+    filled |= {"arrival_rate": basis.trace.rate} if basis.trace and focus.arrivals else {}
+    ignored |= {
+        key for key, value in filled.items() if key not in focus.model_fields_set and getattr(asked, key) == value
+    }
+    return [
+        "another profile" if key == "profile" else f"{key} {getattr(focus, key)}, not {getattr(asked, key)}"
+        for key in Options.model_fields
+        if key not in ignored and getattr(focus, key) != getattr(asked, key)
+    ]
 
 
 def _at_the_edge(response: Response, demand: Demand, max_budget: int) -> Iterator[str]:

@@ -47,7 +47,7 @@ def profile(server: Profile) -> str:
     parts = [f"steps from {1000 * (server.step_s + server.request_s):.3g} ms"]
     parts += [f"batches up to {server.max_batch}"] if server.max_batch else []
     parts += [f"a cache of {server.cache_tokens:,} tokens"] if server.cache_tokens else []
-    return ", ".join(parts) + (f" ({server.source.rstrip('.')})" if server.source else "")
+    return ", ".join(parts) + (f" ({server.source.partition(': ')[0].rstrip('.')})" if server.source else "")
 
 
 def server_state(plan: Plan) -> str | None:

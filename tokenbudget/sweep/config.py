@@ -9,10 +9,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, fie
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
 from tokenbudget.basics.stored import check_format
-from tokenbudget.basics.validation import Count, Positive, Strict, validate
+from tokenbudget.basics.validation import Count, Positive, Real, Strict, validate
 from tokenbudget.basics.yaml_reader import read_yaml
 from tokenbudget.engines.extras import SERVER
+from tokenbudget.focus.aim import Focus
 from tokenbudget.harness.enforcement import check_model_args
+from tokenbudget.profiles.probe import SECONDS
 
 _NUMBER_OR_FLAG = re.compile(r"(?i)\d+(\.\d+)?|true|false")
 _NAMING_KEY = re.compile("pretrained|revision|token$|device|^model$")
@@ -50,6 +52,7 @@ Line = Annotated[str, BeforeValidator(_one_line)]
 Arguments = Annotated[dict[str, Any], BeforeValidator(_as_mapping)]
 Grid = Annotated[tuple[Count, ...], Field(min_length=1), AfterValidator(lambda grid: tuple(sorted(set(grid))))]
 Folder = Annotated[Path, BeforeValidator(_one_line), AfterValidator(Path.expanduser)]
+SbatchOptions = tuple[Annotated[Line, Field(pattern=r"^--")], ...]
 
 
 class Slurm(Strict):
@@ -61,12 +64,14 @@ class Slurm(Strict):
     cpus: Positive | None = None
     memory: Line | None = None
     report_partition: Line | None = None  # the report needs no GPU
-    options: tuple[Annotated[Line, Field(pattern=r"^--")], ...] = ()  # more sbatch options for the shards
+    options: SbatchOptions = ()  # more sbatch options for the shards
+    report_memory: Line | None = None  # by default `memory`
+    report_options: SbatchOptions | None = None  # by default those of `options` that do not concern GPUs or nodes
     setup: str = ""  # shell lines that run first, such as `module load cuda`
 
 
 class Config(Strict):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     model: Annotated[Literal["vllm", "hf", "local-completions"], BeforeValidator(lambda name: str(name).lower())] = (
         "vllm"
     )
@@ -80,6 +85,8 @@ class Config(Strict):
     questions: Positive = 250
     repeats: Positive = 3
     latency_questions: Count = 5
+    profile_seconds: Annotated[Real, Field(ge=0)] = SECONDS  # on vLLM; 0 measures no profile
+    focus: dict[str, Any] | None = None  # as written; `aim` is the checked form
     gen_kwargs: Arguments = {}
     output: Folder
     seed: Count = 0
@@ -87,6 +94,35 @@ class Config(Strict):
     questions_per_shard: Positive = 50
     slurm: Slurm = Slurm()
     report: dict[str, Any] = {}  # options of `tokenbudget report`, for the job that follows the array
+
+    @property
+    def aim(self) -> Focus:
+        return validate(Focus, self.focus or {}, "focus")
+
+    @property
+    def report_options(self) -> dict[str, Any]:
+        """A focused sweep's report is for its focus, unless `report` says otherwise."""
+        focus = {key: value for key, value in (self.focus or {}).items() if key in self.aim.planning}
+        report = {key.replace("-", "_"): value for key, value in self.report.items()}
+        goals = {"alpha", "max_latency", "max_p95"}
+        return {key: value for key, value in focus.items() if key not in goals or not goals & report.keys()} | report
+
+    @field_validator("focus")
+    @classmethod
+    def _is_written_like_options(cls, focus: dict[str, Any] | None) -> dict[str, Any] | None:
+        if focus and isinstance(focus.get("profile"), dict):
+            raise ValueError("its profile is the name of a file")
+        return None if focus is None else {key.lower().replace("-", "_"): value for key, value in focus.items()}
+
+    @model_validator(mode="after")
+    def _can_focus(self) -> "Config":
+        if self.focus is None or (aim := self.aim).profile:
+            return self
+        if not self.latency_questions:
+            raise ValueError("a focus needs latency_questions above 0, or a profile")
+        if aim.server == "batching" and aim.batch_slowdown is None and self.model != "vllm":
+            raise ValueError("a focus on a batching server needs a profile, which only `model: vllm` measures")
+        return self
 
     @field_validator("model_args")
     @classmethod

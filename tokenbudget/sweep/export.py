@@ -16,8 +16,8 @@ from tokenbudget.sweep.shards import Shard
 
 def export(shard: Shard, stamp: str) -> None:
     journal = shard.journal
+    tally = journal.tally(journal.answered_budgets())  # first, so that a timing that comes meanwhile shows as new
     units, timings, header = list(journal.units()), journal.timings(), journal.header()
-    tally = journal.tally(journal.answered_budgets())
     if header is None:
         return
     files = {}
@@ -59,7 +59,7 @@ def _rows(shard: Shard, unit: Record, gen_kwargs: Record, timed: dict[int, Recor
 
 
 def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record], timings: list[Record]) -> Record:
-    name, model = shard.task.name, header["model"]
+    name, model, earlier = shard.task.name, header["model"], shard.journal.earlier()
     values: dict[tuple[str, str], dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         for metric in row["metrics"]:
@@ -80,6 +80,7 @@ def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record
         "doc_ids": doc_ids,
         "trials": trials,
         "timings": timings,
+        "earlier_timings": [each for each in earlier["timings"] if each["budget"] == gen_kwargs["thinking_budget"]],
         "means": means_record(name, rows),
     }
     config = header["task_config"]
@@ -103,5 +104,6 @@ def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record
         "model_name": model["model"],
         "model_source": model["engine"],
         "lm_eval_version": model["versions"]["lm_eval"],
-        "tokenbudget": model | {"batching": shard.journal.batching(), "tasks": {name: task}},
+        "tokenbudget": model
+        | {"batching": shard.journal.batching(), "earlier_batchings": earlier["batchings"], "tasks": {name: task}},
     }

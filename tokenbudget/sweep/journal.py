@@ -13,7 +13,7 @@ from tokenbudget.basics.files import write_text
 from tokenbudget.basics.stored import check_format
 
 logger = logging.getLogger(__name__)
-FORMAT = 2
+FORMAT = 3
 Record = dict[str, Any]
 
 
@@ -50,6 +50,7 @@ class Journal:
     def add_timings(self, doc_id: int, by_budget: Mapping[int, Record]) -> None:
         timings = self.timings()
         timings.setdefault(doc_id, {}).update(by_budget)
+        self.forget_export()
         self.save("timings", {"questions": timings})
 
     def forget_timings(self, budget: int) -> None:
@@ -57,6 +58,40 @@ class Journal:
             for by_budget in timings.values():
                 by_budget.pop(budget, None)
             self.save("timings", {"questions": timings})
+
+    def devices(self) -> set[str]:
+        records = [*(each for timed in self.timings().values() for each in timed.values()), self.batching()]
+        return {each["device"] for each in records if each}
+
+    def earlier(self) -> Record:
+        """What was timed before the sweep was timed again: `timings`, each with its budget, and `batchings`."""
+        return self._read_one("earlier") or {"timings": [], "batchings": []}
+
+    def set_timings_aside(self) -> None:
+        """They replace any that were set aside from the same device."""
+        if not (devices := self.devices()):
+            return
+        current = {
+            "timings": [each | {"budget": b} for timed in self.timings().values() for b, each in timed.items()],
+            "batchings": list(filter(None, [self.batching()])),
+        }
+        kept = {key: [each for each in self.earlier()[key] if each["device"] not in devices] for key in current}
+        self.save("earlier", {key: kept[key] + current[key] for key in current})
+        self.forget_export()
+        for name in ("timings", "batching"):
+            (self.folder / f"{name}.jsonl").unlink(missing_ok=True)
+
+    def tokens_generated(self) -> int:
+        """For the answers, and for the timings that are stored."""
+        total = sum(
+            max(each["thinking_tokens"] for each in timed.values()) for timed in self.timings().values() if timed
+        )
+        for unit in self.units():
+            rows = [filtered[0] for filtered in unit["answers"].values()]
+            total += max((row["thinking_tokens"] for row in rows), default=0) + sum(
+                row["answer_tokens"] for row in rows
+            )
+        return int(total)
 
     def batching(self) -> Record | None:
         return self._read_one("batching")

@@ -1,6 +1,6 @@
-"""What one shard asks of the engine: answers, timings and batch step times, each saved as it finishes."""
+"""What one shard asks of the engine: answers and timings, each saved as it finishes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -9,11 +9,11 @@ from tokenbudget.basics.provenance import without_neutral_penalties
 from tokenbudget.harness.records import model_record, settings_record, timing_record, trace_fields
 from tokenbudget.harness.thinker import Thinker, doc_hash
 from tokenbudget.sweep.journal import Record
-from tokenbudget.sweep.shards import Missing, Shard
+from tokenbudget.sweep.shards import Shard
 from tokenbudget.thinking.drafts import ThoughtState
+from tokenbudget.thinking.engine import Engine
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.scheduler import run_jobs
-from tokenbudget.thinking.timing import batch_slowdown, time_steps
 
 Advance = Callable[[int], object]
 
@@ -26,12 +26,12 @@ class ShardMeasurer:
     def _request(self, doc_id: int) -> Any:
         return self.shard.task.request(doc_id, self.thinker.chat_template)
 
-    def _job(self, doc_id: int, budgets: tuple[int, ...]) -> Job:
+    def job(self, doc_id: int, budgets: tuple[int, ...]) -> Job:
         return self.thinker.job(self._request(doc_id), self.shard.settings, budgets, repeat=0)
 
     def check_fits(self) -> None:
         for doc_id in self.shard.doc_ids:
-            self._job(doc_id, self.shard.budgets)
+            self.job(doc_id, self.shard.budgets)
 
     def save_header(self) -> None:
         settings = self.shard.settings
@@ -47,20 +47,18 @@ class ShardMeasurer:
         }
         self.shard.journal.save("header", header)
 
-    def answer(self, missing: Missing, advance: Advance) -> None:
-        in_flight: dict[Job, tuple[Any, int, Record]] = {}
+    def resume(self, unit: tuple[int, int], budgets: tuple[int, ...]) -> tuple[Job, Any, int, Record]:
+        """The job, and what else `save` takes."""
+        request, repeat = self._request(unit[0]), unit[1]
+        answers, state = self._earlier_work(request, repeat)
+        return self.thinker.job(request, self.shard.settings, budgets, repeat, state), request, repeat, answers
 
-        def jobs() -> Iterator[Job]:
-            for (doc_id, repeat), budgets in missing.answers.items():
-                request = self._request(doc_id)
-                answers, state = self._earlier_work(request, repeat)
-                job = self.thinker.job(request, self.shard.settings, budgets, repeat, state)
-                in_flight[job] = request, repeat, answers
-                yield job
-
-        for job in run_jobs(self.thinker.engine, jobs()):
-            self._save(job, *in_flight.pop(job))
-            advance(self.shard.tokens(job.budgets))
+    def tokens_to_add(self, unit: tuple[int, int], budgets: tuple[int, ...]) -> int:
+        """At most, given what is stored of the thought."""
+        thought = (self.shard.journal.read_unit(*unit) or [{}, {"ids": [], "closed": False}])[1]
+        return self.shard.tokens(budgets) - (
+            max(budgets) if thought["closed"] else min(max(budgets), len(thought["ids"]))
+        )
 
     def _earlier_work(self, request: Any, repeat: int) -> tuple[Record, ThoughtState | None]:
         """New budgets branch from the stored thought, or carry it on."""
@@ -73,7 +71,7 @@ class ShardMeasurer:
             )
         return unit[0]["answers"], ThoughtState(unit[1]["ids"], unit[1]["closed"], unit[1]["early_closes"])
 
-    def _save(self, job: Job, request: Any, repeat: int, answers: Record) -> None:
+    def save(self, job: Job, request: Any, repeat: int, answers: Record) -> None:
         text = job.vocabulary.decode(job.state.ids)
         for budget in job.budgets:
             reply = job.reply(budget)
@@ -90,17 +88,27 @@ class ShardMeasurer:
         }
         self.shard.journal.save_unit(unit, {"thought": text} | asdict(job.state))
 
-    def time(self, missing: Missing, advance: Advance) -> None:
-        engine = self.thinker.engine
-        jobs = (self._job(doc_id, budgets) for doc_id, budgets in missing.timings.items())
-        for doc_id, job in zip(missing.timings, self.thinker.time(jobs), strict=True):
-            timings = {
-                budget: timing_record(doc_id, job.reply(budget, timed=True), self.thinker) for budget in job.budgets
-            }
-            self.shard.journal.add_timings(doc_id, timings)
-            advance(self.shard.tokens(job.budgets))
-        if missing.batching:
-            steps = time_steps(engine, self._job(self.shard.doc_ids[0], (0,)))
-            self.shard.journal.save(
-                "batching", {"slowdown": batch_slowdown(steps), "step_times_s": steps, "device": engine.device}
-            )
+    def time(self, doc_id: int, budgets: tuple[int, ...]) -> None:
+        if self.shard.journal.header() is None:
+            self.save_header()
+        (job,) = self.thinker.time([self.job(doc_id, budgets)])
+        timings = {budget: timing_record(doc_id, job.reply(budget, timed=True), self.thinker) for budget in budgets}
+        self.shard.journal.add_timings(doc_id, timings)
+
+
+Unit = tuple[ShardMeasurer, tuple[int, int], tuple[int, ...]]  # a question and repeat, and the budgets that it lacks
+
+
+def answer(engine: Engine, units: Iterable[Unit], advance: Advance) -> None:
+    in_flight: dict[Job, tuple[ShardMeasurer, tuple[Job, Any, int, Record]]] = {}
+
+    def jobs() -> Iterator[Job]:
+        for measurer, unit, budgets in units:
+            resumed = measurer.resume(unit, budgets)
+            in_flight[resumed[0]] = measurer, resumed
+            yield resumed[0]
+
+    for job in run_jobs(engine, jobs()):
+        measurer, resumed = in_flight.pop(job)
+        measurer.save(*resumed)
+        advance(measurer.shard.tokens(job.budgets))

@@ -3,7 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from tokenbudget.sweep import focusing
+from tokenbudget.sweep.config import Config
+from tokenbudget.sweep.refreshing import is_outdated
 from tokenbudget.sweep.shards import Shard
+from tokenbudget.sweep.timing_pass import lacks_timings
 
 
 @dataclass(frozen=True)
@@ -37,3 +41,12 @@ def survey(shards: Sequence[Shard]) -> list[Progress]:
             )
         )
     return found
+
+
+def jobs_needed(config: Config, shards: Sequence[Shard]) -> list[int]:
+    """The shards to run. Shard 0 times every task, and runs the whole of a focused sweep."""
+    if config.focus is not None:
+        return [] if (state := focusing.current_state(config, shards)) and state.stopped else [0]
+    missing = [shard.missing() for shard in shards]
+    needed = {index for index, each in enumerate(missing) if each.answers or each.export or is_outdated(shards[index])}
+    return sorted(needed | ({0} if lacks_timings(shards) else set()))

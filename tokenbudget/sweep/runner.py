@@ -1,97 +1,82 @@
-"""Runs the shards that are missing, on one engine."""
+"""Runs what a sweep lacks, on one engine."""
 
 import logging
 import sys
 from collections.abc import Callable, Sequence
 
-from tqdm import tqdm
-
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked
-from tokenbudget.harness.loading import load_thinker
 from tokenbudget.harness.preview import Preview
-from tokenbudget.harness.records import model_record
 from tokenbudget.harness.thinker import Thinker, harness_seed
-from tokenbudget.sweep import manifest
+from tokenbudget.sweep import focusing
+from tokenbudget.sweep.bench import Bench, progress_bar
 from tokenbudget.sweep.config import Config
-from tokenbudget.sweep.export import export
-from tokenbudget.sweep.measuring import Advance, ShardMeasurer
+from tokenbudget.sweep.measuring import answer
 from tokenbudget.sweep.refreshing import refresh
-from tokenbudget.sweep.shards import Missing, Shard, lay_out
+from tokenbudget.sweep.shards import Shard, lay_out
+from tokenbudget.sweep.timing_pass import time_all
 
 logger = logging.getLogger(__name__)
 
 
-def run_sweep(config: Config, only: int | None = None, thinker: Thinker | None = None) -> list[Shard]:
-    """Measure what the output folder lacks, in all shards or in the one numbered `only`."""
+def _on_stderr(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def run_sweep(
+    config: Config,
+    only: int | None = None,
+    thinker: Thinker | None = None,
+    retime: bool = False,
+    tell: Callable[[str], object] = _on_stderr,
+) -> list[Shard]:
+    """Measure what the output folder lacks, in all shards or in the one numbered `only`.
+
+    Shard 0 also times every task, and runs the whole of a focused sweep. `retime` times everything again.
+    """
     shards = lay_out(config)
     if only is not None and not 0 <= only < len(shards):
         raise TokenBudgetError(f"There is no shard {only}: this sweep has shards 0 to {len(shards) - 1}.")
+    if retime and (only or not config.latency_questions):
+        raise TokenBudgetError("--retime needs latency_questions above 0, and shard 0 if any.")
     refresh(config, shards, thinker)
-    stamp = manifest.register(config, shards)
-    chosen = shards if only is None else [shards[only]]
-    if pending := [shard for shard in chosen if shard.missing().needs_engine]:
-        # Loaded before any shard is locked, or the engine's forked processes would hold the lock after a kill.
-        thinker = thinker or load_thinker(config.model, config.model_args)
-        seeded = harness_seed.set(config.seed)
-        try:
-            measurers = [ShardMeasurer(shard, thinker) for shard in pending]
-            for measurer in measurers:
-                measurer.check_fits()
-            for shard in pending:
-                thinker.prepare(shard.settings, max(shard.budgets))
-            stamp = manifest.register(config, shards, model_record(thinker, shards[0].settings))
-            _pass("Answering", measurers, ShardMeasurer.answer, answer_tokens, stamp)
-            _pass("Timing", measurers, ShardMeasurer.time, timing_tokens, stamp)
-        finally:
-            harness_seed.reset(seeded)
-    for shard in chosen:
-        with locked(shard.folder / ".lock"):
-            if shard.missing().export:
-                export(shard, stamp)
+    bench, chosen = Bench(config, shards, thinker), shards if only is None else [shards[only]]
+    seeded = harness_seed.set(config.seed)
+    try:
+        if config.focus is not None:
+            if only:
+                logger.warning("Shard 0 runs the whole of a focused sweep, so shard %d has nothing to do.", only)
+                return []
+            focusing.run_rounds(bench, retime, tell)
+            return shards
+        focusing.forget(config)
+        bench.prepare([shard for shard in chosen if shard.missing().answers])
+        _answer_all(bench, chosen)
+        if not only:
+            time_all(bench, shards, retime)
+    finally:
+        harness_seed.reset(seeded)
+    bench.export(chosen, wait=True)
     return chosen
 
 
-def answer_tokens(shard: Shard, missing: Missing) -> int:
-    return sum(map(shard.tokens, missing.answers.values()))
-
-
-def timing_tokens(shard: Shard, missing: Missing) -> int:
-    return sum(map(shard.tokens, missing.timings.values())) + missing.batching
-
-
-def _pass(
-    title: str,
-    measurers: Sequence[ShardMeasurer],
-    work: Callable[[ShardMeasurer, Missing, Advance], None],
-    size: Callable[[Shard, Missing], int],
-    stamp: str,
-) -> None:
+def _answer_all(bench: Bench, shards: Sequence[Shard]) -> None:
     """Shards that another process holds are left for last, so that two processes share the work."""
-    queue = [(each, amount, False) for each in measurers if (amount := size(each.shard, each.shard.missing()))]
-    total, interval = sum(amount for _, amount, _ in queue), 0.2 if sys.stderr.isatty() else 10
-    with tqdm(
-        desc=title,
-        total=total,
-        unit="token",
-        unit_scale=True,
-        smoothing=0,
-        mininterval=interval,
-        miniters=1,
-        disable=not total,
-    ) as bar:
-        for measurer, amount, wait in queue:
-            shard, ends_at = measurer.shard, bar.n + amount
+    queue = [(shard, tokens, False) for shard in shards if (tokens := shard.answer_tokens(shard.missing()))]
+    with progress_bar("Answering", sum(tokens for _, tokens, _ in queue)) as bar:
+        for shard, tokens, wait in queue:
+            ends_at = bar.n + tokens
             with locked(shard.folder / ".lock", wait) as held:
                 if not held:
                     logger.warning("Another process is working on %s; coming back to it.", shard.name)
-                    queue.append((measurer, amount, True))
+                    queue.append((shard, tokens, True))
                     continue
                 bar.set_postfix_str(shard.name, refresh=False)
-                if size(shard, missing := shard.missing()):
+                measurer = bench.measurer(shard)
+                if missing := shard.missing().answers:
                     measurer.save_header()
-                    work(measurer, missing, bar.update)
-                    export(shard, stamp)
+                    answer(bench.thinker.engine, ((measurer, *each) for each in missing.items()), bar.update)
+            bench.export([shard], wait=True)
             bar.update(ends_at - bar.n)
 
 

@@ -1,7 +1,7 @@
 """A configuration laid out as shards: a task and a run of its questions, each with a folder of its own."""
 
 import logging
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -44,6 +44,11 @@ class Shard:
     repeats: int
     times_batches: bool
     folder: Path
+    first: int = 0  # the place of its first question among the task's
+    questions: int = 0  # of the whole task
+    # In a round of a focused sweep: how many of the task's thoughts each budget gets, and which are timed.
+    thoughts: Mapping[int, int] | None = None
+    timed_budgets: tuple[int, ...] | None = None
 
     @property
     def name(self) -> str:
@@ -61,17 +66,33 @@ class Shard:
         """The most that one thought and its answers can take."""
         return max(budgets) + len(budgets) * self.settings.max_gen_toks
 
+    def answer_tokens(self, missing: Missing) -> int:
+        return sum(map(self.tokens, missing.answers.values()))
+
+    def place(self, doc_id: int, repeat: int = 0) -> int:
+        """Among the task's thoughts, where every question comes once before any is repeated."""
+        return repeat * self.questions + self.first + self.doc_ids.index(doc_id)
+
     def missing(self) -> Missing:
         journal = self.journal
         answered, timed = journal.answered_budgets(), journal.timings()
 
-        def lacking(done: Container[int]) -> tuple[int, ...]:
-            return tuple(budget for budget in self.budgets if budget not in done)
+        def unanswered(unit: tuple[int, int]) -> tuple[int, ...]:
+            wanted = self.budgets
+            if self.thoughts is not None:
+                wanted = tuple(budget for budget, count in sorted(self.thoughts.items()) if self.place(*unit) < count)
+            return tuple(budget for budget in wanted if budget not in answered.get(unit, ()))
+
+        def untimed(done: Container[int]) -> tuple[int, ...]:
+            if self.timed_budgets is None:
+                return tuple(budget for budget in self.budgets if budget not in done)
+            # The thought is timed anew in any case, and a line through timings of one moment has no drift in it.
+            return self.timed_budgets if any(budget not in done for budget in self.timed_budgets) else ()
 
         units = [(doc_id, repeat) for doc_id in self.doc_ids for repeat in range(self.repeats)]
         return Missing(
-            answers={unit: budgets for unit in units if (budgets := lacking(answered.get(unit, ())))},
-            timings={doc_id: budgets for doc_id in self.timed if (budgets := lacking(timed.get(doc_id, ())))},
+            answers={unit: budgets for unit in units if (budgets := unanswered(unit))},
+            timings={doc_id: budgets for doc_id in self.timed if (budgets := untimed(timed.get(doc_id, ())))},
             batching=self.times_batches and journal.batching() is None,
             export=journal.exported() != journal.tally(answered),
         )
@@ -103,6 +124,8 @@ def lay_out(config: Config) -> list[Shard]:
                 timed=tuple(chosen[: config.latency_questions][first : first + size]),
                 repeats=config.repeats,
                 times_batches=not shards and config.latency_questions > 0 and config.model == "vllm",
+                first=first,
+                questions=len(chosen),
                 folder=config.output / task.name / f"shard-{first // size:03d}",
             )
             shards.append(shard)

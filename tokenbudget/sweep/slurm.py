@@ -19,6 +19,9 @@ from tokenbudget.basics.files import locked, write_text
 from tokenbudget.sweep.config import Config
 
 _SETTINGS_LINE = "# `tokenbudget submit` puts its settings here.\n"
+_FOR_SHARDS_ONLY = re.compile(
+    r"--(gres|[\w-]*gpu|tres|constraint|prefer|nodelist|exclusive|array|signal|time|partition|mem)"
+)
 _PINNED = r"(?m)^#SBATCH (--(?:array|job-name|partition|account|gres|time|mem|output)=.*)"
 
 
@@ -56,11 +59,13 @@ class Submission:
 
     def report_script(self) -> str:
         slurm, output = self.config.slurm, self.config.output.absolute()
-        flags = [
-            _flag(key, value) for key, value in self.config.report.items() if value is not None and value is not False
-        ]
+        flags = as_flags(self.config.report_options)
         settings = {"job-name": f"{self.job_name}-report", "partition": slurm.report_partition or slurm.partition}
-        return self._script("report", settings, "report.log", (), [output, "--output", output / "report", *flags])
+        settings["mem"] = slurm.report_memory or slurm.memory
+        options = slurm.report_options
+        if options is None:
+            options = tuple(option for option in slurm.options if not _FOR_SHARDS_ONLY.match(option))
+        return self._script("report", settings, "report.log", options, [output, "--output", output / "report", *flags])
 
     def _script(
         self, name: str, settings: Mapping[str, object], log: str, options: Iterable[str], arguments: list[object]
@@ -95,7 +100,8 @@ class Submission:
                 return array, self._sbatch("report", self.report_script(), *after)
             except TokenBudgetError as error:
                 running = (
-                    f" The shards are queued as job {array}; set slurm.report_partition, or run the report by hand."
+                    f" The shards are queued as job {array}; set slurm.report_partition or slurm.report_options, "
+                    "or run the report by hand."
                 )
                 raise TokenBudgetError(f"{error}{running if array else ''}") from None
 
@@ -126,6 +132,10 @@ def _directive_value(value: object) -> str:
     """sbatch reads its own lines with double quotes and backslashes, not as a shell would."""
     text = str(value)
     return text if shlex.quote(text) == text else '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def as_flags(options: Mapping[str, object]) -> list[str]:
+    return [_flag(key, value) for key, value in options.items() if value is not None and value is not False]
 
 
 def _flag(key: str, value: object) -> str:

@@ -5,7 +5,7 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import cycle, islice, pairwise
 
 from tokenbudget.thinking.drafts import Draft, ThoughtState
 from tokenbudget.thinking.engine import Engine, Request
@@ -65,6 +65,19 @@ def _gaps_at_full_batch(engine: Engine, keys: Sequence[int]) -> list[float]:
             stamps.append(time.perf_counter())
         running -= {update.key for update in updates if update.finished}
     return [later - earlier for earlier, later in pairwise(stamps)]
+
+
+def time_burst(engine: Engine, job: Job, size: int, prompt_tokens: int, output_tokens: int) -> list[float]:
+    """The latencies of equal requests that are sent together, with nothing cached."""
+    prompt, keys = list(islice(cycle(job.prompt), prompt_tokens)), {next(request_keys) for _ in range(size)}
+    started, latencies = time.perf_counter(), []
+    for seed, key in enumerate(keys):
+        engine.submit(key, Request(prompt, output_tokens, job.settings, seed, cache_salt=uuid.uuid4().hex))
+    while keys:
+        finished = {update.key for update in engine.step() if update.finished} & keys
+        latencies += [time.perf_counter() - started] * len(finished)
+        keys -= finished
+    return latencies
 
 
 def batch_slowdown(step_times_s: dict[int, float]) -> float | None:

@@ -1,0 +1,158 @@
+"""A focused sweep: decide a round, note it in focus.json, measure it, and again."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Literal
+
+from tokenbudget.basics.files import locked, write_text
+from tokenbudget.basics.names import task_name
+from tokenbudget.basics.stored import Stored, read_stored
+from tokenbudget.focus.rounds import Round, Scope, next_round
+from tokenbudget.measurements import load
+from tokenbudget.measurements.run_folders import FOCUS_FILE
+from tokenbudget.sweep.bench import Bench, progress_bar
+from tokenbudget.sweep.config import Config
+from tokenbudget.sweep.measuring import Unit, answer
+from tokenbudget.sweep.shards import Shard
+from tokenbudget.sweep.timing_pass import time_all
+
+Stop = Literal["tolerance", "questions", "max_tokens", "max_minutes"]
+_STOPS = {
+    "tolerance": "that is within the tolerance",
+    "questions": "the questions and repeats are used up",
+    "max_tokens": "max_tokens is reached",
+    "max_minutes": "max_minutes is reached",
+}
+
+
+class State(Stored):
+    format: Literal[1] = 1
+    options: dict[str, Any]  # of `solve`
+    asked: dict[str, Any]  # the limits and grids; with other ones, the round is decided anew
+    number: int
+    round: Round
+    stopped: Stop | None = None
+    seconds: float = 0.0
+
+    def describe(self) -> str:
+        found, lines = self.round, []
+        if found.at_stake is not None:
+            what = "accuracy" if self.options.keys() & {"max_latency", "max_p95"} else "J"
+            lines.append(f"{found.at_stake:.2g} of {what} is still at stake")
+        heading = f"Stopped after round {self.number - 1}" if self.stopped else f"Round {self.number}"
+        lines = [": ".join([heading, ", and ".join([*lines, *([_STOPS[self.stopped]] if self.stopped else [])])])]
+        for name in dict.fromkeys([*found.budgets, *found.thoughts]):
+            state = "settled" if name in found.settled else "in doubt"
+            if (wanted := found.thoughts.get(name)) and not self.stopped:
+                state = f"{max(wanted.values())} thoughts at {len(wanted)} budgets, {min(wanted)} to {max(wanted)}"
+            lines.append(f"  {name}: " + (f"best {found.budgets[name]}; " if name in found.budgets else "") + state)
+        return "\n".join([lines[0].rstrip(": "), *lines[1:]])
+
+
+def forget(config: Config) -> None:
+    """Without a focus the sweep is for any plan, and complete only with its whole grid."""
+    (config.output / FOCUS_FILE).unlink(missing_ok=True)
+
+
+def _scopes(shards: Sequence[Shard]) -> dict[str, Scope]:
+    return {task_name(shard.task.name): Scope(shard.budgets, shard.questions * shard.repeats) for shard in shards}
+
+
+def _asked(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
+    limits = config.aim.model_dump(include={"tolerance", "max_tokens", "max_minutes"})
+    grids = {name: [scope.thoughts, *scope.grid] for name, scope in _scopes(shards).items()}
+    return limits | {"thoughts_and_grids": grids}
+
+
+def _stored(config: Config) -> State | None:
+    path = config.output / FOCUS_FILE
+    return read_stored(State, path, "the state of a focused sweep") if path.exists() else None
+
+
+def current_state(config: Config, shards: Sequence[Shard]) -> State | None:
+    """None if the sweep has not begun under this focus."""
+    state = _stored(config)
+    return state if state and (state.options, state.asked) == (config.aim.planning, _asked(config, shards)) else None
+
+
+def narrowed(shards: Sequence[Shard], wanted: Round) -> list[Shard]:
+    names = [task_name(shard.task.name) for shard in shards]
+    return [
+        replace(shard, thoughts=wanted.thoughts.get(name, {}), timed_budgets=wanted.timed.get(name, ()))
+        for shard, name in zip(shards, names, strict=True)
+    ]
+
+
+def run_rounds(bench: Bench, retime: bool, tell: Callable[[str], object]) -> None:
+    config, shards = bench.config, bench.shards
+    if (state := current_state(config, shards)) and state.stopped and not retime:
+        bench.export(shards, wait=True)
+        if not _decide(bench, state).round.thoughts or state.stopped.startswith("max_"):
+            tell(state.describe())
+            return
+    bench.prepare(shards)
+    with locked(config.output / ".focus.lock"):
+        state = current_state(config, shards)
+        if state is None or state.stopped:
+            state = _save(config, _decide(bench, _stored(config)))
+        while True:
+            began = time.monotonic()
+            time_all(bench, narrowed(shards, state.round), retime)
+            tell(state.describe())
+            if state.stopped:
+                return
+            retime, stop = False, _measure(bench, state, began)
+            state = _decide(bench, state.model_copy(update={"seconds": state.seconds + time.monotonic() - began}))
+            state = _save(config, state.model_copy(update={"stopped": state.stopped or stop}))
+
+
+def _save(config: Config, state: State) -> State:
+    write_text(config.output / FOCUS_FILE, state.to_json())
+    return state
+
+
+def _decide(bench: Bench, before: State | None) -> State:
+    config, shards = bench.config, bench.shards
+    bench.export(shards, wait=True)
+    found = load(config.output) if any(shard.journal.exported()[0] for shard in shards) else None
+    decided = next_round(found, config.aim, _scopes(shards), shards[0].settings.budget_mode == "cap")
+    stopped: Stop | None = "tolerance" if len(decided.settled) == len(decided.budgets) else "questions"
+    timed = before.round.timed if before else {}  # kept, so that another device can time the same budgets
+    return State(
+        options=config.aim.planning,
+        asked=_asked(config, shards),
+        number=before.number + (not before.stopped) if before else 1,
+        round=decided.model_copy(update={"timed": timed | decided.timed}),
+        stopped=None if decided.thoughts else stopped,
+        seconds=before.seconds if before else 0.0,
+    )
+
+
+def _measure(bench: Bench, state: State, began: float) -> Stop | None:
+    """All tasks share the engine, in order of thought, so a limit cuts them evenly. Returns the limit that did."""
+    focus, shards = bench.config.aim, narrowed(bench.shards, state.round)
+    units = [(bench.measurer(shard), *each) for shard in shards for each in shard.missing().answers.items()]
+    units.sort(key=lambda unit: unit[0].shard.place(*unit[1]))
+    tokens_left = (focus.max_tokens or math.inf) - sum(shard.journal.tokens_generated() for shard in shards)
+    deadline = began + 60 * (focus.max_minutes or math.inf) - state.seconds
+    stop: Stop | None = None
+
+    def within_limits() -> Iterator[Unit]:
+        nonlocal tokens_left, stop
+        for measurer, unit, budgets in units:
+            tokens_left -= measurer.tokens_to_add(unit, budgets)
+            if tokens_left < 0 or time.monotonic() > deadline:
+                stop = "max_tokens" if tokens_left < 0 else "max_minutes"
+                return
+            yield measurer, unit, budgets
+
+    with ExitStack() as held:
+        for measurer in {measurer.shard.index: measurer for measurer, _, _ in units}.values():
+            held.enter_context(locked(measurer.shard.folder / ".lock"))
+            measurer.save_header()
+        total = sum(measurer.shard.tokens(budgets) for measurer, _, budgets in units)
+        answer(bench.thinker.engine, within_limits(), held.enter_context(progress_bar("Answering", total)).update)
+    return stop

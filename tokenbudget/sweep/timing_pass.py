@@ -1,0 +1,69 @@
+"""All of a sweep's timings, in one process on one device.
+
+The tasks take turns, so that a machine which drifts does not make one of them look slower than another.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.files import locked
+from tokenbudget.profiles.probe import Burst, Limits, probe
+from tokenbudget.sweep.bench import Bench, progress_bar
+from tokenbudget.sweep.journal import Record
+from tokenbudget.sweep.shards import Shard
+from tokenbudget.thinking.timing import batch_slowdown, time_burst, time_steps
+
+logger = logging.getLogger(__name__)
+
+
+def lacks_timings(shards: Sequence[Shard]) -> bool:
+    return any(missing.timings or missing.batching for missing in (shard.missing() for shard in shards if shard.timed))
+
+
+def time_all(bench: Bench, shards: Sequence[Shard], again: bool = False) -> None:
+    """It takes no shard's lock: other processes may be answering there, and only this pass writes timings."""
+    if not again and not lacks_timings(shards):
+        return
+    timed = [shard for shard in shards if shard.timed]
+    bench.prepare(timed)
+    with locked(bench.config.output / ".timing.lock"):
+        device = bench.thinker.engine.device
+        others = {each for shard in bench.shards for each in shard.journal.devices()} - {device}
+        if again or (others and lacks_timings(shards)):
+            if not again:
+                logger.warning("Earlier timings are from %s, so all are taken again on %s.", min(others), device)
+            for shard in bench.shards:
+                shard.journal.set_timings_aside()
+        turns = [(shard, doc_id, budgets) for shard in timed for doc_id, budgets in shard.missing().timings.items()]
+        turns.sort(key=lambda turn: turn[0].place(turn[1]))
+        with progress_bar("Timing", sum(shard.tokens(budgets) for shard, _, budgets in turns)) as bar:
+            for shard, doc_id, budgets in turns:
+                bench.measurer(shard).time(doc_id, budgets)
+                bar.update(shard.tokens(budgets))
+        if shards[0].missing().batching:
+            shards[0].journal.save("batching", _batching(bench, shards[0]))
+    bench.export(bench.shards, wait=False)
+
+
+def _batching(bench: Bench, shard: Shard) -> Record:
+    engine, job = bench.thinker.engine, bench.measurer(shard).job(shard.doc_ids[0], (0,))
+    steps = time_steps(engine, job)
+    record = {"slowdown": batch_slowdown(steps), "step_times_s": steps, "device": engine.device, "profile": None}
+    if not bench.config.profile_seconds:
+        return record
+    if engine.device.startswith("CPU"):  # vLLM's CPU build crashes on a long prompt with seeded sampling
+        job = replace(job, settings=job.settings.model_copy(update={"temperature": 0.0}))
+
+    def send(burst: Burst) -> list[tuple[int, int, float]]:
+        return [(burst.prompt, burst.output, seconds) for seconds in time_burst(engine, job, *burst)]
+
+    limits = Limits(engine.context_length, engine.max_batch, engine.cache_tokens)
+    try:
+        found = probe(send, limits, f"{engine.device}, without HTTP,", bench.config.profile_seconds)
+    except TokenBudgetError as error:
+        logger.warning("The sweep holds no profile. %s Raise profile_seconds, and run it with --retime.", error)
+        return record
+    logger.warning("The server's profile: %s", " ".join(found.notes))
+    return record | {"profile": found.profile.model_dump()}
