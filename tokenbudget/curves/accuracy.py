@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 STARTS = 24
 ITERATIONS = 200
+_ROUGH = 1e-5  # of deviance
 _EDGE = 1e-9  # keeps the likelihood finite where a curve touches 0 or 1
 
 
@@ -36,7 +37,7 @@ def fit_accuracy(budgets: Array, correct: Array, trials: Array) -> Array:
     best = peaks[_deviance(peaks, budgets, correct[:1], trials[:1]).argmin()]
     candidates = np.vstack([best, profile])
     nearest = _deviance(candidates[:, None], budgets, correct, trials).argmin(axis=0)
-    fits = _maximise(candidates[nearest], budgets, correct, trials, box)
+    fits = _maximise(candidates[nearest], budgets, correct, trials, box, precise=1)
     # Where no rise does better than a constant, the curve is that constant and b means nothing.
     level = correct.sum(axis=1) / np.maximum(trials.sum(axis=1), 1)
     flat = np.stack([level, 0 * level, 0 * level - np.log(np.median(budgets[budgets > 0]))], axis=1)
@@ -59,9 +60,12 @@ def _deviance(boxed: Array, budgets: Array, correct: Array, trials: Array) -> Ar
 
 
 def _maximise(
-    start: Array, budgets: Array, correct: Array, trials: Array, box: Array, hold_rate: bool = False
+    start: Array, budgets: Array, correct: Array, trials: Array, box: Array, precise: int = 0, hold_rate: bool = False
 ) -> Array:
-    """Projected Gauss–Newton with Levenberg–Marquardt damping. SciPy would need one call for each row."""
+    """Projected Gauss–Newton with Levenberg–Marquardt damping. SciPy would need one call for each row.
+
+    Rows after the first `precise` are only starts or resamples, and stop once they gain next to nothing.
+    """
     boxed = start.copy()
     correct, trials = (np.broadcast_to(counts, (len(boxed), len(budgets))) for counts in (correct, trials))
     deviance, damping = _deviance(boxed, budgets, correct, trials), np.full(len(boxed), 1e-3)
@@ -74,7 +78,9 @@ def _maximise(
         boxed[rows[better]] = trial[better]
         deviance[rows[better]] -= gain[better]
         damping[rows] = np.maximum(damping[rows] * np.where(better, 0.2, 8.0), 1e-10)
-        rows = rows[((np.abs(gain) > 1e-10) | (np.abs(step).max(axis=1) > 1e-7)) & (damping[rows] < 1e10)]
+        moving = (np.abs(gain) > 1e-10) | (np.abs(step).max(axis=1) > 1e-7)
+        moving &= (rows < precise) | (np.abs(gain) > _ROUGH)
+        rows = rows[moving & (damping[rows] < 1e10)]
         if not len(rows):
             break
     return boxed
