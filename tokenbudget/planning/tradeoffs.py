@@ -1,5 +1,6 @@
 """The plan's neighbours: other weights, other loads, uniform budgets, and one task's budget varied."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -58,7 +59,8 @@ def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = No
     plans: dict[float, Plan | None] = {}
     for rate in rates:
         try:
-            plans[rate] = _planner(curves, plan, arrival_rate=rate).plan(plan.options.target)
+            is_own = math.isclose(rate, plan.options.arrival_rate, rel_tol=1e-5)
+            plans[rate] = plan if is_own else _planner(curves, plan, arrival_rate=rate).plan(plan.options.target)
         except OverloadError:
             plans[rate] = None
     return plans

@@ -62,7 +62,9 @@ def accuracy(axes: Any, analysis: Analysis, name: str) -> None:
         axes.plot(*zip(*points, strict=True), "o", color=INK, markersize=3.5, clip_on=False)
         smallest = min(budget for budget, _ in points if budget)
         if reach > 50 * smallest:  # a doubling grid would crowd at the left edge
-            axes.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(smallest)))
+            first = math.ceil(math.log10(smallest))
+            axes.set_xscale("symlog", linthresh=10**first)
+            axes.set_xticks([0, *(10**power for power in range(first, int(math.log10(reach)) + 1))])
             axes.xaxis.set_major_formatter(_PLAIN)
     _mark_budget(axes, analysis, name)
     axes.set(xlim=(0, reach), ylim=(0, 1.02), ylabel="Accuracy")
@@ -162,6 +164,10 @@ def load(axes: Any, analysis: Analysis) -> None:
     axes.set(xscale="log", xlabel="Arrivals a second", ylabel="ℓ* (tokens)")
     axes.xaxis.set_major_formatter(_PLAIN)
     axes.xaxis.set_minor_formatter(NullFormatter())
+    _name_lines(axes, lines, names)
+
+
+def _name_lines(axes: Any, lines: list[Any], names: list[str]) -> None:
     # Matplotlib would drop a label that starts with an underscore.
     axes.legend(lines, [f" {label(name, 18)}" for name in names], fontsize=8)
 
@@ -175,14 +181,14 @@ def following(axes: Any, analysis: Analysis) -> None:
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     axes.set(xlim=(0, levels[-1]), xlabel="Other requests in flight", ylabel="Budget (tokens)")
     axes.xaxis.set_major_formatter(_PLAIN)
-    axes.legend(lines, [f" {label(name, 18)}" for name in names], fontsize=8)
+    _name_lines(axes, lines, names)
 
 
 def over_time(axes: Any, analysis: Analysis, measure: str) -> None:
     timeline, profile = analysis.timeline, analysis.plan.options.profile
     assert timeline is not None
     for (name, values), color in zip(timeline.series[measure].items(), (BLUE, ORANGE), strict=False):
-        axes.plot(timeline.times_s / 60, values, color=color, linewidth=1.1, label=name)
+        axes.plot(timeline.times_s / 60, values, color=color, linewidth=1.1, marker=".", markersize=2, label=name)
     if measure == CACHE and profile and profile.cache_tokens:
         axes.axhline(profile.cache_tokens / 1000, color=GREY, linestyle="--", linewidth=1)
     if len(timeline.series[measure]) > 1:

@@ -74,7 +74,7 @@ def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
     """Each headline figure's name, value and interval."""
     figures = [("Accuracy", "accuracy", ".1%", ""), ("Mean system time", "mean_system_time_s", ".4g", " s")]
     figures += [("Utilisation", "utilisation", ".1%", "")]
-    figures += [] if plan.options.limit_is_idle else [("Objective J", "objective", ".4f", "")]
+    figures += [] if plan.options.limit_is_idle else [("Objective J", "objective", ".5g", "")]
     shown = [
         (
             label,
