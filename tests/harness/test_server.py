@@ -76,7 +76,7 @@ def test_a_sweep_has_the_tokens_of_one_in_this_process(sweep, url, tmp_path, opt
 
 
 def test_the_lm_eval_command_needs_no_torch(url, tmp_path):
-    (packages := tmp_path / "packages").mkdir()
+    (packages := tmp_path / "site-packages").mkdir()
     for entry in Path(sysconfig.get_path("purelib")).iterdir():
         if not entry.name.startswith(("torch", "vllm", "accelerate")):
             (packages / entry.name).symlink_to(entry)
