@@ -70,6 +70,16 @@ def test_the_optimum_is_global_although_j_is_not_concave(flat_starts, goal):
     assert plan.mean_system_time_s <= goal.get("max_latency", np.inf)
 
 
+@pytest.mark.parametrize(
+    "accuracy", [(0.75, 0.77, 0.95, 1, 1, 1, 1, 1), (0.02, 0.02, 0.02, 0.9, 0.3, 0.9, 0.9, 0.9)], ids=["rise", "jagged"]
+)
+def test_no_peak_is_invented_between_two_points(written, accuracy):
+    budgets = (0, 30, 60, 90, 120, 240, 480, 720)
+    curves = fit(written(("t", b, p, 250, 0.1 + 0.01 * b) for b, p in zip(budgets, accuracy, strict=True)), 400)
+    assert curves.tasks["t"].smooth.accuracy(np.arange(31.0)) == pytest.approx(accuracy[0], abs=0.03)
+    assert solve(curves, arrival_rate=0.01).tasks["t"].interval[0] > 60
+
+
 def test_it_never_goes_beyond_the_largest_budget_and_says_when_it_would(written):
     curves = fit(written(("t", b, late(b), 750, 0.1 + 0.01 * b) for b in STEPS[:6]), 0)
     plan = solve(curves, arrival_rate=1e-4, alpha=1e4)

@@ -13,7 +13,7 @@ from tokenbudget.curves.latency import fit_latency, service_variance, timing_err
 from tokenbudget.curves.pairing import Counts, Estimate
 from tokenbudget.curves.points import mean_of, measured_points
 from tokenbudget.curves.task_curve import PARAMETERS, Curves, TaskCurve, interval_of
-from tokenbudget.curves.thoughts import thought_lengths
+from tokenbudget.curves.thought_lengths import thought_lengths
 from tokenbudget.measurements import Measurements, Source, load
 
 Fittable = Measurements | Source

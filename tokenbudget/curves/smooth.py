@@ -16,6 +16,7 @@ from tokenbudget.curves.accuracy import Array, predict
 
 OFFSETS = 5
 LENGTHS = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)  # in widths of the grid
+WIDEST_GAP = 1.0  # between two points, in lengths
 AMPLITUDES = (0.02, 0.05, 0.12, 0.3, 0.7)
 LEVEL_SD, LOG_RATE_SD = 0.4, 2.0  # the priors: y spans π/2, and b is known to a few powers of ten
 SHAPE_PRIOR = 0.25  # no real model's curve that we know of has the paper's shape
@@ -45,6 +46,11 @@ class _Process:
     def _warp(self, budgets: Array) -> Array:
         return budgets / (budgets + self.offset) if self.saturates else np.log(budgets + self.offset)
 
+    def spans_gaps(self, budgets: Array) -> bool:
+        """One that forgets a point before it reaches the next would invent peaks between them."""
+        warped = self._warp(budgets)
+        return bool(np.diff(warped).max() <= WIDEST_GAP * self.length * np.ptp(warped))
+
     def kernel(self, left: Array, right: Array) -> Array:
         low, high = self._warp(np.array(self.ends))
         r = np.abs(np.subtract.outer(self._warp(left), self._warp(right))) / ((high - low) * self.length)
@@ -70,6 +76,7 @@ class Smooth:
         offsets = np.geomspace(budgets[budgets > 0].min() / 2, budgets[-1], OFFSETS)
         ends, either = (float(budgets[0]), float(budgets[-1])), (False, True)
         processes = [_Process(*each, ends) for each in product(offsets, either, either, LENGTHS, AMPLITUDES)]
+        processes = [each for each in processes if each.spans_gaps(self._at)]
         systems = np.stack([each.kernel(self._at, self._at) for each in processes]) + self._noise
         evidence = _log_density(systems, self._angles - self._level)
         weights = np.exp(evidence - evidence.max())
@@ -109,10 +116,15 @@ class Smooth:
 
     @cached_property
     def _mean_angle(self) -> Callable[[Array], Array]:
-        from scipy.interpolate import CubicSpline
+        """Between two points it stays between its values there, so no plan rests on a peak that nobody measured."""
+        from scipy.interpolate import PchipInterpolator
 
-        knots = self._knots(3 * KNOTS_BETWEEN)
-        return CubicSpline(knots, self._level + self._gain(knots) @ (self._angles - self._level))
+        between = 3 * KNOTS_BETWEEN
+        knots = self._knots(between)
+        angles = self._level + self._gain(knots) @ (self._angles - self._level)
+        places = np.arange(len(knots)) / between
+        ends = angles[::between][np.stack([np.floor(places), np.ceil(places)]).astype(int)]
+        return PchipInterpolator(knots, np.clip(angles, ends.min(axis=0), ends.max(axis=0)))
 
     def accuracy(self, budgets: Array) -> Array:
         """Level outside the measured range."""
