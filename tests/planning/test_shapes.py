@@ -8,6 +8,7 @@ import pytest
 from tests.support import recorded
 from tests.support.synthetic import GRID, table
 from tokenbudget import TokenBudgetError, fit, simulate, solve
+from tokenbudget.curves.accuracy import predict
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.planning import Options, Plan, frontier
 from tokenbudget.planning.bases import basis_for
@@ -130,6 +131,14 @@ def test_a_table_of_capped_runs_keeps_its_latency_limit(written, has_tokens, lim
     assert simulate(plan, 100_000).mean_system_time_s == pytest.approx(plan.mean_system_time_s, rel=0.02)
 
 
+def test_thoughts_that_outlast_the_largest_cap_are_not_free_beyond_it(written):
+    rows = [("t", b, 0.2 + b / 2000, 500, 0.2 + 0.02 * u, u) for b, u in ((0, 0), (250, 240), (500, 430), (1000, 700))]
+    curves = fit(written(rows, "task,budget,accuracy,n,latency_s,thinking_tokens"), 0)
+    assert basis_for(curves, Options()).demand(0, [3000]).thinking_tokens.mean() > 1400
+    plan = solve(curves, basis="measured", arrival_rate=0.05, max_latency=100)
+    assert simulate(plan, 200_000).mean_system_time_s == pytest.approx(plan.mean_system_time_s, rel=0.04)
+
+
 def test_thought_lengths_are_read_off_answers_under_several_caps(written):
     lengths = np.random.default_rng(0).lognormal(5, 0.7, 400).round()
     rows = [("t", q, b, int(n <= b), min(n, b)) for q, n in enumerate(lengths) for b in (0, 64, 128, 400)]
@@ -146,7 +155,7 @@ def test_budgets_asked_only_the_easier_questions_do_not_bend_the_curve(written):
     curve = fit(written(rows, "task,question,budget,correct"), 100).tasks["t"]
     assert [point.accuracy for point in curve.points] == pytest.approx([0.5] * len(STEPS))
     assert curve.smooth.accuracy(np.array([0.0, 2400])) == pytest.approx(0.5, abs=0.01)
-    assert np.quantile(curve.draws[:, 0], 0.9) < 0.03
+    assert np.quantile(np.ptp(predict(curve.draws, np.array([0, 2400])), axis=1), 0.9) < 0.03
 
 
 def test_a_curve_that_dips_gets_its_first_peak(reference_data):

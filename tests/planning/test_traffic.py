@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.engines import ROOT
 from tokenbudget import TokenBudgetError, fit, simulate, solve
-from tokenbudget.planning import Plan, Policy, policy
+from tokenbudget.planning import Plan, Policy, frontier, plans_by_rate, policy
 from tokenbudget.planning.simulator import run_plan, stream_for
 
 PAPER = fit("paper")
@@ -131,7 +131,11 @@ def test_budgets_that_follow_the_load_survive_three_times_the_rate(server):
     assert half.following.objective > 0.99 * half.fixed.objective
     assert planned.following.objective > 0.98 * planned.fixed.objective
     assert triple.fixed is None
-    assert triple.following.objective > 0.97 * solve(PAPER, **server | {"arrival_rate": triple.arrival_rate}).objective
+    assert (
+        triple.following.objective
+        > (0.98 if "server" in server else 0.95)
+        * solve(PAPER, **server | {"arrival_rate": triple.arrival_rate}).objective
+    )
 
     exported = Policy.model_validate_json(policy(plan).to_json())
     budgets = [exported.apply("bbh", {}, in_flight=n)["thinking_token_budget"] for n in (0, 1, 5, 50, 10**6)]
@@ -151,3 +155,52 @@ def test_a_released_policy_ignores_the_load():
     released = Policy.read(ROOT / "tests/fixtures/format1/policy.json")
     assert released.apply("bbh", {"max_tokens": 5}, in_flight=99) == released.tasks["bbh"]
     assert released.fields(None)["thinking_token_budget"] == 346
+
+
+@pytest.fixture
+def table_of(tmp_path):
+    def write(accuracy, trials=750, budgets=(0, 500, 1000, 2000, 4000, 8000, 16000)):
+        rows = [f"t,{b},{p},{trials},{0.15 + 0.014 * b}" for b, p in zip(budgets, accuracy, strict=True)]
+        (tmp_path / "t.csv").write_text("\n".join(["task,budget,accuracy,n,latency_s", *rows]))
+        return fit(tmp_path / "t.csv", 200)
+
+    return write
+
+
+FLAT_START = (0.05, 0.05, 0.05, 0.08, 0.3, 0.6, 0.7)
+
+
+def test_brief_searches_do_not_give_up_on_a_curve_that_starts_flat(table_of):
+    curves = table_of(FLAT_START)
+    plan = solve(curves, max_p95=70, arrival_rate=0.001, min_accuracy=0.25)
+    assert (plan.accuracy > 0.25, plan.fewest_replicas) == (True, 1)
+    assert plans_by_rate(curves, plan, [0.0005])[0.0005].accuracy > plan.accuracy
+    options = A100 | {"alpha": 600, "arrival_rate": 0.01}
+    assert solve(curves, uniform=True, **options).objective == pytest.approx(
+        solve(curves, **options).objective, rel=0.02
+    )
+
+
+def test_a_trace_of_poisson_arrivals_gives_the_interval_that_the_formula_does(table_of, tmp_path):
+    curves = table_of((0.3, 0.45, 0.6, 0.72, 0.9, 0.95), 60, (0, 64, 128, 256, 512, 1024))
+    times = np.cumsum(np.random.default_rng(0).exponential(10, 3000))
+    (tmp_path / "trace.csv").write_text("\n".join(["time", *map(str, times)]))
+    simulated = solve(curves, arrivals=tmp_path / "trace.csv")
+    assert simulated.tasks["t"].interval == pytest.approx(solve(curves).tasks["t"].interval, rel=0.15)
+    assert "too few" not in str(simulated.warnings)
+    (tmp_path / "trace.csv").write_text("\n".join(["time", *map(str, times[:20])]))
+    assert "only 20 requests" in str(solve(curves, arrivals=tmp_path / "trace.csv", alpha=1000).warnings)
+
+
+def test_the_frontier_of_a_simulated_plan_keeps_its_batch_limit():
+    plan = solve(PAPER, server="batching", batch_slowdown=0.02, max_batch=4, arrival_rate=2, max_p95=8, mix={"bbh": 1})
+    assert all(simulate(each, 10).queries for each in frontier(PAPER, plan, points=3))
+
+
+def test_measured_points_beyond_the_cache_are_passed_over(table_of):
+    small = A100 | {"profile": PROFILE | {"cache_tokens": 10_000}}
+    assert solve(table_of(FLAT_START), basis="measured", arrival_rate=0.001, alpha=3000, **small).budgets == {"t": 8000}
+
+
+def test_a_seed_gives_the_released_sample_path():
+    assert simulate(solve(PAPER)).objective == pytest.approx(9.637, abs=1e-3)

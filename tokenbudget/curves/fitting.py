@@ -131,7 +131,8 @@ class _TaskFit:
     def curve(self) -> TaskCurve:
         A, b, D, t0, c = self.fits[0].tolist()
         lengths = thought_lengths(self.scores) if self.data.provenance.mode == "cap" else None
-        ends_early = lengths is not None and lengths.mean() < ENDS_EARLY * self.estimate.budgets[-1]
+        largest = self.estimate.budgets.max(initial=0)
+        ends_early = lengths is not None and np.minimum(lengths, largest).mean() < ENDS_EARLY * largest
         tokens = {key: mean_of(self.scores, key) for key in ("prompt_tokens", "answer_tokens")}
         return TaskCurve(
             A,

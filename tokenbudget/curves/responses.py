@@ -29,6 +29,10 @@ class Response:
         self.name, self.curve, self._doubts_shape = name, curve, doubts_shape
         self.smallest, self.largest = 0, max_budget
 
+    @property
+    def ignores_early_ends(self) -> bool:
+        return self.curve.thought_lengths is not None
+
     def candidates(self) -> Array:
         """The budgets to try first. Where the response is continuous, those between them may follow."""
         spread = np.geomspace(self.smallest + 2, self.largest + 2, CANDIDATES) - 2
@@ -98,6 +102,12 @@ class SmoothResponse(Response):
         self.smallest, self.largest = int(scored[0]), int(min(scored[-1], max_budget))
         self._service = ServiceCurve(curve)
 
+    @property
+    def ignores_early_ends(self) -> bool:
+        """Bare points have no spread of lengths, where only a bend in latency shows that there is one."""
+        shown_by_bend = self.curve.thought_lengths is None and self._service.thought_lengths is not None
+        return shown_by_bend and not self.is_continuous
+
     def accuracy(self, budgets: Array) -> Array:
         if self.curve.smooth is None:
             return np.interp(budgets, *column(self.curve.points, "accuracy"))
@@ -133,6 +143,8 @@ class MeasuredResponse(SmoothResponse):
 
     def service(self, budgets: Array) -> tuple[Array, Array]:
         mean, variance = Response.service(self, budgets)
+        if self.curve.thought_lengths is not None:
+            variance = self._service.variance_s2(budgets)
         for name, usual in (("latency_s", mean), ("latency_variance_s2", variance)):
             measured = dict(zip(*column(self.curve.points, name), strict=True))
             usual[:] = [measured.get(budget, other) for budget, other in zip(budgets, usual, strict=True)]

@@ -1,6 +1,6 @@
 """How long thoughts are when they may end by themselves, as equally likely lengths.
 
-Under a cap ℓ a thought takes min(length, ℓ) tokens. One that outlasts the largest budget is given that budget.
+Under a cap ℓ a thought takes min(length, ℓ) tokens. One that outlasts the largest budget may never end.
 """
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from tokenbudget.curves.accuracy import Array
 
 QUANTILES = 200
+ENDLESS = 1e9
 _LEVELS = (np.arange(QUANTILES) + 0.5) / QUANTILES
 
 
@@ -30,7 +31,7 @@ def _from_thoughts(tokens: Array, budgets: Array) -> Array:
     watched_to = np.sort(np.minimum(tokens, budgets - 0.5))
     still_going = len(tokens) - np.searchsorted(watched_to, np.minimum(lengths, watched_to[-1]))
     share_ended = 1 - np.cumprod(1 - ended / np.maximum(still_going, ended))
-    return np.append(lengths, budgets.max())[np.searchsorted(share_ended, _LEVELS)]
+    return np.append(lengths, ENDLESS)[np.searchsorted(share_ended, _LEVELS)]
 
 
 def from_means(budgets: Array, means: Array) -> Array:
@@ -45,4 +46,5 @@ def from_means(budgets: Array, means: Array) -> Array:
     # No share exceeds 1, so flatten any stretch where the spline would, and keep its mean.
     average = going.mean(axis=1, keepdims=True)
     going = average + (going - average) * np.clip((1 - average) / (going.max(1, keepdims=True) - average + 1e-12), 0, 1)
-    return (going.ravel() > 1 - _LEVELS[:, None]) @ widths
+    lengths = (going.ravel() > 1 - _LEVELS[:, None]) @ widths
+    return np.where(lengths < 0.999 * budgets[-1], lengths, ENDLESS)

@@ -22,11 +22,11 @@ class Stake:
 def stakes(planner: Planner, tolerance: float) -> dict[str, Stake]:
     target = planner.basis.options.target
     choice, judge = planner.choose(target)
-    goal = goal_near(planner.formula, choice, target, is_simulated=judge is not planner.formula)
     doubt = Doubt(planner.formula, choice.budgets, pilot=False)
+    goal = goal_near(planner.formula, doubt, choice, target, is_simulated=judge is not planner.formula)
     # More answers say nothing of the timings, so their noise is no stake.
     doubt.drawn = [np.where([True, False, False], *pair) for pair in zip(doubt.drawn, doubt.expected, strict=True)]
-    worth = goal.worth(total(doubt.expected, doubt.picks), choice.alpha) / choice.alpha
+    worth = goal.worth(total(doubt.expected, doubt.picks), goal.alpha) / goal.alpha
     optima, draws = doubt.optima(goal), np.arange(doubt.count)
     changes = np.array(
         [menu[draws, rows] - menu[:, pick] for menu, rows, pick in zip(doubt.drawn, optima, doubt.picks, strict=True)]

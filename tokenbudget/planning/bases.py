@@ -93,11 +93,11 @@ class Basis:
 
     def uniform_candidates(self, parts: int = 1) -> Array:
         """Past its own grid a smooth curve is taken as level, or the task with the shortest grid would cap them all."""
-        if not all(each.is_continuous for each in self.responses):
-            return np.array(sorted(set.intersection(*(set(each.candidates()) for each in self.responses))))
-        bounded = [each for each in self.responses if each.basis != "fitted"] or self.responses
-        budgets = subdivided(max(bounded, key=lambda each: each.largest).candidates(), parts)
-        budgets = budgets[budgets >= max(each.smallest for each in self.responses)]
+        if all(each.is_continuous for each in self.responses):
+            budgets = subdivided(max(self.responses, key=lambda each: each.largest).candidates(), parts)
+            budgets = budgets[budgets >= max(each.smallest for each in self.responses)]
+        else:
+            budgets = np.array(sorted(set.intersection(*(set(each.candidates()) for each in self.responses))))
         if np.isinf(self.replica.largest_request) or not len(budgets):
             return budgets
         return budgets[budgets <= min(self.menu(task, budgets).budgets[-1] for task in range(len(self.share)))]

@@ -20,7 +20,7 @@ from tokenbudget.queueing.streams import Stream, poisson_stream
 from tokenbudget.queueing.trials import Target, Trial, try_budgets
 
 # Requests in the short and the long stream, and the runs of the search. A queue of one is simulated far more quickly.
-EFFORT, QUICK_EFFORT = (12_000, 80_000, 44), (40_000, 400_000, 500)
+EFFORT, QUICK_EFFORT = (12_000, 80_000, 40), (40_000, 400_000, 500)
 TUNING_REQUESTS, PLANNED_WEIGHT = 6_000, 2.0
 PARTS = 4
 SECOND_BESTS = 3
@@ -36,6 +36,7 @@ class BySimulation:
         is_enough = not thorough or (basis.trace is not None and len(basis.trace.times_s) * 5 > 2 * short)
         self._long = self._short if is_enough else self._stream(long, SEED + 1)
         self._trials: dict[tuple[float, ...], Trial] = {}
+        self._uniform: dict[Target, int | None] = {}
 
     def _stream(self, requests: int, seed: int) -> Stream:
         return planned_stream(self.basis.options, list(self.basis.tasks), self.basis.share, requests, seed, True)
@@ -77,7 +78,8 @@ class BySimulation:
 
     def choose(self, target: Target) -> Choice:
         aim = self._aim(target, self._search.best(target, 0)) if target.has_limit else target
-        picks, retreat = self._search.best(aim, self._runs), 1
+        starts = self._near_uniform(target) if self._runs else []
+        picks, retreat = self._search.best(aim, self._runs, *starts), 1
         for _ in range(SECOND_BESTS if target.has_limit else 0):
             if self._holds(self._budgets(picks), target) or np.isinf(self.trial(self._budgets(picks)).mean_s):
                 break
@@ -87,9 +89,16 @@ class BySimulation:
             if not any(picks):
                 self._refuse(self.trial(self._budgets(picks)), target)
             picks, retreat = tuple(max(0, pick - retreat) for pick in picks), 2 * retreat
+        picks = max([picks, *starts], key=lambda each: self.trial(self._budgets(each)).score(target))
         budgets = self._budgets(picks)
         diagnostics = Diagnostics(how="search over simulations", iterations=len(self._search.tried))
         return Choice(budgets, budgets, self._implied_alpha(picks) if target.has_limit else target.alpha, diagnostics)
+
+    def _near_uniform(self, target: Target) -> list[Picks]:
+        """The best uniform budget on the menus, so that no plan is worse than that."""
+        if (budget := self.best_uniform(target)) is None:
+            return []
+        return [tuple(int(np.flatnonzero(menu.budgets <= budget).max(initial=0)) for menu in self._menus)]
 
     def _aim(self, target: Target, picks: Picks) -> Target:
         """The limits on the short stream that stand for the real ones on the long, near `picks`."""
@@ -121,6 +130,11 @@ class BySimulation:
         return float(np.clip(abs(here.mean_s - near.mean_s) / abs(here.accuracy - near.accuracy), 1e-9, 1e8))
 
     def best_uniform(self, target: Target) -> int | None:
+        if (key := replace(target, alpha=0) if target.has_limit else target) not in self._uniform:
+            self._uniform[key] = self._best_uniform(target)
+        return self._uniform[key]
+
+    def _best_uniform(self, target: Target) -> int | None:
         basis = self.basis
         if not len(grid := basis.uniform_candidates(PARTS if target.has_limit else 1)):
             return None
@@ -128,9 +142,7 @@ class BySimulation:
         accuracy = basis.share @ [menu.accuracy for menu in menus]
         places = np.flatnonzero(np.diff(np.maximum.accumulate(accuracy), prepend=-1) > 0).tolist()
         chain, search = [(place,) * len(menus) for place in places], self._searcher(menus)
-        best, retreat = search.along(chain, target), 1
-        if search.trial(chain[0]).score(target) > search.trial(chain[best]).score(target):  # a curve that starts flat
-            best = 0
+        best, retreat = search.scan(chain, target), 1
         while not self._holds(np.full(len(menus), grid[places[best]]), target):
             if not best:
                 return None
@@ -148,5 +160,7 @@ class BySimulation:
             target = replace(target, alpha=min(target.alpha, 1000 * (target.mean_s or target.p95_s or 0)))
         tuner = Tuner(basis.replica, self._menus, target)
         return tuner.tuned(
-            streams + [(self._short, PLANNED_WEIGHT)] * bool(basis.trace), self._long, rate * fixed.mean_system_time_s
+            streams + [(self._short, PLANNED_WEIGHT)] * bool(basis.trace),
+            (self._short, self._long),
+            rate * fixed.mean_system_time_s,
         )

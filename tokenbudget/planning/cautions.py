@@ -38,8 +38,16 @@ def cautions_for(
             "The budgets are chosen among the measured points. The best of several noisy points looks a little better "
             "than it is, which the intervals allow for."
         )
-    elif any(each.basis == "fitted" and each.curve.thought_lengths is not None for each in basis.responses):
-        yield "These runs capped the thought, so the fitted shapes may not hold. Prefer the default basis."
+    if ignored := [each.name for each in basis.responses if not options.profile and each.ignores_early_ends]:
+        yield (
+            f"{', '.join(ignored[:10])}: thoughts end before their cap, which this basis does not allow for, so the "
+            "latency may be well above the plan's. Prefer the default basis."
+        )
+    if basis.trace and (count := len(basis.trace.times_s)) < options.replicas * _settles_after(basis, performance):
+        yield (
+            f"The trace has only {count:,} requests, too few for the queue to settle under these budgets. The figures "
+            "hold for one pass of it on an empty server, and lasting traffic would be slower. Use a longer trace."
+        )
     if target.has_limit and choice.alpha >= LARGEST_ALPHA:
         yield "The latency limit does not bind: no budget that is allowed adds accuracy. α and J mean nothing here."
     yield from _of_the_server(basis, demands, performance)
@@ -48,6 +56,12 @@ def cautions_for(
             f"The sweep was focused on another plan ({'; '.join(others)}), and measured little of what did not matter "
             "to that one. Change its focus to these options and run it again; the finished work is kept."
         )
+
+
+def _settles_after(basis: Basis, performance: Performance) -> float:
+    """In requests: some ten times the queue's memory."""
+    in_service = basis.replica.queue.rate * performance.mean_service_time_s
+    return 20 * in_service / (1 - performance.utilisation) ** 2
 
 
 def _outside_the_focus(basis: Basis, target: Target) -> list[str]:

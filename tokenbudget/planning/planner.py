@@ -3,7 +3,7 @@
 import bisect
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ def solve(source: Curves | Fittable, **options: Any) -> Plan:
     if checked.min_accuracy is None:
         return plan
     fewest, warnings = fewest_replicas(curves, checked), plan.warnings
+    if plan.simulated and plan.accuracy >= checked.min_accuracy:  # simulated searches are not strictly monotone
+        fewest = min(fewest or checked.replicas, checked.replicas)
     if plan.accuracy < checked.min_accuracy:
         remedy = f"that takes --replicas {fewest}" if fewest else "no number of replicas reaches it within the latency"
         warnings += (f"The plan's accuracy is below the target of {checked.min_accuracy:.1%}; {remedy}.",)
@@ -61,7 +63,7 @@ class Planner:
     def choose(self, target: Target) -> tuple[Choice, ByFormula | BySimulation]:
         """By formula where that holds, and else by simulation."""
         basis = self.basis
-        if basis.trace is None and target.p95_s is None:
+        if not basis.options.needs_simulation and target.p95_s is None:
             if basis.replica.formula_is_exact:
                 return self.formula.choose(target), self.formula
             with suppress(OverloadError):  # the simulation then says what can be met
@@ -77,7 +79,7 @@ class Planner:
         choice, judge = self.choose(target)
         target = replace(target, alpha=choice.alpha)
         uniform = None
-        if complete or basis.options.uniform or basis.replica.formula_is_exact:
+        if complete or basis.options.uniform or (judge is self.formula and basis.replica.formula_is_exact):
             uniform = self._best_uniform(target, judge if basis.replica.formula_is_exact else self.simulation)
         if basis.options.uniform:
             if uniform is None:
@@ -144,7 +146,9 @@ class Planner:
             basis=response.basis,
             prompt_tokens=demand.prompt_tokens,
             answer_tokens=demand.answer_tokens[0],
-            thought_lengths=None if lengths is None else tuple(lengths.round(2)),
+            thought_lengths=None
+            if lengths is None
+            else tuple(np.minimum(lengths, self.basis.options.max_budget).round(2)),
             token_s=demand.token_s if lengths is not None and not self.basis.options.profile else 0.0,
             by_load=ByLoad.of(by_load) if by_load else None,
         )
@@ -167,21 +171,17 @@ def fewest_replicas(curves: Curves, options: Options) -> int | None:
         binds = plan.simulated is None and batch_binds(plan.options.replica(), plan.mean_service_time_s)
         return plan.accuracy >= (options.min_accuracy or 0) and not binds
 
-    if not enough(MOST_REPLICAS):
+    if not enough(MOST_REPLICAS) and not enough(MOST_REPLICAS, True):
         return None
-    most = next(2**power for power in range(21) if enough(2**power))
+    most = next((2**power for power in range(21) if enough(2**power)), 1)
     fewest = bisect.bisect_left(range(most), True, lo=most // 2 + 1, key=enough) if most > 1 else 1
     if basis_for(curves, options).replica.formula_is_exact and not options.needs_simulation:
         return fewest
     # Sketches have come close, and the answer must hold for the plan that `solve` gives.
-    step = 1
-    if enough(fewest, True):
-        while fewest > step and enough(fewest - step, True):
-            fewest -= step
-            step = 1 + fewest // 50
-        return fewest
-    while fewest + step <= MOST_REPLICAS and not enough(fewest + step, True):
-        step *= 2
-    if fewest + step > MOST_REPLICAS:
-        return None
-    return bisect.bisect_left(range(fewest + step), True, lo=fewest + step // 2 + 1, key=lambda n: enough(n, True))
+    sure = cache(partial(enough, thorough=True))
+    low = high = fewest
+    while high < MOST_REPLICAS and not sure(high):
+        low, high = high + 1, min(MOST_REPLICAS, high + max(1, 2 * (high - fewest)))
+    while low > 1 and sure(low - 1):
+        low, high = max(1, low - max(1, 2 * (fewest - low))), low - 1
+    return bisect.bisect_left(range(high), True, lo=low, key=sure) if sure(high) else None

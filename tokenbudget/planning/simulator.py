@@ -89,9 +89,9 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
         raise OverloadError(
             f"With a batch limit of {options.max_batch} the queue is unstable. Raise it, or add replicas."
         )
-    served = run_plan(plan, stream_for(plan, queries, seed))
+    served = run_plan(plan, stream := stream_for(plan, queries, seed))
     times = served.system_time_s
-    correct = (np.random.default_rng([seed, 1]).random(len(times)) < served.accuracy).astype(float)
+    correct = (stream.answer_luck[stream.warm_up :] < served.accuracy).astype(float)
     series = {"objective": options.alpha * correct - times, "accuracy": correct, "mean_system_time_s": times}
     needed = queries_needed(plan.traffic(), options.replica(), 1 - plan.utilisation if options.profile else None)
     short = f"At this load {queries:,} queries are too few for the intervals to hold. Simulate {needed:,} or more."

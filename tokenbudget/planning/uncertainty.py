@@ -64,10 +64,21 @@ class Doubt:
         return np.sum([menu[:, pick] for menu, pick in zip(self.drawn, self.picks, strict=True)], axis=0)
 
 
-def goal_near(formula: ByFormula, choice: Choice, target: Target, is_simulated: bool) -> Goal:
-    """The formula's goal that the choice answers. A simulated one spends some latency, and is best within that."""
-    limit_s = formula.performance(choice.budgets, choice.alpha).mean_system_time_s * (1 + 1e-9)
-    return formula.goal(Target(choice.alpha, limit_s if is_simulated else target.mean_s))
+def goal_near(formula: ByFormula, doubt: Doubt, choice: Choice, target: Target, is_simulated: bool) -> Goal:
+    """The formula's goal that comes nearest to what the choice answers."""
+    goal = formula.goal(Target(choice.alpha, target.mean_s))
+    if not is_simulated:
+        return goal
+    spent_s = formula.performance(choice.budgets, choice.alpha).mean_system_time_s
+    if target.has_limit:
+        return formula.goal(Target(choice.alpha, spent_s * (1 + 1e-9)))
+    # Bursts and a full cache make a second dearer than the formula knows, which is as if accuracy were worth less.
+    factors = np.geomspace(1, 0.01, 100)
+    menus = [np.where([True, False, False], np.multiply.outer(factors, menu), menu) for menu in doubt.expected]
+    optima = best_in_each_draw(menus, goal, doubt.picks, np.zeros(3))
+    totals = np.sum([menu[rows] for menu, rows in zip(doubt.expected, optima, strict=True)], axis=0)
+    gaps = np.abs(goal.server.system_time(totals[:, 1], totals[:, 2]) - spent_s)
+    return formula.goal(Target(choice.alpha * factors[gaps.argmin()]))
 
 
 def uncertainty(
@@ -81,9 +92,10 @@ def uncertainty(
     if not pilot.count:
         return Uncertainty()
     by_formula_s = formula.performance(choice.budgets, choice.alpha).mean_system_time_s
-    goal = goal_near(formula, choice, target, is_simulated=trial is not None)
+    goal = goal_near(formula, pilot, choice, target, is_simulated=trial is not None)
     unstable = float(np.mean(goal.server.load * pilot.totals[:, 1] >= 1))
-    warnings = list(_ties(pilot, goal))
+    follows_the_goal = target.p95_s is None  # the formula knows no tail, so not where a tail limit's optimum goes
+    warnings = list(_ties(pilot, goal)) if follows_the_goal else []
     if unstable > UNSTABLE_SHARE:
         warnings.append(
             f"The queue is unstable under these budgets in {unstable:.0%} of the resamples. Time more questions, "
@@ -93,18 +105,22 @@ def uncertainty(
     if not doubt.count:
         return Uncertainty(warnings=tuple(warnings))
     totals, optima = doubt.totals, doubt.optima(goal)
-    seconds = goal.server.system_time(totals[:, 1], totals[:, 2]) * (
-        performance.mean_system_time_s / (by_formula_s or 1)
-    )
+    # Where a limit binds, latency is as much more sensitive as the real slack is smaller than the formula's.
+    slack = 1 - goal.server.load * total(doubt.expected, doubt.picks)[1]
+    ratios = goal.server.system_time(totals[:, 1], totals[:, 2]) / (by_formula_s or 1)
+    seconds = performance.mean_system_time_s * ratios ** np.clip(slack / (1 - performance.utilisation), 1, 10)
     if trial:
         seconds = seconds + trial.error_s / 2 * np.random.default_rng(0).normal(size=len(seconds))
     accuracy = np.maximum(totals[:, 0] - max(0.0, _optimism(pilot, goal)), 0)
     draws = {"objective": choice.alpha * accuracy - seconds, "accuracy": accuracy, "mean_system_time_s": seconds}
     intervals = {name: (*interval_of(values), getattr(performance, name)) for name, values in draws.items()}
+    spans = [interval_of(grid[rows]) for grid, rows in zip(doubt.grids, optima, strict=True)]
     budgets = {
-        name: interval_of(grid[rows])
-        for name, grid, rows, is_drawn in zip(doubt.basis.tasks, doubt.grids, optima, doubt.is_drawn, strict=True)
-        if is_drawn
+        name: (min(low, budget), max(high, budget))
+        for name, budget, (low, high), is_drawn in zip(
+            doubt.basis.tasks, choice.budgets.tolist(), spans, doubt.is_drawn, strict=True
+        )
+        if is_drawn and follows_the_goal
     }
     return Uncertainty(
         budgets,

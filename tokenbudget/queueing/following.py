@@ -4,6 +4,7 @@ A second of shared work delays everyone in flight, so its price rises with their
 that maximises α·p − own time − (a + b·n)·shared time, and a and b are tuned on simulated traffic of several strengths.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -58,7 +59,7 @@ class Tuner:
         excess = self._target.excess(mean_s, float(np.percentile(served.system_time_s, 95)))
         return accuracy - max(0.0, np.log(max(excess, 1e-300))), excess
 
-    def tuned(self, streams: Sequence[tuple[Stream, float]], planned: Stream, in_flight: float) -> Table:
+    def tuned(self, streams: Sequence[tuple[Stream, float]], planned: Sequence[Stream], in_flight: float) -> Table:
         """A compass search in log a and log b on weighted streams, from the fixed plan's mean `in_flight`."""
         scores: dict[tuple[float, ...], float] = {}
 
@@ -73,11 +74,17 @@ class Tuner:
             moves = stride * np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
             while better := next(([best + move] for move in moves if score(best) < score(best + move)), None):
                 (best,) = better
-        return self._within_limits(np.exp(best), planned) if self._target.has_limit else self.table(*np.exp(best))
+        return self._within_limits(np.exp(best), *planned) if self._target.has_limit else self.table(*np.exp(best))
 
-    def _within_limits(self, prices: Array, planned: Stream) -> Table:
-        """The limits are a promise for the planned traffic, so value accuracy less until they hold there."""
-        for weight in (1.0, *0.9 ** np.geomspace(1, 64, 10)):
-            if self.outcome(table := self.table(prices[0], prices[1], weight), planned)[1] <= 1:
-                return table
-        return self.table(prices[0], prices[1], 0.0)
+    def _within_limits(self, prices: Array, short: Stream, long: Stream) -> Table:
+        """Value accuracy as highly as the limits allow on the planned traffic, for which they are a promise."""
+        weights = np.geomspace(2.0**-10, 2.0**6, 257)
+
+        def table(place: int) -> Table:
+            return self.table(prices[0], prices[1], weights[place] if place else 0.0)
+
+        place = bisect_left(range(len(weights)), True, lo=1, key=lambda at: self.outcome(table(at), short)[1] > 1) - 1
+        retreat = 1
+        while place and self.outcome(table(place), long)[1] > 1:
+            place, retreat = max(0, place - retreat), 2 * retreat
+        return table(place)

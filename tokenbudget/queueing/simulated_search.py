@@ -7,7 +7,7 @@ left then go to moving one or two tasks at a time.
 
 import bisect
 from collections.abc import Callable, Iterator, Sequence
-from itertools import permutations
+from itertools import pairwise, permutations
 
 import numpy as np
 
@@ -19,6 +19,7 @@ Picks = tuple[int, ...]
 Chain = list[Picks]
 PRICES = 1500
 STRIDES = (24, 8, 3, 1)  # in places on a menu
+SCANNED = 16
 GOLDEN = 0.381966
 
 
@@ -37,15 +38,15 @@ class Search:
     def chains(self, target: Target) -> Iterator[Chain]:
         """The likeliest first."""
         own, shared = zip(*map(self._replica.own_and_shared_s, self._menus), strict=True)
-        yield self._chain([mine + 3 * theirs for mine, theirs in zip(own, shared, strict=True)])
+        ideas = [[mine + 3 * theirs for mine, theirs in zip(own, shared, strict=True)]]
         if target.p95_s is not None:  # a tail limit is nearly a limit on each request
-            yield self._chain([menu.service_s**2 + menu.variance_s2 for menu in self._menus], power=2)
-        yield self._chain(shared)
-        yield self._chain([menu.service_s for menu in self._menus])
+            ideas.append([(menu.service_s**2 + menu.variance_s2) ** 2 for menu in self._menus])
+        for costs in (*ideas, shared, [menu.service_s for menu in self._menus]):
+            if costs is ideas[0] or any(np.ptp(cost) for cost in costs):
+                yield _without_jumps(self._chain(costs)) if target.has_limit else self._chain(costs)
 
-    def _chain(self, costs: Sequence[Array], power: int = 1) -> Chain:
-        costs = [cost**power for cost in costs]
-        spans = [max(float(np.ptp(cost)), 1e-300) for cost in costs]
+    def _chain(self, costs: Sequence[Array]) -> Chain:
+        spans = [max(float(np.ptp(cost)), 1e-30) for cost in costs]
         least = min(float(np.abs(np.diff(cost)).clip(1e-12 * max(spans)).min(initial=max(spans))) for cost in costs)
         prices = np.geomspace(1 / least, 1e-7 / max(spans), PRICES)[:, None]
         picks = [(menu.accuracy - prices * cost).argmax(1) for menu, cost in zip(self._menus, costs, strict=True)]
@@ -70,9 +71,19 @@ class Search:
             low, high, best = (left, high, right) if score(right) > score(left) else (low, right, left)
         return places[max(range(low, high + 1), key=score)]
 
-    def best(self, target: Target, runs: int) -> Picks:
+    def scan(self, chain: Chain, target: Target) -> int:
+        """For a chain along which J may fall before it rises."""
+        if target.has_limit:
+            return self.along(chain, target)
+        stride = 1 + len(chain) // SCANNED
+        peak = max(range(0, len(chain), stride), key=lambda place: self.trial(chain[place]).score(target))
+        first = max(0, peak - stride)
+        refined = first + self.along(chain[first : peak + stride + 1], target)
+        return max(peak, refined, key=lambda place: self.trial(chain[place]).score(target))
+
+    def best(self, target: Target, runs: int, *starts: Picks) -> Picks:
         """With `runs` of 0, only the first chain is searched."""
-        until, found = len(self.tried) + runs, []
+        until, found = len(self.tried) + runs, list(starts)
         for chain in self.chains(target):
             found.append(chain[self.along(chain, target, grain=1 if target.has_limit else 1 + len(chain) // 80)])
             if len(self.tried) + 8 > until - runs // 4:
@@ -97,7 +108,7 @@ class Search:
     def _moves(self, target: Target, stride: int) -> Iterator[dict[int, int]]:
         tasks = range(len(self._menus))
         yield from ({task: sign * stride} for task in tasks for sign in ((1,) if target.has_limit else (1, -1)))
-        if target.has_limit and self._replica.is_quick_to_simulate:
+        if target.has_limit:
             for up, down in permutations(tasks, 2):
                 yield from ({up: stride, down: -size * stride} for size in (1, 3))
 
@@ -106,3 +117,12 @@ class Search:
             min(max(pick + move.get(task, 0), 0), len(menu.budgets) - 1)
             for task, (pick, menu) in enumerate(zip(picks, self._menus, strict=True))
         )
+
+
+def _without_jumps(chain: Chain) -> Chain:
+    """Prices skip a curve's flat start and much of its rise, but a limit may allow just part of that way."""
+    filled = chain[:1]
+    for here, there in pairwise(chain):
+        steps = int(np.abs(np.subtract(there, here)).max())
+        filled += map(tuple, np.linspace(here, there, steps + 1)[1:].round().astype(int).tolist())
+    return filled

@@ -24,6 +24,7 @@ class Stream:
     task: Indices
     length_luck: Array  # from 0 to 1
     noise: Array  # standard normal
+    answer_luck: Array  # from 0 to 1
     origin: Indices  # its place among the times that the stream was made from
     warm_up: int = 0  # how many go first and are not counted
 
@@ -36,7 +37,8 @@ class Stream:
     def flood(self, count: int) -> "Stream":
         """Its first requests, all at once."""
         first = slice(count)
-        return Stream(0 * self.noise[first], self.task[first], self.length_luck[first], self.noise[first], self.origin)
+        lucks = self.length_luck[first], self.noise[first], self.answer_luck[first]
+        return Stream(0 * self.noise[first], self.task[first], *lucks, self.origin[first])
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ def _even_luck(count: int, rng: np.random.Generator) -> Array:
 
 
 def _stream(gaps_s: Array, task: Indices, origin: Indices, rng: np.random.Generator, warm_up: int = 0) -> Stream:
-    return Stream(gaps_s, task, _even_luck(len(task), rng), rng.normal(size=len(task)), origin, warm_up)
+    return Stream(
+        gaps_s, task, _even_luck(len(task), rng), rng.normal(size=len(task)), rng.random(len(task)), origin, warm_up
+    )
 
 
 def _tasks(share: Array, luck: Array) -> Indices:
@@ -69,8 +73,8 @@ def poisson_stream(rate: float, share: Array, requests: int, seed: int, balanced
         return _stream(
             gaps / (rate * gaps.mean()), _tasks(share, _even_luck(total, rng)), np.arange(total), rng, requests // 10
         )
-    luck = rng.random((2, total))
-    return Stream(gaps, _tasks(share, luck[0]), luck[1], rng.normal(size=total), np.arange(total), requests // 10)
+    task, answer, length = rng.random((3, total))
+    return Stream(gaps, _tasks(share, task), length, rng.normal(size=total), answer, np.arange(total), requests // 10)
 
 
 def trace_stream(

@@ -159,6 +159,10 @@ _MEASURES = {
 }
 
 
+def _meaningful(options: Options) -> list[str]:
+    return [key for key in _MEASURES if key != "objective" or not options.limit_is_idle]
+
+
 def _comparison_table(name: str, headings: tuple[str, str], values: Mapping[str, tuple[object, ...]]) -> Table:
     columns = [
         Column("", "measure"),
@@ -177,13 +181,14 @@ def simulation_table(simulation: Simulation) -> Table:
     values = {
         key: (value, getattr(simulation, key), simulation.intervals.get(key))
         for key, value in simulation.predicted.items()
+        if key in _meaningful(simulation.options)
     }
     is_simulated = simulation.options.needs_simulation or simulation.options.profile
     return _comparison_table("simulation", ("Planned" if is_simulated else "Formula", "Simulated"), values)
 
 
 def replay_table(replay: Replay, name: str = "replay") -> Table:
-    values = {key: tuple(vars(getattr(replay, key)).values()) for key in _MEASURES}
+    values = {key: tuple(vars(getattr(replay, key)).values()) for key in _meaningful(replay.options)}
     return _comparison_table(name, ("Predicted", "Measured"), values)
 
 

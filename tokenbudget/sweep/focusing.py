@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Literal
 
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.stored import Stored, read_stored
@@ -104,8 +105,10 @@ def run_rounds(bench: Bench, retime: bool, tell: Callable[[str], object]) -> Non
             tell(state.describe())
             if state.stopped:
                 return
-            retime, stop = False, _measure(bench, state, began)
+            retime, stop, measured = False, _measure(bench, state, began), state.round.thoughts
             state = _decide(bench, state.model_copy(update={"seconds": state.seconds + time.monotonic() - began}))
+            if state.round.thoughts == measured and not stop:
+                raise TokenBudgetError(f"{config.output} does not read back as it was written; see `tokenbudget fit`.")
             state = _save(config, state.model_copy(update={"stopped": state.stopped or stop}))
 
 

@@ -32,7 +32,7 @@ def survey(shards: Sequence[Shard]) -> list[Progress]:
             Progress(
                 shard=shard.index,
                 name=shard.name,
-                state="done" if not missing else "partial" if done else "missing",
+                state="outdated" if is_outdated(shard) else "done" if not missing else "partial" if done else "missing",
                 answers_done=done,
                 answers=shard.answers,
                 questions_to_time=len(missing.timings),

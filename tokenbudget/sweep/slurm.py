@@ -16,6 +16,7 @@ import yaml
 from tokenbudget.basics.bundled import SLURM
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
+from tokenbudget.engines.extras import SERVER
 from tokenbudget.sweep.config import Config
 
 _SETTINGS_LINE = "# `tokenbudget submit` puts its settings here.\n"
@@ -46,10 +47,11 @@ class Submission:
     def array_script(self, config_path: Path) -> str:
         slurm = self.config.slurm
         gpus = int(self.config.model_args.get("tensor_parallel_size", 1))
+        gres = f"gpu:{slurm.gpu_type}:{gpus}" if slurm.gpu_type else f"gpu:{gpus}"
         settings = {
             "job-name": self.job_name,
             "array": _ranges(self.shards) + (f"%{slurm.concurrency}" if slurm.concurrency else ""),
-            "gres": f"gpu:{slurm.gpu_type}:{gpus}" if slurm.gpu_type else f"gpu:{gpus}",
+            "gres": None if self.config.model == SERVER else gres,
             "partition": slurm.partition,
             "time": slurm.time,
             "cpus-per-task": slurm.cpus,
