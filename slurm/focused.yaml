@@ -1,4 +1,4 @@
-# The same plan as paper.yaml from a small part of its tokens, in one job: tokenbudget submit slurm/focused.yaml
+# The paper's tasks, measured only as far as one plan needs: tokenbudget sweep (or submit) slurm/focused.yaml
 model: vllm
 model_args:
   pretrained: Qwen/Qwen3-8B
@@ -24,4 +24,6 @@ slurm:
   memory: 64G
   # partition: gpu
   # account: my-project
-focus: {arrival_rate: 0.1, alpha: 30}  # options of `solve`, and of the report; the grids and counts are upper limits
+# Options of `solve`, and of the report; the grids and counts above are upper limits.
+# The paper's own operating point is {arrival_rate: 0.1, alpha: 30}.
+focus: {server: batching, arrival_rate: 3, max_p95: 30}

@@ -124,7 +124,11 @@ def test_a_stored_focused_sweep_opens_with_its_profile(tmp_path, monkeypatch):
 
 def test_the_shipped_focus_is_one_job_whose_report_is_for_it(datasets, cli):
     assert "--array=0\n" in cli("submit", SLURM / "focused.yaml", "--print").stdout
-    assert read_config(SLURM / "focused.yaml").report_options == {"arrival_rate": 0.1, "alpha": 30}
+    assert read_config(SLURM / "focused.yaml").report_options == {
+        "server": "batching",
+        "arrival_rate": 3,
+        "max_p95": 30,
+    }
 
 
 def test_the_papers_aime_shards_outlast_their_limit_on_a_small_card_only(datasets):

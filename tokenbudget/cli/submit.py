@@ -34,6 +34,8 @@ def submit(
     slurm = settings.slurm.model_dump() | {key: value for key, value in flags.items() if value is not None}
     settings = settings.model_copy(update={"slurm": validate(Slurm, slurm, "options")})
     _check_report_options(settings.report_options)
+    if not only_print:
+        Submission(settings, ()).refuse_if_queued()  # before the slow checks, and again under the lock
     shards = lay_out(settings)
     manifest.check(settings, shards)
     missing = [shards[index] for index in progress.jobs_needed(settings, shards)]

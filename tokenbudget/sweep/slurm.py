@@ -83,17 +83,20 @@ class Submission:
         ]
         return (SLURM / f"{name}.sbatch").read_text().replace(_SETTINGS_LINE, "\n".join(lines) + "\n")
 
-    def submit(self) -> tuple[str | None, str]:
-        """The job ids of the array, if any shard is missing, and of the report."""
+    def refuse_if_queued(self) -> None:
         if not shutil.which("sbatch"):
             raise TokenBudgetError(
                 "sbatch is not on PATH. Submit from a login node, or use --print or `tokenbudget sweep`."
             )
+        if queued := _run("squeue", "--me", "--noheader", f"--name={self.job_name}", "--format=%F").split():
+            raise TokenBudgetError(
+                f"This sweep is still in the queue as job {queued[0]}. Wait for it, or `scancel {queued[0]}`."
+            )
+
+    def submit(self) -> tuple[str | None, str]:
+        """The job ids of the array, if any shard is missing, and of the report."""
         with locked(self.folder / ".lock"):
-            if queued := _run("squeue", "--me", "--noheader", f"--name={self.job_name}", "--format=%F").split():
-                raise TokenBudgetError(
-                    f"This sweep is still in the queue as job {queued[0]}. Wait for it, or `scancel {queued[0]}`."
-                )
+            self.refuse_if_queued()
             write_text(self.config_path, yaml.safe_dump(self.config.model_dump(mode="json"), sort_keys=False))
             array = self._sbatch("shard", self.array_script(self.config_path)) if self.shards else None
             # After any ending, so that a failed shard gives a report that says so and not a job that waits for ever.
