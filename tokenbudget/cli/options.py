@@ -133,7 +133,7 @@ def planned(
     options = {key: value for key, value in locals().items() if key != "curves" and value is not None}
     from tokenbudget import solve
     from tokenbudget.cli.output import warn
-    from tokenbudget.planning.plan import parse_mix
+    from tokenbudget.planning.plan_options import parse_mix
 
     if alpha is not None and (max_latency, max_p95) != (None, None):
         warn([f"--max-{'p95' if max_latency is None else 'latency'} sets α by itself, so --alpha is not used."])

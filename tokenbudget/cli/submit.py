@@ -61,7 +61,7 @@ def submit(
 def _check_report_options(options: dict[str, Any]) -> None:
     """Now, and not hours later when the report job starts."""
     from tokenbudget.basics.validation import validate
-    from tokenbudget.planning.plan import Options, parse_mix
+    from tokenbudget.planning.plan_options import Options, parse_mix
 
     others = ("device", "metric", "trials", "where", "pool", "resamples", "queries", "seed", "vary")
     planning = {key: value for key, value in options.items() if key not in others}

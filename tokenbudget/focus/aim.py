@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from tokenbudget.basics.validation import Positive
-from tokenbudget.planning.plan import AboveZero, NotNegative, Options, parse_mix
+from tokenbudget.planning.plan_options import AboveZero, NotNegative, Options, parse_mix
 
 ACCURACY_AT_STAKE = 0.0002
 

@@ -16,7 +16,7 @@ from tokenbudget.focus.aim import Focus
 from tokenbudget.focus.ceilings import ceiling
 from tokenbudget.focus.stakes import Stake, stakes
 from tokenbudget.measurements import Measurements
-from tokenbudget.planning.plan import Options
+from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.planner import Planner
 
 FIRST_THOUGHTS = 30

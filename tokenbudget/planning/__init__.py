@@ -1,6 +1,7 @@
 """From curves to a plan, and what follows from one: simulations, trade-offs and a policy to deploy."""
 
-from tokenbudget.planning.plan import Options, Plan, TaskPlan
+from tokenbudget.planning.plan import Plan, TaskPlan
+from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.planner import solve
 from tokenbudget.planning.policy import Policy, policy
 from tokenbudget.planning.simulator import Simulation, simulate

@@ -10,7 +10,8 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.curves.responses import response
 from tokenbudget.curves.task_curve import Curves
-from tokenbudget.planning.plan import Diagnostics, Options
+from tokenbudget.planning.plan import Diagnostics
+from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.traces import Trace, read_trace
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.problem import Problem

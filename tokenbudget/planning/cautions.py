@@ -6,7 +6,7 @@ from tokenbudget.basics.validation import validate
 from tokenbudget.curves import TaskCurve
 from tokenbudget.curves.responses import Response
 from tokenbudget.planning.bases import ANSWER_TOKENS, PROMPT_TOKENS, Basis, Choice
-from tokenbudget.planning.plan import Options
+from tokenbudget.planning.plan_options import Options
 from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.problem import Performance
 from tokenbudget.queueing.servers import Batching, Formula

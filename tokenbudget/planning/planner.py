@@ -14,7 +14,8 @@ from tokenbudget.planning.bases import Choice, basis_for
 from tokenbudget.planning.by_formula import ByFormula
 from tokenbudget.planning.by_simulation import BySimulation
 from tokenbudget.planning.cautions import batch_binds, cautions_for, source_warnings
-from tokenbudget.planning.plan import MOST_REPLICAS, ByLoad, Diagnostics, Options, Plan, Simulated, TaskPlan, Uniform
+from tokenbudget.planning.plan import ByLoad, Diagnostics, Plan, Simulated, TaskPlan, Uniform
+from tokenbudget.planning.plan_options import MOST_REPLICAS, Options
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
 from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.problem import OverloadError

@@ -7,7 +7,8 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored
-from tokenbudget.planning.plan import Interval, Options, Plan
+from tokenbudget.planning.plan import Interval, Plan
+from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.following import RATE_FACTORS, rows_by_load

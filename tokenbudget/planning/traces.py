@@ -10,7 +10,7 @@ import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
-from tokenbudget.planning.plan import Options
+from tokenbudget.planning.plan_options import Options
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.streams import Indices, Stream, poisson_stream, trace_stream
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves
-from tokenbudget.planning.plan import Options, Plan
+from tokenbudget.planning.plan import Plan
+from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.planner import Planner
 from tokenbudget.queueing.bounds import lower_bound
 from tokenbudget.queueing.demand import Array

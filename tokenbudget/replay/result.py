@@ -5,7 +5,8 @@ from typing import Literal
 
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
-from tokenbudget.planning.plan import Interval, Options
+from tokenbudget.planning.plan import Interval
+from tokenbudget.planning.plan_options import Options
 
 
 class Comparison(Stored):

@@ -15,7 +15,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
 from tokenbudget.harness.loading import load_tasks
 from tokenbudget.planning import Options, Plan, policy
-from tokenbudget.planning.plan import AboveZero
+from tokenbudget.planning.plan_options import AboveZero
 from tokenbudget.planning.policy import BUDGET
 from tokenbudget.planning.traces import read_trace
 from tokenbudget.queueing.servers import Array

@@ -1,0 +1,110 @@
+"""What to plan for: the options of `solve`."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from tokenbudget.basics.bundled import EXAMPLE_PROFILE
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.validation import Count, Positive, Real, Strict
+from tokenbudget.queueing.profile import Profile
+from tokenbudget.queueing.replicas import Profiled, Replica, Timed
+from tokenbudget.queueing.servers import Batching, Fifo
+from tokenbudget.queueing.solvers import LARGEST_ALPHA
+from tokenbudget.queueing.trials import Target
+
+MOST_REPLICAS = 2**20
+AboveZero = Annotated[Real, Field(gt=0)]
+NotNegative = Annotated[Real, Field(ge=0)]
+Share = Annotated[Real, Field(ge=0, le=1)]
+Tokens = Annotated[Real, Field(ge=0, le=1e7)]
+
+
+def _read_profile(given: Any) -> Any:
+    if isinstance(given, str | PathLike):
+        return Profile.read(EXAMPLE_PROFILE if given == "example" else Path(given))
+    return given
+
+
+def _absolute(given: Any) -> Any:
+    """So that a stored plan finds its trace from any folder."""
+    return str(Path(given).expanduser().absolute()) if isinstance(given, str | PathLike) else given
+
+
+def parse_mix(text: str) -> dict[str, str]:
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    mix = {name.strip(): weight.strip() for name, _, weight in pairs}
+    if "" in mix or len(mix) < len(pairs):
+        raise TokenBudgetError(f"--mix is {text!r}. Name each task once with its weight, as in gsm8k=3,bbh=1.")
+    return mix
+
+
+class Options(Strict):
+    """What to plan for. In a plan, `alpha`, `arrival_rate`, `basis` and the server's are the values used."""
+
+    arrival_rate: Annotated[Real, Field(ge=1e-9, le=1e9)] = 0.1  # per second, over all replicas
+    alpha: Annotated[AboveZero, Field(le=LARGEST_ALPHA)] = 30.0
+    max_budget: Annotated[Count, Field(le=10**9)] = 32768
+    mix: dict[str, NotNegative] | None = None
+    max_latency: AboveZero | None = None  # seconds; it takes alpha's place
+    max_p95: AboveZero | None = None  # the same for the 95th percentile
+    min_accuracy: Share | None = None  # with a limit: find the fewest replicas that give both
+    method: Literal["auto", "fixed-point", "gradient"] = "auto"
+    basis: Literal["auto", "fitted", "smooth", "measured"] = "auto"
+    server: Literal["fifo", "batching"] = "fifo"
+    batch_slowdown: Share | None = None
+    max_batch: Positive | None = None
+    replicas: Annotated[Positive, Field(le=MOST_REPLICAS)] = 1
+    overhead: Annotated[NotNegative, Field(le=1e6)] = 0.0  # seconds that a server adds to each service time
+    uniform: bool = False  # one budget for all tasks, to compare with
+    profile: Annotated[Profile | None, BeforeValidator(_read_profile)] = None  # or its file
+    prompt_tokens: Tokens | None = None  # with a profile: for every task, in place of the source's counts
+    answer_tokens: Tokens | None = None
+    arrivals: Annotated[str | None, BeforeValidator(_absolute)] = None  # a trace's file, in place of Poisson arrivals
+    follow_load: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.server == "fifo" and (self.batch_slowdown, self.max_batch, self.profile) != (None, None, None):
+            raise ValueError("--profile, --batch-slowdown and --max-batch need --server batching")
+        if self.profile and self.batch_slowdown is not None:
+            raise ValueError("--profile and --batch-slowdown each describe the server; give one")
+        if self.min_accuracy is not None and not self.target.has_limit:
+            raise ValueError("--min-accuracy needs --max-latency or --max-p95")
+        if self.basis in ("smooth", "measured") and self.method != "auto":
+            raise ValueError(f"--method {self.method} needs --basis fitted")
+        if self.method != "auto" and (self.profile or self.needs_simulation):
+            raise ValueError(f"--method {self.method} is the paper's, which has no --profile, --arrivals or --max-p95")
+        if self.uniform and self.follow_load:
+            raise ValueError("--uniform is one budget for all, so it cannot --follow-load")
+        return self
+
+    @property
+    def target(self) -> Target:
+        return Target(self.alpha, self.max_latency, self.max_p95)
+
+    @property
+    def needs_simulation(self) -> bool:
+        return self.arrivals is not None or self.max_p95 is not None
+
+    @property
+    def limit_is_idle(self) -> bool:
+        """In a plan: the latency limit does not bind, so it implies no α."""
+        return self.target.has_limit and self.alpha >= LARGEST_ALPHA
+
+    def replica(self) -> Fifo | Batching:
+        """A random split of Poisson arrivals is Poisson, so one replica stands for all."""
+        rate = self.arrival_rate / self.replicas
+        return Fifo(rate) if self.server == "fifo" else Batching(rate, self.batch_slowdown or 0.0, self.max_batch)
+
+    def host(self) -> Replica:
+        """That replica, or the profile's, with what requests cost there."""
+        if self.profile is None:
+            return Timed(self.replica(), self.overhead)
+        changes = {
+            "max_batch": self.max_batch or self.profile.max_batch,
+            "overhead_s": self.profile.overhead_s + self.overhead,
+        }
+        return Profiled(self.arrival_rate / self.replicas, self.profile.model_copy(update=changes))
