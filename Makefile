@@ -1,15 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALLS := pyproject.toml scripts/install.sh $(wildcard hook/*.p*)
 export HF_HUB_OFFLINE := 1
 
-.PHONY: demo test lint results
+.PHONY: demo quick test lint results
 
 demo: .venv/demo-ready
 	$(BIN)/tokenbudget demo
 
+quick: lint
+	$(PYTEST) -m 'not engine' $(TESTS)
+
 test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(TESTS)
+	$(PYTEST) $(TESTS)
 
 lint: .venv/test-ready
 	$(BIN)/ruff check .

@@ -42,6 +42,7 @@ def test_with_no_extras_planning_works_and_uninstalling_leaves_nothing(wheel, tm
     assert not (packages / "torch").exists()
     assert "0.7146" in run(tools / "tokenbudget", "fit", "paper", cwd=tmp_path)
     assert "341" in run(tools / "tokenbudget", "report", "paper", "--output", "report", cwd=tmp_path)
+    assert "An example" in run(tools / "tokenbudget", "solve", "paper", "--server=batching", "--profile=example")
     refusal = subprocess.run([tools / "tokenbudget", "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert (refusal.returncode, "pip install '.[hf]'" in refusal.stderr) == (2, True)
     run(*pip, "uninstall", "--yes", "tokenbudget")
@@ -68,6 +69,9 @@ def test_the_plugin_and_the_commands_work_from_an_install(origin, wheel, tmp_pat
         cwd=tmp_path,
     )
     assert "17" in next(line for line in table.splitlines() if "thinking_tokens" in line)
+    shipped = "from tokenbudget import profiles, serving; print(serving.BudgetMiddleware, profiles.EXAMPLE.is_file())"
+    assert "BudgetMiddleware'> True" in run(tools / "python", "-c", shipped, cwd=tmp_path)
+    assert (packages / "tokenbudget/shipped/slurm/focused.yaml").is_file()
     config = {"model_args": {"pretrained": str(model)}, "tasks": ["budget_demo_long"], "output": "out"}
     (tmp_path / "sweep.yaml").write_text(yaml.safe_dump(config))
     assert str(tools / "python") in run(tools / "tokenbudget", "submit", "sweep.yaml", "--print", cwd=tmp_path)
@@ -75,7 +79,9 @@ def test_the_plugin_and_the_commands_work_from_an_install(origin, wheel, tmp_pat
         said = run(tools / "tokenbudget", "demo", cwd=tmp_path)
         assert said.startswith("Demo: a toy model")
         plan = json.loads((tmp_path / "tokenbudget-demo/report/plan.json").read_text())
-        short, *longer = (plan["tasks"][f"demo_{name}"]["budget"] for name in ("short", "medium", "long"))
-        assert 0 < short < min(longer)
+        # The longest rows of the three tasks take 12, 27 and 54 tokens.
+        short, medium, long = (plan["tasks"][f"demo_{name}"]["budget"] for name in ("short", "medium", "long"))
+        assert 6 <= short <= 15 < medium <= 33 < long <= 62
+        assert plan["warnings"] == []
         curves = fit(tmp_path / "tokenbudget-demo/sweep", resamples=0).tasks
         assert curves["demo_short"].b > 1.5 * curves["demo_medium"].b > 1.5**2 * curves["demo_long"].b
