@@ -3,14 +3,13 @@
 import os
 import re
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import typer
 
-from tests.support.engines import ROOT
+from tests.support.engines import ROOT, free_port, process_group
 from tokenbudget.cli import app
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,21 +25,33 @@ def pages_with(*kinds):
     )
 
 
+@pytest.mark.engine
 @pages_with("sh", "python")
-def test_the_examples_run(page, tmp_path):
+def test_the_examples_run(page, tmp_path, request):
+    """A page's blocks run in one shell, as a reader's would."""
+    if page.name == "tutorial.md":
+        request.getfixturevalue("vllm_installed")
     (tmp_path / "tokenbudget").symlink_to(ROOT / "tokenbudget")
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
         "HF_HOME": str(tmp_path),
         "PYTHONSAFEPATH": "1",
+        "no_proxy": "127.0.0.1",
     }
+    port, script = str(free_port()), []
     for kind, file, text in blocks(page):
+        text = re.sub(r"(?<=127\.0\.0\.1:)8000|(?<=--port )8000", port, text)
         if file:
             (tmp_path / file).parent.mkdir(exist_ok=True)
             (tmp_path / file).write_text(text)
-        elif command := {"sh": ["bash", "-e", "-c"], "python": [sys.executable, "-c"]}.get(kind):
-            done = subprocess.run([*command, text], cwd=tmp_path, env=environment, capture_output=True, text=True)
-            assert done.returncode == 0, f"{text}\n{done.stderr}"
+        elif kind in ("sh", "python"):
+            script.append(text if kind == "sh" else f"python -c {shlex.quote(text)}")
+    command = ["bash", "-e", "-x", "-o", "pipefail", "-c", "\n".join(script)]
+    with (
+        (tmp_path / "said").open("w") as said,
+        process_group(command, cwd=tmp_path, env=environment, stdout=said, stderr=said) as shell,
+    ):
+        assert shell.wait(900) == 0, (tmp_path / "said").read_text()[-4000:]
 
 
 def test_the_other_commands_parse():
