@@ -107,8 +107,8 @@ def test_a_timed_request_gets_no_help_from_the_cache(thinker, task_manager, cach
 
 
 def test_branches_reuse_the_cache_although_the_thoughts_do_not_all_fit(thinker, tmp_path, cached):
-    options = {"budgets": [100, 200], "questions": 30, "gen_kwargs": {"wait_text": "", "temperature": 2.0}}
-    assert thinker.engine.cache_tokens < 30 * 200
+    options = {"budgets": [300, 600], "questions": 16, "gen_kwargs": {"wait_text": "", "temperature": 2.0}}
+    assert thinker.engine.cache_tokens < 5 * 600
     run_sweep(sweep_config(thinker, tmp_path, **options), thinker=thinker)
     assert max(length - found for length, found in cached.values()) < 3 * thinker.engine.block_tokens
 

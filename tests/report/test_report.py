@@ -23,7 +23,7 @@ def report(tmp_path_factory):
     tasks = dict(zip(NAMES, map(TABLE_I.get, ("gsm8k", "bbh", "arc_challenge", "aime")), strict=True))
     (folder / "t.csv").write_text(table(np.random.default_rng(0), tasks, GRID[:-2]))
     curves = fit(folder / "t.csv", 100)
-    return write_report(curves, solve(curves), folder).parent
+    return write_report(curves, solve(curves, basis="fitted"), folder).parent
 
 
 @pytest.fixture(scope="module")

@@ -22,7 +22,7 @@ REACHES_THE_CAP = 0.8
 class Need(NamedTuple):
     """A job's tokens in the cache."""
 
-    held: float
+    held: float  # with the rest of its last block
     to_think: float
     answers: float  # added once the thought ends
     answer_steps: float
@@ -62,7 +62,8 @@ class Admission:
         if self._engine.name == "hf":  # its batch is padded, so a short thought takes as much as the longest
             return sum(need.peak for need in needs) <= self._engine.cache_tokens
         is_early = self._lengths and self._step < self._next_start and self._is_predictable(job)
-        return not is_early and self._peak(needs) <= self._engine.cache_tokens
+        room = self._engine.cache_tokens - self._engine.block_tokens  # vLLM keeps one block for itself
+        return not is_early and self._peak(needs) <= room
 
     def _count_in(self, job: Job, need: Need) -> None:
         steps, room = need.to_think / self._pace + need.answer_steps, self._engine.cache_tokens
@@ -84,10 +85,10 @@ class Admission:
         if job.settings.budget_mode == "cap" and self._ended:  # thoughts may end far below the cap
             target = min(target, max(2 * self._ended_tokens // self._ended, length + length // 4))
         to_think = 0 if job.state.closed else max(0, target - length)
-        answers = len(job.budgets) * (job.settings.max_gen_toks + 2 * block)
+        answers = len(job.budgets) * (job.settings.max_gen_toks + 2 * block) - block
         # More answers than the batch has room for take turns.
         turns = 1 + (len(self) + len(job.budgets)) // self._engine.max_batch
-        return Need(len(job.prompt) + length, to_think, answers, turns * (job.settings.max_gen_toks + 4))
+        return Need(len(job.prompt) + length + block, to_think, answers, turns * (job.settings.max_gen_toks + 4))
 
     def _peak(self, needs: Sequence[Need]) -> float:
         """The most that the cache would hold, if every thought grew at full speed and yet ended at the slowest's."""
