@@ -49,7 +49,7 @@ def bursts(limits: Limits) -> Iterator[Burst]:
     ladder += [(16, long // 2, 128), (8, SHORT, 512), (256, SHORT, 64), (64, long, 256), (32, SHORT, 1024)]
     ladder += [(2, SHORT, 1024), (8, SHORT, 1800), (128, SHORT, 1024), (32, long, 1024)]
     for size, prompt, output in ladder:
-        output = max(2, min(output, limits.context - prompt - 64))
+        output = max(2, min(output, limits.context - prompt * 5 // 4 - 64))  # a text's length in tokens varies
         fitting = int(0.8 * (limits.cache_tokens or UNKNOWN_CACHE) / (prompt + output + 128))
         if fitting:
             yield Burst(min(size, fitting, limits.max_batch or MOST_AT_ONCE), prompt, output)
