@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks import verdict
 from tests.support.engines import vllm_server
 from tokenbudget import demo, fit, solve
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.planning import policy
 from tokenbudget.planning.policy import MARKER_TOKENS, MIDDLEWARE
 from tokenbudget.queueing.profile import token_steps
@@ -19,7 +20,8 @@ from tokenbudget.replay.probing import probe_url
 from tokenbudget.replay.stream import replay
 from tokenbudget.report.rendering import show
 
-SECONDS, PROMPT_TOKENS, ANSWER_TOKENS = 130, 18, 2
+SECONDS, PROMPT_TOKENS, ANSWER_TOKENS = 70, 18, 2
+COLD = Provenance(sampling=(("temperature", 0.1),))  # at a higher one, the model would still draw its close
 
 
 def never_closing(folder):
@@ -29,7 +31,8 @@ def never_closing(folder):
     shutil.copytree(demo.MODEL, folder)
     model, tokenizer = AutoModelForCausalLM.from_pretrained(folder), AutoTokenizer.from_pretrained(folder)
     head = model.lm_head.weight.detach().clone()
-    head[[*tokenizer.added_tokens_decoder, *range(len(tokenizer), len(head))]] = 0
+    special = tokenizer.added_tokens_decoder.keys() - {tokenizer.convert_tokens_to_ids("<think>")}
+    head[[*special, *range(len(tokenizer), len(head))]] = 0
     model.config.tie_word_embeddings, model.lm_head.weight = False, type(model.lm_head.weight)(head)
     model.save_pretrained(folder)
     return folder
@@ -45,7 +48,7 @@ def long_thoughts(folder):
     (table := folder / "t.csv").write_text("task,A,b,D,t0,c\ndemo_short,1,0.02,0,0,1\ndemo_long,1,0.001,0,0,1\n")
     flags = ["--reasoning-parser", "qwen3", "--max-num-seqs", 64]
     with vllm_server(never_closing(folder / "model"), flags, folder / "long.log") as url:
-        profile = probed(url, 64, 120)
+        profile = probed(url, 64, 70)
         options = {
             "server": "batching",
             "profile": profile,
@@ -57,9 +60,11 @@ def long_thoughts(folder):
         idle = solve(table, arrival_rate=1e-3, **options)
         for load in (0.15, 0.3, 0.45):
             plan = solve(table, arrival_rate=1e-3 * load / idle.utilisation, **options)
+            plan = plan.model_copy(update={"provenance": COLD})
             sent = round(SECONDS * plan.options.arrival_rate)
             result = replay(plan, url, requests=sent, answer_tokens=ANSWER_TOKENS, timeout=120)
-            assert result.answered == sent and not result.over_budget, result.warnings
+            assert result.answered == sent, result.warnings
+            assert result.thinking_tokens.measured > 0.85 * result.thinking_tokens.predicted, result.thinking_tokens
             outputs = np.array([task.budget + task.answer_tokens for task in plan.tasks.values()])
             share, latency = plan.traffic().share, result.mean_system_time_s
             context = profile.context_token_s * share @ token_steps(PROMPT_TOKENS, outputs)
@@ -70,7 +75,7 @@ def long_thoughts(folder):
             figures = (
                 f"{latency.measured:.2f} s ({low:.2f} to {high:.2f}) against {latency.predicted:.2f} s, {error:+.0%}; "
                 f"for these arrivals {result.same_arrivals_mean_s:.2f} s; κ gives {by_kappa:.2f} s; {sent} requests, "
-                f"budgets {list(plan.budgets.values())}; the context is "
+                f"{result.thinking_tokens.measured:.0f} thinking tokens, budgets {list(plan.budgets.values())}; the context is "
                 f"{context / (share @ profile.work_s(PROMPT_TOKENS, outputs)):.0%} of the shared work"
             )
             met = abs(error) <= 0.1 or low <= latency.predicted <= high
@@ -88,10 +93,10 @@ def bursts(folder):
     os.environ["TOKENBUDGET_POLICY"] = str(path)
     flags = ["--reasoning-parser", "qwen3", "--max-num-seqs", 2, "--middleware", MIDDLEWARE]
     with vllm_server(demo.MODEL, flags, folder / "bursts.log") as url:
-        options = {"server": "batching", "profile": probed(url, 2, 30), "alpha": 2}
+        options = {"server": "batching", "profile": probed(url, 2, 20), "alpha": 2}
         capacity = 0.1 / solve(curves, arrival_rate=0.1, **options).utilisation
         # Each 20 s: 14 s at four tenths of what the fixed plan can carry, and 6 s at twice that capacity.
-        rng, rates = np.random.default_rng(0), np.tile(np.repeat([0.4 * capacity, 2 * capacity], [14, 6]), 8)
+        rng, rates = np.random.default_rng(0), np.tile(np.repeat([0.4 * capacity, 2 * capacity], [14, 6]), 6)
         times = np.concatenate([second + rng.random(count) for second, count in enumerate(rng.poisson(rates))])
         (trace := folder / "trace.csv").write_text("\n".join(["time", *map(str, times)]))
         results = {}

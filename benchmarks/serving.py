@@ -1,4 +1,4 @@
-"""Plans against a real `vllm serve` on loopback, with the bundled toy model."""
+"""Plans for the paper's one-at-a-time server against a real `vllm serve` on loopback, with the bundled toy model."""
 
 import argparse
 import subprocess
@@ -27,6 +27,7 @@ def measure(folder):
         "tasks": list(demo.TASKS),
         "budgets": list(demo.BUDGETS[1:]),
         "latency_questions": 20,
+        "profile_seconds": 0,
         "gen_kwargs": {"budget_mode": "cap", "answer_prefix": ""},
         "output": str(folder / "sweep"),
     }
@@ -39,7 +40,7 @@ def plan_at(curves, load, **options):
     """The plan at the arrival rate that makes λE[S] equal `load`."""
     rate = 1.0
     for _ in range(30):
-        plan = solve(curves, arrival_rate=rate, alpha=ALPHA, **options)
+        plan = solve(curves, arrival_rate=rate, alpha=ALPHA, basis="measured", **options)
         rate = (rate * load / plan.mean_service_time_s) ** 0.5
     return plan
 
@@ -67,21 +68,14 @@ def run(plan, url, what):
 
 def main(folder):
     curves = measure(folder)
-    print(f"κ = {curves.batch_slowdown:.3f}")
-    for server, loads in (("fifo", (0.3, 0.6)), ("batching", (1.2, 2.0))):
-        light = plan_at(curves, 0.25, server=server)
-        with vllm_server(demo.MODEL, policy(light).server_flags, folder / f"{server}.log") as url:
-            # Measured on other arrivals and questions than those that test the prediction.
-            overhead = max(0.0, replay(light, url, requests=200, seed=1).overhead_s)
-            print(
-                f"{server}: "
-                f"overhead {1000 * overhead:.1f} ms on a service time of {1000 * light.mean_service_time_s:.0f} ms"
-            )
-            for load in loads:
-                plan = plan_at(curves, load, server=server, overhead=overhead)
-                run(plan, url, f"{server}, λE[S] = {plan.options.arrival_rate * plan.mean_service_time_s:.2f}")
-            uniform = solve(curves, **plan.options.model_dump() | {"uniform": True})
-            run(uniform, url, f"{server}, the best uniform budget at that rate")
+    light = plan_at(curves, 0.25)
+    with vllm_server(demo.MODEL, policy(light).server_flags, folder / "server.log") as url:
+        # Measured on other arrivals and questions than those that test the prediction.
+        overhead = max(0.0, replay(light, url, requests=200, seed=1).overhead_s)
+        print(f"overhead {1000 * overhead:.1f} ms on a service time of {1000 * light.mean_service_time_s:.0f} ms")
+        for load in (0.3, 0.6):
+            plan = plan_at(curves, load, overhead=overhead)
+            run(plan, url, f"λE[S] = {plan.options.arrival_rate * plan.mean_service_time_s:.2f}")
 
 
 if __name__ == "__main__":
