@@ -75,7 +75,8 @@ def long_thoughts(folder):
             figures = (
                 f"{latency.measured:.2f} s ({low:.2f} to {high:.2f}) against {latency.predicted:.2f} s, {error:+.0%}; "
                 f"for these arrivals {result.same_arrivals_mean_s:.2f} s; κ gives {by_kappa:.2f} s; {sent} requests, "
-                f"{result.thinking_tokens.measured:.0f} thinking tokens, budgets {list(plan.budgets.values())}; the context is "
+                f"{result.thinking_tokens.measured:.0f} thinking tokens, budgets {list(plan.budgets.values())}; "
+                "the context is "
                 f"{context / (share @ profile.work_s(PROMPT_TOKENS, outputs)):.0%} of the shared work"
             )
             met = abs(error) <= 0.1 or low <= latency.predicted <= high
