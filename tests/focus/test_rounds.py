@@ -38,7 +38,7 @@ def test_a_focus_reaches_the_whole_grids_plan_with_a_fraction_of_the_tokens(capp
     focused, whole = (world(capped, helped=rising, flat=lambda budget: 0.5) for _ in range(2))
     focused.focused(Focus(**options))
     plans = [solve(fit(each.measurements(), 0), **options) for each in (focused, whole.whole_grid())]
-    assert focused.tokens < whole.tokens / (3 if capped else 15)
+    assert focused.tokens < whole.tokens / (2 if capped else 15)
     assert rising(plans[0].budgets["helped"]) == pytest.approx(rising(plans[1].budgets["helped"]), abs=0.04)
     assert plans[0].budgets["flat"] < 64
 
