@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from tests.support.engines import ROOT
+from tests.support.engines import FIXTURES_DEVICE, ROOT
 from tests.support.runs import swept_rows
 from tokenbudget import TokenBudgetError, fit, load, simulate
 from tokenbudget.planning import Plan, Policy
@@ -45,6 +45,7 @@ def test_harness_outputs_open():
 
 def test_a_stored_sweep_resumes(hf_thinker, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(FORMAT_1, tmp_path / "copy"))
+    monkeypatch.setattr(hf_thinker.engine, "device", FIXTURES_DEVICE)
     config = read_config(FORMAT_1 / "sweep.yaml")
     assert not any(shard.missing() for shard in lay_out(config))
     before = swept_rows(config.output)

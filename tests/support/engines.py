@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[2]
 SMOLLM2 = ROOT / ".cache" / "smollm2"
 QWEN3_TOKENIZER = ROOT / ".cache" / "qwen3-tokenizer"
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
+FIXTURES_DEVICE = "CPU (AMD EPYC)"  # on any other, a stored sweep rightly times itself again
 ENVIRONMENT = {
     "HF_HUB_OFFLINE": "1",
     "HF_DATASETS_OFFLINE": "1",

@@ -7,7 +7,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from tests.support.engines import ROOT
+from tests.support.engines import FIXTURES_DEVICE, ROOT
 from tests.support.runs import evaluate, save, swept_rows
 from tokenbudget import TokenBudgetError, demo, grading, load
 from tokenbudget.basics.stored import RESULTS_FORMAT
@@ -26,6 +26,7 @@ def stored(tmp_path, monkeypatch):
     def copy(number=1, **changes):
         monkeypatch.chdir(shutil.copytree(FIXTURES / f"format{number}", tmp_path / "copy"))
         shutil.copytree(demo.MODEL, "model")
+        monkeypatch.setattr("tokenbudget.engines.hf_engine.cpu_name", lambda: FIXTURES_DEVICE)
         return read_config(tmp_path / "copy/sweep.yaml").model_copy(update=changes)
 
     return copy
