@@ -314,6 +314,44 @@ def test_huge_and_deeply_nested_responses(unit, dataset, target):
     assert not grade(dataset, "Answer: " + unit * (100_000 // len(unit)), target).correct
 
 
+@pytest.mark.parametrize(
+    ("kind", "response", "answer"),
+    [
+        ("number", "So the baker will need 12 trays.", "12"),
+        ("number", "Therefore, we need 12 trays.", "12"),
+        ("number", "Each child was given **4** sweets.", "4"),
+        ("number", "The first tank holds 90 litres.", "90"),
+        ("number", "She starts the next day with 8 coins.", "8"),
+        ("number", "Given the discount, the coat costs $63.", "63"),
+        ("number", "Hence 6 guests didn't come.", "6"),
+        ("number", "The number of guests who did not come is 6.", "6"),
+        ("number", "The total is 14, not 12.", "14"),
+        ("number", "He does not have 12, so he has 14.", "14"),
+        ("number", "In 4 weeks he saves 80 dollars.", "80"),
+        ("number", "Final answer:\n3 pens cost **$6**.", "6"),
+        ("choice", "Therefore, the animal that is not a mammal is (C).", "C"),
+        ("choice", "So the first to arrive is (B).", "B"),
+        ("text", "The first city on the route is Lyon.", "lyon"),
+        ("number", "We need to find 9 first", None),
+        ("number", "Therefore, we still need to add 9.", None),
+        ("number", "First, multiply by 9.", None),
+        ("number", "We are given 9 apples.", None),
+        ("number", "The next step is to subtract 9.", None),
+        ("number", "The answer is not 5", None),
+        ("number", "It isn't 1,500.", None),
+        ("number", "It cannot be 5.", None),
+        ("number", "So **5** is not the total.", None),
+        ("number", "So 5 apples is not the right answer.", None),
+        ("number", "She does not have 5 apples.", None),
+        ("number", "I don't think it is 5.", None),
+        ("choice", "So **B** does not fit.", None),
+        ("choice", "The mammal is not (B).", None),
+    ],
+)
+def test_prose_is_read_unless_it_is_unfinished_or_denies(kind, response, answer):
+    assert grade(kind, response, {"number": "1", "choice": "A", "text": "Nice"}[kind]).answer == answer
+
+
 def rows(path):
     return [json.loads(line) for line in path.read_text().split("\n") if line]
 
@@ -322,7 +360,7 @@ def right(row):
     return grade(row["dataset"], row["response"], row["target"]).correct
 
 
-@pytest.mark.parametrize("file", ["answers.jsonl", "answers_misread.jsonl"])
+@pytest.mark.parametrize("file", ["answers.jsonl", "answers_misread.jsonl", "answers_in_prose.jsonl"])
 def test_the_sample_answers(reference_data, file):
     assert [row for row in rows(reference_data / file) if right(row) != row["correct"]] == []
 

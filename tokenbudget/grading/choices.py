@@ -18,7 +18,7 @@ _LETTER = re.compile(
     re.VERBOSE,
 )
 # "A" and "I" are words too: before another word they name an option only if that word goes on about it.
-_PROSE = re.compile(r" (?!(?:is|or|and|because|since|as|seems|fits|matches)\b)[a-z]|[., ]?\d| [A-Z][a-z]+ is\b")
+_PROSE = re.compile(r" (?!(?:is|or|and|which|because|since|as|seems|fits|matches)\b)[a-z]|[., ]?\d| [A-Z][a-z]+ is\b")
 _SECOND = re.compile(
     rf"""[\s,(]*(?:(?:but|though|although)\ (?:it\ )?)?(?:{OR_ELSE}|(?:and(?:/or)?|[/&,])[\s,]*+(?:option\ |also\ )?)
     (?: \(([A-Z])\)(?!-) | ([A-Z])(?![\w'’-]|\ (?!or\b|and\b|are\b)[a-z]) )

@@ -64,21 +64,35 @@ _RETRACTION = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
+# A sentence is still at work if it opens with one of these words, or the speaker says it of themselves. Elsewhere they
+# belong to the story: "she will need 7 boxes".
+_WORKING = r"need\ to|needs?\ (?:a|the|more)|first|next|try|given|start\w*|begin\w*|consider|suppose"
 _UNSETTLED = re.compile(
-    r"""\b(?: let(?:'s|\ me|\ us) | need | first | next | step | try | given | start\w* | begin\w*  # still at work
-            | question | problem | consider | suppose
-            | if | whether | unsure | maybe | perhaps | might | could\ be | either | wait | hmm  # in doubt
-            | not(?!\ (?:deductively\ )?(?:valid|plausible)) | never | cannot | unable  # denying
-            | wrong | incorrect | eliminate | least\ likely | unlikely | tempting )\b
-    | n't\b | \?""",
+    rf"""(?: ^\W*(?:(?:so|now|then|therefore|thus),?\ )? | \b(?:we|I)\b[a-z'’\ ]{{0,16}}? ) \b(?:{_WORKING})\b
+    | \b(?: let(?:'s|\ me|\ us) | step | (?:the|this)\ (?:question|problem)(?!\ is\b)
+          | if | whether | unsure | maybe | perhaps | might | could\ be | either | wait | hmm
+          | unable | wrong | incorrect | eliminate | least\ likely | unlikely | tempting )\b
+    | (?:\bnot|n['’]t)\ (?:right|correct|sure|certain|enough|possible|(?:the|an?|my)\ (?:\w+\ )?answer)\b
+    | \\not\b | \?""",
     re.IGNORECASE | re.VERBOSE,
 )
+# What a "not" denies: its subject's last word and the rest of its clause. In "those who did not pass are 5", that
+# clause ends at the next verb.
+_NOT = r"(?:\w+\ not|\w+n['’]t|cannot|(?:is\ |was\ )?never)\b(?!\ (?:deductively\ )?(?:valid|plausible))"
+_DENIED = re.compile(
+    rf"""\b(?:who|that|which)\ {_NOT} [^,;:]{{0,80}}? (?=\ (?:is|are|was|were)\b)
+    | (?: (?<!\S)(?:\S{{1,40}}\ )?(?<!,\ ){_NOT} | \bnot\b(?!\ (?:deductively\ )?(?:valid|plausible)) )
+      (?:(?![,;]\ (?:so|but|it)\b).)*""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_PREMISE = re.compile(r"^Given [^.]{1,200}?, (?=(?:the|he|she|they|it|there)\b)")
 _SIGN_OFF = re.compile(r"(?:Let me know|(?:I h|H)ope th(?:is|at) helps|Feel free to)[^\n]{0,100}\Z")
 _SENTENCE_END = re.compile(
     r"(?m)(?<=[.!?])(?<!\*\*[A-Z]\.)(?<!^[A-Z]\.)\s+(?=[A-Z]|\*\*[A-Z])|\n"
 )  # not within "**B. Friction**"
 _BOLD = re.compile(r"\*\*[^*\n]+\*\*")
 _CONCLUDES = re.compile(r"\W*(?:so|therefore|thus|hence|in total|altogether|in conclusion)\b", re.IGNORECASE)
+_ENDS_IN_BOLD = re.compile(r"[\s*]{0,8}\d[\d,.]{0,20}(?: [a-z]+){2,12} \*\*[^*\n]{1,40}\*\*[a-z ]{0,20}\.?(?=\n|\Z)")
 _BOLD_WORD = re.compile(r"\*\*[^\s*]+\*\*\s*")
 _EXPLANATION = re.compile(r"[*#\s]*(?:Explanation|Reason)")
 _DISPLAY_MATHS = re.compile(r"(?:(?<!\s)\s++)?(\$\$|\\\[|\\\])\s*")  # the look-behind keeps a run of blanks linear
@@ -122,7 +136,7 @@ def committed(text: str, reader: Reader) -> Reading | None:
 
 
 def _boxed(inside: str, after: str, reader: Reader) -> Reading | None:
-    reading = reader.whole(inside) or (None if _UNSETTLED.search(inside) else reader.stated(inside))
+    reading = reader.whole(inside) or _settled(inside, reader.stated)
     joint = _OR.match(after)
     offered = reader.leading(after[joint.end() :]) if joint and "boxed" not in after else None
     return reader.together(reading, offered) if reading and offered and offered.value != reading.value else reading
@@ -132,10 +146,16 @@ def _cued(cue: re.Match[str], stretch: str, reader: Reader) -> Reading | None:
     if cue.lastgroup == "correction" and cue[0].endswith("s"):
         # "Actually, it is 7 per box" explains; only an answer on its own corrects.
         return _alone(stretch, reader)
-    reading = reader.leading(stretch)
+    reading = _in_bold(stretch, reader) or reader.leading(stretch)
     if reading is None and (cue.lastgroup == "label" or cue[0].endswith(":")):
         return _concluded(stretch, reader, first=True) or _agreed(stretch, reader)
     return reading
+
+
+def _in_bold(stretch: str, reader: Reader) -> Reading | None:
+    """In "2 boxes cost **$18**." the answer is not what the sentence starts with."""
+    sentence = _ENDS_IN_BOLD.match(stretch)
+    return _settled(sentence[0].strip(), reader.stated) if sentence else None
 
 
 def _alone(stretch: str, reader: Reader) -> Reading | None:
@@ -220,6 +240,11 @@ def _agreed(text: str, reader: Reader) -> Reading | None:
 
 
 def _settled(sentence: str, read: Callable[[str], Reading | None]) -> Reading | None:
-    """A "not" or a "first" in an option's own words, in bold, casts no doubt."""
-    own_words = _BOLD.sub(lambda bold: "" if OPTION_LINE.match(bold[0]) else bold[0], sentence)
-    return None if _UNSETTLED.search(own_words) else read(sentence)
+    """What a finished sentence affirms. A "not" or a "first" in an option's own words, in bold, casts no doubt."""
+    sentence = _PREMISE.sub("", sentence)
+    own_words = _BOLD.sub(lambda bold: "_" * len(bold[0]) if OPTION_LINE.match(bold[0]) else bold[0], sentence)
+    if _UNSETTLED.search(own_words):
+        return None
+    for denied in reversed(list(_DENIED.finditer(own_words))):
+        sentence = sentence[: denied.start()] + sentence[denied.end() :]
+    return read(sentence)

@@ -51,6 +51,7 @@ _NUMBER_AND_UNIT = re.compile(
 )
 _AMBIGUOUS = re.compile(r"\d[a-df-z]|^\([^-]*\)$|-$")  # 2k may be algebra, and a spreadsheet's (7) or 7- negative
 _SPACED_SIGN = re.compile(r"^([ :$*]*(?:\\[(\[] ?)?[-−]) +")  # at the start of a line it would be a bullet
+_CIRCUMSTANCE = re.compile(r"(?i)\b(?:after|during|within|in|for|per) $")  # "After 3 days she has 45 apples"
 _ASIDE = re.compile(r"\([^()]*[a-z]{3}[^()]*\)|<<[^<>]*>>")
 
 
@@ -114,7 +115,8 @@ class Number(Reader):
         if len(numbers) > 1:
             priced = [number for number in numbers if re.search(r"[$€£]", number[0])]
             named = [number for number in numbers[-1:] if re.search(r"\b(?:is|are|be):? \W*$", text[: number.start()])]
-            numbers = named or priced
+            main = [number for number in numbers if not _CIRCUMSTANCE.search(text[: number.start()][-12:])]
+            numbers = named or priced or main
         if len(numbers) != 1 or _INEXACT.search(text):
             return None
         return self.leading(text[numbers[0].start() :])
