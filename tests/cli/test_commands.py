@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tokenbudget import TokenBudgetError
+from tokenbudget import TokenBudgetError, demo, solve
 from tokenbudget.engines.extras import require_engine
 from tokenbudget.planning import Plan
 
@@ -87,3 +87,12 @@ def test_planning_imports_no_engine_and_no_harness():
     code = "import sys, tokenbudget.cli, tokenbudget.report.page, tokenbudget.grading; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"torch", "vllm", "lm_eval", "transformers", "datasets"} & set(modules)
+
+
+@pytest.mark.parametrize("slowness", [0.3, 1, 12])
+def test_the_demos_goal_gives_one_trade_off_at_any_speed(tmp_path, slowness):
+    thought_s = demo.USUAL_THOUGHT_S * slowness
+    rows = [f"{name},0.75,{b},0.25,{thought_s / 20},{thought_s / 76}" for name, b in (("a", 0.3), ("b", 0.05))]
+    (tmp_path / "t.csv").write_text("\n".join(["task,A,b,D,t0,c", *rows]))
+    budgets = solve(tmp_path / "t.csv", **demo.planning_for(thought_s)).budgets
+    assert budgets == pytest.approx({"a": 19, "b": 72}, abs=2)

@@ -1,4 +1,6 @@
+import os
 from pathlib import Path
+from statistics import fmean
 from typing import Annotated
 
 from typer import Option
@@ -14,9 +16,10 @@ def demo(
     engine: Annotated[str, Option(metavar="hf|vllm")] = "hf",
 ) -> None:
     """Sweep a bundled toy model and write its report. It needs no GPU and no network."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # on a busy machine, threads that wait for each other are far slower
     from tokenbudget import fit, solve
     from tokenbudget.basics.validation import validate
-    from tokenbudget.demo import PLANNING, sweep_settings
+    from tokenbudget.demo import planning_for, sweep_settings
     from tokenbudget.report.page import write_report
     from tokenbudget.sweep.config import Config
     from tokenbudget.sweep.runner import run_sweep
@@ -25,7 +28,8 @@ def demo(
     with engine_logs_on_stderr():
         run_sweep(config)
     curves = fit(config.output)
-    plan = solve(curves, **PLANNING)
+    thought_s = fmean(task.points[-1].latency_s for task in curves.tasks.values() if task.points[-1].latency_s)
+    plan = solve(curves, **planning_for(thought_s))
     page = write_report(curves, plan, output / "report")
     warn(plan.warnings)
     say_plan(plan)
