@@ -1,5 +1,6 @@
 import asyncio
 import json
+from types import SimpleNamespace
 
 import pytest
 from prometheus_client import REGISTRY
@@ -40,7 +41,7 @@ class Server:
             await self.gate.wait()
         await send({"type": "http.response.body"})
 
-    async def ask(self, body, task=None, path=CHAT, sent=None, leaves=False):
+    async def ask(self, body, task=None, path=CHAT, sent=None, leaves=False, **scope):
         raw, sent = body if isinstance(body, bytes) else json.dumps(body).encode(), [] if sent is None else sent
         headers = [(b"content-length", b"%d" % len(raw))] + ([(b"x-task", task.encode())] if task else [])
         parts = [{"type": "http.request", "body": raw, "more_body": leaves}, {"type": "http.disconnect"}]
@@ -53,7 +54,8 @@ class Server:
         async def send(message):
             sent.append(message)
 
-        await self.middleware({"type": "http", "method": "POST", "path": path, "headers": headers}, receive, send)
+        scope |= {"type": "http", "method": "POST", "path": path, "headers": headers}
+        await self.middleware(scope, receive, send)
         return sent and (sent[0]["status"], dict(sent[0]["headers"]), sent[1]["body"])
 
     def __call__(self, *arguments, **options):
@@ -77,6 +79,9 @@ def server(tmp_path):
         ({}, "%E6%95%B0%E5%AD%A6", 2000),
         ({"metadata": {"task": "数学"}}, None, 2000),
         ({"metadata": {"task": "数学"}}, "easy", 12),
+        ({"model": "m:数学"}, None, 2000),
+        ({"model": "m:数学"}, "easy", 12),
+        ({"model": "m:数学"}, "unknown", 2000),
         ({}, None, 50),
         ({}, "unknown", 50),
         ({"metadata": {"task": ["easy"]}}, None, 50),
@@ -94,8 +99,97 @@ def test_the_budget_goes_by_the_task_and_is_named(server, body, header, budget):
 def test_a_clients_own_settings_win(server):
     usual = {BUDGET: 12, "max_tokens": 112, "temperature": 0.6, "chat_template_kwargs": {"thinking": True}}
     assert server.given({"temperature": None}, "easy") == usual
-    own = {"max_completion_tokens": 7, "temperature": 0, "chat_template_kwargs": {"style": "terse"}}
+    own = {"max_completion_tokens": 70, "temperature": 0, "chat_template_kwargs": {"style": "terse"}}
     assert server.given(own, "easy") == own | {BUDGET: 12, "chat_template_kwargs": {"thinking": True, "style": "terse"}}
+
+
+@pytest.mark.parametrize(
+    ("task", "limit", "budget"),
+    [("easy", 20, 0), ("easy", 30, 6), ("easy", 36, 12), ("数学", 150, 100), ("数学", 2000, 1900), (None, 60, 36)],
+)
+def test_a_clients_limit_on_the_reply_leaves_room_for_the_answer(server, task, limit, budget):
+    for body in ({"max_tokens": limit}, {"max_tokens": 9999, "max_completion_tokens": limit}):
+        _, headers, given = server(body, task)
+        assert json.loads(given).items() >= (body | {BUDGET: budget}).items()
+        assert int(headers[b"x-thinking-budget"]) == budget
+
+
+@pytest.mark.parametrize("task", [None, "unknown"])
+def test_a_chat_of_no_known_task_gets_the_fallback_budget_and_nothing_else(server, task):
+    assert server.given({"messages": []}, task) == {"messages": [], BUDGET: 50}
+
+
+def vllm_app(model_type="qwen3", context=4096):
+    model = SimpleNamespace(max_model_len=context, hf_config=SimpleNamespace(model_type=model_type))
+    return SimpleNamespace(state=SimpleNamespace(vllm_config=SimpleNamespace(model_config=model)))
+
+
+def test_the_policys_limit_is_left_out_where_it_might_pass_the_end_of_the_context(server):
+    assert "max_tokens" in server.given({"messages": "x" * 100}, "数学", app=vllm_app())
+    assert "max_tokens" not in server.given({"messages": "x" * 3000}, "数学", app=vllm_app())
+
+
+def test_no_effort_wins_over_the_policys_switch(server):
+    assert "chat_template_kwargs" not in server.given({"reasoning_effort": "none"}, "easy")
+    assert server.given({"reasoning_effort": "low"}, "easy")["chat_template_kwargs"] == {"thinking": True}
+
+
+@pytest.mark.parametrize(
+    ("model", "passed_on"),
+    [("m:easy", "m"), ("qwen3:8b:EASY", "qwen3:8b"), ("qwen3:8b", "qwen3:8b"), ("easy", "easy"), (7, 7)],
+)
+def test_only_a_task_comes_off_the_models_name(server, model, passed_on):
+    assert server.given({"model": model})["model"] == passed_on
+    assert server.given({"model": model, "use_beam_search": True}) == {"model": passed_on, "use_beam_search": True}
+
+
+@pytest.mark.parametrize(("root", "path"), [("/", CHAT), ("/v", CHAT), ("/api", CHAT), ("/api", f"/api{CHAT}")])
+def test_a_root_path_changes_nothing(server, root, path):
+    assert server.given({}, "easy", path, root_path=root)[BUDGET] == 12
+
+
+TOOLS = {"tools": [{"type": "function", "function": {"name": "f"}}]}
+SCHEMA = {"response_format": {"type": "json_schema", "json_schema": {}}}
+
+
+@pytest.mark.parametrize(
+    ("body", "architecture", "path", "reason"),
+    [
+        (TOOLS, "gpt_oss", CHAT, "tool_call"),
+        (TOOLS, "qwen3_5_moe", CHAT, "tool_call"),
+        (TOOLS | {"model": "Qwen/Qwen3.5-9B"}, None, CHAT, "tool_call"),
+        (TOOLS | {"max_tokens": 5000}, "gpt_oss", "/v1/messages", "tool_call"),
+        ({"messages": [{"role": "tool"}]}, "gpt_oss", CHAT, "tool_call"),
+        (TOOLS | {"model": "Qwen/Qwen3-8B"}, "qwen3", CHAT, None),
+        (TOOLS | {"tool_choice": "none"}, "qwen3_5", CHAT, None),
+        ({"tools": []}, "gpt_oss", CHAT, None),
+        (SCHEMA | {"include_reasoning": False}, "qwen3", CHAT, "structured_output"),
+        (SCHEMA, "qwen3", CHAT, None),
+        ({"include_reasoning": False}, "qwen3", CHAT, None),
+        ({"use_beam_search": True}, "qwen3", CHAT, "beam_search"),
+        ({"use_beam_search": True}, "qwen3", "/v1/completions", "beam_search"),
+        ({"max_tokens": 1024}, "qwen3", "/v1/messages", "max_tokens"),
+        ({"max_tokens": 1100}, "qwen3", "/v1/messages", None),
+        ({"thinking": {"type": "disabled"}}, "qwen3", "/v1/messages", "thinking_off"),
+        ({}, "qwen3", "/cohere/v2/chat", "route"),
+    ],
+)
+def test_where_no_budget_can_hold_none_is_set_or_claimed_and_it_is_counted(server, body, architecture, path, reason):
+    def count():
+        return REGISTRY.get_sample_value("tokenbudget_unbudgeted_requests_total", {"reason": reason}) or 0
+
+    before = count()
+    _, headers, given = server(body, "easy", path, app=vllm_app(architecture))
+    assert (json.loads(given) == body, not headers, count() - before) == (bool(reason),) * 3
+
+
+def test_it_is_logged_once_that_most_requests_fall_back(server, caplog):
+    for number in range(100):
+        server({}, "easy" if number % 3 else None)
+    assert "fallback" not in caplog.text
+    for _ in range(150):
+        server({})
+    assert caplog.text.count("fallback budget") == 1
 
 
 def test_each_route_takes_the_budget_its_own_way(server, monkeypatch):

@@ -4,11 +4,10 @@ import logging
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.names import name_key, task_name
 from tokenbudget.planning.policy import Policy
+from tokenbudget.serving.naming import TaskNames
 
 logger = logging.getLogger(__name__)
-LONGEST_NAME = 256
 
 
 class PolicyFile:
@@ -28,7 +27,7 @@ class PolicyFile:
 
     def _read(self) -> None:
         self.policy = Policy.read(self._path)
-        self._names = {name_key(task_name(name)): name for name in self.policy.tasks}
+        self.names = TaskNames(self.policy.tasks)
 
     def refresh(self) -> None:
         if (version := self._stat()) == self._version:
@@ -40,9 +39,3 @@ class PolicyFile:
             logger.error("tokenbudget keeps the last good policy: %s", error)
         else:
             logger.warning("tokenbudget now applies the changed policy in %s.", self._path)
-
-    def task(self, named: object) -> str | None:
-        """The policy's own name for what a client sent, or None."""
-        if not isinstance(named, str) or len(named) > LONGEST_NAME:
-            return None
-        return named if named in self.policy.tasks else self._names.get(name_key(task_name(named)))

@@ -1,19 +1,33 @@
 """Where each of vLLM's generating routes takes a thinking budget.
 
-Each function writes a task's fields into a request's body, and returns the budget in force, or None if it can set none.
+Each function writes a budget into a request's body and returns it. Where no budget can hold, it raises NoBudgetError
+and leaves the body as it was.
 """
 
 import functools
 import logging
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-from tokenbudget.planning.policy import BUDGET, TEMPLATE, with_budget
+from tokenbudget.planning.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, with_budget
+from tokenbudget.serving.exemptions import Body, NoBudgetError, Reason, refuse_beam_search, refuse_corruption
 
 logger = logging.getLogger(__name__)
-Body = dict[str, Any]
 LEAST_ON_MESSAGES = 1024  # vLLM refuses less there, as Anthropic's API does
+LEAST_ROOM = 16 + MARKER_TOKENS  # that a client's limit on the reply must leave beside the thought
+_THINKING_SWITCHES = ("enable_thinking", "thinking", "reasoning_effort")
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What the policy has for one request."""
+
+    fields: Body  # for a request of no known task, the budget alone
+    names_a_task: bool
+    model_names: str  # all that is known of what the model is called
+    room_in_context: float  # the tokens that surely fit beside the prompt
 
 
 def _smaller(own: object, budget: int) -> int:
@@ -21,33 +35,63 @@ def _smaller(own: object, budget: int) -> int:
     return own if type(own) is int and 0 <= own < budget else budget
 
 
-def _fill(body: Body, fields: Body, length_keys: tuple[str, ...] = ("max_tokens",)) -> int:
-    """What the client set wins, except for a larger budget."""
-    fields = with_budget(fields, budget := _smaller(body.get(BUDGET), fields[BUDGET]))
-    length, template = fields.pop("max_tokens", None), fields.pop(TEMPLATE, None)
-    if length and all(body.get(key) is None for key in length_keys):
-        body[length_keys[0]] = length
-    if template and isinstance(own := body.get(TEMPLATE) or {}, dict):
-        body[TEMPLATE] = template | own
-    body |= {key: value for key, value in fields.items() if body.get(key) is None} | {BUDGET: budget}
+def _leaving_room(budget: int, limit: object, fields: Body) -> int:
+    """Within a client's limit on the whole reply, the answer keeps a third, or its usual allowance if that is less."""
+    if type(limit) is not int:
+        return budget
+    allowance = fields["max_tokens"] - fields[BUDGET] if "max_tokens" in fields else ANSWER_TOKENS
+    return max(0, min(budget, limit - max(LEAST_ROOM, min(allowance, limit // 3))))
+
+
+def _add_template_arguments(body: Body, fields: Body) -> None:
+    """vLLM lets a template argument win over reasoning_effort, so ours must not undo a client's "none"."""
+    ours, reasoning = fields.get(TEMPLATE, {}), body.get("reasoning")
+    if "none" in (body.get("reasoning_effort"), isinstance(reasoning, dict) and reasoning.get("effort")):
+        ours = {key: value for key, value in ours.items() if key not in _THINKING_SWITCHES}
+    if ours and isinstance(own := body.get(TEMPLATE) or {}, dict):
+        body[TEMPLATE] = ours | own
+
+
+def _fill(body: Body, fields: Body, limit_keys: tuple[str, ...], room_in_context: float = float("inf")) -> int:
+    """What the client set wins, except for a larger budget. Of `limit_keys`, vLLM reads the last that is set."""
+    limit = next((body[key] for key in reversed(limit_keys) if body.get(key) is not None), None)
+    budget = _leaving_room(_smaller(body.get(BUDGET), fields[BUDGET]), limit, fields)
+    fields = with_budget(fields, budget)
+    # vLLM refuses a limit that passes the end of the context, and without one it stops there.
+    if limit is None and 0 < fields.get("max_tokens", 0) <= room_in_context:
+        body[limit_keys[0]] = fields["max_tokens"]
+    unset = fields.keys() - {"max_tokens", TEMPLATE} - {key for key, value in body.items() if value is not None}
+    body |= {key: fields[key] for key in unset} | {BUDGET: budget}
     return budget
 
 
-def chat(body: Body, fields: Body, is_named: bool) -> int:
-    return _fill(body, fields, ("max_tokens", "max_completion_tokens"))
+def chat(body: Body, offer: Offer) -> int:
+    refuse_beam_search(body)
+    refuse_corruption(body, offer.model_names)
+    _add_template_arguments(body, offer.fields)
+    return _fill(body, offer.fields, ("max_tokens", "max_completion_tokens"), offer.room_in_context)
 
 
-def raw(body: Body, fields: Body, is_named: bool) -> int | None:
+def raw(body: Body, offer: Offer) -> int:
     """Left alone unless it names a task, so that a sweep can measure through the server."""
-    return _fill(body, {key: value for key, value in fields.items() if key != TEMPLATE}) if is_named else None
+    if not offer.names_a_task:
+        raise NoBudgetError(Reason.RAW_COMPLETION)
+    refuse_beam_search(body)
+    return _fill(body, offer.fields, ("max_tokens",))
 
 
-def tokens(body: Body, fields: Body, is_named: bool) -> int | None:
-    return raw(body["sampling_params"], fields, is_named) if isinstance(body.get("sampling_params"), dict) else None
+def tokens(body: Body, offer: Offer) -> int:
+    if not isinstance(body.get("sampling_params"), dict):
+        raise NoBudgetError(Reason.ROUTE)
+    return raw(body["sampling_params"], offer)
 
 
-def responses(body: Body, fields: Body, is_named: bool) -> int | None:
-    return _fill(body, fields, ("max_output_tokens",)) if _responses_take_a_budget() else None
+def responses(body: Body, offer: Offer) -> int:
+    if not _responses_take_a_budget():
+        raise NoBudgetError(Reason.ROUTE)
+    refuse_corruption(body, offer.model_names)
+    _add_template_arguments(body, offer.fields)
+    return _fill(body, offer.fields, ("max_output_tokens",), offer.room_in_context)
 
 
 @functools.cache
@@ -60,31 +104,32 @@ def _responses_take_a_budget() -> bool:
     return False
 
 
-def messages(body: Body, fields: Body, is_named: bool) -> int | None:
-    thinking, length = body.get("thinking") or {}, body.get("max_tokens")
-    if not isinstance(thinking, dict) or thinking.get("type") == "disabled":
-        return None
-    budget = _smaller(thinking.get("budget_tokens"), max(fields[BUDGET], LEAST_ON_MESSAGES))
-    if type(length) is int and length <= budget:  # it is the tighter limit, and a budget beyond it may be refused
-        return None
+def messages(body: Body, offer: Offer) -> int:
+    thinking, limit = body.get("thinking") or {}, body.get("max_tokens")
+    if not isinstance(thinking, dict) or thinking.get("type") in ("disabled", "between_tools"):
+        raise NoBudgetError(Reason.THINKING_OFF)
+    if type(limit) is int and limit < LEAST_ON_MESSAGES + LEAST_ROOM:
+        raise NoBudgetError(Reason.MAX_TOKENS)
+    refuse_corruption(body, offer.model_names)
+    ours = max(_leaving_room(offer.fields[BUDGET], limit, offer.fields), LEAST_ON_MESSAGES)
+    budget = _smaller(thinking.get("budget_tokens"), ours)
     body["thinking"] = thinking | {"type": "enabled", "budget_tokens": budget}
-    if TEMPLATE in fields and isinstance(own := body.get(TEMPLATE) or {}, dict):
-        body[TEMPLATE] = fields[TEMPLATE] | own
+    _add_template_arguments(body, offer.fields)
     return budget
 
 
-def invocations(body: Body, fields: Body, is_named: bool) -> int | None:
+def invocations(body: Body, offer: Offer) -> int:
     """SageMaker's one route for every kind of request."""
     if "messages" in body:
-        return chat(body, fields, is_named)
-    return raw(body, fields, is_named) if "prompt" in body else None
+        return chat(body, offer)
+    return raw(body, offer) if "prompt" in body else takes_none(body, offer)
 
 
-def takes_none(body: Body, fields: Body, is_named: bool) -> None:
-    """It still counts as in flight."""
+def takes_none(body: Body, offer: Offer) -> int:
+    raise NoBudgetError(Reason.ROUTE)
 
 
-ROUTES: dict[str, Callable[[Body, Body, bool], int | None]] = {
+ROUTES: dict[str, Callable[[Body, Offer], int]] = {
     "/v1/chat/completions": chat,
     "/v1/chat/completions/batch": chat,
     "/v1/completions": raw,
@@ -94,3 +139,10 @@ ROUTES: dict[str, Callable[[Body, Body, bool], int | None]] = {
     "/invocations": invocations,
     "/cohere/v2/chat": takes_none,
 }
+
+
+def route_of(scope: Any) -> str:
+    """As Starlette matches it: --root-path comes off whole segments only, and a final line break does not count."""
+    path: str = scope["path"]
+    below_root = path.removeprefix(scope.get("root_path") or "")
+    return (below_root if below_root.startswith("/") else path).rstrip("/\n")
