@@ -41,6 +41,21 @@ def completion(body, thinking_tokens=None):
     }
 
 
+def test_empty_answers_are_named_and_not_graded(plan):
+    numbers = itertools.count()
+
+    def every_other_empty(body):
+        status, reply = completion(body)
+        if next(numbers) % 2:
+            reply["choices"][0]["message"]["content"] = None
+        return status, reply
+
+    with misbehaving(every_other_empty) as (url, _):
+        result = replay(plan, url, requests=20)
+    assert result.accuracy.measured == 1
+    assert "10 of 20 replies had an empty answer" in str(result.warnings)
+
+
 @contextmanager
 def misbehaving(answer):
     """A stand-in for the faults that a real server will not show on demand."""

@@ -41,6 +41,11 @@ class Outcome:
     thought: bool = False
     usage: dict[str, Any] | None = None
 
+    @property
+    def is_empty(self) -> bool:
+        """The server replied, and the reply holds no answer."""
+        return self.content is not None and not self.content.strip()
+
 
 class Client:
     def __init__(self, url: str, key: str | None, timeout_s: float) -> None:

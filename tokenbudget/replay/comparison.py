@@ -100,6 +100,11 @@ def _warnings(plan: Plan, outcomes: Sequence[Outcome]) -> Iterator[str]:
         )
     if late := sum(each.timed_out for each in outcomes):
         yield f"{late} requests timed out and are in no average, so the true latency is higher than shown."
+    if empty := sum(each.is_empty and not each.over_budget for each in outcomes):
+        yield (
+            f"{empty} of {len(outcomes)} replies had an empty answer, and are not graded. Check that the reasoning "
+            "parser fits the model, and that max_tokens leaves room after the thought."
+        )
     if cut := sum(each.cut_off and not each.over_budget for each in outcomes):
         yield f"{cut} answers were cut off. Raise --answer-tokens."
     counts = [each.thinking_tokens for each in outcomes if each.latency_s is not None]

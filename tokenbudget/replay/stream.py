@@ -65,7 +65,9 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
 
     model, outcomes = asyncio.run(_send(client, chosen.model, arrivals, call))
     scores = [
-        None if outcome.content is None or outcome.over_budget else tasks[kind].is_correct(doc_id, outcome.content)
+        None
+        if outcome.content is None or outcome.is_empty or outcome.over_budget
+        else tasks[kind].is_correct(doc_id, outcome.content)
         for (kind, doc_id), outcome in zip(drawn[1:], outcomes, strict=False)
     ]
     arrivals, kinds = arrivals[: len(outcomes)], kinds[: len(outcomes)]
