@@ -15,8 +15,9 @@ budgets:  # each grid runs to where Table I's curve levels off, or to the paper'
 questions: 250
 repeats: 3
 latency_questions: 5
-gen_kwargs: {temperature: 0.1}
-output: results/qwen3-8b
+as_served: true  # measure what a server with the middleware will generate
+gen_kwargs: {temperature: 0.6, top_p: 0.95, top_k: 20, min_p: 0}  # from Qwen3's model card
+output: results/qwen3-8b-served
 slurm:
   gpu_type: a100
   time: "02:00:00"

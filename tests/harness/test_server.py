@@ -82,7 +82,12 @@ def test_the_lm_eval_command_needs_no_torch(url, tmp_path):
             (packages / entry.name).symlink_to(entry)
     code = f"import site; site.addsitedir({str(packages)!r}); import lm_eval.__main__ as main; main.cli_evaluate()"
     command = [sys.executable, "-S", "-c", code, "--model", "local-completions", "--tasks", "budget_demo_long"]
-    command += ["--model_args", ",".join(f"{key}={value}" for key, value in arguments(url).items()), "--limit", "8"]
+    command += [
+        "--model_args",
+        f"model=toy,base_url={url}/v1/completions",
+        "--limit",
+        "8",
+    ]  # an alias, and no tokenizer
     command += ["--gen_kwargs", "thinking_budget=60,latency_questions=1", "--apply_chat_template"]
     done = subprocess.run([*command, "--output_path", tmp_path / "out"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -165,6 +170,12 @@ def test_a_server_that_would_not_keep_the_rule_is_refused(sweep, url, tmp_path, 
     ):
         sweep(other)
     assert not list(tmp_path.rglob("question-*"))
+
+
+def test_a_server_with_speculative_decoding_and_an_alias_is_measured(sweep, url):
+    """Such a server refuses logit_bias."""
+    with gateway(url, change=lambda path, body: 400 if "logit_bias" in body else None) as other:
+        assert sweep(other, model_args={"tokenizer": None}, as_served=True) == sweep(as_served=True)
 
 
 def test_another_tokenizer_model_or_key_is_refused(url, smollm2, monkeypatch):

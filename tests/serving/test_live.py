@@ -10,9 +10,12 @@ import openai
 import pytest
 
 from tests.support.engines import vllm_server, wait_for
-from tokenbudget import demo
-from tokenbudget.planning import Plan, Policy
+from tests.support.runs import swept_rows
+from tokenbudget import demo, fit, solve
+from tokenbudget.planning import Plan, Policy, policy
 from tokenbudget.queueing.profile import Profile
+from tokenbudget.sweep.config import Config
+from tokenbudget.sweep.runner import run_sweep
 
 KEY = "only-for-this-test"
 LONG = [{"role": "user", "content": "+a1b2c3d4e0f1g2h3i4j0k1l2m3n4o0p1q2r3?"}]
@@ -51,9 +54,8 @@ def chat(url):
     client = openai.OpenAI(base_url=f"{url}/v1", max_retries=0, http_client=httpx.Client(trust_env=False))
 
     def create(task, **options):
-        return client.chat.completions.with_raw_response.create(
-            model=str(demo.MODEL), messages=LONG, temperature=0, extra_headers={"X-Task": task}, **options
-        )
+        usual = {"model": str(demo.MODEL), "messages": LONG, "temperature": 0, "extra_headers": {"X-Task": task}}
+        return client.chat.completions.with_raw_response.create(**usual | options)
 
     return create
 
@@ -73,6 +75,37 @@ def test_the_official_client_gets_the_planned_thinking_lengths(chat, url, folder
         assert sum(map(bool, pieces)) > 1
         assert metric(url, f'tokenbudget_requests_total{{task="{task}"}}') >= 2
     assert len(chat("demo_long", extra_body={"thinking_token_budget": 5}).parse().choices[0].message.reasoning) == 5
+
+
+def test_ordinary_requests_come_to_no_harm(chat):
+    short = chat("demo_long", max_tokens=20).parse().choices[0]
+    assert (short.finish_reason, "Answer" in short.message.content) == ("stop", True)
+    assert chat("unknown", extra_body={"min_tokens": 1200}).parse().usage.completion_tokens >= 1200
+    assert chat("demo_long", messages=[{"role": "user", "content": "a" * 1500}]).status_code == 200
+    assert chat("", model=f"{demo.MODEL}:demo_long").headers["X-Task"] == "demo_long"
+    assert "X-Thinking-Budget" not in chat("demo_long", max_tokens=4, extra_body={"use_beam_search": True}).headers
+
+
+def test_a_sweep_as_served_has_the_thoughts_and_answers_of_the_middleware(chat, url, folder, tmp_path):
+    budgets = [0, 1, 5, 9, 20, 40, 72]
+    server = {"model": "local-completions", "model_args": {"model": str(demo.MODEL), "base_url": url}}
+    grid = {"tasks": ["demo_long"], "budgets": budgets, "questions": 8, "repeats": 1, "latency_questions": 1}
+    run_sweep(Config(**server, **grid, as_served=True, gen_kwargs={"temperature": 0}, output=tmp_path))
+    rows, plan = swept_rows(tmp_path), solve(fit(tmp_path, 0))
+    assert {row["forced_close"] for row in rows.values()} == {True, False}
+    before = (folder / "policy.json").read_text()
+    try:
+        for (_, budget, _), row in rows.items():
+            tasks = {"demo_long": plan.tasks["demo_long"].model_copy(update={"budget": budget})}
+            (folder / "policy.json").write_text(policy(plan.model_copy(update={"tasks": tasks})).to_json())
+            reply = chat("demo_long", messages=[{"role": "user", "content": row["doc"]["question"]}]).parse()
+            message = reply.choices[0].message
+            assert ((message.reasoning or "").strip(), message.content.strip()) == (
+                row["thought"].strip(),
+                row["resps"][0][0].strip(),
+            )
+    finally:
+        (folder / "policy.json").write_text(before)
 
 
 def test_vllms_own_refusals_stand_and_leave_nothing_in_flight(chat, url):

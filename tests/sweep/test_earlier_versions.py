@@ -44,7 +44,7 @@ def test_each_format_has_a_fixture():
     assert json.loads(next(newest.rglob("header.jsonl")).read_text())["format"] == journal.FORMAT
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_a_stored_sweep_resumes_with_a_budget_added_and_the_cache_advice_taken(stored, number):
     config = stored(number, **MORE)
     before = swept_rows(config.output)
@@ -57,7 +57,7 @@ def test_a_stored_sweep_resumes_with_a_budget_added_and_the_cache_advice_taken(s
     assert (len(after), found.warnings, found.provenance.markers) == (8, (), ("<think>", "</think>"))
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_stored_answers_are_graded_again_without_the_model(stored, monkeypatch, number):
     config = stored(number)
     unit = next(config.output.rglob("question-000001-*"))

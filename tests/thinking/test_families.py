@@ -138,3 +138,11 @@ def test_parsers_are_those_of_the_installed_vllm(vllm_installed):
     assert {family.parser for family in _FAMILIES} - {None} <= set(ReasoningParserManager.list_registered())
     asked = [("<|channel>thought", "<channel|>"), ("[THINK]", "[/THINK]"), ("<think>", "</think>"), ("<a>", "</a>")]
     assert list(map(reasoning_parser, asked)) == ["gemma4", "mistral", None, None]
+
+
+@pytest.mark.parametrize(("name", "line_break"), [("qwen3", "\n"), ("deepseek_r1_distill", "\n"), ("glm4_7", "")])
+def test_as_served_a_template_that_opens_the_thought_is_left_as_it_is(real, name, line_break):
+    vocabulary = real(name)
+    opened = vocabulary.open_thought(vocabulary.template.render(QUESTION), vocabulary.encode, as_served=True)
+    assert vocabulary.decode(opened).endswith("<think>" + line_break)
+    assert vocabulary.line_break_tokens(as_served=True) == len(line_break)

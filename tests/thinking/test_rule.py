@@ -214,3 +214,24 @@ def test_a_slow_thought_holds_up_no_other():
     scene = Scene()
     jobs = _jobs(scene, [500, 3, 5])
     assert list(run_jobs(ScriptedEngine(scene.vocabulary, lambda ids: 70), jobs)) == [jobs[1], jobs[2], jobs[0]]
+
+
+@pytest.mark.parametrize(
+    ("prompt", "thought", "budget", "ending"),
+    [
+        ("Q?", "abc", 0, "Q?<think>\n</think>"),
+        ("Q?", "abc", 2, "<think>\nab</think>"),
+        ("Q?", ["a", "\n", "</think>"], 9, "<think>\na\n</think>"),
+        ("Q?", ["a", "</think>"], 9, "<think>\na</think>"),
+    ],
+)
+def test_as_served_a_thought_is_closed_as_vllm_closes_it(prompt, thought, budget, ending):
+    scene = Scene(thought, prompt=prompt)
+    assert scene.run(budget, as_served=True, budget_mode="cap") == "42"
+    assert scene.vocabulary.decode(scene.final_prompt).endswith(ending)
+
+
+def test_as_served_an_answer_may_reason_on_and_an_ended_turn_has_none():
+    served = {"as_served": True, "budget_mode": "cap"}
+    assert Scene("abc", ["h", "m", "</think>", "7", "<eos>"]).run(1, **served) == "hm</think>7"
+    assert Scene(["a", "b", "<eos>"]).run(1, 9, **served) == ["42", ""]

@@ -4,7 +4,7 @@ import pytest
 
 from tokenbudget import TokenBudgetError
 from tokenbudget.thinking.markers import THINK, find_markers
-from tokenbudget.thinking.settings import asks_for_budget, parse_settings
+from tokenbudget.thinking.settings import asks_for_budget, overridden, parse_settings
 from tokenbudget.thinking.timing import batch_slowdown
 
 
@@ -81,3 +81,13 @@ def test_markers_come_from_the_user_then_the_template_then_the_vocabulary():
 def test_batch_slowdown_recovers_the_slope():
     assert batch_slowdown({n: 0.05 * (1 + 0.099 * (n - 1)) for n in (1, 2, 4, 16)}) == pytest.approx(0.099)
     assert batch_slowdown({1: 0.05}) is None
+
+
+def test_as_served_drops_what_a_task_would_force_and_refuses_it_from_the_user():
+    task = {"answer_prefix": "Answer:", "until": ["\n"], "max_gen_toks": 32, "thinking_budget": 5}
+    served = parse_settings(overridden(task, {"as_served": True}))
+    assert (served.budget_mode, served.forced_text, served.until, served.max_gen_toks) == ("cap", "", (), 1024)
+    assert parse_settings(overridden(task, {"as_served": True, "max_tokens": 9})).max_gen_toks == 9
+    for conflict in ({"answer_prefix": "So"}, {"budget_mode": "exact"}):
+        with pytest.raises(TokenBudgetError, match="what a server generates"):
+            parse_settings(overridden(task, {"as_served": True} | conflict))

@@ -1,7 +1,7 @@
 """Where numbers came from. It travels with them from the measurements to the report."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from pydantic import model_serializer
@@ -10,6 +10,14 @@ from tokenbudget.basics.errors import TokenBudgetError
 
 NO_PENALTIES = {"repetition_penalty": 1.0, "presence_penalty": 0.0, "frequency_penalty": 0.0}
 ADAPTER_ARGS = ("lora_local_path", "peft", "delta")
+# vLLM's arguments that a server must share with a measurement: for the same answers, and for the same speed.
+MODEL_ARGS = ("revision", "tokenizer", "tokenizer_mode", "trust_remote_code", "dtype", "quantization")
+SPEED_ARGS = (
+    *("tensor_parallel_size", "pipeline_parallel_size", "enable_expert_parallel", "kv_cache_dtype", "max_model_len"),
+    *("gpu_memory_utilization", "kv_cache_memory_bytes", "cpu_offload_gb", "block_size", "max_num_batched_tokens"),
+    *("enforce_eager", "speculative_config"),
+)
+_ADDED_LATER = ("template_args", "markers", "as_served", "engine_args")
 
 
 @dataclass(frozen=True)
@@ -30,11 +38,17 @@ class Provenance:
     max_gen_toks: int | None = None  # the largest allowance for an answer
     template_args: tuple[tuple[str, Any], ...] = ()  # what the chat template was given, such as enable_thinking
     markers: tuple[str, str] | None = None  # the text that opens a thought, and the text that closes it
+    as_served: bool = False
+    engine_args: tuple[tuple[str, Any], ...] = ()  # those of MODEL_ARGS and SPEED_ARGS that vLLM was given
 
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
         """Fields that format 1 lacks are left out while empty, so that its files are written back as they were."""
-        return {key: value for key, value in usual(self).items() if value or key not in ("template_args", "markers")}
+        return {key: value for key, value in usual(self).items() if value or key not in _ADDED_LATER}
+
+    def on_another_server(self) -> "Provenance":
+        """For a plan whose profile was not measured with these numbers."""
+        return replace(self, engine_args=tuple(pair for pair in self.engine_args if pair[0] in MODEL_ARGS))
 
     @property
     def label(self) -> str:
@@ -59,6 +73,10 @@ def model_name(pretrained: str, model_args: Mapping[str, Any]) -> str:
     """With whatever makes it another model."""
     keys = (*ADAPTER_ARGS, "quantization")
     return " + ".join([pretrained, *(str(model_args[key]) for key in keys if model_args.get(key))])
+
+
+def engine_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: model_args[key] for key in (*MODEL_ARGS, *SPEED_ARGS) if model_args.get(key) is not None}
 
 
 def template_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,6 +121,8 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         line_break_tokens=next(iter(stated("line_break_tokens")), None),
         template_args=tuple(pair for pair in first if all(pair in other for other in others)),
         markers=next(iter(stated("markers")), None),
+        as_served=all(part.as_served for part in parts if part.mode) and bool(stated("mode")),
+        engine_args=next((part.engine_args for part in reversed(parts) if part.engine_args), ()),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
     )

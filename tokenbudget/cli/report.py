@@ -23,10 +23,12 @@ def report(
     seed: Seed = 0,
 ) -> None:
     """Write the report: one HTML page, with the plan, tables and figures beside it."""
+    from tokenbudget.planning import policy
     from tokenbudget.replay.result import Replay
     from tokenbudget.report.page import write_report
 
     replays = [Replay.read(path) for path in replay or ()]
     page = write_report(*solved, output, replays=replays, vary=vary, queries=queries, seed=seed)
     say_plan(solved[1])
-    say(f"\nReport: {page}")
+    command = policy(solved[1]).serve_command(str(output / "policy.json"))
+    say(f"\nReport: {page}", f"Serve the plan with:\n{command}")

@@ -82,6 +82,8 @@ class ServerClient:
         if status in (408, 429) or status >= 500:
             return PassingError(said)
         remedy = f" Put its key in {KEY_VARIABLE}." if status in (401, 403) else ""
+        if "logit_bias" in said:
+            remedy = " Speculative decoding cannot ban a token. Measure with as_served: true, which bans none."
         return TokenBudgetError(f"The server at {self.root} refused a request ({said}).{remedy}")
 
     def _without_key(self, text: str) -> str:

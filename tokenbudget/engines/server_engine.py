@@ -70,11 +70,11 @@ class ServerEngine:
         counts = self._metric("vllm:generation_tokens_total")
         return sum(sample.value for sample in counts) - self.tokens_received if counts else None
 
-    def ask(self, prompt: str | list[int], tokens: int = 1, favoured: int | None = None) -> tuple[list[int], list[int]]:
-        """The prompt's ids as the server has them, and a few greedy tokens."""
+    def ask(self, prompt: str | list[int], tokens: int = 1, only: int | None = None) -> tuple[list[int], list[int]]:
+        """The prompt's ids as the server has them, and a few greedy tokens: `only`, unless the server forces others."""
         body: dict[str, Any] = {"model": self.model, "prompt": prompt, "max_tokens": tokens, "temperature": 0}
         body |= {"ignore_eos": True, "return_token_ids": True, "add_special_tokens": False}
-        body |= {} if favoured is None else {"logit_bias": {favoured: _BIAS}}
+        body |= {} if only is None else {"allowed_token_ids": [only]}  # speculative decoding refuses a logit_bias
         choice = next(iter(self.client.parsed(self.client.read(COMPLETIONS, body), "choices")), {})
         return self._ids(choice, "prompt_token_ids"), self._ids(choice, "token_ids")
 

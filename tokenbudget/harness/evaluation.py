@@ -53,6 +53,10 @@ def _simple_evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
         harness_seed.set(given.get("random_seed") or 0)
         _overrides.set(gen_kwargs)
         budgets_expected.set(asks_for_budget(gen_kwargs))
+        if asks_for_budget(gen_kwargs) and given["model"] == SERVER:  # lm-eval's own model loads the tokenizer too
+            from tokenbudget.harness.server_thinker import with_tokenizer
+
+            return stock(model_args=with_tokenizer(_as_mapping(given.get("model_args"))))
         return stock()
 
     return copy_context().run(run)
@@ -72,7 +76,7 @@ def _refuse_before_loading(given: dict[str, Any], gen_kwargs: dict[str, Any]) ->
             if isinstance(name, str) and name in index and _is_shipped(index[name].yaml_path):
                 parse_settings(gen_kwargs, name)
         return
-    parse_settings({"thinking_budget": 0, "temperature": 0} | gen_kwargs)  # either may be in a task's file
+    parse_settings(overridden({"thinking_budget": 0, "temperature": 0}, gen_kwargs))  # either may be in a task's file
     need_chat_template(given)
     if isinstance(given["model"], str) and given["model"] in ENGINES:
         require_engine(ENGINES[given["model"]])

@@ -20,6 +20,10 @@ class Preview:
             require_engine(engine)
         except TokenBudgetError as error:
             raise ModelUnavailableError(str(error)) from error
+        if engine == SERVER:
+            from tokenbudget.harness.server_thinker import with_tokenizer
+
+            model_args = with_tokenizer(model_args)
         self._engine, self._model_args = engine, model_args
         self._tokenizer = load_tokenizer(model_args)
         self.vocabulary = vocabulary_for(self._tokenizer, model_args, frozenset())
@@ -51,7 +55,7 @@ class Preview:
 
     def check_fits(self, request: Any, settings: Settings, budget: int) -> int:
         """Return the prompt's length in tokens."""
-        prompt = self.vocabulary.open_thought(request.args[0], self._tokenizer.encode)
+        prompt = self.vocabulary.open_thought(request.args[0], self._tokenizer.encode, settings.as_served)
         job = Job(self.vocabulary, for_question(settings, request), prompt, (budget,), seed=0)
         job.check_fits(self.context_length, f"Question {request.doc_id} of {request.task_name}")
         return len(prompt)

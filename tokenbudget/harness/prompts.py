@@ -14,7 +14,8 @@ def gen_prefix_of(task: Any, doc: dict[str, Any] | None = None) -> dict[str, str
 
 def with_gen_prefix(task: Any, request: Any) -> Any:
     context, gen_kwargs, *rest = request.args
-    request.arguments = (context, gen_prefix_of(task, request.doc) | gen_kwargs, *rest)
+    if not gen_kwargs.get("as_served"):
+        request.arguments = (context, gen_prefix_of(task, request.doc) | gen_kwargs, *rest)
     return request
 
 

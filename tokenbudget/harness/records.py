@@ -26,6 +26,7 @@ def model_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
     libraries = ("lm_eval", "transformers", *_LIBRARIES.get(engine.name, ()))
     return {
         **framing_record(thinker.vocabulary, thinker.model_args),
+        "line_break_tokens": thinker.vocabulary.line_break_tokens(settings.as_served),
         **asdict(thinker.identity()),
         "template_hash": sha256(thinker.vocabulary.template.text.encode()).hexdigest()[:16],
         "engine": engine.name,
@@ -42,7 +43,7 @@ def framing_record(vocabulary: Vocabulary, model_args: Mapping[str, Any]) -> dic
     return {
         "format": RESULTS_FORMAT,
         "markers": [markers.start, markers.end],
-        "line_break_tokens": len(vocabulary.encode(markers.line_break)),
+        "line_break_tokens": vocabulary.line_break_tokens(),
         "template_args": dict(vocabulary.template.arguments),
         "changed_since_format_1": change_since_format_1(vocabulary, model_args),
         "warnings": [vocabulary.warning] if vocabulary.warning else [],
@@ -50,13 +51,14 @@ def framing_record(vocabulary: Vocabulary, model_args: Mapping[str, Any]) -> dic
 
 
 def settings_record(settings: Settings) -> dict[str, Any]:
+    """What an earlier version did not record is left out while it is off, so that its sweeps resume."""
     return {
         "mode": settings.budget_mode,
         "wait_text": settings.wait_text,
         "answer_prefix": settings.answer_prefix,
         "max_gen_toks": settings.max_gen_toks,
         "sampling": without_neutral_penalties(settings.sampling),
-    } | ({"gen_prefix": settings.gen_prefix} if settings.gen_prefix else {})
+    } | {key: getattr(settings, key) for key in ("gen_prefix", "as_served") if getattr(settings, key)}
 
 
 def grader_version(task: Any) -> int | None:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -14,7 +15,7 @@ from tokenbudget.engines.server_client import KEY_VARIABLE, ServerClient, server
 from tokenbudget.engines.server_engine import ServerEngine
 from tokenbudget.harness.identity import Identity, fingerprint
 from tokenbudget.harness.thinker import Thinker, say_once
-from tokenbudget.harness.tokenizer import load_tokenizer, vocabulary_for
+from tokenbudget.harness.tokenizer import ModelUnavailableError, load_tokenizer, vocabulary_for
 from tokenbudget.thinking.drafts import ThoughtState
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.settings import Settings
@@ -63,11 +64,27 @@ def connect(model_args: Mapping[str, Any]) -> ServerEngine:
     return ServerEngine(client, given.model, given.num_concurrent)
 
 
+def with_tokenizer(model_args: Mapping[str, Any]) -> dict[str, Any]:
+    """The name that a server goes by may be an alias. Its list of models then says where the tokenizer is."""
+    try:
+        load_tokenizer(model_args)
+    except ModelUnavailableError:
+        root = None
+        with suppress(EngineError):  # a server that is down says nothing
+            root = (
+                None if model_args.get("tokenizer") else connect({**model_args, "max_retries": 1}).base_card.get("root")
+            )
+        if not root:
+            raise
+        load_tokenizer(model_args := {**model_args, "tokenizer": str(root)})
+    return dict(model_args)
+
+
 class ServerThinker(Thinker):
     engine: ServerEngine
 
     def _vocabulary(self) -> Vocabulary:
-        self._tokenizer = load_tokenizer(self.model_args)
+        self._tokenizer = load_tokenizer(with_tokenizer(self.model_args))
         self._uncapped_to = 0
         ends = self._model_file("generation_config.json").get("eos_token_id")
         vocabulary = vocabulary_for(
@@ -132,10 +149,9 @@ class ServerThinker(Thinker):
         opened = vocabulary.open_thought(vocabulary.template.trial(), self.encode_prompt)
         filler = vocabulary.encode("x")[-1]
         thought = [filler] * min(budget, self.engine.context_length - len(opened) - tokens)
-        written = self.engine.ask(opened + thought, tokens, favoured=filler)[1]
+        written = self.engine.ask(opened + thought, tokens, only=filler)[1]
         if set(written) != {filler} and (
-            vocabulary.markers.end in vocabulary.decode(written)
-            or self.engine.ask(opened, favoured=filler)[1] == [filler]
+            vocabulary.markers.end in vocabulary.decode(written) or self.engine.ask(opened, only=filler)[1] == [filler]
         ):
             raise TokenBudgetError(
                 f"The server at {self.engine.client.root} caps thoughts itself: it closed one of {len(thought)} "

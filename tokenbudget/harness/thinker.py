@@ -39,6 +39,8 @@ def doc_hash(doc: Mapping[str, Any]) -> str:
 
 def for_question(settings: Settings, request: Any) -> Settings:
     """A gen_prefix may differ from question to question."""
+    if settings.as_served:
+        return settings
     return settings.model_copy(update={"gen_prefix": request.args[1].get("gen_prefix", settings.gen_prefix)})
 
 
@@ -127,7 +129,7 @@ class Thinker:
         self, request: Any, settings: Settings, budgets: tuple[int, ...], repeat: int, state: ThoughtState | None = None
     ) -> Job:
         context = request.args[0]
-        prompt = self.vocabulary.open_thought(context, self.encode_prompt)
+        prompt = self.vocabulary.open_thought(context, self.encode_prompt, settings.as_served)
         seed = derive_seed(self.run_seed(settings), doc_hash(request.doc) if request.doc else context, repeat)
         job = Job(self.vocabulary, for_question(settings, request), prompt, budgets, seed, state or ThoughtState())
         job.check_fits(self.engine.context_length, f"Question {request.doc_id} of {request.task_name}")

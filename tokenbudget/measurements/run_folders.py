@@ -3,6 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,8 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         each for each in (*earlier, *(run.batching for run in runs)) if each and _is_on(each["device"], device)
     ]
     profile = batchings[-1].get("profile") if batchings else None
+    if batchings and "engine_args" in batchings[-1]:
+        provenance = replace(provenance, engine_args=tuple(batchings[-1]["engine_args"].items()))
     return Measurements(
         scores,
         timings[[_is_on(name, device) for name in timings["device"]]] if len(timings) else timings,

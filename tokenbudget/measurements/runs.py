@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.names import task_name
-from tokenbudget.basics.provenance import NO_PENALTIES, Provenance
+from tokenbudget.basics.provenance import NO_PENALTIES, Provenance, engine_args
 from tokenbudget.basics.stored import RESULTS_FORMAT, check_format
 from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.conditions import conditions
-from tokenbudget.measurements.foreign import foreign_run, foreign_trials
+from tokenbudget.measurements.foreign import as_mapping, foreign_run, foreign_trials
 from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
 
@@ -90,7 +90,9 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
     means |= {key: scores[f"{key},{suffix}"] for key in MEANS if f"{key},{suffix}" in scores}
     described["settings"] |= (shared := conditions(results, name, metric))
     described["provenance"] = replace(
-        described["provenance"], template_args=tuple(sorted(shared["template arguments"].items()))
+        described["provenance"],
+        template_args=tuple(sorted(shared["template arguments"].items())),
+        engine_args=tuple(_engine_args(results).items()),
     )
     is_settled = wanted in (metric, *metric.split(",")) or metric == "acc,none"
     date = results.get("date")
@@ -109,6 +111,11 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
     )
 
 
+def _engine_args(results: dict[str, Any]) -> dict[str, Any]:
+    config = results.get("config") or {}
+    return engine_args(as_mapping(config.get("model_args"))) if "vllm" in str(config.get("model")).lower() else {}
+
+
 def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
     temperature = task["sampling"]["temperature"]
     return {
@@ -116,7 +123,8 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
         "seed": record["seed"] if temperature else None,
         "settings": NO_PENALTIES
         | task["sampling"]
-        | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")},
+        | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")}
+        | {"as_served": task.get("as_served", False)},
         "record": record,
         "timings": task["timings"],
         "earlier_timings": task.get("earlier_timings", []),
@@ -131,6 +139,7 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
             markers=tuple(record["markers"]) if "markers" in record else None,
             line_break_tokens=record["line_break_tokens"],
             max_gen_toks=task["max_gen_toks"],
+            as_served=task.get("as_served", False),
             versions=tuple(record["versions"].items()),
         ),
     }

@@ -8,6 +8,7 @@ import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.responses import response
 from tokenbudget.curves.task_curve import Curves
 from tokenbudget.planning.plan import Diagnostics
@@ -18,7 +19,6 @@ from tokenbudget.queueing.problem import Problem
 from tokenbudget.queueing.replicas import Timed
 
 PROMPT_TOKENS, ANSWER_TOKENS = 200, 10  # for a source that counts neither
-MARKER_TOKENS = 4  # that a server generates and a measurement forces: both markers, a blank line and the end of turn
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,11 @@ class Basis:
         used = {each.basis for each in self.responses}
         self.options = options.model_copy(update={"basis": used.pop() if len(used) == 1 else wanted})
 
+    @property
+    def provenance(self) -> Provenance:
+        is_another = self.options.profile not in (None, self.curves.profile)
+        return self.curves.provenance.on_another_server() if is_another else self.curves.provenance
+
     @cached_property
     def problem(self) -> Problem | None:
         """The paper's own form of it, where the curves and the server have one."""
@@ -65,8 +70,7 @@ class Basis:
 
     def demand(self, task: int, budgets: Array) -> Demand:
         measured, options = self.responses[task].demand(np.asarray(budgets, dtype=float)), self.options
-        line_break = self.curves.provenance.line_break_tokens
-        answers = measured.answer_tokens + (0 if line_break is None else MARKER_TOKENS + 2 * line_break)
+        answers = measured.answer_tokens + _uncounted_tokens(self.curves.provenance)
         if options.answer_tokens is not None or np.isnan(answers).any():
             answers = np.full(len(budgets), ANSWER_TOKENS if options.answer_tokens is None else options.answer_tokens)
         prompt = measured.prompt_tokens if options.prompt_tokens is None else options.prompt_tokens
@@ -102,6 +106,15 @@ class Basis:
         if np.isinf(self.replica.largest_request) or not len(budgets):
             return budgets
         return budgets[budgets <= min(self.menu(task, budgets).budgets[-1] for task in range(len(self.share)))]
+
+
+def _uncounted_tokens(measured: Provenance) -> int:
+    """What a server generates beside the thought and the answer that we counted."""
+    if measured.line_break_tokens is None:
+        return 0
+    markers_and_end_of_turn = 3 + measured.line_break_tokens
+    blank_lines = 0 if measured.as_served else 1 + measured.line_break_tokens
+    return markers_and_end_of_turn + blank_lines
 
 
 def subdivided(budgets: Array, parts: int) -> Array:

@@ -91,7 +91,7 @@ def check_levels(in_flight: tuple[int, ...]) -> None:
 
 
 class Plan(Stored):
-    format: Literal[1, 2, 3] = 3
+    format: Literal[1, 2, 3, 4] = 4
     tasks: Annotated[dict[str, TaskPlan], Field(min_length=1)]
     objective: float
     continuous_objective: float

@@ -108,7 +108,7 @@ class Planner:
             best_uniform=uniform,
             options=basis.options.model_copy(update=changed | {"follow_load": table is not None}),
             solver=choice.diagnostics,
-            provenance=basis.curves.provenance,
+            provenance=basis.provenance,
             warnings=(
                 *source_warnings(basis),
                 *spread.warnings,

@@ -1,6 +1,5 @@
 """A plan as the request fields that vLLM's OpenAI-compatible server takes."""
 
-import json
 import shlex
 from bisect import bisect_right
 from pathlib import Path
@@ -14,24 +13,13 @@ from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count
 from tokenbudget.planning.plan import Plan, check_levels
-from tokenbudget.thinking.markers import reasoning_parser
+from tokenbudget.planning.serve_flags import server_flags
 
 BUDGET, TEMPLATE = "thinking_token_budget", "chat_template_kwargs"
 TASK_HEADER, BUDGET_HEADER = "X-Task", "X-Thinking-Budget"
 MIDDLEWARE = "tokenbudget.serving.BudgetMiddleware"
 ANSWER_TOKENS = 1024
 MARKER_TOKENS = 8
-_GPT_OSS_MARKERS = {
-    "reasoning_start_str": "<|channel|>analysis<|message|>",
-    "reasoning_end_str": "<|end|><|start|>assistant<|channel|>final<|message|>",
-}
-# By a part of the model's name. vLLM's parser for gpt-oss knows no markers, and budgets need them.
-_PARSERS = {
-    "gpt-oss": ["openai_gptoss", "--reasoning-config", json.dumps(_GPT_OSS_MARKERS)],
-    "r1": ["deepseek_r1"],
-    "qwq": ["deepseek_r1"],
-    "stral": ["mistral"],
-}
 
 
 class Policy(Stored):
@@ -109,10 +97,7 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
         answer_tokens = (measured.answer_prefix is False and measured.max_gen_toks) or ANSWER_TOKENS
     line_break = measured.line_break_tokens or 0
     shared = dict(measured.sampling) | ({TEMPLATE: dict(measured.template_args)} if measured.template_args else {})
-    flags, notes = _parser_flags(measured)
-    profiled = plan.options.profile and plan.options.profile.max_batch
-    if batch := 1 if plan.options.server == "fifo" else plan.options.max_batch or profiled:
-        flags += ["--max-num-seqs", str(batch)]
+    flags, notes = server_flags(plan)
     return Policy(
         tasks={
             name: {BUDGET: budget + line_break, "max_tokens": budget + line_break + MARKER_TOKENS + answer_tokens}
@@ -132,21 +117,6 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
     )
 
 
-def _parser_flags(measured: Provenance) -> tuple[list[str], list[str]]:
-    """By the markers where they decide it, and else by the model's name. Also what the operator must see to."""
-    model, _, additions = (measured.model or "").partition(" + ")
-    notes = [f"The model was measured with {additions}. Serve it with that too."] if additions else []
-    name = model.lower().rpartition("/")[2]
-    flags = next((flags for sign, flags in _PARSERS.items() if sign in name), ["qwen3"])
-    if measured.markers and (parser := reasoning_parser(measured.markers)):
-        flags = _PARSERS["gpt-oss"] if parser == "openai_gptoss" else [parser]
-    elif measured.markers and measured.markers != ("<think>", "</think>"):
-        start, end = measured.markers
-        flags = [*flags, "--reasoning-config", json.dumps({"reasoning_start_str": start, "reasoning_end_str": end})]
-        notes.append(f"vLLM has no reasoning parser for {start} and {end}, so replies will hold the thought as text.")
-    return ["--reasoning-parser", *flags], notes
-
-
 def serving_differences(measured: Provenance) -> list[str]:
     """How a server will depart from the measurements behind a plan."""
     notes = []
@@ -161,7 +131,5 @@ def serving_differences(measured: Provenance) -> list[str]:
             "than planned and can be more accurate, most of all at small budgets."
         )
     if notes:
-        notes.append(
-            'To measure as the server runs, use gen_kwargs {budget_mode: cap, answer_prefix: "", max_gen_toks: 1024}.'
-        )
+        notes.append("To measure as the server runs, give the sweep `as_served: true` and a new output.")
     return notes

@@ -16,7 +16,7 @@ class Comparison(Stored):
 
 
 class Replay(Stored):
-    format: Literal[1, 2, 3] = 3
+    format: Literal[1, 2, 3, 4] = 4
     url: str
     model: str
     seed: int

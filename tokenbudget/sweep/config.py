@@ -71,7 +71,7 @@ class Slurm(Strict):
 
 
 class Config(Strict):
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 3
     model: Annotated[Literal["vllm", "hf", "local-completions"], BeforeValidator(lambda name: str(name).lower())] = (
         "vllm"
     )
@@ -87,6 +87,7 @@ class Config(Strict):
     latency_questions: Count = 5
     profile_seconds: Annotated[Real, Field(ge=0)] = SECONDS  # on vLLM; 0 measures no profile
     focus: dict[str, Any] | None = None  # as written; `aim` is the checked form
+    as_served: bool = False  # measure what a server with the middleware generates
     gen_kwargs: Arguments = {}
     output: Folder
     seed: Count = 0

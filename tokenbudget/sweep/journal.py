@@ -13,7 +13,7 @@ from tokenbudget.basics.files import write_text
 from tokenbudget.basics.stored import check_format
 
 logger = logging.getLogger(__name__)
-FORMAT = 3
+FORMAT = 4
 Record = dict[str, Any]
 
 

@@ -14,7 +14,7 @@ from tokenbudget.harness.thinker import doc_hash
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.shards import Shard
 
-FORMAT = 2
+FORMAT = 3
 _OF_THE_MODEL = ("revision", "adapter", "markers", "template_hash")
 # These change how much fits and how fast it runs, not what the model says.
 _CAPACITY_ARGS = {

@@ -35,7 +35,11 @@ class ShardMeasurer:
 
     def save_header(self) -> None:
         settings = self.shard.settings
-        unset = {"thinking_budget", "latency_questions", *([] if settings.gen_prefix else ["gen_prefix"])}
+        unset = {
+            "thinking_budget",
+            "latency_questions",
+            *(key for key in ("gen_prefix", "as_served") if not getattr(settings, key)),
+        }
         header = {
             "model": model_record(self.thinker, settings),
             "model_args": {
@@ -69,7 +73,7 @@ class ShardMeasurer:
                 f"Question {request.doc_id} of {request.task_name} has changed since {self.shard.folder} was "
                 "measured. Choose another output."
             )
-        return unit[0]["answers"], ThoughtState(unit[1]["ids"], unit[1]["closed"], unit[1]["early_closes"])
+        return unit[0]["answers"], ThoughtState(**{key: value for key, value in unit[1].items() if key != "thought"})
 
     def save(self, job: Job, request: Any, repeat: int, answers: Record) -> None:
         text = job.vocabulary.decode(job.state.ids)

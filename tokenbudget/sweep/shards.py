@@ -108,7 +108,7 @@ def lay_out(config: Config) -> list[Shard]:
     shards: list[Shard] = []
     for task, name in zip(tasks, names, strict=True):
         task.check_averages()
-        settings = task.settings(config.gen_kwargs)
+        settings = task.settings(config.gen_kwargs | ({"as_served": True} if config.as_served else {}))
         if config.repeats > 1 and settings.temperature == 0:
             logger.warning(
                 "%s runs at temperature 0, so its repeats are copies. Set repeats: 1, or a temperature.", task.name

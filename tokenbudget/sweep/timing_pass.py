@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked
+from tokenbudget.basics.provenance import engine_args
 from tokenbudget.profiles.probe import Burst, Limits, probe
 from tokenbudget.sweep.bench import Bench, progress_bar
 from tokenbudget.sweep.journal import Record
@@ -50,7 +51,13 @@ def time_all(bench: Bench, shards: Sequence[Shard], again: bool = False) -> None
 def _batching(bench: Bench, shard: Shard) -> Record:
     engine, job = bench.thinker.engine, bench.measurer(shard).job(shard.doc_ids[0], (0,))
     steps = time_steps(engine, job)
-    record = {"slowdown": batch_slowdown(steps), "step_times_s": steps, "device": engine.device, "profile": None}
+    record: Record = {
+        "slowdown": batch_slowdown(steps),
+        "step_times_s": steps,
+        "device": engine.device,
+        "profile": None,
+    }
+    record["engine_args"] = engine_args(bench.config.model_args)  # a resumed sweep may change some
     if not bench.config.profile_seconds:
         return record
     if engine.device.startswith("CPU"):  # vLLM's CPU build crashes on a long prompt with seeded sampling

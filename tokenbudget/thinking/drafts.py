@@ -54,6 +54,7 @@ class ThoughtState:
     ids: list[int] = field(default_factory=list)
     closed: bool = False  # in cap mode: the model ended the thought itself, after `ids`
     early_closes: list[int] = field(default_factory=list)  # in exact mode: where the model tried to
+    ended_turn: bool = False  # it closed by ending its turn, after which a server gives no answer
 
 
 class Thought(Draft):
@@ -97,7 +98,7 @@ class Thought(Draft):
             return True
         if self.settings.budget_mode == "cap":
             del self.ids[close:]
-            self.state.closed = True
+            self.state.closed, self.state.ended_turn = True, token in self.vocabulary.end_of_turn
         elif self._wait:
             self.ids[close:] = self._wait
             self.state.early_closes.append(close)
@@ -115,24 +116,34 @@ class Thought(Draft):
 
 
 class Answer(Draft):
-    """Ends at the end of the turn, a stop string or a marker: what follows a marker is thinking off the budget."""
+    """Ends at the end of the turn, a stop string or a marker: what follows a marker is thinking off the budget.
+
+    A server lets a reply go on past a marker, so `as_served` does too.
+    """
 
     def __init__(self, thought: Thought, budget: int) -> None:
         vocabulary, settings = thought.vocabulary, thought.settings
         self.thought_ids, self.forced_close = thought.cut(budget)
-        # A token such as ".\n" already holds the line break of the model's own close.
-        merged_break = not self.forced_close and len(self.thought_ids) == len(thought.ids)
-        merged_break = merged_break and vocabulary.decode(self.thought_ids[-1:]).endswith("\n")
-        self.closing = vocabulary.closing(settings.forced_text, line_break=not merged_break)
-        if self.thought_ids:
+        self.closing = self._closing(thought)
+        if self.thought_ids or settings.as_served:
             context = thought.context + self.thought_ids + self.closing
         else:
             context = vocabulary.without_thought(thought.context, settings.forced_text)
         seed = derive_seed(thought.seed, "answer", len(self.thought_ids))
         super().__init__(vocabulary, settings, context, seed)
-        self._markers = (vocabulary.markers.start, vocabulary.markers.end)
+        self._markers = () if settings.as_served else (vocabulary.markers.start, vocabulary.markers.end)
         self._stops = tuple(filter(None, (*self._markers, vocabulary.markers.answer_end, *settings.until)))
+        self._never_comes = settings.as_served and thought.state.ended_turn and not self.forced_close
         self.ended = False
+
+    def _closing(self, thought: Thought) -> list[int]:
+        vocabulary = thought.vocabulary
+        own_break = [] if self.forced_close else thought.ids[len(self.thought_ids) :]
+        if thought.settings.as_served:
+            return own_break + vocabulary.encode(vocabulary.markers.served_end)
+        # A token such as ".\n" already holds the line break of the model's own close.
+        merged_break = not (self.forced_close or own_break) and vocabulary.decode(self.thought_ids[-1:]).endswith("\n")
+        return vocabulary.closing(thought.settings.forced_text, line_break=not merged_break)
 
     @property
     def done(self) -> bool:
@@ -142,7 +153,7 @@ class Answer(Draft):
         return self._request(self.settings.max_gen_toks - len(self.ids), self.vocabulary.end_of_answer)
 
     def accept(self, token: int) -> bool:
-        if token in self.vocabulary.end_of_answer:
+        if token in self.vocabulary.end_of_answer or self._never_comes:
             self.ended = True
             return False
         self.ids.append(token)
@@ -171,5 +182,7 @@ class Answer(Draft):
             written = written.partition(stop)[0]
         for token in self.vocabulary.special.keys() & self.ids:
             written = written.replace(self.vocabulary.special[token], "")
+        if self.settings.as_served:  # the model has written this itself
+            written = written.removeprefix(self.vocabulary.markers.after_end)
         # A task with a gen_prefix scores what follows it, which may be indented code.
         return written if self.settings.gen_prefix else (self.settings.answer_prefix + blank + written).lstrip()

@@ -17,6 +17,11 @@ class Markers:
     answer_end: str = ""  # where the answer has a closing marker of its own
     empty: str | None = None  # what an empty thought holds, if not both line breaks
 
+    @property
+    def served_end(self) -> str:
+        """What vLLM forces when a budget runs out. gpt-oss ends all messages alike, so the next header is added."""
+        return self.end + self.after_end if self == HARMONY else self.end
+
 
 class Family(NamedTuple):
     signs: tuple[str, ...]  # any of these gives it away, in the chat template or in the vocabulary

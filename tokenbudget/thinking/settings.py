@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from difflib import get_close_matches
 from hashlib import blake2b
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import NO_PENALTIES
 from tokenbudget.basics.validation import Count, Positive, Real, Strict, validate
 
-_OWN_KEYS = ("thinking_budget", "budget_mode", "wait_text", "answer_prefix", "latency_questions")
+_OWN_KEYS = ("thinking_budget", "budget_mode", "wait_text", "answer_prefix", "latency_questions", "as_served")
 _ALLOWANCES = ("max_gen_toks", "max_new_tokens", "max_tokens", "max_completion_tokens")  # in lm-eval's order
 # Settings of transformers and vLLM that we lack, with the value at which they change nothing.
 _NEUTRAL = {
@@ -22,6 +22,9 @@ _NEUTRAL = {
 }
 # The first two act on beams alone, and special tokens are never scored.
 _WITHOUT_EFFECT = ("length_penalty", "early_stopping", "use_cache", "skip_special_tokens")
+# What a server does not do for a request. Under `as_served`, a task's own settings for these are left out.
+_NOT_SERVED = ("answer_prefix", "gen_prefix", "until")
+SERVED_ANSWER_TOKENS = 1024
 
 
 def _as_stops(value: Any) -> tuple[Any, ...]:
@@ -35,6 +38,7 @@ Stops = Annotated[tuple[str, ...], BeforeValidator(_as_stops)]
 class Settings(Strict):
     """Everything but the budget itself, so that one thought can serve many budgets."""
 
+    as_served: bool = False  # a cap that closes the thought as vLLM does, with nothing forced after it
     budget_mode: Literal["exact", "cap"] = "exact"
     wait_text: Text = "Wait"
     answer_prefix: Text = ""
@@ -49,6 +53,14 @@ class Settings(Strict):
     presence_penalty: Annotated[Real, Field(ge=-2, le=2)] = 0.0
     frequency_penalty: Annotated[Real, Field(ge=-2, le=2)] = 0.0
     seed: Count | None = None
+
+    @model_validator(mode="after")
+    def _can_be_served(self) -> Self:
+        forced = [name for name in _NOT_SERVED if getattr(self, name)]
+        if self.as_served and (forced or self.budget_mode != "cap"):
+            what = forced[0] if forced else "budget_mode: exact"
+            raise ValueError(f"as_served measures what a server generates, which has no {what}; leave one out")
+        return self
 
     @property
     def forced_text(self) -> str:
@@ -95,7 +107,15 @@ def _changes_nothing(key: str, value: Any) -> bool:
 def overridden(gen_kwargs: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """An allowance among the overrides wins under any of its names."""
     beaten = _ALLOWANCES if any(overrides.get(key) is not None for key in _ALLOWANCES) else ()
-    return {key: value for key, value in gen_kwargs.items() if key not in beaten} | dict(overrides)
+    own = _as_served(gen_kwargs) if {**gen_kwargs, **overrides}.get("as_served") else gen_kwargs
+    return {key: value for key, value in own.items() if key not in beaten} | dict(overrides)
+
+
+def _as_served(gen_kwargs: Mapping[str, Any]) -> dict[str, Any]:
+    """A task's allowance suits an answer behind its prefix, and is too small for one in prose."""
+    allowances = [gen_kwargs[key] for key in _ALLOWANCES if isinstance(gen_kwargs.get(key), int)]
+    kept = {key: value for key, value in gen_kwargs.items() if key not in (*_NOT_SERVED, "stop", *_ALLOWANCES)}
+    return kept | {"budget_mode": "cap", "max_gen_toks": max([SERVED_ANSWER_TOKENS, *allowances])}
 
 
 def asks_for_budget(gen_kwargs: Mapping[str, Any] | None) -> bool:

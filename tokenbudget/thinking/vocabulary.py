@@ -79,7 +79,9 @@ class Vocabulary:
     def decode(self, ids: Sequence[int]) -> str:
         return self._tokenizer.decode([token for token in ids if token < self.size], skip_special_tokens=False)
 
-    def open_thought(self, prompt: str, encode_prompt: Callable[[str], list[int]]) -> list[int]:
+    def open_thought(
+        self, prompt: str, encode_prompt: Callable[[str], list[int]], as_served: bool = False
+    ) -> list[int]:
         """The templated prompt's ids, ending where the first thinking token goes."""
         markers, ending = self.markers, prompt.rstrip()
         if ending.endswith(markers.end):
@@ -89,8 +91,14 @@ class Vocabulary:
                 "for no thinking, use thinking_budget=0."
             )
         if ending.endswith(markers.start):
-            return encode_prompt(ending + markers.line_break)
+            return encode_prompt(prompt if as_served else ending + markers.line_break)
         return encode_prompt(prompt) + self.encode(markers.start) + self.encode(markers.line_break)
+
+    def line_break_tokens(self, as_served: bool = False) -> int:
+        """How many tokens `open_thought` leaves after the opening marker. A server counts them toward its budget."""
+        _, opened, rest = self.template.trial().rpartition(self.markers.start)
+        is_the_templates = as_served and opened and not rest.strip()
+        return len(self.encode(rest if is_the_templates else self.markers.line_break))
 
     def closing(self, answer_prefix: str, line_break: bool = True) -> list[int]:
         markers = self.markers

@@ -1,0 +1,79 @@
+"""The flags with which `vllm serve` keeps a budget, and is the server that a plan was made for."""
+
+import json
+from typing import Any
+
+from tokenbudget.basics.provenance import SPEED_ARGS, Provenance
+from tokenbudget.planning.plan import Plan
+from tokenbudget.thinking.markers import HARMONY, THINK, reasoning_parser
+
+# By a part of the model's name, where its markers are unknown or are <think>, which a dozen parsers share.
+_PARSERS = {
+    "gpt-oss": "openai_gptoss",
+    "r1": "deepseek_r1",
+    "qwq": "deepseek_r1",
+    "deepseek-v3": "deepseek_v3",
+    "glm": "glm45",
+    "olmo": "olmo3",
+    "stral": "mistral",
+    "granite-3.2": "granite",
+    "gemma-4": "gemma4",
+    "seed-oss": "seed_oss",
+}
+# vLLM's parsers for these state no markers, or an opening one that the model's thought does not follow at once.
+_MARKERS_TO_STATE = {
+    "openai_gptoss": (HARMONY.start, HARMONY.served_end),
+    "deepseek_v3": (THINK.start, THINK.end),
+    "granite": ("Here is my thought process:", "Here is my response:"),
+    "gemma4": ("<|channel>thought", "<channel|>"),
+}
+
+
+def server_flags(plan: Plan) -> tuple[list[str], list[str]]:
+    """The flags, and notes on what they cannot say."""
+    measured, options = plan.provenance, plan.options
+    parser, markers = _parser_and_markers(measured)
+    arguments: dict[str, Any] = {"reasoning_parser": parser}
+    if markers:
+        arguments["reasoning_config"] = dict(zip(("reasoning_start_str", "reasoning_end_str"), markers, strict=True))
+    arguments |= measured.engine_args
+    if (
+        parser == "mistral"
+    ):  # Mistral's own tokenizer reads the markers as text, so the budget would never end a thought
+        arguments["tokenizer_mode"] = "hf"
+    profiled_batch = options.profile and options.profile.max_batch
+    arguments["max_num_seqs"] = 1 if options.server == "fifo" else options.max_batch or profiled_batch
+
+    notes = []
+    if additions := (measured.model or "").partition(" + ")[2]:
+        notes.append(f"The model was measured with {additions}. Serve it with that too.")
+    if markers and not parser:
+        notes.append(
+            f"vLLM has no reasoning parser for {' and '.join(markers)}, so replies will hold the thought as text."
+        )
+    if options.profile and not arguments.keys() & set(SPEED_ARGS):
+        notes.append(
+            "The plan does not know how the profiled server was started. Add that server's own flags, such as "
+            "--tensor-parallel-size, --kv-cache-dtype and --max-model-len."
+        )
+    return [word for name, value in arguments.items() for word in _flag(name, value)], notes
+
+
+def _parser_and_markers(measured: Provenance) -> tuple[str | None, tuple[str, str] | None]:
+    """The markers are None where the parser knows them."""
+    name = (measured.model or "").partition(" + ")[0].lower().rpartition("/")[2]
+    if measured.markers in (None, (THINK.start, THINK.end)):
+        named = (parser for sign, parser in _PARSERS.items() if sign in name)
+        if measured.markers:  # a model that was tuned to write <think> may still bear another family's name
+            named = (parser for parser in named if parser.startswith(("deepseek", "glm", "olmo")))
+        return (parser := next(named, "qwen3")), _MARKERS_TO_STATE.get(parser)
+    assert measured.markers is not None
+    known = reasoning_parser(measured.markers)
+    return known, _MARKERS_TO_STATE.get(known) if known else measured.markers
+
+
+def _flag(name: str, value: Any) -> list[str]:
+    flag = "--" + name.replace("_", "-")
+    if value is None or isinstance(value, bool):
+        return [flag] if value else []
+    return [flag, json.dumps(value) if isinstance(value, dict) else str(value)]
