@@ -1,6 +1,7 @@
 """What a focused sweep saves and loses, on simulated Table I and on Qwen3-8B's recorded thoughts."""
 
 import argparse
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -23,14 +24,34 @@ from tokenbudget.queueing.servers import Fifo
 GRIDS = yaml.safe_load((SLURM / "paper.yaml").read_text())["budgets"]
 
 
+def table_one_tasks(rng):
+    return {
+        name: drawn_task(rng, partial(accuracy, task), GRIDS.get(name, GRIDS["default"]), task.t0, task.c)
+        for name, task in TABLE_I.items()
+    }
+
+
+def shipped_focus(experiments):
+    """The focus of slurm/focused.yaml, on Table I's curves and the example profile."""
+    options = yaml.safe_load((SLURM / "focused.yaml").read_text())["focus"] | {"profile": "example"}
+    rows = []
+    for rng in map(np.random.default_rng, range(experiments)):
+        tasks = table_one_tasks(rng)
+        (world := World(tasks, rng)).focused(Focus(**options))
+        for each in (world, World(tasks, rng).whole_grid()):
+            budgets = solve(fit(each.measurements(), 0), **options).budgets
+            rows.append((each.tokens, np.mean([accuracy(TABLE_I[name], budget) for name, budget in budgets.items()])))
+    (tokens, focused), (all_tokens, whole) = np.mean(rows[::2], axis=0), np.mean(rows[1::2], axis=0)
+    print(
+        f"     | the shipped focus: {all_tokens / tokens:.1f}× fewer tokens; accuracy {focused:.2%} against {whole:.2%}"
+    )
+
+
 def table_one(experiments):
     truth, problem = solve("paper"), basis_for(fit("paper"), Options()).problem
     rows, thinking = [], [name for name, budget in truth.budgets.items() if budget]
     for rng in map(np.random.default_rng, range(experiments)):
-        tasks = {
-            name: drawn_task(rng, partial(accuracy, task), GRIDS.get(name, GRIDS["default"]), task.t0, task.c)
-            for name, task in TABLE_I.items()
-        }
+        tasks = table_one_tasks(rng)
         (world := World(tasks, rng)).focused(Focus())
         plan = solve(fit(world.measurements(), 400))
         real = problem.performance(np.array([plan.budgets[name] for name in TABLE_I]))
@@ -40,6 +61,8 @@ def table_one(experiments):
         rows.append((world.tokens, truth.objective - real.objective, *covered))
     (tokens, loss, *covered), full = np.mean(rows, axis=0), World(tasks, rng).whole_grid().tokens
     verdict("tokens", f"{tokens:,.0f} against {full:,.0f}: {full / tokens:.1f}×", "25×", full >= 25 * tokens)
+    short = {name: replace(task, grid=[each for each in task.grid if each <= 512]) for name, task in tasks.items()}
+    print(f"     | cutting every grid at 512 instead: {full / World(short, rng).whole_grid().tokens:.1f}×")
     verdict("loss in J", f"mean {loss:.4f}, worst {np.max(rows, axis=0)[1]:.3f}", "a mean of 0.01", loss <= 0.01)
     for name, share in zip(["accuracy", *(f"ℓ* of {name}" for name in thinking)], covered, strict=True):
         verdict(f"coverage of {name}", f"{share:.1%}", "88 to 99%", 0.88 <= share <= 0.99)
@@ -77,7 +100,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulated", type=int, default=200, help="experiments on Table I")
     parser.add_argument("--recorded", type=int, default=16, help="experiments at each α")
+    parser.add_argument("--shipped", type=int, default=4, help="experiments with the shipped focus")
     arguments = parser.parse_args()
+    if arguments.shipped:
+        shipped_focus(arguments.shipped)
     if arguments.simulated:
         table_one(arguments.simulated)
     if arguments.recorded:

@@ -13,7 +13,7 @@ from tests.support.engines import vllm_server
 from tokenbudget import demo, fit, solve
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.planning import policy
-from tokenbudget.planning.policy import MARKER_TOKENS, MIDDLEWARE
+from tokenbudget.policies.policy import MARKER_TOKENS, MIDDLEWARE
 from tokenbudget.queueing.profile import token_steps
 from tokenbudget.queueing.servers import Batching
 from tokenbudget.replay.probing import probe_url
@@ -87,7 +87,7 @@ def bursts(folder):
     from tokenbudget.sweep.config import Config
     from tokenbudget.sweep.runner import run_sweep
 
-    as_served = {"gen_kwargs": {"budget_mode": "cap", "answer_prefix": ""}, "latency_questions": 0}
+    as_served = {"as_served": True, "gen_kwargs": {"max_gen_toks": 16}, "latency_questions": 0}
     run_sweep(Config(**demo.sweep_settings("hf", folder / "sweep") | as_served))
     curves, path = fit(folder / "sweep"), folder / "policy.json"
     path.write_text(policy(solve("paper")).to_json())

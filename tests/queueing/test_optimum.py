@@ -9,6 +9,8 @@ import pytest
 from scipy.special import lambertw
 
 from tests.support.synthetic import random_menus, random_problem
+from tokenbudget import solve
+from tokenbudget.curves import Curves, TaskCurve
 from tokenbudget.queueing import bounds, discrete
 from tokenbudget.queueing.servers import Batching, Fifo
 from tokenbudget.queueing.solvers import ConvergenceError, bracketed, fixed_point, gradient_ascent
@@ -151,15 +153,19 @@ def test_the_local_search_is_no_worse_than_rounding(seed):
 @seeds
 def test_the_best_uniform_budget(seed):
     problem = random_problem(np.random.default_rng(seed), 4, 0.05, max_budget=400)
-    assert discrete.best_uniform(problem) == max(range(401), key=lambda budget: problem.objective(np.full(4, budget)))
+    rows = zip(problem.A, problem.b, problem.D, problem.t0, problem.c, problem.share, strict=True)
+    curves = Curves({str(number): TaskCurve(*row) for number, row in enumerate(rows)})
+    plan = solve(curves, arrival_rate=problem.server.rate, alpha=problem.alpha, max_budget=400)
+    assert plan.best_uniform.budget == max(range(401), key=lambda budget: problem.objective(np.full(4, budget)))
 
 
 @seeds
 @pytest.mark.parametrize("limit_s", [None, 2.5])
 @pytest.mark.parametrize(
-    ("tasks", "points", "beam"), [(4, 6, discrete.BEAM), (7, 6, 500)], ids=["exhaustive", "narrow beam"]
+    ("tasks", "points", "most"), [(4, 6, discrete.MOST_COMBINATIONS), (7, 6, 1)], ids=["exhaustive", "narrow beam"]
 )
-def test_measured_points_equal_brute_force(seed, limit_s, tasks, points, beam):
+def test_measured_points_equal_brute_force(seed, limit_s, tasks, points, most, monkeypatch):
+    monkeypatch.setattr(discrete, "MOST_COMBINATIONS", most)
     rng = np.random.default_rng(seed)
     menus, goal = (
         random_menus(rng, tasks, points),
@@ -168,7 +174,7 @@ def test_measured_points_equal_brute_force(seed, limit_s, tasks, points, beam):
     totals = np.zeros((1, 3))
     for menu in menus:
         totals = (totals[:, None] + menu).reshape(-1, 3)
-    picks, _ = discrete.best_points(menus, goal, beam)
+    picks, _ = discrete.best_points(menus, goal)
     assert goal.score(sum(menu[pick] for menu, pick in zip(menus, picks, strict=True))) == pytest.approx(
         goal.score(totals).max(), rel=1e-12
     )

@@ -2,18 +2,27 @@ import ciw
 import numpy as np
 import pytest
 
+from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.problem import Traffic
-from tokenbudget.queueing.sampling import mean_interval, sample_path
+from tokenbudget.queueing.replicas import Timed
+from tokenbudget.queueing.sampling import mean_interval
 from tokenbudget.queueing.servers import Batching, Fifo
+from tokenbudget.queueing.streams import poisson_stream, serve
 
 TRAFFIC = Traffic(np.array([0.7, 0.3]), np.array([0.5, 0.9]), np.array([0.5, 3.0]), np.array([0.2, 0.0]))
+
+
+def sample_path(traffic, server, queries, seed):
+    rows = zip(traffic.accuracy, traffic.service_s, traffic.variance_s2, strict=True)
+    demands = [Demand(*np.array([[0, *row, 0]]).T, prompt_tokens=0) for row in rows]
+    return serve(Timed(server), demands, poisson_stream(server.rate, traffic.share, queries, seed))
 
 
 @pytest.mark.parametrize("server", [Fifo(0.05), Fifo(0.6), Batching(3.0, 0.2), Batching(3.0, 0.0)])
 def test_the_simulator_agrees_with_the_formula(server):
     path, predicted = sample_path(TRAFFIC, server, 400_000, 0), TRAFFIC.performance(server, 1)
     assert path.system_time_s.mean() == pytest.approx(predicted.mean_system_time_s, rel=0.03)
-    assert path.correct.mean() == pytest.approx(predicted.accuracy, abs=0.003)
+    assert path.accuracy.mean() == pytest.approx(predicted.accuracy, abs=0.003)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,15 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
     if as_json:
         record = asdict(curves)
         for task in record["tasks"].values():
-            for bulky in ("draws", "pilot", "covariance", "thought_lengths"):
+            for bulky in (
+                "draws",
+                "pilot",
+                "covariance",
+                "thought_lengths",
+                "sizes",
+                "is_from_totals",
+                "questions_in_totals",
+            ):
                 del task[bulky]
         record["profile"] = curves.profile and curves.profile.model_dump()
         print(json.dumps({"format": 2} | record, indent=2, allow_nan=False))

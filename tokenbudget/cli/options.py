@@ -58,6 +58,7 @@ def fitted(
     metric: Annotated[str | None, _in(DATA, "The metric or filter to fit, where a task has several.")] = None,
     device: Annotated[str | None, _in(DATA, "Use the timings from this GPU type alone, or pool with `all`.")] = None,
     trials: Annotated[int | None, _in(DATA, "The trials behind each accuracy, for a table with no `n`.")] = None,
+    repeats: Annotated[int | None, _in(DATA, "For a table of totals: how often each question was asked.")] = None,
     where: Annotated[
         list[str] | None, _in(DATA, "Keep these rows of a table; may be repeated.", metavar="COLUMN=VALUE")
     ] = None,
@@ -66,10 +67,8 @@ def fitted(
 ) -> "Curves":
     from tokenbudget import fit, load
 
-    return fit(
-        load(*sources, metric=metric, device=device, trials=trials, where=_parse_where(where), pool=pool or ()),
-        resamples,
-    )
+    of_tables: dict[str, Any] = {"trials": trials, "repeats": repeats, "where": _parse_where(where), "pool": pool or ()}
+    return fit(load(*sources, metric=metric, device=device, **of_tables), resamples)
 
 
 @takes("curves", fitted)
@@ -91,7 +90,7 @@ def planned(
     ] = None,
     mix: Annotated[str | None, _in(TRAFFIC, "Weights such as gsm8k=3,bbh=1. Tasks not named are left out.")] = None,
     prompt_tokens: Annotated[
-        float | None, _in(TRAFFIC, "With a profile: each prompt's length. Default: as measured, or 200.")
+        float | None, _in(TRAFFIC, "With a profile: each prompt's length. Default: the trace's, as measured, or 200.")
     ] = None,
     answer_tokens: Annotated[
         float | None, _in(TRAFFIC, "With a profile: each answer's length. Default: as measured, or 10.")

@@ -36,6 +36,8 @@ def say_plan(plan: "Plan") -> None:
         f"{plan.provenance.label}\n{wording.settings(plan.options)}",
         tables.plan_table(plan).to_text(),
         "\n".join(headline + ([] if residual is None else [f"KKT residual: {residual:.1e}"])),
+        wording.beside_fixed(plan),
+        " ".join(plan.notes),
         wording.gain(plan),
         wording.replicas(plan),
         wording.server_state(plan),

@@ -10,8 +10,9 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.curves import checks
 from tokenbudget.curves.accuracy import Array, fit_accuracy
 from tokenbudget.curves.latency import fit_latency, service_variance, timing_error
-from tokenbudget.curves.pairing import Counts, Estimate
+from tokenbudget.curves.pairing import Counts, Estimate, on_other_questions
 from tokenbudget.curves.points import mean_of, measured_points
+from tokenbudget.curves.request_sizes import request_sizes
 from tokenbudget.curves.task_curve import PARAMETERS, Curves, TaskCurve, interval_of
 from tokenbudget.curves.thought_lengths import thought_lengths
 from tokenbudget.measurements import Measurements, Source, load
@@ -84,6 +85,8 @@ class _TaskFit:
         self.name, self.scores, self.timings, self.data, self.resamples = name, scores, timings, data, resamples
         self.given = asdict(data.parameters[name]) if name in data.parameters else {}
         self.estimate = Estimate(Counts.of(scores))
+        totals = self.estimate.counts.bare_trials
+        self.questions = float(np.median(totals[totals > 0])) / data.repeats if data.repeats and totals.any() else None
         accuracy = dict(zip(self.estimate.budgets, self.estimate.accuracy.tolist(), strict=True))
         self.points = measured_points(scores, accuracy, timings, capped=data.provenance.mode == "cap")
         self.fitted = PARAMETERS[:3] * bool(len(scores)) + PARAMETERS[3:] * (timings["budget"].nunique() > 1)
@@ -128,6 +131,15 @@ class _TaskFit:
             always.append(f"{', '.join(borrowed)} come from the given parameters, not from these measurements.")
         self.warnings, self.shape_warnings = ([f"{self.name}: {each}" for each in kind] for kind in (always, of_shape))
 
+    def _intervals(self) -> dict[str, tuple[float, float]]:
+        fits = self.fits.copy()
+        if self.questions:
+            budgets, correct, trials = self.estimate.resampled(self.resamples, rng := np.random.default_rng(0))
+            correct[1:] = trials[1:] * on_other_questions(correct[1:] / trials[1:], self.questions, rng)
+            fits[:, :3] = fit_accuracy(budgets, correct, trials)
+        known = [key for key in self.fitted if key in PARAMETERS[:3] or len(self.timings) > 2]
+        return {key: interval_of(fits[1:, PARAMETERS.index(key)]) for key in known}
+
     def curve(self) -> TaskCurve:
         A, b, D, t0, c = self.fits[0].tolist()
         lengths = thought_lengths(self.scores) if self.data.provenance.mode == "cap" else None
@@ -143,11 +155,7 @@ class _TaskFit:
             weight=self.data.weights.get(self.name, self.given.get("weight", 1.0)),
             service_variance_s2=service_variance(self.timings) or self.given.get("service_variance_s2", 0.0),
             points=self.points,
-            intervals={
-                key: interval_of(self.fits[1:, PARAMETERS.index(key)])
-                for key in self.fitted
-                if self.resamples and (key in PARAMETERS[:3] or len(self.timings) > 2)
-            },
+            intervals=self._intervals() if self.resamples else {},
             draws=self.fits[1:] if self.resamples else None,
             **{key: self.given.get(key) if mean is None else mean for key, mean in tokens.items()},
             timing_error=timing_error(self.timings) if len(self.timings) else 0.0,
@@ -156,4 +164,7 @@ class _TaskFit:
             pilot=self.pilot[1:],
             covariance=self.estimate.covariance if len(self.scores) else None,
             thought_lengths=lengths if ends_early else None,
+            sizes=request_sizes(self.scores),
+            questions_in_totals=self.questions,
+            is_from_totals=self.data.repeats is None and bool(self.estimate.counts.bare_trials.any()),
         )

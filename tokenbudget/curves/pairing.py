@@ -7,6 +7,8 @@ import pandas as pd
 
 from tokenbudget.curves.accuracy import Array
 
+DIFFICULTIES = 200
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -28,6 +30,18 @@ class Counts:
         np.add.at(by_question, (question, column[known]), counts[known])
         np.add.at(bare, column[~known], counts[~known])
         return cls(budgets, by_question[..., 0], by_question[..., 1], bare[:, 0], bare[:, 1])
+
+
+def on_other_questions(curves: Array, questions: float, rng: np.random.Generator) -> Array:
+    """Each row of accuracies as it might be over all questions, if it was measured on so few.
+
+    A question that is easy at one budget is easy at all, so a whole curve moves together: this is a Bayesian bootstrap
+    of the questions by their difficulty, with half a question more at either end.
+    """
+    weights = rng.gamma([0.5, *[questions / DIFFICULTIES] * DIFFICULTIES, 0.5], size=(len(curves), DIFFICULTIES + 2))
+    solved = (weights.cumsum(axis=1) / weights.sum(axis=1, keepdims=True))[:, :-1]
+    measured = np.linspace(0, 1, DIFFICULTIES + 1)
+    return np.array([np.interp(curve, measured, own) for curve, own in zip(curves, solved, strict=True)])
 
 
 class Estimate:

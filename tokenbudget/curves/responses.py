@@ -11,6 +11,7 @@ import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.curves.accuracy import Array, predict
+from tokenbudget.curves.pairing import on_other_questions
 from tokenbudget.curves.service import ServiceCurve
 from tokenbudget.curves.task_curve import TaskCurve, column
 from tokenbudget.queueing.demand import Demand
@@ -67,6 +68,10 @@ class Response:
 
     def accuracy_draws(self, budgets: Array, resamples: Array, refitted: bool = False) -> Array:
         """What the truth may be or, `refitted`, what the estimate might have been. `resamples` hold A, b, D, t0, c."""
+        drawn, questions = self._on_these_questions(budgets, resamples, refitted), self.curve.questions_in_totals
+        return on_other_questions(drawn, questions, self._rng("questions")) if questions and not refitted else drawn
+
+    def _on_these_questions(self, budgets: Array, resamples: Array, refitted: bool) -> Array:
         if self._doubts_shape and (smooth := self.curve.smooth):
             return (smooth.refits if refitted else smooth.draws)(resamples[:, :3], self._rng("shape"))(budgets)
         return predict(resamples[:, :3], budgets)
@@ -150,7 +155,7 @@ class MeasuredResponse(SmoothResponse):
             usual[:] = [measured.get(budget, other) for budget, other in zip(budgets, usual, strict=True)]
         return mean, variance
 
-    def accuracy_draws(self, budgets: Array, resamples: Array, refitted: bool = False) -> Array:
+    def _on_these_questions(self, budgets: Array, resamples: Array, refitted: bool) -> Array:
         scored, accuracy = column(self.curve.points, "accuracy")
         noise = self._rng("points").multivariate_normal(0 * accuracy, self.curve.noise, len(resamples), method="eigh")
         return np.clip(accuracy + noise, 0, 1)[:, np.searchsorted(scored, budgets)]

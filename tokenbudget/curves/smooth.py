@@ -17,7 +17,7 @@ from tokenbudget.curves.accuracy import Array, predict
 OFFSETS = 5
 LENGTHS = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)  # in widths of the grid
 WIDEST_GAP = 1.0  # between two points, in lengths
-ROUGHNESS = 1.3  # widens the draws: on curves with corners, the processes' own 95% bands hold only 88% of the truth
+ROUGHNESS = 1.3  # widens the draws: the processes' own 95% bands miss corners (see benchmarks/intervals.py)
 AMPLITUDES = (0.02, 0.05, 0.12, 0.3, 0.7)
 LEVEL_SD, LOG_RATE_SD = 0.4, 2.0  # the priors: y spans π/2, and b is known to a few powers of ten
 SHAPE_PRIOR = 0.25  # no real model's curve that we know of has the paper's shape

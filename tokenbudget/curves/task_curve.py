@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.accuracy import Array
 from tokenbudget.curves.smooth import Smooth
+from tokenbudget.queueing.demand import Sizes
 from tokenbudget.queueing.profile import Profile
 
 PARAMETERS = ("A", "b", "D", "t0", "c")
@@ -64,6 +65,14 @@ class TaskCurve:
     pilot: Array | None = field(default=None, repr=False, compare=False)
     covariance: Array | None = field(default=None, repr=False, compare=False)  # of the points' accuracies
     thought_lengths: Array | None = field(default=None, repr=False, compare=False)  # where thoughts end under a cap
+    sizes: Sizes = field(default=Sizes(), repr=False, compare=False)
+    is_from_totals: bool = False  # which name no question, and whose trials are taken as independent
+    questions_in_totals: float | None = None  # where their repeats are known instead
+
+    @property
+    def is_timed_once(self) -> bool:
+        """One latency for each budget, as in a table of means."""
+        return max((point.timings or 0 for point in self.points), default=0) == 1
 
     @property
     def shape(self) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from tokenbudget.curves.accuracy import Array
+from tokenbudget.queueing.demand import SAMPLES
 
-QUANTILES = 200
 ENDLESS = 1e9
-_LEVELS = (np.arange(QUANTILES) + 0.5) / QUANTILES
+_LEVELS = (np.arange(SAMPLES) + 0.5) / SAMPLES
 
 
 def thought_lengths(scores: pd.DataFrame) -> Array | None:

@@ -3,8 +3,7 @@
 import numpy as np
 
 from tokenbudget.planning.bases import Basis
-from tokenbudget.planning.by_formula import ByFormula
-from tokenbudget.queueing.demand import Demand
+from tokenbudget.queueing.menus import Menu
 
 SAFETY = 0.9  # on costs that are extrapolated from short thoughts
 TAIL = 0.05
@@ -14,15 +13,17 @@ def ceiling(basis: Basis, task: int, largest: int) -> int:
     """A budget buys at most the accuracy that is missing, and costs at least what it adds to the fastest plan."""
     options, response = basis.options, basis.responses[task]
     budgets = np.unique(np.geomspace(response.smallest + 1, largest + 1, 400).round() - 1)
-    fastest = [ByFormula(basis).contributions(other, each) for other, each in enumerate(_fastest(basis))]
+    fastest = [
+        menu.contributions for menu in basis.menus(False, [np.array([each.smallest]) for each in basis.responses])
+    ]
     others = np.sum(fastest, axis=0)[0] - fastest[task][0]
     demand = basis.demand(task, budgets)
-    extra = ByFormula(basis).contributions(task, demand) - fastest[task]
+    extra = Menu(basis.replica, basis.share[[task]], [demand]).contributions - fastest[task]
     totals = others + fastest[task] + SAFETY * extra
     seconds = basis.replica.queue.system_time(totals[:, 1], totals[:, 2])
     if basis.trace:  # its arrivals may be more even than Poisson's, so only the request's own time is certain
         seconds = np.where(np.isfinite(seconds), SAFETY * basis.share[task] * demand.service_s, np.inf)
-    pays = np.isfinite(seconds) & (demand.prompt_tokens + demand.output_tokens.max(1) < basis.replica.largest_request)
+    pays = np.isfinite(seconds) & (demand.longest_request < basis.replica.largest_request)
     if options.max_latency:
         pays &= seconds <= options.max_latency
     if options.max_p95:
@@ -35,7 +36,3 @@ def ceiling(basis: Basis, task: int, largest: int) -> int:
         sure = max(0.0, (point.accuracy or 0) - 1.5 / np.sqrt(point.trials or 1))
         pays &= seconds <= seconds[0] + options.alpha * basis.share[task] * (1 - sure)
     return int(budgets[min(np.flatnonzero(pays).max(initial=0) + 1, len(budgets) - 1)])
-
-
-def _fastest(basis: Basis) -> list[Demand]:
-    return basis.demands(np.array([each.smallest for each in basis.responses], dtype=float))

@@ -16,8 +16,8 @@ from tokenbudget.focus.aim import Focus
 from tokenbudget.focus.ceilings import ceiling
 from tokenbudget.focus.stakes import Stake, stakes
 from tokenbudget.measurements import Measurements
+from tokenbudget.planning.bases import basis_for
 from tokenbudget.planning.plan_options import Options
-from tokenbudget.planning.planner import Planner
 
 FIRST_THOUGHTS = 30
 FIRST_REACH, CAP_GROWTH = 64, 4
@@ -57,17 +57,17 @@ def next_round(found: Measurements | None, focus: Focus, scopes: Mapping[str, Sc
     curves = fit(found, resamples=0)
     curves = replace(curves, tasks={name: replace(task, draws=task.pilot) for name, task in curves.tasks.items()})
     mix = focus.mix or (None if focus.arrivals else dict.fromkeys(scopes, 1.0))
-    planner = Planner(curves, Options.model_validate(focus.planning | sketch | {"mix": mix}))
+    basis = basis_for(curves, Options.model_validate(focus.planning | sketch | {"mix": mix}))
     reach = {}
-    for task, name in enumerate(planner.basis.tasks):
+    for task, name in enumerate(basis.tasks):
         grid, measured = scopes[name].grid, max(held[name])
         # Under a cap, what longer thoughts cost is known only once some have been seen.
         largest = min(grid[-1], CAP_GROWTH * measured) if is_capped else grid[-1]
-        reach[name] = _up_to(ceiling(planner.basis, task, largest), grid, held[name], on_grid=is_capped)
+        reach[name] = _up_to(ceiling(basis, task, largest), grid, held[name], on_grid=is_capped)
     if lacking := _opened(reach, held, scopes):
         timed = {name: tuple(sorted({*opening[name], *budgets})) for name, budgets in reach.items()}
-        return Round(thoughts=lacking, timed={} if planner.basis.options.profile else timed)
-    return _narrowed(stakes(planner, focus.accuracy_tolerance), held, scopes, focus)
+        return Round(thoughts=lacking, timed={} if basis.options.profile else timed)
+    return _narrowed(stakes(basis, focus.accuracy_tolerance), held, scopes, focus)
 
 
 def _within(scope: Scope, max_budget: int, name: str) -> Scope:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tokenbudget.planning.planner import Planner
+from tokenbudget.planning.bases import Basis
+from tokenbudget.planning.choosing import Chooser
 from tokenbudget.planning.uncertainty import Doubt, goal_near
 from tokenbudget.queueing.discrete import total
 
@@ -19,11 +20,10 @@ class Stake:
     high: int
 
 
-def stakes(planner: Planner, tolerance: float) -> dict[str, Stake]:
-    target = planner.basis.options.target
-    choice, judge = planner.choose(target)
-    doubt = Doubt(planner.formula, choice.budgets, pilot=False)
-    goal = goal_near(planner.formula, doubt, choice, target, is_simulated=judge is not planner.formula)
+def stakes(basis: Basis, tolerance: float) -> dict[str, Stake]:
+    choice = Chooser(basis).choose(basis.options.target)
+    doubt = Doubt(basis, choice.budgets, pilot=False)
+    goal = goal_near(doubt, choice, basis.options.target)
     # More answers say nothing of the timings, so their noise is no stake.
     doubt.drawn = [np.where([True, False, False], *pair) for pair in zip(doubt.drawn, doubt.expected, strict=True)]
     worth = goal.worth(total(doubt.expected, doubt.picks), goal.alpha) / goal.alpha
@@ -36,9 +36,7 @@ def stakes(planner: Planner, tolerance: float) -> dict[str, Stake]:
         gains = np.where(gains.sum(0) > 0, gains, np.abs(changes[..., 0]))
         gains *= np.maximum(changes[..., 0].sum(0), 0) / np.maximum(gains.sum(0), 1e-300)
     found = {}
-    for name, best, grid, rows, gain in zip(
-        planner.basis.tasks, choice.budgets, doubt.grids, optima, gains, strict=True
-    ):
+    for name, best, grid, rows, gain in zip(basis.tasks, choice.budgets, doubt.grids, optima, gains, strict=True):
         by_budget = np.bincount(rows, gain, len(grid)) / doubt.count
         outside = max(LEFT_OUTSIDE * by_budget.sum(), tolerance / len(gains) / 4)
         below, above = np.cumsum(by_budget), np.cumsum(by_budget[::-1])[::-1]

@@ -49,3 +49,4 @@ class Measurements:
     warnings: tuple[str, ...] = ()
     profile: Profile | None = None
     focus: Mapping[str, Any] | None = None  # the options of `solve` that a focused sweep measured for
+    repeats: int | None = None  # how often the rows that sum over many questions asked each, if known

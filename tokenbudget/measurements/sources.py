@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 
@@ -26,12 +27,14 @@ def load(
     trials: int | None = None,
     where: Mapping[str, str] | None = None,
     pool: Sequence[str] = (),
+    repeats: int | None = None,
 ) -> Measurements:
     """Read folders of harness outputs, measurement tables, parameter tables, or "paper" for Table I.
 
     `metric` picks among a foreign task's metrics. `device` keeps the timings of the devices whose name holds it,
     and "all" pools them. The rest is for tables: `trials` is `n` where a table has none, `where` keeps the rows that
     have these values in these columns, and `pool` names columns whose rows are pooled although they differ.
+    `repeats` is how often each question was asked, among the `n` trials of a total.
     """
     selection = Selection(trials, where, pool)
     paths = list({path.resolve(): path for path in (Path(s).expanduser() for s in sources if s != "paper")}.values())
@@ -58,11 +61,14 @@ def load(
             f"Several sources have accuracy for {', '.join(overlapping)} at one budget, and are pooled. "
             "If they hold the same trials, name only one: the intervals are too narrow."
         )
+    scores = pd.concat([part.scores for part in parts.values()], ignore_index=True)
+    if repeats is not None:
+        warnings += _check_repeats(repeats, scores)
     timings = pd.concat([part.timings for part in parts.values()], ignore_index=True)
     provenance = merge([part.provenance for part in parts.values()], list(parts))
     return _in_one_spelling(
         Measurements(
-            pd.concat([part.scores for part in parts.values()], ignore_index=True),
+            scores,
             timings,
             _parameters(parts),
             {name: weight for part in parts.values() for name, weight in part.weights.items()},
@@ -71,8 +77,20 @@ def load(
             tuple(warnings),
             next((part.profile for part in parts.values() if part.profile), None),
             next((part.focus for part in parts.values() if part.focus is not None), None),
+            repeats,
         )
     )
+
+
+def _check_repeats(repeats: int, scores: pd.DataFrame) -> list[str]:
+    totals = scores[scores["question"].isna()].groupby(["task", "budget"])["trials"].sum()
+    if isinstance(repeats, bool) or not isinstance(repeats, Integral) or repeats < 1:
+        raise TokenBudgetError(f"--repeats is {repeats!r}, and must be a whole number of 1 or more.")
+    if totals.min() < repeats:
+        raise TokenBudgetError(
+            f"--repeats is {repeats}, but a total has only {totals.min():g} trials (questions × repeats)."
+        )
+    return [] if len(totals) else ["The sources hold no totals without their questions, so --repeats is not used."]
 
 
 def _parameters(parts: dict[str, Measurements]) -> dict[str, Parameters]:

@@ -3,9 +3,10 @@
 from tokenbudget.planning.plan import Plan, TaskPlan
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.planner import solve
-from tokenbudget.planning.policy import Policy, policy
+from tokenbudget.planning.policy import policy
 from tokenbudget.planning.simulator import Simulation, simulate
 from tokenbudget.planning.tradeoffs import frontier, plans_by_rate
+from tokenbudget.policies.policy import Policy
 
 __all__ = [
     "Options",

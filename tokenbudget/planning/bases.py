@@ -1,7 +1,7 @@
 """What a plan rests on: the tasks of the mix, each with the curve to ask, on one server under some traffic."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,29 +9,23 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.provenance import Provenance
+from tokenbudget.curves.request_sizes import multiples
 from tokenbudget.curves.responses import response
 from tokenbudget.curves.task_curve import Curves
-from tokenbudget.planning.plan import Diagnostics
+from tokenbudget.measurements.arrivals import Arrivals, read_trace
 from tokenbudget.planning.plan_options import Options
-from tokenbudget.planning.traces import Trace, read_trace
-from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.problem import Problem
+from tokenbudget.queueing.demand import Array, Demand, Sizes
+from tokenbudget.queueing.discrete import Goal
+from tokenbudget.queueing.menus import Menu
+from tokenbudget.queueing.outcomes import Target
+from tokenbudget.queueing.problem import OverloadError, Problem
 from tokenbudget.queueing.replicas import Timed
 
 PROMPT_TOKENS, ANSWER_TOKENS = 200, 10  # for a source that counts neither
 
 
-@dataclass(frozen=True)
-class Choice:
-    budgets: Array
-    continuous: Array
-    alpha: float
-    diagnostics: Diagnostics
-    continuous_objective: float | None = None  # where it is not simply the budgets' own
-
-
 class Basis:
-    def __init__(self, curves: Curves, options: Options, trace: Trace | None = None) -> None:
+    def __init__(self, curves: Curves, options: Options, trace: Arrivals | None = None) -> None:
         weights = _weights(curves, options.mix or (trace.mix if trace else None), options)
         self.curves, self.trace = curves, trace
         self.tasks = {name: curves.tasks[name] for name in weights}
@@ -68,44 +62,65 @@ class Basis:
             A, b, D, t0 + options.overhead, c, self.share, variance, replica.queue, options.alpha, options.max_budget
         )
 
+    def goal(self, target: Target) -> Goal:
+        """For the formula. A hair inside the limit, since the plan adds the same numbers in another order."""
+        return Goal(self.replica.queue, target.alpha, target.mean_s and target.mean_s * (1 - 1e-12))
+
+    @cached_property
+    def _prompts_and_sizes(self) -> list[tuple[float, Sizes]]:
+        """Each task's mean prompt and sample requests. An option wins over a trace, and a trace over the source."""
+        options, found = self.options, []
+        traced = self.trace.prompts_by_task(list(self.tasks), not options.mix) if self.trace else {}
+        for name, task in self.tasks.items():
+            prompt, sizes = task.prompt_tokens, task.sizes if options.profile else Sizes()
+            if options.prompt_tokens is not None:
+                prompt, sizes = options.prompt_tokens, sizes.model_copy(update={"prompts": None})
+            elif options.profile and name in traced:
+                prompt, sizes = traced[name].mean(), sizes.model_copy(update={"prompts": multiples(traced[name])})
+            if options.answer_tokens is not None:
+                sizes = sizes.model_copy(update={"answers": {}})
+            found.append((PROMPT_TOKENS if prompt is None else prompt, sizes))
+        return found
+
     def demand(self, task: int, budgets: Array) -> Demand:
         measured, options = self.responses[task].demand(np.asarray(budgets, dtype=float)), self.options
         answers = measured.answer_tokens + _uncounted_tokens(self.curves.provenance)
         if options.answer_tokens is not None or np.isnan(answers).any():
             answers = np.full(len(budgets), ANSWER_TOKENS if options.answer_tokens is None else options.answer_tokens)
-        prompt = measured.prompt_tokens if options.prompt_tokens is None else options.prompt_tokens
-        prompt = PROMPT_TOKENS if np.isnan(prompt) else prompt
-        return self.replica.hosting(replace(measured, prompt_tokens=prompt, answer_tokens=answers))
+        prompt, sizes = self._prompts_and_sizes[task]
+        return self.replica.hosting(replace(measured, prompt_tokens=prompt, answer_tokens=answers, sizes=sizes))
 
     def demands(self, budgets: Array) -> list[Demand]:
         """With one budget for each task."""
         return [self.demand(task, budgets[task : task + 1]) for task in range(len(budgets))]
 
-    def menu(self, task: int, budgets: Array) -> Demand:
-        """Without the budgets that the cache cannot hold."""
-        demand = self.demand(task, budgets)
-        lengths = demand.prompt_tokens + demand.output_tokens.max(axis=1)
+    def menu(self, tasks: Sequence[int], budgets: Array) -> Menu:
+        """For tasks that share a budget, without the budgets that the cache cannot hold."""
+        menu = Menu(self.replica, self.share[list(tasks)], [self.demand(task, budgets) for task in tasks])
+        lengths = np.max([demand.longest_request for demand in menu.demands], axis=0)
         if not (fits := lengths + 1 <= self.replica.largest_request).any():
             raise TokenBudgetError(
-                f"{self.responses[task].name}: a request of {lengths.min():,.0f} tokens does not fit the profile's "
+                f"{self.responses[tasks[0]].name}: a request of {lengths.min():,.0f} tokens does not fit the profile's "
                 f"cache of {self.replica.largest_request:,.0f}."
             )
-        return demand[fits]
+        return menu if fits.all() else menu[fits]
 
-    def candidates(self, task: int, parts: int = 1) -> Array:
-        """With each gap cut into `parts`, where the curve can be asked between its points."""
-        return subdivided(self.responses[task].candidates(), parts if self.responses[task].is_continuous else 1)
+    def menus(self, uniform: bool, grids: Sequence[Array] = (), parts: int = 1) -> list[Menu]:
+        """One for each task, or one for all. By default they hold the candidates, with each gap cut into `parts`."""
+        tasks = range(len(self.tasks))
+        groups = [list(tasks)] if uniform else [[task] for task in tasks]
+        grids = grids or [self.candidates(group, parts) for group in groups]
+        return [self.menu(group, grid) for group, grid in zip(groups, grids, strict=True)]
 
-    def uniform_candidates(self, parts: int = 1) -> Array:
+    def candidates(self, tasks: Sequence[int], parts: int = 1) -> Array:
         """Past its own grid a smooth curve is taken as level, or the task with the shortest grid would cap them all."""
-        if all(each.is_continuous for each in self.responses):
-            budgets = subdivided(max(self.responses, key=lambda each: each.largest).candidates(), parts)
-            budgets = budgets[budgets >= max(each.smallest for each in self.responses)]
-        else:
-            budgets = np.array(sorted(set.intersection(*(set(each.candidates()) for each in self.responses))))
-        if np.isinf(self.replica.largest_request) or not len(budgets):
-            return budgets
-        return budgets[budgets <= min(self.menu(task, budgets).budgets[-1] for task in range(len(self.share)))]
+        responses = [self.responses[task] for task in tasks]
+        if all(each.is_continuous for each in responses):
+            budgets = subdivided(max(responses, key=lambda each: each.largest).candidates(), parts)
+            return budgets[budgets >= max(each.smallest for each in responses)]
+        if not (shared := set.intersection(*(set(each.candidates()) for each in responses))):
+            raise OverloadError("No budget was measured for every task.")
+        return np.array(sorted(shared))
 
 
 def _uncounted_tokens(measured: Provenance) -> int:

@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import TaskCurve
 from tokenbudget.curves.responses import Response
-from tokenbudget.planning.bases import ANSWER_TOKENS, PROMPT_TOKENS, Basis, Choice
+from tokenbudget.planning.bases import ANSWER_TOKENS, PROMPT_TOKENS, Basis
+from tokenbudget.planning.choosing import Choice
 from tokenbudget.planning.plan_options import Options
+from tokenbudget.profiles.doubts import profile_doubts
 from tokenbudget.queueing.demand import Demand
-from tokenbudget.queueing.problem import Performance
+from tokenbudget.queueing.outcomes import Outcome, Target
 from tokenbudget.queueing.servers import Batching, Formula
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
-from tokenbudget.queueing.trials import Target
 
 BATCH_FULL_SHARE = 0.01
 LONG_THOUGHT = 512
@@ -26,10 +27,8 @@ def source_warnings(basis: Basis) -> list[str]:
     return [line for line in curves.warnings if line not in unused and not line.startswith(outside)]
 
 
-def cautions_for(
-    basis: Basis, choice: Choice, demands: Sequence[Demand], performance: Performance, target: Target
-) -> Iterator[str]:
-    options = basis.options
+def cautions_for(basis: Basis, choice: Choice, demands: Sequence[Demand], target: Target) -> Iterator[str]:
+    options, outcome = basis.options, choice.outcome
     for response, demand in zip(basis.responses, demands, strict=True):
         yield from _extrapolations(response.name, response.curve, int(demand.budgets[0]), options.max_budget)
         yield from _at_the_edge(response, demand, options.max_budget)
@@ -43,14 +42,16 @@ def cautions_for(
             f"{', '.join(ignored[:10])}: thoughts end before their cap, which this basis does not allow for, so the "
             "latency may be well above the plan's. Prefer the default basis."
         )
-    if basis.trace and (count := len(basis.trace.times_s)) < options.replicas * _settles_after(basis, performance):
+    if basis.trace and (count := len(basis.trace.times_s)) < options.replicas * _settles_after(basis, outcome):
         yield (
             f"The trace has only {count:,} requests, too few for the queue to settle under these budgets. The figures "
             "hold for one pass of it on an empty server, and lasting traffic would be slower. Use a longer trace."
         )
     if target.has_limit and choice.alpha >= LARGEST_ALPHA:
         yield "The latency limit does not bind: no budget that is allowed adds accuracy. α and J mean nothing here."
-    yield from _of_the_server(basis, demands, performance)
+    yield from _of_the_server(basis, demands, outcome)
+    if options.profile:
+        yield from profile_doubts(options.profile, basis.replica.queue.rate, basis.share, demands, outcome)
     if basis.curves.focus is not None and (others := _outside_the_focus(basis, target)):
         yield (
             f"The sweep was focused on another plan ({'; '.join(others)}), and measured little of what did not matter "
@@ -58,10 +59,10 @@ def cautions_for(
         )
 
 
-def _settles_after(basis: Basis, performance: Performance) -> float:
+def _settles_after(basis: Basis, outcome: Outcome) -> float:
     """In requests: some ten times the queue's memory."""
-    in_service = basis.replica.queue.rate * performance.mean_service_time_s
-    return 20 * in_service / (1 - performance.utilisation) ** 2
+    in_service = basis.replica.queue.rate * outcome.mean_service_time_s
+    return 20 * in_service / (1 - outcome.utilisation) ** 2
 
 
 def _outside_the_focus(basis: Basis, target: Target) -> list[str]:
@@ -96,8 +97,8 @@ def _at_the_edge(response: Response, demand: Demand, max_budget: int) -> Iterato
         yield f"{response.name}: its budget, {budget}, is the smallest that was measured. Measure 0 next."
 
 
-def _of_the_server(basis: Basis, demands: Sequence[Demand], performance: Performance) -> Iterator[str]:
-    options, server, service_s = basis.options, basis.replica.queue, performance.mean_service_time_s
+def _of_the_server(basis: Basis, demands: Sequence[Demand], outcome: Outcome) -> Iterator[str]:
+    options, server, service_s = basis.options, basis.replica.queue, outcome.mean_service_time_s
     if isinstance(server, Batching):
         if batch_binds(server, service_s) and not options.needs_simulation:
             effect = "the queue would grow without end" if server.overflows(service_s) else "they wait"
@@ -113,7 +114,8 @@ def _of_the_server(basis: Basis, demands: Sequence[Demand], performance: Perform
             )
     for what, default in (("prompt", PROMPT_TOKENS), ("answer", ANSWER_TOKENS)):
         key = f"{what}_tokens"
-        uncounted = [name for name, task in basis.tasks.items() if getattr(task, key) is None]
+        is_traced = getattr(basis.trace, key, None) is not None
+        uncounted = [name for name, task in basis.tasks.items() if getattr(task, key) is None and not is_traced]
         named = f" of {', '.join(uncounted[:10])}" * (len(uncounted) < len(basis.tasks))
         if options.profile and uncounted and getattr(options, key) is None:
             yield (

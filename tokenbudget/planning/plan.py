@@ -10,7 +10,9 @@ from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count, Real
 from tokenbudget.planning.plan_options import NotNegative, Options, Tokens
-from tokenbudget.queueing.demand import Demand
+from tokenbudget.policies.policy import check_levels
+from tokenbudget.queueing.demand import SAMPLES, Demand, Sizes
+from tokenbudget.queueing.outcomes import Outcome
 from tokenbudget.queueing.problem import Traffic
 
 Interval = tuple[float, float]
@@ -45,14 +47,22 @@ class TaskPlan(Stored):
     answer_tokens: Tokens = 0.0
     thought_lengths: Annotated[tuple[NotNegative, ...], Field(min_length=1)] | None = None  # equally likely
     token_s: NotNegative = 0.0  # what a token more of such a thought adds to the service time
+    sizes: Sizes | None = None  # how prompts and answers vary about those two means
     by_load: ByLoad | None = None
+
+    @model_validator(mode="after")
+    def _has_whole_samples(self) -> Self:
+        if self.sizes and self.thought_lengths and len(self.thought_lengths) != SAMPLES:
+            raise ValueError(f"beside sizes, thought_lengths needs {SAMPLES} entries")
+        return self
 
     def demand(self, following: bool = False) -> Demand:
         fixed = self.budget, self.accuracy, self.service_time_s, self.service_variance_s2, self.answer_tokens
         rows = list(self.by_load.model_dump().values()) if following and self.by_load else [[each] for each in fixed]
         budgets, accuracy, service_s, variance_s2, answers = np.array(rows, dtype=float)
         lengths = None if self.thought_lengths is None else np.array(self.thought_lengths)
-        return Demand(budgets, accuracy, service_s, variance_s2, answers, self.prompt_tokens, lengths, self.token_s)
+        tokens = answers, self.prompt_tokens, lengths, self.token_s, self.sizes or Sizes()
+        return Demand(budgets, accuracy, service_s, variance_s2, *tokens)
 
 
 class Simulated(Stored):
@@ -62,6 +72,29 @@ class Simulated(Stored):
     mean_cached_tokens: float | None = None
     most_cached_tokens: float | None = None
     binds: Literal["batch", "cache"] | None = None
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Simulated | None":
+        if outcome.p95_s is None:
+            return None
+        mean, most = outcome.cached_tokens or (None, None)
+        return cls(
+            p95_system_time_s=outcome.p95_s, mean_cached_tokens=mean, most_cached_tokens=most, binds=outcome.binds
+        )
+
+
+class Figures(Stored):
+    objective: float
+    accuracy: float
+    mean_system_time_s: float
+    p95_system_time_s: float
+
+    @classmethod
+    def of(cls, outcome: Outcome, alpha: float) -> "Figures | None":
+        """None for an unstable queue."""
+        if np.isinf(outcome.mean_s):
+            return None
+        return cls(**vars(outcome.performance(alpha)), p95_system_time_s=outcome.p95_s or 0)
 
 
 class Uniform(Stored):
@@ -85,13 +118,8 @@ class Diagnostics(Stored):
     spectral_radius: float | None = None
 
 
-def check_levels(in_flight: tuple[int, ...]) -> None:
-    if in_flight and (in_flight[0] != 0 or list(in_flight) != sorted(set(in_flight)) or in_flight[-1] > 10**6):
-        raise ValueError("in_flight must rise from 0 to at most a million")
-
-
 class Plan(Stored):
-    format: Literal[1, 2, 3, 4] = 4
+    format: Literal[1, 2, 3, 4, 5] = 5
     tasks: Annotated[dict[str, TaskPlan], Field(min_length=1)]
     objective: float
     continuous_objective: float
@@ -106,9 +134,11 @@ class Plan(Stored):
     solver: Diagnostics
     provenance: Provenance
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # what the intervals assume
     figures_from: Literal["formula", "simulation"] = "formula"
     simulated: Simulated | None = None
     in_flight: tuple[Count, ...] = ()  # to follow the load: from how many other requests each budget of `by_load` holds
+    following: Figures | None = None  # of those budgets, which a policy deploys; the figures above are the fixed ones'
 
     @model_validator(mode="after")
     def _has_whole_tables(self) -> Self:
@@ -126,6 +156,11 @@ class Plan(Stored):
     @property
     def budgets(self) -> dict[str, int]:
         return {name: task.budget for name, task in self.tasks.items()}
+
+    @property
+    def deployed(self) -> "Plan | Figures":
+        """The figures of what a policy from this plan does on the planned traffic."""
+        return self.following or self
 
     def traffic(self) -> Traffic:
         rows = [(t.share, t.accuracy, t.service_time_s, t.service_variance_s2) for t in self.tasks.values()]

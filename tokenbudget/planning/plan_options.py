@@ -9,11 +9,11 @@ from pydantic import BeforeValidator, Field, model_validator
 from tokenbudget.basics.bundled import EXAMPLE_PROFILE
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Real, Strict
+from tokenbudget.queueing.outcomes import Target
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.replicas import Profiled, Replica, Timed
 from tokenbudget.queueing.servers import Batching, Fifo
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
-from tokenbudget.queueing.trials import Target
 
 MOST_REPLICAS = 2**20
 AboveZero = Annotated[Real, Field(gt=0)]

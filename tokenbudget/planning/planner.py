@@ -1,27 +1,23 @@
 """`solve`: the budgets, with their uncertainty and what to beware of."""
 
-import bisect
-from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves, Fittable, as_curves
-from tokenbudget.planning.bases import Choice, basis_for
-from tokenbudget.planning.by_formula import ByFormula
-from tokenbudget.planning.by_simulation import BySimulation
+from tokenbudget.planning.bases import Basis, basis_for
 from tokenbudget.planning.cautions import batch_binds, cautions_for, source_warnings
-from tokenbudget.planning.plan import ByLoad, Diagnostics, Plan, Simulated, TaskPlan, Uniform
+from tokenbudget.planning.choosing import SEED, Choice, Chooser
+from tokenbudget.planning.plan import ByLoad, Diagnostics, Figures, Plan, Simulated, TaskPlan, Uniform
 from tokenbudget.planning.plan_options import MOST_REPLICAS, Options
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
-from tokenbudget.queueing.demand import Demand
+from tokenbudget.queueing.demand import Demand, Sizes
+from tokenbudget.queueing.following import Tuner
+from tokenbudget.queueing.outcomes import Target
 from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.queueing.trials import Target, Trial
-
-FORMULA_TOLERANCE = 0.03
+from tokenbudget.queueing.refinement import first_true
 
 
 def solve(source: Curves | Fittable, **options: Any) -> Plan:
@@ -29,7 +25,7 @@ def solve(source: Curves | Fittable, **options: Any) -> Plan:
     checked = validate(Options, options, "options")
     curves = as_curves(source)
     try:
-        plan = make_plan(curves, checked, with_intervals=True)
+        plan = plan_for(Chooser(basis_for(curves, checked), thorough=True), checked.target, complete=True)
     except OverloadError as error:
         if checked.min_accuracy is None or (fewest := fewest_replicas(curves, checked)) is None:
             raise
@@ -45,144 +41,93 @@ def solve(source: Curves | Fittable, **options: Any) -> Plan:
     return plan.model_copy(update={"fewest_replicas": fewest, "warnings": warnings})
 
 
-def make_plan(curves: Curves, options: Options, with_intervals: bool = False) -> Plan:
-    """Without intervals it is a sketch: a simulated search is brief, and nothing is compared or tuned."""
-    return Planner(curves, options, thorough=with_intervals).plan(options.target, complete=with_intervals)
+def plan_for(chooser: Chooser, target: Target, complete: bool = False) -> Plan:
+    """A plan that is not `complete` is a sketch: it has no intervals, and no budgets by load."""
+    basis, options = chooser.basis, chooser.basis.options
+    choice = chooser.choose(target)
+    target = replace(target, alpha=choice.alpha)
+    uniform = chooser.best_uniform(target) if complete or options.uniform or chooser.formula_is_exact else None
+    if options.uniform:
+        if uniform is None:
+            raise OverloadError("No budget that was measured for every task serves this load.")
+        choice = replace(uniform, alpha=choice.alpha, diagnostics=Diagnostics(how="best uniform budget"))
+    performance, demands = choice.outcome.performance(choice.alpha), basis.demands(choice.budgets)
+    spread = uncertainty(basis, choice, target) if complete and not options.uniform else Uncertainty()
+    used = {"alpha": choice.alpha, "max_latency": target.mean_s, "max_p95": target.p95_s, "follow_load": False}
+    plan = Plan(
+        tasks={name: _task_plan(basis, task, choice, demands[task], spread) for task, name in enumerate(basis.tasks)},
+        **vars(performance),
+        continuous_objective=choice.continuous_objective or performance.objective,
+        intervals=spread.totals,
+        best_uniform=Uniform(budget=uniform.budgets[0], **vars(uniform.outcome.performance(choice.alpha)))
+        if uniform
+        else None,
+        options=options.model_copy(update=used),
+        solver=choice.diagnostics,
+        provenance=basis.provenance,
+        warnings=(*source_warnings(basis), *spread.warnings, *cautions_for(basis, choice, demands, target)),
+        notes=spread.notes,
+        figures_from=choice.outcome.figures_from,
+        simulated=Simulated.of(choice.outcome),
+    )
+    return _following_the_load(plan, chooser, choice, target) if complete and options.follow_load else plan
 
 
-class Planner:
-    """Plans for one mix on one server, whatever the target."""
-
-    def __init__(self, curves: Curves, options: Options, thorough: bool = False) -> None:
-        self.basis, self._thorough = basis_for(curves, options), thorough
-        self.formula = ByFormula(self.basis)
-
-    @cached_property
-    def simulation(self) -> BySimulation:
-        return BySimulation(self.basis, self._thorough)
-
-    def choose(self, target: Target) -> tuple[Choice, ByFormula | BySimulation]:
-        """By formula where that holds, and else by simulation."""
-        basis = self.basis
-        if not basis.options.needs_simulation and target.p95_s is None:
-            if basis.replica.formula_is_exact:
-                return self.formula.choose(target), self.formula
-            with suppress(OverloadError):  # the simulation then says what can be met
-                choice = self.formula.choose(target)
-                trial = self.simulation.trial(choice.budgets)
-                predicted_s = self.formula.performance(choice.budgets, choice.alpha).mean_system_time_s
-                if trial.binds is None and abs(trial.mean_s - predicted_s) <= FORMULA_TOLERANCE * predicted_s:
-                    return choice, self.formula
-        return self.simulation.choose(target), self.simulation
-
-    def plan(self, target: Target, complete: bool = False) -> Plan:
-        basis = self.basis
-        choice, judge = self.choose(target)
-        target = replace(target, alpha=choice.alpha)
-        uniform = None
-        if complete or basis.options.uniform or (judge is self.formula and basis.replica.formula_is_exact):
-            uniform = self._best_uniform(target, judge if basis.replica.formula_is_exact else self.simulation)
-        if basis.options.uniform:
-            if uniform is None:
-                raise OverloadError("No budget that was measured for every task serves this load.")
-            budgets = np.full(len(basis.share), float(uniform.budget))
-            choice = Choice(budgets, budgets, choice.alpha, Diagnostics(how="best uniform budget"))
-            judge = judge if basis.replica.formula_is_exact else self.simulation
-        performance = judge.performance(choice.budgets, choice.alpha)
-        is_simulated = judge is not self.formula
-        trial = self.simulation.trial(choice.budgets) if is_simulated or basis.options.profile else None
-        spread = Uncertainty()
-        if complete and not basis.options.uniform:
-            spread = uncertainty(self.formula, choice, target, performance, trial if is_simulated else None)
-        table = self.simulation.following(target, performance) if complete and basis.options.follow_load else None
-        demands = basis.demands(choice.budgets)
-        changed = {"alpha": choice.alpha, "max_latency": target.mean_s, "max_p95": target.p95_s}
-        return Plan(
-            tasks={
-                name: self._task_plan(task, choice, demands[task], spread, table.demands[task] if table else None)
-                for task, name in enumerate(basis.tasks)
-            },
-            **vars(performance),
-            continuous_objective=choice.continuous_objective or performance.objective,
-            intervals=spread.totals,
-            best_uniform=uniform,
-            options=basis.options.model_copy(update=changed | {"follow_load": table is not None}),
-            solver=choice.diagnostics,
-            provenance=basis.provenance,
-            warnings=(
-                *source_warnings(basis),
-                *spread.warnings,
-                *cautions_for(basis, choice, demands, performance, target),
-            ),
-            figures_from="simulation" if is_simulated else "formula",
-            simulated=_simulated(trial) if trial else None,
-            in_flight=table.levels if table else (),
-        )
-
-    def _best_uniform(self, target: Target, judge: ByFormula | BySimulation) -> Uniform | None:
-        if (budget := judge.best_uniform(target)) is None:
-            return None
-        performance = judge.performance(np.full(len(self.basis.share), float(budget)), target.alpha)
-        return Uniform(budget=budget, **vars(performance))
-
-    def _task_plan(
-        self, task: int, choice: Choice, demand: Demand, spread: Uncertainty, by_load: Demand | None
-    ) -> TaskPlan:
-        response, lengths = self.basis.responses[task], demand.thought_lengths
-        counted = {point.budget: point.thinking_tokens for point in response.curve.points}
-        thinking: float | None = demand.thinking_tokens.mean()
-        if not response.is_continuous and counted.get(int(demand.budgets[0])) is not None:
-            thinking = counted[int(demand.budgets[0])]
-        elif self.basis.curves.provenance.mode == "cap" and lengths is None and not any(counted.values()):
-            thinking = None
-        return TaskPlan(
-            budget=int(demand.budgets[0]),
-            continuous=choice.continuous[task],
-            interval=spread.budgets.get(response.name),
-            share=self.basis.share[task],
-            accuracy=demand.accuracy[0],
-            service_time_s=demand.service_s[0],
-            service_variance_s2=demand.variance_s2[0],
-            thinking_tokens=thinking,
-            basis=response.basis,
-            prompt_tokens=demand.prompt_tokens,
-            answer_tokens=demand.answer_tokens[0],
-            thought_lengths=None
-            if lengths is None
-            else tuple(np.minimum(lengths, self.basis.options.max_budget).round(2)),
-            token_s=demand.token_s if lengths is not None and not self.basis.options.profile else 0.0,
-            by_load=ByLoad.of(by_load) if by_load else None,
-        )
+def _following_the_load(plan: Plan, chooser: Chooser, fixed: Choice, target: Target) -> Plan:
+    search, anchor = chooser.refinement_through(fixed.budgets)
+    table = Tuner(search, anchor, target, SEED).tuned().table
+    by_load = dict(zip(plan.tasks, map(ByLoad.of, search.demands(table)), strict=True))
+    return plan.model_copy(
+        update={
+            "tasks": {name: task.model_copy(update={"by_load": by_load[name]}) for name, task in plan.tasks.items()},
+            "in_flight": table.levels,
+            "following": Figures.of(search.long(table), target.alpha),
+            "options": plan.options.model_copy(update={"follow_load": True}),
+        }
+    )
 
 
-def _simulated(trial: Trial) -> Simulated:
-    mean, most = trial.cached_tokens or (None, None)
-    return Simulated(p95_system_time_s=trial.p95_s, mean_cached_tokens=mean, most_cached_tokens=most, binds=trial.binds)
+def _task_plan(basis: Basis, task: int, choice: Choice, demand: Demand, spread: Uncertainty) -> TaskPlan:
+    response, lengths, budget = basis.responses[task], demand.thought_lengths, int(demand.budgets[0])
+    counted = {point.budget: point.thinking_tokens for point in response.curve.points}
+    thinking: float | None = demand.thinking_tokens.mean()
+    if not response.is_continuous and counted.get(budget) is not None:
+        thinking = counted[budget]
+    elif basis.provenance.mode == "cap" and lengths is None and not any(counted.values()):
+        thinking = None
+    return TaskPlan(
+        budget=budget,
+        continuous=choice.continuous[task],
+        interval=spread.budgets.get(response.name),
+        share=basis.share[task],
+        accuracy=demand.accuracy[0],
+        service_time_s=demand.service_s[0],
+        service_variance_s2=demand.variance_s2[0],
+        thinking_tokens=thinking,
+        basis=response.basis,
+        prompt_tokens=demand.prompt_tokens,
+        answer_tokens=demand.answer_tokens[0],
+        thought_lengths=None if lengths is None else tuple(np.minimum(lengths, basis.options.max_budget).round(2)),
+        token_s=demand.token_s if lengths is not None and not basis.options.profile else 0.0,
+        sizes=None if demand.sizes == Sizes() else demand.sizes,
+    )
 
 
 def fewest_replicas(curves: Curves, options: Options) -> int | None:
     """The fewest that reach `min_accuracy` within the limits; None if no number does."""
 
-    def enough(replicas: int, thorough: bool = False) -> bool:
-        planner = Planner(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}), thorough)
+    def enough(replicas: int, thorough: bool) -> bool:
+        basis = basis_for(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
         try:
-            plan = planner.plan(options.target)
+            outcome = Chooser(basis, thorough).choose(options.target, options.uniform).outcome
         except OverloadError:
             return False
-        binds = plan.simulated is None and batch_binds(plan.options.replica(), plan.mean_service_time_s)
-        return plan.accuracy >= (options.min_accuracy or 0) and not binds
+        binds = outcome.p95_s is None and batch_binds(basis.replica.queue, outcome.mean_service_time_s)
+        return outcome.accuracy >= (options.min_accuracy or 0) and not binds
 
-    if not enough(MOST_REPLICAS) and not enough(MOST_REPLICAS, True):
-        return None
-    most = next((2**power for power in range(21) if enough(2**power)), 1)
-    fewest = bisect.bisect_left(range(most), True, lo=most // 2 + 1, key=enough) if most > 1 else 1
-    if basis_for(curves, options).replica.formula_is_exact and not options.needs_simulation:
-        return fewest
-    # Sketches have come close, and the answer must hold for the plan that `solve` gives.
-    sure = cache(partial(enough, thorough=True))
-    low = high = fewest
-    while high < MOST_REPLICAS and not sure(high):
-        low, high = high + 1, min(MOST_REPLICAS, high + max(1, 2 * (high - fewest)))
-    while low > 1 and sure(low - 1):
-        low, high = max(1, low - max(1, 2 * (fewest - low))), low - 1
-    return bisect.bisect_left(range(high), True, lo=low, key=sure) if sure(high) else None
+    def too_few(thorough: bool, guess: int) -> int:
+        return first_true(lambda fewer: enough(fewer + 1, thorough), MOST_REPLICAS, guess)
+
+    # Sketches come close quickly, and the answer must hold for the plan that `solve` gives.
+    most_too_few = too_few(True, guess=too_few(False, guess=0))
+    return most_too_few + 1 if most_too_few < MOST_REPLICAS else None

@@ -7,15 +7,15 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored
-from tokenbudget.planning.plan import Interval, Plan
+from tokenbudget.planning.plan import Figures, Interval, Plan
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.following import RATE_FACTORS, rows_by_load
+from tokenbudget.queueing.following import RATE_FACTORS
+from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.sampling import mean_interval, queries_needed
 from tokenbudget.queueing.streams import Served, Stream, poisson_stream, serve
-from tokenbudget.queueing.trials import try_budgets
 
 MOST_QUERIES = 50_000_000
 MOST_COMPARED = 200_000
@@ -38,13 +38,6 @@ class Latencies(Stored):
         return cls(queries=len(times), mean_s=times.mean(), p50_s=p50, p95_s=p95, p99_s=p99)
 
 
-class Figures(Stored):
-    objective: float
-    accuracy: float
-    mean_system_time_s: float
-    p95_system_time_s: float
-
-
 class UnderTraffic(Stored):
     """The fixed budgets beside those that follow the load. None stands for an unstable queue."""
 
@@ -55,7 +48,7 @@ class UnderTraffic(Stored):
 
 
 class Simulation(Stored):
-    format: Literal[1, 2, 3] = 3
+    format: Literal[1, 2, 3, 4] = 4
     queries: int
     seed: int
     objective: float
@@ -78,7 +71,7 @@ def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
 
 def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
     demands = [task.demand(following) for task in plan.tasks.values()]
-    return serve(plan.options.host(), demands, stream, rows_by_load(plan.in_flight) if following else (0,))
+    return serve(plan.options.host(), demands, stream, plan.in_flight if following else (0,))
 
 
 def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
@@ -122,21 +115,15 @@ def by_traffic(plan: Plan, queries: int, seed: int) -> list[UnderTraffic]:
 
 
 def _compare(plan: Plan, stream: Stream, traffic: Literal["poisson", "trace"], factor: float) -> UnderTraffic:
-    host = plan.options.host()
-    host = host.at(host.queue.rate * factor)
+    rate = plan.options.arrival_rate * factor
+    host = plan.options.model_copy(update={"arrival_rate": rate}).host()
 
     def figures(following: bool) -> Figures | None:
-        smallest = [task.demand(following)[[-1]] for task in plan.tasks.values()]
-        if try_budgets(host, plan.traffic().share, smallest, stream, checks_capacity=True).utilisation >= 1:
-            return None
-        served = run_plan(plan, stream, following)
-        accuracy, mean_s = served.accuracy.mean(), served.system_time_s.mean()
-        return Figures(
-            objective=plan.options.alpha * accuracy - mean_s,
-            accuracy=accuracy,
-            mean_system_time_s=mean_s,
-            p95_system_time_s=float(np.percentile(served.system_time_s, 95)),
+        demands, levels = (
+            [task.demand(following) for task in plan.tasks.values()],
+            plan.in_flight if following else (0,),
         )
+        outcome = by_simulation(host, plan.traffic().share, demands, stream, levels, checks_capacity=True)
+        return Figures.of(outcome, plan.options.alpha)
 
-    rate = plan.options.arrival_rate * factor
     return UnderTraffic(traffic=traffic, arrival_rate=rate, fixed=figures(False), following=figures(True))

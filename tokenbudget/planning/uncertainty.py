@@ -6,18 +6,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tokenbudget.curves.task_curve import interval_of
-from tokenbudget.planning.bases import Choice
-from tokenbudget.planning.by_formula import ByFormula
+from tokenbudget.planning.bases import Basis
+from tokenbudget.planning.choosing import Choice
 from tokenbudget.planning.plan import Interval
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.discrete import Goal, Picks, total
-from tokenbudget.queueing.knapsack import best_in_each_draw
-from tokenbudget.queueing.problem import Performance
-from tokenbudget.queueing.trials import Target, Trial
+from tokenbudget.queueing.discrete import Goal, Picks, best_in_each_draw, total
+from tokenbudget.queueing.outcomes import Target
 
 MOST_DRAWS = 1000
 UNSTABLE_SHARE = 0.02
 TIED_SHARE, TIED_POINTS = 0.2, 0.001  # of the draws that prefer the other budget; or a gap in accuracy that is nothing
+ASSUMES_INDEPENDENCE = (
+    "Intervals from totals assume that every trial was another question. If each question was asked several times, "
+    "they are too narrow: give --repeats."
+)
+LATENCY_ERROR_UNKNOWN = (
+    "Latency has no interval: one latency for each budget does not show how far off it may be. Give a row for each "
+    "timed question."
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class Uncertainty:
     budgets: dict[str, Interval] = field(default_factory=dict)
     totals: dict[str, Interval] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 class Doubt:
@@ -33,25 +40,25 @@ class Doubt:
     The `pilot` draws are of what the estimates might have been, and are as many whatever --resamples says.
     """
 
-    def __init__(self, formula: ByFormula, budgets: Array, pilot: bool) -> None:
-        basis = self.basis = formula.basis
+    def __init__(self, basis: Basis, budgets: Array, pilot: bool) -> None:
+        self.basis = basis
         held = [task.pilot if pilot and task.pilot is not None else task.draws for task in basis.tasks.values()]
         self.is_drawn = [draws is not None for draws in held]
         self.count = min([MOST_DRAWS, *(len(draws) for draws in held if draws is not None)]) * any(self.is_drawn)
         self.grids, self.expected, self.drawn = [], [], []
         for task, response in enumerate(basis.responses if self.count else ()):
-            grid = basis.candidates(task)
+            grid = basis.candidates([task])
             if response.is_continuous:
                 near = np.clip((budgets[task] * np.linspace(0.7, 1.4, 71)).round(), grid[0], grid[-1])
                 grid = np.unique([*grid, *near])
-            menu = basis.menu(task, np.union1d(grid, budgets[task : task + 1]))
+            menu = basis.menu([task], np.union1d(grid, budgets[task : task + 1]))
             self.grids.append(menu.budgets)
-            self.expected.append(formula.contributions(task, menu))
+            self.expected.append(menu.contributions)
             if (draws := held[task]) is None:
                 self.drawn.append(np.broadcast_to(self.expected[-1], (self.count, *self.expected[-1].shape)))
                 continue
             asked = menu.budgets, draws[: self.count]
-            loads = basis.replica.loads(menu, response.service_draws(*asked), response.token_draws(*asked))
+            loads = basis.replica.loads(menu.demands[0], response.service_draws(*asked), response.token_draws(*asked))
             self.drawn.append(basis.share[task] * np.stack([response.accuracy_draws(*asked, pilot), *loads], axis=-1))
         self.picks = np.array([np.searchsorted(*pair) for pair in zip(self.grids, budgets, strict=False)])
 
@@ -59,40 +66,43 @@ class Doubt:
         return best_in_each_draw(self.drawn, goal, self.picks, goal.worth(total(self.expected, self.picks), goal.alpha))
 
     @property
+    def formula_s(self) -> float:
+        """The plan's mean system time by the formula."""
+        return float(self.basis.replica.queue.system_time(*total(self.expected, self.picks)[1:]))
+
+    @property
     def totals(self) -> Array:
         """Of the plan's own budgets, in each draw."""
         return np.sum([menu[:, pick] for menu, pick in zip(self.drawn, self.picks, strict=True)], axis=0)
 
 
-def goal_near(formula: ByFormula, doubt: Doubt, choice: Choice, target: Target, is_simulated: bool) -> Goal:
+def goal_near(doubt: Doubt, choice: Choice, target: Target) -> Goal:
     """The formula's goal that comes nearest to what the choice answers."""
-    goal = formula.goal(Target(choice.alpha, target.mean_s))
-    if not is_simulated:
+    basis = doubt.basis
+    goal = basis.goal(Target(choice.alpha, target.mean_s))
+    if choice.outcome.figures_from == "formula":
         return goal
-    spent_s = formula.performance(choice.budgets, choice.alpha).mean_system_time_s
+    spent_s = doubt.formula_s
     if target.has_limit:
-        return formula.goal(Target(choice.alpha, spent_s * (1 + 1e-9)))
+        return basis.goal(Target(choice.alpha, spent_s * (1 + 1e-9)))
     # Bursts and a full cache make a second dearer than the formula knows, which is as if accuracy were worth less.
     factors = np.geomspace(1, 0.01, 100)
     menus = [np.where([True, False, False], np.multiply.outer(factors, menu), menu) for menu in doubt.expected]
     optima = best_in_each_draw(menus, goal, doubt.picks, np.zeros(3))
     totals = np.sum([menu[rows] for menu, rows in zip(doubt.expected, optima, strict=True)], axis=0)
     gaps = np.abs(goal.server.system_time(totals[:, 1], totals[:, 2]) - spent_s)
-    return formula.goal(Target(choice.alpha * factors[gaps.argmin()]))
+    return basis.goal(Target(choice.alpha * factors[gaps.argmin()]))
 
 
-def uncertainty(
-    formula: ByFormula, choice: Choice, target: Target, performance: Performance, trial: Trial | None
-) -> Uncertainty:
+def uncertainty(basis: Basis, choice: Choice, target: Target) -> Uncertainty:
     """Where the optimum lies under each draw, and how the chosen budgets do under each.
 
     For a simulated plan, the formula says how latency moves with the draws, and the simulation where it stands.
     """
-    pilot = Doubt(formula, choice.budgets, pilot=True)
+    pilot = Doubt(basis, choice.budgets, pilot=True)
     if not pilot.count:
         return Uncertainty()
-    by_formula_s = formula.performance(choice.budgets, choice.alpha).mean_system_time_s
-    goal = goal_near(formula, pilot, choice, target, is_simulated=trial is not None)
+    goal, performance = goal_near(pilot, choice, target), choice.outcome.performance(choice.alpha)
     unstable = float(np.mean(goal.server.load * pilot.totals[:, 1] >= 1))
     follows_the_goal = target.p95_s is None  # the formula knows no tail, so not where a tail limit's optimum goes
     warnings = list(_ties(pilot, goal)) if follows_the_goal else []
@@ -101,37 +111,41 @@ def uncertainty(
             f"The queue is unstable under these budgets in {unstable:.0%} of the resamples. Time more questions, "
             "or add replicas."
         )
-    doubt = Doubt(formula, choice.budgets, pilot=False)
+    doubt = Doubt(basis, choice.budgets, pilot=False)
     if not doubt.count:
         return Uncertainty(warnings=tuple(warnings))
     totals, optima = doubt.totals, doubt.optima(goal)
     # Where a limit binds, latency is as much more sensitive as the real slack is smaller than the formula's.
     slack = 1 - goal.server.load * total(doubt.expected, doubt.picks)[1]
-    ratios = goal.server.system_time(totals[:, 1], totals[:, 2]) / (by_formula_s or 1)
+    ratios = goal.server.system_time(totals[:, 1], totals[:, 2]) / (doubt.formula_s or 1)
     seconds = performance.mean_system_time_s * ratios ** np.clip(slack / (1 - performance.utilisation), 1, 10)
-    if trial:
-        seconds = seconds + trial.error_s / 2 * np.random.default_rng(0).normal(size=len(seconds))
+    seconds += choice.outcome.error_s / 2 * np.random.default_rng(0).normal(size=len(seconds))
     accuracy = np.maximum(totals[:, 0] - max(0.0, _optimism(pilot, goal)), 0)
     draws = {"objective": choice.alpha * accuracy - seconds, "accuracy": accuracy, "mean_system_time_s": seconds}
-    intervals = {name: (*interval_of(values), getattr(performance, name)) for name, values in draws.items()}
-    spans = [interval_of(grid[rows]) for grid, rows in zip(doubt.grids, optima, strict=True)]
-    budgets = {
-        name: (min(low, budget), max(high, budget))
-        for name, budget, (low, high), is_drawn in zip(
-            doubt.basis.tasks, choice.budgets.tolist(), spans, doubt.is_drawn, strict=True
-        )
-        if is_drawn and follows_the_goal
+    if unstable > UNSTABLE_SHARE:
+        draws = {"accuracy": accuracy}
+    notes = [ASSUMES_INDEPENDENCE] * any(task.is_from_totals for task in basis.tasks.values())
+    if any(task.is_timed_once for task in basis.tasks.values()) and not basis.options.profile:
+        draws.pop("mean_system_time_s", None)
+        (warnings if target.has_limit else notes).append(LATENCY_ERROR_UNKNOWN)
+    intervals = {
+        name: _interval_holding(values, getattr(performance, name))
+        for name, values in draws.items()
+        if name == "accuracy" or _spreads(values)
     }
-    return Uncertainty(
-        budgets,
-        {
-            name: (min(low, planned), max(high, planned))
-            for name, (low, high, planned) in intervals.items()
-            if name == "accuracy"
-            or (unstable <= UNSTABLE_SHARE and np.isfinite(high - low) and high > low + 1e-9 * abs(low))
-        },
-        tuple(warnings),
-    )
+    tasks = zip(basis.tasks, choice.budgets.tolist(), doubt.grids, optima, doubt.is_drawn, strict=True)
+    budgets = {name: _interval_holding(grid[rows], own) for name, own, grid, rows, is_drawn in tasks if is_drawn}
+    return Uncertainty(budgets if follows_the_goal else {}, intervals, tuple(warnings), tuple(notes))
+
+
+def _interval_holding(draws: Array, planned: float) -> Interval:
+    low, high = interval_of(draws)
+    return min(low, planned), max(high, planned)
+
+
+def _spreads(draws: Array) -> bool:
+    low, high = interval_of(draws)
+    return bool(np.isfinite(high - low)) and high > low + 1e-9 * abs(low)
 
 
 def _optimism(doubt: Doubt, goal: Goal) -> float:

@@ -10,13 +10,13 @@ from tokenbudget.basics.validation import validate
 from tokenbudget.profiles.observations import Observations
 from tokenbudget.profiles.served import Array, Requests
 from tokenbudget.profiles.terms import TYPICAL, Terms, fit_terms
-from tokenbudget.queueing.profile import Profile
+from tokenbudget.queueing.profile import POOR_ERROR, Profile, Reach
 
 FEWEST_REQUESTS = 5
 MOST_FITTED = 3000  # of a longer log, the stretch around its busiest moment
 MOST_SEARCHED = 500  # the same, while looking for a limit
 SHORT_OUTPUT = 32
-GOOD_ERROR, POOR_ERROR = 0.02, 0.1
+GOOD_ERROR = 0.02
 _STEP_TERMS = [name for name in TYPICAL if name != "overhead_s"]
 _WHAT_WOULD_SHOW = {
     "step_s": "small and large batches",
@@ -67,8 +67,10 @@ def fit_profile(requests: Requests, max_batch: int | None = None, cache_tokens: 
     profile = validate(Profile, terms.profile.model_dump() | rounded, "These requests give no usable profile")
     measured, simulated = whole.measured(), whole.simulated(profile)
     error = float(np.mean(abs(simulated / measured - 1)))
+    reach = _reach(requests.in_order())
+    profile = profile.model_copy(update={"error": round(error, 4), "unidentified": tuple(unidentified), "reach": reach})
     notes = [
-        *_on_quality(requests.in_order(), measured, simulated, error),
+        *_on_quality(len(requests), reach, measured, simulated, error),
         *cut,
         *_on_terms(unidentified),
         *(_on_limit(name, getattr(profile, name)) for name, limit in given.items() if limit is None),
@@ -110,13 +112,23 @@ def _best_limit(observed: Observations, plain: Terms, name: str, low: float, hig
     return tried[best]
 
 
-def _on_quality(requests: Requests, measured: Array, simulated: Array, error: float) -> list[str]:
-    bursts = " (a burst counts once, by its last request)" * (len(measured) < len(requests))
+def _reach(requests: Requests) -> Reach:
+    half_written = requests.prompt_tokens + requests.output_tokens / 2
+    return Reach(
+        in_flight=requests.in_flight().max(),
+        prompt_tokens=requests.prompt_tokens.max(),
+        output_tokens=requests.output_tokens.max(),
+        cached_tokens=requests.in_flight(half_written).max().round(),
+    )
+
+
+def _on_quality(count: int, reach: Reach, measured: Array, simulated: Array, error: float) -> list[str]:
+    bursts = " (a burst counts once, by its last request)" * (len(measured) < count)
     notes = [
-        f"Over {len(requests):,} requests{bursts}, the simulated latency is off by {error:.1%} a request on average. "
+        f"Over {count:,} requests{bursts}, the simulated latency is off by {error:.1%} a request on average. "
         f"Its mean is {simulated.mean():.4g} s, against {measured.mean():.4g} s measured.",
-        f"The data reach {requests.in_flight().max():,.0f} in flight, prompts of {requests.prompt_tokens.max():,.0f} "
-        f"tokens and outputs of {requests.output_tokens.max():,.0f}. Beyond those, the profile extrapolates.",
+        f"The data reach {reach.in_flight:,.0f} in flight, prompts of {reach.prompt_tokens:,.0f} "
+        f"tokens and outputs of {reach.output_tokens:,.0f}. Beyond those, the profile extrapolates.",
     ]
     if error > POOR_ERROR:
         notes.append(

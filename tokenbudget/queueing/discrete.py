@@ -1,7 +1,12 @@
-"""Picking one option for each task: the floor or the ceiling of its budget, or one of its measured points."""
+"""Picking one option for each task: the floor or the ceiling of its budget, or any budget of a menu.
 
+Here a menu is an array with a row of `contributions` for each option.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,7 +17,9 @@ from tokenbudget.queueing.servers import Array, Formula
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 Picks = NDArray[np.intp]
-BEAM = 2**16
+MOST_COMBINATIONS = 2**16  # up to which a search is exhaustive
+BUCKETS = 400
+MOST_FOR_PAIRS = 12
 ROUNDED_TOGETHER = 16
 
 
@@ -43,21 +50,93 @@ def contributions(traffic: Traffic) -> Array:
     return np.stack(parts, axis=-1) * traffic.share[:, None]
 
 
-def search(menus: Sequence[Array], goal: Goal, start: Array, worth: Array, beam: int = BEAM) -> tuple[Picks, float]:
-    """Add one row of each menu to `start`. Exhaustive up to `beam` combinations; past that, `worth` ranks them."""
-    totals, trail = start[None], []
-    for number, menu in enumerate(menus, 1):
-        kept = np.arange(len(totals) * len(menu))
-        if len(kept) > beam and number < len(menus):
-            kept = np.argpartition(-np.add.outer(totals @ worth, menu @ worth).ravel(), beam)[:beam]
-        totals = totals[kept // len(menu)] + menu[kept % len(menu)]
-        trail.append(kept)
-    scores = goal.score(totals)
-    state = int(scores.argmax())
+def total(menus: Sequence[Array], picks: Picks) -> Array:
+    return np.sum([menu[pick] for menu, pick in zip(menus, picks, strict=True)], axis=0)
+
+
+def record_highs(values: Array, margin: float = 0.0) -> NDArray[np.bool_]:
+    """Which are above all that come before them, along the last axis."""
+    return np.diff(np.maximum.accumulate(values, axis=-1), axis=-1, prepend=-np.inf) > margin
+
+
+def best_points(menus: Sequence[Array], goal: Goal) -> tuple[Picks, float]:
+    """The best row of each menu, whether or not J is concave, and the α at which it trades accuracy for time."""
+    useful = [_undominated(menu) for menu in menus]
+    menus = [menu[rows] for menu, rows in zip(menus, useful, strict=True)]
     picks = np.zeros(len(menus), dtype=np.intp)
+    while True:  # each round prices the two means where the last one ended
+        totals = total(menus, picks)
+        better = _exchanged(menus, goal, _combined(menus, goal, -goal.worth(totals, goal.alpha)[1:]))
+        if not _beats(goal.score(total(menus, better)), goal.score(totals)):
+            alpha = goal.alpha if goal.limit_s is None else _next_price(menus, goal, picks)
+            return np.array([rows[pick] for rows, pick in zip(useful, picks, strict=True)]), alpha
+        picks = better
+
+
+def _beats(score: float, other: float) -> bool:
+    return score > other + (1e-13 * abs(other) if np.isfinite(other) else 0)
+
+
+def _undominated(menu: Array) -> Picks:
+    """The rows that no other beats in all three respects, the fastest first."""
+    order = np.lexsort((-menu[:, 0], menu[:, 2], menu[:, 1]))
+    ranked = menu[order]
+    beaten = (ranked[:, None, 0] >= ranked[None, :, 0]) & (ranked[:, None, 2] <= ranked[None, :, 2])
+    return order[~np.triu(beaten, 1).any(axis=0)]
+
+
+def _combined(menus: Sequence[Array], goal: Goal, prices: Array) -> Picks:
+    """Add one task at a time. With too many combinations, keep only the most accurate at each cost under `prices`."""
+    totals, trail = np.sum([menu[0] for menu in menus], axis=0)[None], []
+    is_exhaustive = math.prod(map(len, menus)) <= MOST_COMBINATIONS
+    for menu in menus:
+        totals = (totals[:, None] + (menu - menu[0])).reshape(-1, 3)
+        kept = np.arange(len(totals))
+        if not is_exhaustive:
+            kept = np.union1d(np.flatnonzero(np.isfinite(goal.score(totals))), [0])
+            kept = kept[_most_accurate_by_cost(totals[kept, 0], totals[kept, 1:] @ prices)]
+        trail.append(kept)
+        totals = totals[kept]
+    state, picks = int(goal.score(totals).argmax()), np.zeros(len(menus), dtype=np.intp)
     for task in reversed(range(len(menus))):
         state, picks[task] = divmod(int(trail[task][state]), len(menus[task]))
-    return picks, float(scores.max())
+    return picks
+
+
+def _most_accurate_by_cost(accuracy: Array, costs: Array) -> Picks:
+    order = np.argsort(costs, kind="stable")
+    front = order[record_highs(accuracy[order])]
+    if len(front) <= BUCKETS:
+        return front
+    extra = np.sqrt(costs[front] - costs[front[0]])  # finer where a limit is tight
+    return front[np.unique(np.searchsorted(extra, np.linspace(0, extra[-1], BUCKETS), side="right") - 1)]
+
+
+def _exchanged(menus: Sequence[Array], goal: Goal, picks: Picks) -> Picks:
+    """Until no task, and no two, can do better."""
+    tasks, improved = range(len(menus)), math.prod(map(len, menus)) > MOST_COMBINATIONS
+    groups = list(combinations(tasks, 2 if len(menus) <= MOST_FOR_PAIRS else 1))
+    while improved:
+        improved, totals = False, total(menus, picks)
+        for group in groups:
+            options = totals
+            for task in group:
+                options = options[..., None, :] + (menus[task] - menus[task][picks[task]])
+            if _beats((scores := goal.score(options)).max(), goal.score(totals)):
+                picks[list(group)] = np.unravel_index(scores.argmax(), scores.shape)
+                improved, totals = True, total(menus, picks)
+    return picks
+
+
+def _next_price(menus: Sequence[Array], goal: Goal, picks: Picks) -> float:
+    """The fewest seconds that more accuracy would cost. LARGEST_ALPHA if there is none to be had."""
+    changes = np.concatenate([menu - menu[pick] for menu, pick in zip(menus, picks, strict=True)])
+    if not len(gains := changes[changes[:, 0] > 0]):
+        return LARGEST_ALPHA
+    totals = total(menus, picks)
+    delays = goal.server.system_time(*(totals + gains)[:, 1:].T) - goal.server.system_time(*totals[1:])
+    price = float(np.min(delays / gains[:, 0])) if np.isfinite(delays).any() else goal.alpha
+    return min(max(price, 1 / LARGEST_ALPHA), LARGEST_ALPHA)
 
 
 def nearest_integers(budgets: Array) -> Array:
@@ -82,8 +161,10 @@ def best_integers(problem: Problem, budgets: Array, limit_s: float | None = None
         first = min(max(0, count - ROUNDED_TOGETHER // 2), len(order) - ROUNDED_TOGETHER)
         up[order[:first]] = True
         open_tasks = order[first : first + ROUNDED_TOGETHER]
-    menus = [np.stack([np.zeros(3), rises[task]]) for task in open_tasks]
-    up[open_tasks] = search(menus, goal, low.sum(axis=0) + rises[up].sum(axis=0), worth)[0]
+    settled = (low.sum(axis=0) + rises[up].sum(axis=0))[None]
+    up[open_tasks] = _combined([settled, *(np.stack([np.zeros(3), rises[task]]) for task in open_tasks)], goal, worth)[
+        1:
+    ]
     candidates = [floors + up, nearest_integers(budgets), floors]
     return max(candidates, key=lambda choice: _exact_score(problem, choice, limit_s))
 
@@ -96,62 +177,26 @@ def _exact_score(problem: Problem, budgets: Array, limit_s: float | None) -> flo
     return performance.accuracy if performance.mean_system_time_s <= limit_s else -np.inf
 
 
-def best_points(menus: Sequence[Array], goal: Goal, beam: int = BEAM) -> tuple[Picks, float]:
-    """One row of each menu of `contributions`, and the α at which that choice trades accuracy for time."""
-    useful = [undominated(menu) for menu in menus]
-    menus = [menu[rows] for menu, rows in zip(menus, useful, strict=True)]
-    picks, alpha = climb(menus, goal)
-    while True:
-        totals = total(menus, picks)
-        better, score = search(menus, goal, np.zeros(3), goal.worth(totals, alpha), beam)
-        if not score > goal.score(totals) + 1e-13 * abs(score):
-            return np.array([rows[pick] for rows, pick in zip(useful, picks, strict=True)]), alpha
-        picks = better
+def best_in_each_draw(menus: Sequence[Array], goal: Goal, picks: Picks, worth: Array) -> Picks:
+    """The menus have a first axis of draws. Returns each task's row in each draw, starting from the plan's `picks`."""
+    draws = np.arange(len(menus[0]))
+    chosen = np.tile(picks[:, None], len(draws))
 
+    def totals() -> Array:
+        return np.sum([menu[draws, rows] for menu, rows in zip(menus, chosen, strict=True)], axis=0)
 
-def total(menus: Sequence[Array], picks: Picks) -> Array:
-    return np.sum([menu[pick] for menu, pick in zip(menus, picks, strict=True)], axis=0)
-
-
-def undominated(menu: Array) -> Picks:
-    """The rows that no other beats in all three respects, the fastest first."""
-    order = np.lexsort((-menu[:, 0], menu[:, 2], menu[:, 1]))
-    ranked = menu[order]
-    beaten = (ranked[:, None, 0] >= ranked[None, :, 0]) & (ranked[:, None, 2] <= ranked[None, :, 2])
-    return order[~np.triu(beaten, 1).any(axis=0)]
-
-
-def climb(menus: Sequence[Array], goal: Goal) -> tuple[Picks, float]:
-    """From the fastest choice, keep taking the swap with the most accuracy per second; return the best on the way."""
-    rows = np.concatenate(menus)
-    owners = np.repeat(np.arange(len(menus)), [len(menu) for menu in menus])
-    firsts = np.searchsorted(owners, np.arange(len(menus)))
-    current = firsts.copy()
-    best, alpha = current.copy(), goal.alpha
-    while True:
-        totals = rows[current].sum(axis=0)
-        if goal.score(totals) > goal.score(rows[best].sum(axis=0)):
-            best = current.copy()
-        swapped = totals + rows - rows[current[owners]]
-        gain = rows[:, 0] - rows[current[owners], 0]
-        delay = goal.server.system_time(swapped[:, 1], swapped[:, 2]) - goal.server.system_time(totals[1], totals[2])
-        cost = np.where(gain > 0, delay / np.where(gain > 0, gain, 1.0), np.inf)
-        swap = int(cost.argmin())
-        if not np.isfinite(cost[swap]):
-            never_binds = goal.limit_s is not None and gain.max() <= 0
-            return best - firsts, LARGEST_ALPHA if never_binds else alpha
-        if goal.limit_s is not None:
-            alpha = float(np.clip(cost[swap], 1 / LARGEST_ALPHA, LARGEST_ALPHA))
-            if not np.isfinite(goal.score(swapped[swap])):
-                return best - firsts, alpha
-        current[owners[swap]] = swap
-
-
-def best_uniform(problem: Problem, limit_s: float | None = None) -> int:
-    """The best single budget for all tasks. J is concave along that line, so bisect on its rise."""
-    low, high = 0, problem.max_budget
-    while low < high:
-        middle = (low + high) // 2
-        here, above = (_exact_score(problem, problem.no_thinking + budget, limit_s) for budget in (middle, middle + 1))
-        low, high = (middle + 1, high) if above > here else (low, middle)
-    return low
+    if goal.limit_s is not None:  # each draw has its own α
+        costs, log_alpha = [menu[..., 1:] @ worth[1:] for menu in menus], np.full(len(draws), np.log(worth[0]))
+        for step in [*(8 * 0.5 ** np.arange(14)), 0]:
+            alpha = np.exp(log_alpha - 0.002 * (step == 0))[:, None]
+            chosen = np.array(
+                [(alpha * menu[..., 0] + cost).argmax(1) for menu, cost in zip(menus, costs, strict=True)]
+            )
+            log_alpha += np.where(np.isfinite(goal.score(totals())), step, -step)
+    for _ in range(3 if goal.limit_s is None else 1):
+        current = totals()
+        for task, menu in enumerate(menus):
+            others = current - menu[draws, chosen[task]]
+            chosen[task] = goal.score(others[:, None] + menu).argmax(axis=1)
+            current = others + menu[draws, chosen[task]]
+    return chosen

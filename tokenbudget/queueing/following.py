@@ -1,90 +1,134 @@
 """Budgets that follow the load.
 
-A second of shared work delays everyone in flight, so its price rises with their number n. Each arrival gets the budget
-that maximises α·p − own time − (a + b·n)·shared time, and a and b are tuned on simulated traffic of several strengths.
+A second of shared work delays everyone in flight, so the more there are, the less a request may cost. The table moves
+on a ladder through the fixed plan: it stays on one rung up to some number in flight, its knee, and past that it gives
+way as a power of that number. With a knee high enough it is the fixed plan, so it need never do worse.
 """
 
-from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.replicas import Replica
-from tokenbudget.queueing.streams import Stream, serve
-from tokenbudget.queueing.trials import Target
+from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.discrete import Picks
+from tokenbudget.queueing.menus import ladder_through
+from tokenbudget.queueing.outcomes import Outcome, Target
+from tokenbudget.queueing.refinement import BudgetTable, Refinement
+from tokenbudget.queueing.streams import poisson_stream, serve
 
-# The numbers in flight at which a budget may change.
-LEVELS = tuple(np.unique(np.geomspace(1, 2**14, 80).round().astype(int) - 1).tolist())
+LEVELS = np.unique(np.geomspace(1, 2**14, 120).round().astype(int) - 1)  # at which a budget may change
 RATE_FACTORS = (0.5, 1.0, 3.0)
-MOST_TABLES = 26
+KNEES = (0.0, 0.5, 0.9, 0.99)  # as quantiles of the number in flight under the fixed plan
+SLOPES = np.geomspace(0.35, 2.8, 17)
+SHIFTS = np.linspace(-2, 2, 201)  # how much more generous than the fixed plan it is at the usual load, as a logarithm
+STRIDES = (4, 2, 1)  # in places among the slopes, and in sixes among the shifts
+TOLERANCE = 0.0035  # of accuracy, that a table may lose on the planned traffic for its gain on any other
+OTHER_REQUESTS = 4_000
 
 
-def rows_by_load(levels: Sequence[int]) -> list[int]:
-    """For each number in flight up to the last level, the level that it falls in."""
-    return (np.searchsorted(levels, np.arange(levels[-1] + 1), side="right") - 1).tolist()
+class Shape(NamedTuple):
+    """Places in the three lists above."""
+
+    knee: int = 0
+    slope: int = len(SLOPES) // 2
+    shift: int = len(SHIFTS) // 2
 
 
 @dataclass(frozen=True)
-class Table:
-    levels: tuple[int, ...]
-    demands: list[Demand]  # for each task, with a budget for each level
+class Following:
+    table: BudgetTable
+    log_cost_by_level: Array  # what it asks of the ladder at each of LEVELS, which may lie beyond either end
 
 
 class Tuner:
-    def __init__(self, replica: Replica, menus: Sequence[Demand], target: Target) -> None:
-        self._replica, self._menus, self._target = replica, menus, target
-        self._times = [replica.own_and_shared_s(menu) for menu in menus]
-
-    def table(self, idle_price: float, price_each: float, weight: float = 1.0) -> Table:
-        prices = (idle_price + price_each * np.array(LEVELS))[:, None]
-        picks = np.array(
-            [
-                (weight * self._target.alpha * menu.accuracy - own - prices * shared).argmax(axis=1)
-                for menu, (own, shared) in zip(self._menus, self._times, strict=True)
-            ]
+    def __init__(self, search: Refinement, fixed: BudgetTable, target: Target, seed: int) -> None:
+        self._search, self._fixed, self._target = search, fixed, target
+        cost = search.cost_near(search.long(fixed), target)
+        self.rungs, place = ladder_through(search.menus, cost, fixed.picks)
+        self.log_costs = np.maximum.accumulate(np.log(cost.of(search.menus, self.rungs)))
+        self._planned_cost = self.log_costs[place]
+        columns = zip(search.menus, self.rungs.T, strict=True)
+        self._rung_totals = np.sum(
+            [np.vstack([menu.accuracy, menu.own_and_shared_s])[:, rows] for menu, rows in columns], axis=0
         )
-        picks = np.minimum.accumulate(picks, axis=1)
-        changes = np.flatnonzero(np.diff(picks, prepend=-1).any(axis=0))
-        demands = [menu[row[changes]] for menu, row in zip(self._menus, picks, strict=True)]
-        return Table(tuple(LEVELS[index] for index in changes), demands)
+        self._short_target = search.for_the_short_stream(target, fixed)
+        in_flight = serve(search.replica, search.demands(fixed), search.short_stream).passage.in_flight
+        self._loads = np.quantile(in_flight, np.linspace(0, 1, 500), method="nearest")  # equally likely
+        fastest = search.demands(BudgetTable.fixed(self.rungs[0]))
+        most = max(1.0, 0.9 / max(search.replica.utilisation(search.share, fastest), 1e-9))
+        steady = poisson_stream(search.replica.queue.rate, search.share, OTHER_REQUESTS, seed, balanced=True)
+        self._other_streams = [steady.faster(min(factor, most)) for factor in RATE_FACTORS if factor != 1]
 
-    def outcome(self, table: Table, stream: Stream) -> tuple[float, float]:
-        """What the table is worth in accuracy, and how far it is over the limits."""
-        served = serve(self._replica, table.demands, stream, rows_by_load(table.levels))
-        mean_s, accuracy = float(served.system_time_s.mean()), float(served.accuracy.mean())
+    def tuned(self) -> Following:
+        """Of the tables that match the fixed plan on the planned traffic, the best at other rates too."""
+        search, worth = self._search, cache(self._worth)
+        best = self._within_limits(Shape())
+        for stride in STRIDES[: 1 if self._target.has_limit else None]:
+            while better := next((each for each in self._neighbours(best, stride) if worth(each) > worth(best)), None):
+                best = better
+        least = self._target.score(search.long(self._fixed)) - TOLERANCE
+        for knee in range(best.knee, len(KNEES)):
+            shape = self._within_limits(best._replace(knee=knee))
+            family = self._family(shape)[: shape.shift + 1]
+            shape = shape._replace(shift=search.highest_that_holds(family, self._target))
+            if self._target.score(search.long(family[shape.shift])) >= least:
+                return self._of(shape)
+        busiest = int(self._loads.max())
+        return self._by_cost(self._planned_cost - max(SLOPES) * (_log_load(LEVELS, busiest) - np.log1p(busiest)))
+
+    def _table(self, places: Picks) -> BudgetTable:
+        """From the rung at each of LEVELS."""
+        rows = self.rungs[places]
+        changes = np.diff(rows, axis=0, prepend=-1).any(axis=1)
+        return BudgetTable(tuple(map(tuple, rows[changes].tolist())), tuple(LEVELS[changes].tolist()))
+
+    def _by_cost(self, log_cost_by_level: Array) -> Following:
+        places = np.maximum(np.searchsorted(self.log_costs, log_cost_by_level + 1e-9, side="right") - 1, 0)
+        return Following(self._table(places), log_cost_by_level)
+
+    def _of(self, shape: Shape) -> Following:
+        """Under a limit, the cost of a request falls with the load. Under α, the price of its shared work rises."""
+        knee, slope = int(self._loads[int(KNEES[shape.knee] * len(self._loads))]), SLOPES[shape.slope]
+        pressure = slope * (_log_load(LEVELS, knee) - _log_load(self._loads, knee).mean()) - SHIFTS[shape.shift]
+        if self._target.has_limit:
+            return self._by_cost(self._planned_cost - pressure)
+        accuracy, own_s, shared_s = self._rung_totals
+        prices = (1 + self._loads.mean()) * np.exp(pressure)[:, None]
+        places = (self._target.alpha * accuracy - own_s - prices * shared_s).argmax(axis=1)
+        return Following(self._table(places), self.log_costs[places])
+
+    def _family(self, shape: Shape) -> list[BudgetTable]:
+        return [self._of(shape._replace(shift=shift)).table for shift in range(len(SHIFTS))]
+
+    def _within_limits(self, shape: Shape) -> Shape:
+        """Under a limit, the shift is the highest that keeps it."""
         if not self._target.has_limit:
-            return accuracy - mean_s / self._target.alpha, 0.0
-        excess = self._target.excess(mean_s, float(np.percentile(served.system_time_s, 95)))
-        return accuracy - max(0.0, np.log(max(excess, 1e-300))), excess
+            return shape
+        return shape._replace(shift=self._search.best_place(self._family(shape), self._short_target, shape.shift))
 
-    def tuned(self, streams: Sequence[tuple[Stream, float]], planned: Sequence[Stream], in_flight: float) -> Table:
-        """A compass search in log a and log b on weighted streams, from the fixed plan's mean `in_flight`."""
-        scores: dict[tuple[float, ...], float] = {}
+    def _neighbours(self, shape: Shape, stride: int) -> Iterator[Shape]:
+        moves = [(1, 0, 0)] if self._target.has_limit else [(0, 0, -6 * stride), (0, 0, 6 * stride)]
+        for moved in np.add(shape, [*moves, (0, stride, 0), (0, -stride, 0)]):
+            if ((moved >= 0) & (moved < [len(KNEES), len(SLOPES), len(SHIFTS)])).all():
+                yield self._within_limits(Shape(*moved.tolist()))
 
-        def score(point: Array) -> float:
-            if (key := tuple(point.round(6))) not in scores and len(scores) < MOST_TABLES:
-                table = self.table(*np.exp(point))
-                scores[key] = sum(weight * self.outcome(table, stream)[0] for stream, weight in streams)
-            return scores.get(key, -np.inf)
+    def _worth(self, shape: Shape) -> float:
+        """Its score over the three rates. A loss at the planned one, beyond the tolerance, outweighs any gain."""
+        search, table = self._search, self._of(shape).table
+        gain = self._score(search.short(table)) - self._score(search.short(self._fixed))
+        lighter, heavier = (self._score(search.on(stream, table)) for stream in self._other_streams)
+        return lighter + 2 * gain + 1.5 * heavier + 30 * min(0.0, gain + 0.8 * TOLERANCE)
 
-        best = np.log([1 + in_flight / 4, 1.5])
-        for stride in (1.2, 0.6, 0.3):
-            moves = stride * np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
-            while better := next(([best + move] for move in moves if score(best) < score(best + move)), None):
-                (best,) = better
-        return self._within_limits(np.exp(best), *planned) if self._target.has_limit else self.table(*np.exp(best))
+    def _score(self, outcome: Outcome) -> float:
+        """At other rates a limit is an aim and no promise, so breaking it has a price."""
+        if not self._target.has_limit:
+            return self._target.score(outcome)
+        return outcome.accuracy - float(np.log(np.clip(self._short_target.excess(outcome), 1, 1e9)))
 
-    def _within_limits(self, prices: Array, short: Stream, long: Stream) -> Table:
-        """Value accuracy as highly as the limits allow on the planned traffic, for which they are a promise."""
-        weights = np.geomspace(2.0**-10, 2.0**6, 257)
 
-        def table(place: int) -> Table:
-            return self.table(prices[0], prices[1], weights[place] if place else 0.0)
-
-        place = bisect_left(range(len(weights)), True, lo=1, key=lambda at: self.outcome(table(at), short)[1] > 1) - 1
-        retreat = 1
-        while place and self.outcome(table(place), long)[1] > 1:
-            place, retreat = max(0, place - retreat), 2 * retreat
-        return table(place)
+def _log_load(in_flight: ArrayLike, knee: int) -> Array:
+    return np.log1p(np.maximum(in_flight, knee))

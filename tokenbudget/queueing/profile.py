@@ -1,15 +1,27 @@
 """What tokens cost on one server that batches."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, model_serializer, model_validator
 
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Positive, Real
 
 Seconds = Annotated[Real, Field(ge=0, le=1e4)]
 Limit = Annotated[Positive, Field(le=10**12)]
+Term = Literal["step_s", "request_s", "context_token_s", "prefill_token_s", "overhead_s"]
+POOR_ERROR = 0.1
+
+
+class Reach(Stored):
+    """How far some requests went."""
+
+    in_flight: float
+    prompt_tokens: float
+    output_tokens: float
+    cached_tokens: float
 
 
 class Profile(Stored):
@@ -20,7 +32,7 @@ class Profile(Stored):
 
     model_config = ConfigDict(extra="forbid")  # people write these by hand, and a misspelt limit would be no limit
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     step_s: Seconds
     request_s: Seconds
     context_token_s: Seconds
@@ -29,6 +41,16 @@ class Profile(Stored):
     max_batch: Limit | None = None
     overhead_s: Seconds = 0.0  # for each request, outside the steps
     source: str | None = None  # what it was fitted to
+    error: Annotated[Real, Field(ge=0)] | None = None  # of that fit: the mean relative error of a request's latency
+    unidentified: tuple[Term, ...] = ()  # the terms that those data did not fix within a factor of two
+    reach: Reach | None = None  # of those data
+
+    @model_serializer(mode="wrap")
+    def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        """A profile of format 1 is written back as it was, so that a stored focus still matches it."""
+        return {
+            key: value for key, value in usual(self).items() if value or key not in ("error", "unidentified", "reach")
+        }
 
     @model_validator(mode="after")
     def _takes_time(self) -> Self:

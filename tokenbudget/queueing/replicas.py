@@ -11,15 +11,14 @@ import numpy as np
 
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.passage import Passage
-from tokenbudget.queueing.problem import Performance, Traffic
 from tokenbudget.queueing.profile import Profile, token_steps
 from tokenbudget.queueing.servers import Batching, Fifo, Stepping
 from tokenbudget.queueing.stepping import run_steps
 
 
-def _pick(values: Array, luck: Array) -> Array:
+def drawn(samples: Array, luck: Array) -> Array:
     """From each row of equally likely values, the one that each luck between 0 and 1 stands for."""
-    return values[:, (luck * values.shape[1]).astype(np.intp)]
+    return samples[..., (luck * samples.shape[-1]).astype(np.intp)]
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,6 @@ class Timed:
     @property
     def is_quick_to_simulate(self) -> bool:
         return isinstance(self.queue, Fifo)
-
-    def at(self, rate: float) -> "Timed":
-        return replace(self, queue=replace(self.queue, rate=rate))
 
     def hosting(self, demand: Demand) -> Demand:
         """With the service times that it has here."""
@@ -51,10 +47,6 @@ class Timed:
             return self.queue.rate * self.loads(demand)[1] / 2, demand.service_s
         return (1 - self.queue.slowdown) * demand.service_s, self.queue.slowdown * demand.service_s
 
-    def performance(self, share: Array, demands: Sequence[Demand], alpha: float) -> Performance:
-        columns = np.array([(each.accuracy[0], each.service_s[0], each.variance_s2[0]) for each in demands]).T
-        return Traffic(share, *columns).performance(self.queue, alpha)
-
     def utilisation(self, share: Array, demands: Sequence[Demand]) -> float:
         """As a share of what a full batch clears."""
         busy = self.queue.rate * float(share @ [each.service_s[0] for each in demands])
@@ -67,8 +59,8 @@ class Timed:
         tokens = demand.thinking_tokens
         usual = np.maximum(demand.service_s[:, None] + demand.token_s * (tokens - tokens.mean(1, keepdims=True)), 0)
         spread = np.log1p(np.maximum(demand.variance_s2 - usual.var(1), 0) / np.maximum((usual**2).mean(1), 1e-300))
-        drawn = _pick(usual, length_luck)
-        return drawn * np.exp(np.outer(np.sqrt(spread), noise) - spread[:, None] / 2) if spread.any() else drawn
+        times = drawn(usual, length_luck)
+        return times * np.exp(np.outer(np.sqrt(spread), noise) - spread[:, None] / 2) if spread.any() else times
 
     def serve(self, arrivals_s: Array, prompts: Array, sizes: Array, row_by_load: Sequence[int]) -> Passage:
         return self.queue.serve(arrivals_s, sizes, row_by_load)
@@ -89,11 +81,8 @@ class Profiled:
     def largest_request(self) -> float:
         return self.profile.cache_tokens or np.inf
 
-    def at(self, rate: float) -> "Profiled":
-        return replace(self, rate=rate)
-
     def hosting(self, demand: Demand) -> Demand:
-        alone = self.profile.alone_s(demand.prompt_tokens, demand.output_tokens)
+        alone = self.profile.alone_s(demand.prompts, demand.output_tokens)
         return replace(demand, service_s=alone.mean(axis=1), variance_s2=alone.var(axis=1))
 
     def loads(self, demand: Demand, service: Any = 1.0, tokens: Any = 1.0) -> tuple[Array, Array]:
@@ -102,19 +91,12 @@ class Profiled:
 
     def own_and_shared_s(self, demand: Demand) -> tuple[Array, Array]:
         output = demand.output_tokens
-        return self.profile.step_s * output.mean(axis=1), self.profile.work_s(demand.prompt_tokens, output).mean(axis=1)
-
-    def performance(self, share: Array, demands: Sequence[Demand], alpha: float) -> Performance:
-        rows = np.array([(each.accuracy, each.service_s, *self.loads(each)) for each in demands])[..., 0]
-        accuracy, service_s, work_s, own_s = (share @ rows).tolist()
-        system_time = float(self.queue.system_time(work_s, own_s))
-        utilisation = self.utilisation(share, demands)
-        return Performance(alpha * accuracy - system_time, accuracy, system_time, service_s, utilisation)
+        return self.profile.step_s * output.mean(axis=1), self.profile.work_s(demand.prompts, output).mean(axis=1)
 
     def utilisation(self, share: Array, demands: Sequence[Demand]) -> float:
         """The shared work, and the fewest steps that the batch and the cache allow. Pre-emption only adds to it."""
         profile = self.profile
-        outputs = [(each.prompt_tokens, each.output_tokens) for each in demands]
+        outputs = [(each.prompts, each.output_tokens) for each in demands]
         work_s, tokens, held = share @ [
             (profile.work_s(prompt, output).mean(), output.mean(), token_steps(prompt, output).mean())
             for prompt, output in outputs
@@ -123,10 +105,11 @@ class Profiled:
         return float(self.rate * (work_s + profile.step_s * steps))
 
     def sizes(self, demand: Demand, length_luck: Array, noise: Array) -> Array:
-        return _pick(demand.output_tokens, length_luck)
+        return drawn(demand.output_tokens, length_luck)
 
     def serve(self, arrivals_s: Array, prompts: Array, sizes: Array, row_by_load: Sequence[int]) -> Passage:
-        return run_steps(self.profile, arrivals_s, prompts, sizes, row_by_load)
+        outputs = np.minimum(sizes, self.largest_request - np.rint(prompts))  # a server ends a reply that fills it
+        return run_steps(self.profile, arrivals_s, prompts, outputs, row_by_load)
 
 
 Replica = Timed | Profiled

@@ -1,41 +1,12 @@
-"""A seeded sample path of the queue, with Poisson arrivals."""
-
-from dataclasses import dataclass
+"""How far a simulation's means can be trusted."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from tokenbudget.queueing.problem import Traffic
 from tokenbudget.queueing.servers import Array, Server
 
 BATCHES = 20
-
-
-@dataclass(frozen=True)
-class SamplePath:
-    """One entry per query, in order of arrival."""
-
-    task: NDArray[np.intp]
-    correct: NDArray[np.bool_]
-    system_time_s: Array
-
-
-def sample_path(traffic: Traffic, server: Server, queries: int, seed: int) -> SamplePath:
-    """A tenth more queries go first and are dropped, so that the path does not start from an empty queue."""
-    rng = np.random.default_rng(seed)
-    total = queries + queries // 10
-    gaps = rng.exponential(1 / server.rate, total)
-    task = rng.choice(len(traffic.share), total, p=traffic.share)
-    correct = rng.random(total) < traffic.accuracy[task]
-    services = traffic.service_s[task]
-    varies = ((traffic.variance_s2 > 0) & (traffic.service_s > 0))[task]
-    scale = traffic.variance_s2[task[varies]] / services[varies]
-    services[varies] = rng.gamma(services[varies] / scale, scale)  # positive, with the measured mean and variance
-    # No gap need outlast all the work there is, and a far clock would lose the digits of a service time.
-    arrivals = np.cumsum(np.minimum(gaps, services.sum()))
-    system_times = server.departures(arrivals, services) - arrivals
-    return SamplePath(task[-queries:], correct[-queries:], system_times[-queries:])
 
 
 def mean_interval(values: Array, batches: int = BATCHES) -> tuple[float, float] | None:

@@ -1,10 +1,14 @@
-"""Each kind of server's mean system time, from two means over the requests: for most, E[S] and E[S²]."""
+"""Each kind of server's mean system time, from two means over the requests: for most, E[S] and E[S²].
+
+The queue is stable while the slack, 1 − load·E[S], is positive, and `system_time` is infinite where it is not.
+`prices` are E[T]'s derivatives in the two means, and `curvature` is its Hessian in them.
+"""
 
 import heapq
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,30 +16,6 @@ from numpy.typing import NDArray
 from tokenbudget.queueing.passage import Passage
 
 Array = NDArray[np.float64]
-
-
-class Formula(Protocol):
-    @property
-    def rate(self) -> float:
-        """Arrivals per second."""
-
-    @property
-    def load(self) -> float:
-        """Utilisation per second of E[S]. The queue is stable while the slack, 1 − load·E[S], is positive."""
-
-    def system_time(self, mean: Any, square: Any) -> Any:
-        """E[T], elementwise; infinite where the queue is unstable."""
-
-    def prices(self, slack: float, square: float) -> tuple[float, float]:
-        """∂E[T]/∂E[S] and ∂E[T]/∂E[S²]."""
-
-
-class Server(Formula, Protocol):
-    def curvature(self, slack: float, square: float) -> Array:
-        """The 2×2 Hessian of E[T] in (E[S], E[S²])."""
-
-    def departures(self, arrivals: Array, services: Array) -> Array:
-        """When each request of one sample path leaves."""
 
 
 def _over_slack(amount: Any, slack: Any) -> Any:
@@ -167,3 +147,7 @@ class Stepping:
 
     def prices(self, slack: float, square: float) -> tuple[float, float]:
         return (1 + self.rate * square) / slack**2, 1 / slack
+
+
+Server = Fifo | Batching  # those of the paper's solver
+Formula = Server | Stepping

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.passage import Passage
-from tokenbudget.queueing.replicas import Replica
+from tokenbudget.queueing.replicas import Replica, drawn
 
 Indices = NDArray[np.intp]
 
@@ -27,6 +27,7 @@ class Stream:
     answer_luck: Array  # from 0 to 1
     origin: Indices  # its place among the times that the stream was made from
     warm_up: int = 0  # how many go first and are not counted
+    prompt_tokens: Array | None = None  # where a trace has them; NaN leaves one to its task
 
     def __len__(self) -> int:
         return len(self.task)
@@ -36,9 +37,8 @@ class Stream:
 
     def flood(self, count: int) -> "Stream":
         """Its first requests, all at once."""
-        first = slice(count)
-        lucks = self.length_luck[first], self.noise[first], self.answer_luck[first]
-        return Stream(0 * self.noise[first], self.task[first], *lucks, self.origin[first])
+        first = {name: column[:count] for name, column in vars(self).items() if isinstance(column, np.ndarray)}
+        return replace(Stream(**first), gaps_s=np.zeros(min(count, len(self))))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -91,18 +91,21 @@ def trace_stream(
     return _stream(np.maximum(gaps, 0), task, origin, rng)
 
 
-def serve(replica: Replica, demands: Sequence[Demand], stream: Stream, row_by_load: Sequence[int] = (0,)) -> Served:
-    """Each task's demand has one budget or, to follow the load, one for each row that `row_by_load` names."""
-    sizes = np.empty((len(demands[0].budgets), len(stream)))
+def serve(replica: Replica, demands: Sequence[Demand], stream: Stream, levels: Sequence[int] = (0,)) -> Served:
+    """Each task's demand has a budget for each of `levels`: from how many others in flight that budget holds."""
+    sizes, prompts = np.empty((len(levels), len(stream))), np.empty(len(stream))
     for index, demand in enumerate(demands):
         own = np.flatnonzero(stream.task == index)
         sizes[:, own] = replica.sizes(demand, stream.length_luck[own], stream.noise[own])
+        prompts[own] = drawn(demand.prompts, stream.length_luck[own])
+    if stream.prompt_tokens is not None:
+        prompts = np.where(np.isnan(stream.prompt_tokens), prompts, stream.prompt_tokens)
     # No gap need outlast all the work there is, and a far clock would lose the digits of a service time.
     all_work_s = 4 * sum(each.service_s.max() + np.sqrt(each.variance_s2.max()) for each in demands) * len(stream)
     arrivals = np.cumsum(np.minimum(stream.gaps_s, all_work_s / (1 + np.isinf(stream.gaps_s).sum()) * 4))
-    prompts = np.array([each.prompt_tokens for each in demands])[stream.task]
-    passage = replica.serve(arrivals, prompts, sizes, row_by_load)
-    rows = np.asarray(row_by_load)[np.minimum(passage.in_flight, len(row_by_load) - 1)]
+    row_by_load = np.searchsorted(levels, np.arange(levels[-1] + 1), side="right") - 1
+    passage = replica.serve(arrivals, prompts, sizes, row_by_load.tolist())
+    rows = row_by_load[np.minimum(passage.in_flight, levels[-1])]
     accuracy = np.array([each.accuracy for each in demands])[stream.task, rows]
     counted = slice(stream.warm_up, None)
     return Served(stream.task[counted], accuracy[counted], (passage.departures_s - arrivals)[counted], passage)

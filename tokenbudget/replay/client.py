@@ -14,7 +14,7 @@ from urllib.parse import quote
 import aiohttp
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.planning.policy import BUDGET, BUDGET_HEADER, MARKER_TOKENS, TASK_HEADER
+from tokenbudget.policies.policy import BUDGET, BUDGET_HEADER, MARKER_TOKENS, TASK_HEADER
 
 FAILURES_IN_A_ROW = 20
 

@@ -9,7 +9,7 @@ from scipy.special import betaincinv
 
 from tokenbudget.planning import Plan
 from tokenbudget.planning.plan import Interval
-from tokenbudget.planning.policy import serving_differences
+from tokenbudget.policies.serve_flags import serving_differences
 from tokenbudget.queueing.sampling import mean_interval
 from tokenbudget.queueing.servers import Array
 from tokenbudget.queueing.streams import Indices

@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.planning.policy import BUDGET
+from tokenbudget.policies.policy import BUDGET
 from tokenbudget.profiles import ProfileFit
 from tokenbudget.profiles.probe import SECONDS, Burst, Limits, probe
 from tokenbudget.replay.client import Call, Client

@@ -14,10 +14,10 @@ from tqdm import tqdm
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
 from tokenbudget.harness.loading import load_tasks
+from tokenbudget.measurements.arrivals import read_trace
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
-from tokenbudget.planning.policy import BUDGET
-from tokenbudget.planning.traces import read_trace
+from tokenbudget.policies.policy import BUDGET
 from tokenbudget.queueing.servers import Array
 from tokenbudget.queueing.streams import Indices
 from tokenbudget.replay.client import Call, Client, Outcome

@@ -7,9 +7,11 @@ from tokenbudget.curves import Curves
 from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simulate
 from tokenbudget.planning.bases import Basis, basis_for
 from tokenbudget.planning.plan import Interval
+from tokenbudget.planning.simulator import stream_for
 from tokenbudget.planning.tradeoffs import Alternative, uniform_at_equal_latency, uniform_budgets, unlimited, vary_task
 from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.queueing.sampling import mean_interval, sample_path
+from tokenbudget.queueing.sampling import mean_interval
+from tokenbudget.queueing.streams import serve
 from tokenbudget.report.timeline import Timeline, timeline
 
 SIMULATED_POINTS = 11
@@ -68,7 +70,9 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
 def _simulated(plan: Plan, varied: list[Alternative], queries: int, seed: int) -> dict[int, Interval]:
     intervals = {}
     for each in varied[:: max(1, len(varied) // (SIMULATED_POINTS - 1))]:
-        path = sample_path(each.traffic, plan.options.replica(), queries, seed + 1 + each.budget)
-        if interval := mean_interval(plan.options.alpha * path.correct - path.system_time_s):
+        stream = stream_for(plan, queries, seed + 1 + each.budget)
+        served = serve(plan.options.host(), each.demands, stream)
+        correct = stream.answer_luck[stream.warm_up :] < served.accuracy
+        if interval := mean_interval(plan.options.alpha * correct - served.system_time_s):
             intervals[each.budget] = interval
     return intervals

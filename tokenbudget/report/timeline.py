@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tokenbudget.measurements.arrivals import read_trace
 from tokenbudget.planning import Plan
 from tokenbudget.planning.simulator import run_plan, stream_for
-from tokenbudget.planning.traces import read_trace
 from tokenbudget.queueing.demand import Array
 
 LOAD, LATENCY, CACHE = "Arrivals a second", "Mean system time (s)", "Cached tokens (thousands)"

@@ -71,28 +71,36 @@ def server_state(plan: Plan) -> str | None:
 
 
 def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
-    """Each headline figure's name, value and interval."""
+    """The name, value and interval of each headline figure of what a policy would deploy."""
     figures = [("Accuracy", "accuracy", ".1%", ""), ("Mean system time", "mean_system_time_s", ".4g", " s")]
-    figures += [("Utilisation", "utilisation", ".1%", "")]
+    figures += [] if plan.following else [("Utilisation", "utilisation", ".1%", "")]
     figures += [] if plan.options.limit_is_idle else [("Objective J", "objective", ".5g", "")]
-    shown = [
-        (
-            label,
-            show(getattr(plan, key), style) + unit,
-            show(plan.intervals[key], style) + unit if key in plan.intervals else None,
-        )
-        for label, key, style, unit in figures
-    ]
-    if plan.simulated:
-        shown.insert(2, ("p95 system time", f"{plan.simulated.p95_system_time_s:.4g} s", None))
+    shown = []
+    for label, key, style, unit in figures:
+        value, interval = getattr(plan.deployed, key), plan.intervals.get(key)
+        # The intervals are drawn for the fixed budgets, and budgets that follow the load rest on the same curves.
+        moved = interval and show(tuple(end + value - getattr(plan, key) for end in interval), style) + unit
+        shown.append((label, show(value, style) + unit, moved or None))
+    if tail := plan.following or plan.simulated:
+        shown.insert(2, ("p95 system time", f"{tail.p95_system_time_s:.4g} s", None))
     return shown
+
+
+def beside_fixed(plan: Plan) -> str | None:
+    if plan.following is None:
+        return None
+    tail = f" and a p95 of {plan.simulated.p95_system_time_s:.4g} s" if plan.simulated else ""
+    return (
+        "These figures are for the budgets that follow the load, which the policy deploys. The fixed budgets above "
+        f"would give {plan.accuracy:.1%}, with a mean system time of {plan.mean_system_time_s:.4g} s{tail}."
+    )
 
 
 def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None) -> str:
     """What the plan gains over the best uniform budget at equal latency, and over no limit on thinking."""
     sentence = "No single budget for all tasks is as fast as this plan"
     if equal is not None:
-        points = 100 * (plan.accuracy - equal.performance.accuracy)
+        points = 100 * (plan.deployed.accuracy - equal.performance.accuracy)
         gains = f"{abs(points):.1f} points {'more' if points > 0 else 'less'} accurate than"
         sentence = (
             f"At the same mean latency this plan is {gains if abs(points) >= 0.05 else 'as accurate as'} "
@@ -101,12 +109,12 @@ def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None
     if unlimited is None:
         return f"{sentence}."
     free = unlimited.performance
-    cost = f"for {100 * (free.accuracy - plan.accuracy):+.1f} points of accuracy"
+    cost = f"for {100 * (free.accuracy - plan.deployed.accuracy):+.1f} points of accuracy"
     if free.utilisation >= 1:
         return f"{sentence}; with no limit on thinking the queue would grow without end, {cost}."
     return (
         f"{sentence}; with no limit on thinking the mean latency would be {free.mean_system_time_s:.3g} s in place of "
-        f"{plan.mean_system_time_s:.3g} s, {cost}."
+        f"{plan.deployed.mean_system_time_s:.3g} s, {cost}."
     )
 
 
@@ -115,11 +123,11 @@ def gain(plan: Plan) -> str:
         return (
             "No single budget was measured for every task and serves this load, so there is no uniform one to compare."
         )
-    objective = "" if plan.options.limit_is_idle else f"J {plan.objective - uniform.objective:+.4g}, "
+    objective = "" if plan.options.limit_is_idle else f"J {plan.deployed.objective - uniform.objective:+.4g}, "
     return (
         f"Against the best uniform budget, {uniform.budget} tokens for every task: {objective}"
-        f"accuracy {100 * (plan.accuracy - uniform.accuracy):+.1f} points, "
-        f"mean system time {plan.mean_system_time_s - uniform.mean_system_time_s:+.3g} s."
+        f"accuracy {100 * (plan.deployed.accuracy - uniform.accuracy):+.1f} points, "
+        f"mean system time {plan.deployed.mean_system_time_s - uniform.mean_system_time_s:+.3g} s."
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.planning.policy import BUDGET, BUDGET_HEADER, TASK_HEADER
+from tokenbudget.policies.policy import BUDGET, BUDGET_HEADER, TASK_HEADER
 from tokenbudget.serving import metrics
 from tokenbudget.serving.exemptions import NoBudgetError, Reason
 from tokenbudget.serving.naming import FallbackWatch, stated_names

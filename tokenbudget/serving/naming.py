@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from urllib.parse import unquote_to_bytes
 
 from tokenbudget.basics.names import name_key, task_name
-from tokenbudget.planning.policy import TASK_HEADER
+from tokenbudget.policies.policy import TASK_HEADER
 from tokenbudget.serving.exemptions import Body
 
 logger = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.planning.policy import Policy
+from tokenbudget.policies.policy import Policy
 from tokenbudget.serving.naming import TaskNames
 
 logger = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from tokenbudget.planning.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, with_budget
+from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, with_budget
 from tokenbudget.serving.exemptions import Body, NoBudgetError, Reason, refuse_beam_search, refuse_corruption
 
 logger = logging.getLogger(__name__)

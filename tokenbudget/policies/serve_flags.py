@@ -4,7 +4,6 @@ import json
 from typing import Any
 
 from tokenbudget.basics.provenance import SPEED_ARGS, Provenance
-from tokenbudget.planning.plan import Plan
 from tokenbudget.thinking.markers import HARMONY, THINK, reasoning_parser
 
 # By a part of the model's name, where its markers are unknown or are <think>, which a dozen parsers share.
@@ -29,9 +28,8 @@ _MARKERS_TO_STATE = {
 }
 
 
-def server_flags(plan: Plan) -> tuple[list[str], list[str]]:
+def server_flags(measured: Provenance, max_batch: int | None, is_profiled: bool) -> tuple[list[str], list[str]]:
     """The flags, and notes on what they cannot say."""
-    measured, options = plan.provenance, plan.options
     parser, markers = _parser_and_markers(measured)
     arguments: dict[str, Any] = {"reasoning_parser": parser}
     if markers:
@@ -41,8 +39,7 @@ def server_flags(plan: Plan) -> tuple[list[str], list[str]]:
         parser == "mistral"
     ):  # Mistral's own tokenizer reads the markers as text, so the budget would never end a thought
         arguments["tokenizer_mode"] = "hf"
-    profiled_batch = options.profile and options.profile.max_batch
-    arguments["max_num_seqs"] = 1 if options.server == "fifo" else options.max_batch or profiled_batch
+    arguments["max_num_seqs"] = max_batch
 
     notes = []
     if additions := (measured.model or "").partition(" + ")[2]:
@@ -51,7 +48,7 @@ def server_flags(plan: Plan) -> tuple[list[str], list[str]]:
         notes.append(
             f"vLLM has no reasoning parser for {' and '.join(markers)}, so replies will hold the thought as text."
         )
-    if options.profile and not arguments.keys() & set(SPEED_ARGS):
+    if is_profiled and not arguments.keys() & set(SPEED_ARGS):
         notes.append(
             "The plan does not know how the profiled server was started. Add that server's own flags, such as "
             "--tensor-parallel-size, --kv-cache-dtype and --max-model-len."
@@ -77,3 +74,21 @@ def _flag(name: str, value: Any) -> list[str]:
     if value is None or isinstance(value, bool):
         return [flag] if value else []
     return [flag, json.dumps(value) if isinstance(value, dict) else str(value)]
+
+
+def serving_differences(measured: Provenance) -> list[str]:
+    """How a server will depart from the measurements behind a plan."""
+    notes = []
+    if measured.mode != "cap":
+        notes.append(
+            "A server caps the thought, and this plan was not measured under a cap. Thoughts that end early will be "
+            "faster than planned, and lose whatever accuracy the forced extra thinking gave."
+        )
+    if measured.answer_prefix or (measured.answer_prefix is None and measured.mode != "cap"):
+        notes.append(
+            "A server adds no answer prefix. Without one the model may go on reasoning in its answer, which is slower "
+            "than planned and can be more accurate, most of all at small budgets."
+        )
+    if notes:
+        notes.append("To measure as the server runs, give the sweep `as_served: true` and a new output.")
+    return notes

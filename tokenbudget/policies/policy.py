@@ -1,0 +1,93 @@
+"""A plan as the request fields that vLLM's OpenAI-compatible server takes."""
+
+import shlex
+from bisect import bisect_right
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import JsonValue, model_validator
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import find_task
+from tokenbudget.basics.stored import Stored, read_stored
+from tokenbudget.basics.validation import Count
+
+BUDGET, TEMPLATE = "thinking_token_budget", "chat_template_kwargs"
+TASK_HEADER, BUDGET_HEADER = "X-Task", "X-Thinking-Budget"
+MIDDLEWARE = "tokenbudget.serving.BudgetMiddleware"
+ANSWER_TOKENS = 1024
+MARKER_TOKENS = 8
+
+
+class Policy(Stored):
+    format: Literal[1, 2] = 2
+    tasks: dict[str, dict[str, int | float | dict[str, JsonValue]]]
+    server_flags: tuple[str, ...]
+    notes: tuple[str, ...]
+    model: str | None = None
+    fallback_budget: Count | None = None  # for a request of no known task; where None, the largest of the tasks'
+    in_flight: tuple[Count, ...] = ()  # from how many other requests on each of a task's `budgets_by_load` holds
+    budgets_by_load: dict[str, tuple[Count, ...]] = {}
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if not self.tasks:
+            raise ValueError("it has no task")
+        for name, fields in self.tasks.items():
+            for key, least in ((BUDGET, 0), ("max_tokens", 1)):
+                value = fields.get(key, None if key == BUDGET else least)
+                if not isinstance(value, int) or value < least:
+                    raise ValueError(f"{name} needs a {key} that is a whole number of {least} or more")
+            if len(self.budgets_by_load.get(name, ())) != len(self.in_flight):
+                raise ValueError(f"{name} needs one of budgets_by_load for each of in_flight")
+            if any(isinstance(value, dict) != (key == TEMPLATE) for key, value in fields.items()):
+                raise ValueError(f"{name}'s fields must be numbers, except for the mapping {TEMPLATE}")
+        check_levels(self.in_flight)
+        return self
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Policy":
+        return read_stored(cls, Path(path), "a policy from `tokenbudget policy`")
+
+    @property
+    def command_line(self) -> str:
+        return shlex.join(self.server_flags)
+
+    def serve_command(self, path: str = "policy.json") -> str:
+        command = ["vllm", "serve", self.model or "MODEL", *self.server_flags, "--middleware", MIDDLEWARE]
+        return f"TOKENBUDGET_POLICY={shlex.quote(path)} {shlex.join(command)}"
+
+    def fields(self, task: str | None, in_flight: int | None = None) -> dict[str, Any]:
+        """For one of `tasks`, or with None for the fallback, which shrinks with the load as the largest budget does."""
+        if in_flight is not None and (isinstance(in_flight, bool) or not in_flight >= 0):
+            raise TokenBudgetError(f"in_flight is {in_flight!r}; it counts the other requests on the server.")
+        if task is None:
+            fields = max((self.fields(name, in_flight) for name in self.tasks), key=lambda each: each[BUDGET])
+            if self.fallback_budget is None:
+                return fields
+            follows = self.in_flight and in_flight is not None
+            return with_budget(fields, min(self.fallback_budget, fields[BUDGET]) if follows else self.fallback_budget)
+        if in_flight is None or not self.in_flight:
+            return dict(self.tasks[task])
+        return with_budget(self.tasks[task], self.budgets_by_load[task][bisect_right(self.in_flight, in_flight) - 1])
+
+    def apply(self, task: str, request: dict[str, Any], in_flight: int | None = None) -> dict[str, Any]:
+        """A chat completion's JSON body, with the task's fields in place of its own.
+
+        `in_flight` counts the other requests on that server, running or waiting.
+        """
+        fields = self.fields(find_task(task, self.tasks, "the policy"), in_flight)
+        if TEMPLATE in fields:
+            fields[TEMPLATE] = (request.get(TEMPLATE) or {}) | fields[TEMPLATE]
+        return request | fields
+
+
+def with_budget(fields: dict[str, Any], budget: int) -> dict[str, Any]:
+    """The answer keeps its allowance."""
+    room = {"max_tokens": max(1, fields["max_tokens"] - fields[BUDGET] + budget)} if "max_tokens" in fields else {}
+    return fields | {BUDGET: budget} | room
+
+
+def check_levels(in_flight: tuple[int, ...]) -> None:
+    if in_flight and (in_flight[0] != 0 or list(in_flight) != sorted(set(in_flight)) or in_flight[-1] > 10**6):
+        raise ValueError("in_flight must rise from 0 to at most a million")
