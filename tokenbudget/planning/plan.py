@@ -10,7 +10,7 @@ from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count, Real
 from tokenbudget.planning.plan_options import NotNegative, Options, Tokens
-from tokenbudget.policies.policy import check_levels
+from tokenbudget.policies.policy import Ladder, check_levels
 from tokenbudget.queueing.demand import SAMPLES, Demand, Sizes
 from tokenbudget.queueing.outcomes import Outcome
 from tokenbudget.queueing.problem import Traffic
@@ -19,7 +19,7 @@ Interval = tuple[float, float]
 
 
 class ByLoad(Stored):
-    """One entry for each of the plan's `in_flight`."""
+    """One entry for each of the plan's `in_flight`, or for each rung of its ladder."""
 
     budgets: tuple[Count, ...]
     accuracy: tuple[NotNegative, ...]
@@ -49,6 +49,7 @@ class TaskPlan(Stored):
     token_s: NotNegative = 0.0  # what a token more of such a thought adds to the service time
     sizes: Sizes | None = None  # how prompts and answers vary about those two means
     by_load: ByLoad | None = None
+    by_rung: ByLoad | None = None  # of the plan's ladder
 
     @model_validator(mode="after")
     def _has_whole_samples(self) -> Self:
@@ -57,8 +58,12 @@ class TaskPlan(Stored):
         return self
 
     def demand(self, following: bool = False) -> Demand:
+        return self.demand_of(self.by_load if following else None)
+
+    def demand_of(self, table: ByLoad | None) -> Demand:
+        """Without a table, of the fixed budget."""
         fixed = self.budget, self.accuracy, self.service_time_s, self.service_variance_s2, self.answer_tokens
-        rows = list(self.by_load.model_dump().values()) if following and self.by_load else [[each] for each in fixed]
+        rows = list(table.model_dump().values()) if table else [[each] for each in fixed]
         budgets, accuracy, service_s, variance_s2, answers = np.array(rows, dtype=float)
         lengths = None if self.thought_lengths is None else np.array(self.thought_lengths)
         tokens = answers, self.prompt_tokens, lengths, self.token_s, self.sizes or Sizes()
@@ -119,7 +124,7 @@ class Diagnostics(Stored):
 
 
 class Plan(Stored):
-    format: Literal[1, 2, 3, 4, 5] = 5
+    format: Literal[1, 2, 3, 4, 5, 6] = 6
     tasks: Annotated[dict[str, TaskPlan], Field(min_length=1)]
     objective: float
     continuous_objective: float
@@ -139,13 +144,19 @@ class Plan(Stored):
     simulated: Simulated | None = None
     in_flight: tuple[Count, ...] = ()  # to follow the load: from how many other requests each budget of `by_load` holds
     following: Figures | None = None  # of those budgets, which a policy deploys; the figures above are the fixed ones'
+    ladder: Ladder | None = None  # with a latency limit too: what a governor moves on
 
     @model_validator(mode="after")
     def _has_whole_tables(self) -> Self:
         for task in self.tasks.values():
-            columns = task.by_load.model_dump().values() if task.by_load else [()]
-            if {len(each) for each in columns} != {len(self.in_flight)}:
-                raise ValueError("each task's by_load needs one entry for each of in_flight")
+            for table, rows in (
+                (task.by_load, self.in_flight),
+                (task.by_rung, self.ladder.log_costs if self.ladder else ()),
+            ):
+                if {len(each) for each in (table.model_dump().values() if table else [()])} != {len(rows)}:
+                    raise ValueError(
+                        "each task's by_load needs an entry for each of in_flight, and by_rung for each rung"
+                    )
         check_levels(self.in_flight)
         return self
 

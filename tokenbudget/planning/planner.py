@@ -13,11 +13,12 @@ from tokenbudget.planning.choosing import SEED, Choice, Chooser
 from tokenbudget.planning.plan import ByLoad, Diagnostics, Figures, Plan, Simulated, TaskPlan, Uniform
 from tokenbudget.planning.plan_options import MOST_REPLICAS, Options
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
+from tokenbudget.policies.policy import Ladder
 from tokenbudget.queueing.demand import Demand, Sizes
-from tokenbudget.queueing.following import Tuner
+from tokenbudget.queueing.following import LEVELS, Tuner
 from tokenbudget.queueing.outcomes import Target
 from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.queueing.refinement import first_true
+from tokenbudget.queueing.refinement import BudgetTable, first_true
 
 
 def solve(source: Curves | Fittable, **options: Any) -> Plan:
@@ -75,16 +76,33 @@ def plan_for(chooser: Chooser, target: Target, complete: bool = False) -> Plan:
 
 def _following_the_load(plan: Plan, chooser: Chooser, fixed: Choice, target: Target) -> Plan:
     search, anchor = chooser.refinement_through(fixed.budgets)
-    table = Tuner(search, anchor, target, SEED).tuned().table
-    by_load = dict(zip(plan.tasks, map(ByLoad.of, search.demands(table)), strict=True))
-    return plan.model_copy(
-        update={
-            "tasks": {name: task.model_copy(update={"by_load": by_load[name]}) for name, task in plan.tasks.items()},
-            "in_flight": table.levels,
-            "following": Figures.of(search.long(table), target.alpha),
-            "options": plan.options.model_copy(update={"follow_load": True}),
-        }
+    tuner = Tuner(search, anchor, target, SEED)
+    found = tuner.tuned()
+    tables, ladder = {"by_load": found.table}, None
+    if target.has_limit:
+        tables["by_rung"] = BudgetTable(tuple(map(tuple, tuner.rungs.tolist())))
+        ladder = Ladder(
+            log_costs=tuner.log_costs.tolist(),
+            in_flight=LEVELS.tolist(),
+            log_cost_by_load=found.log_cost_by_level.tolist(),
+        )
+    demands = {key: search.demands(table) for key, table in tables.items()}
+    tasks = {
+        name: task.model_copy(update={key: ByLoad.of(each[index]) for key, each in demands.items()})
+        for index, (name, task) in enumerate(plan.tasks.items())
+    }
+    figures, options = (
+        Figures.of(search.long(found.table), target.alpha),
+        plan.options.model_copy(update={"follow_load": True}),
     )
+    changes = {
+        "tasks": tasks,
+        "in_flight": found.table.levels,
+        "following": figures,
+        "ladder": ladder,
+        "options": options,
+    }
+    return plan.model_copy(update=changes)
 
 
 def _task_plan(basis: Basis, task: int, choice: Choice, demand: Demand, spread: Uncertainty) -> TaskPlan:

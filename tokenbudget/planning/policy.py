@@ -1,7 +1,9 @@
 """`policy`: a plan as the request fields that vLLM's OpenAI-compatible server takes."""
 
+from typing import Literal
+
 from tokenbudget.planning.plan import Plan
-from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, Policy
+from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, Policy, Steering
 from tokenbudget.policies.serve_flags import server_flags, serving_differences
 
 
@@ -31,4 +33,18 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
             for name, task in plan.tasks.items()
             if task.by_load
         },
+        steering=_steering(plan, line_break),
+    )
+
+
+def _steering(plan: Plan, line_break: int) -> Steering | None:
+    if plan.ladder is None:
+        return None
+    limits: dict[Literal["mean", "p95"], float | None] = {"mean": plan.options.max_latency, "p95": plan.options.max_p95}
+    rungs = {name: task.by_rung for name, task in plan.tasks.items() if task.by_rung}
+    return Steering(
+        **plan.ladder.model_dump(),
+        limits_s={kind: limit_s for kind, limit_s in limits.items() if limit_s},
+        budgets={name: tuple(budget + line_break for budget in own.budgets) for name, own in rungs.items()},
+        accuracy={name: own.accuracy for name, own in rungs.items()},
     )

@@ -1,1 +1,1 @@
-"""What a server needs of a plan: the stored policy, and the flags to start with."""
+"""What a server needs of a plan: the stored policy, its governor, and the flags to start with."""

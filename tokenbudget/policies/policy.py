@@ -3,9 +3,9 @@
 import shlex
 from bisect import bisect_right
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
-from pydantic import JsonValue, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
@@ -19,8 +19,42 @@ ANSWER_TOKENS = 1024
 MARKER_TOKENS = 8
 
 
+class Ladder(Stored):
+    """Rungs of budgets from the fastest to the most accurate, and where a plan stands on them at each load."""
+
+    log_costs: tuple[float, ...]  # of each rung: the logarithm of roughly what its budgets do to latency
+    in_flight: tuple[Count, ...]  # from how many other requests each of `log_cost_by_load` holds
+    log_cost_by_load: tuple[float, ...]  # it may lie beyond either end of the ladder
+
+    @model_validator(mode="after")
+    def _is_in_order(self) -> Self:
+        check_levels(self.in_flight)
+        if not self.log_costs or list(self.log_costs) != sorted(self.log_costs):
+            raise ValueError("log_costs must hold a rung, and never fall")
+        if not 0 < len(self.in_flight) == len(self.log_cost_by_load):
+            raise ValueError("it needs one of log_cost_by_load for each of in_flight")
+        return self
+
+    def planned_log_cost(self, in_flight: int) -> float:
+        return self.log_cost_by_load[bisect_right(self.in_flight, in_flight) - 1]
+
+    def rung(self, in_flight: int, correction: float) -> int:
+        return max(0, bisect_right(self.log_costs, self.planned_log_cost(in_flight) + correction + 1e-9) - 1)
+
+
+class Steering(Ladder):
+    """What a governor needs to hold a latency limit."""
+
+    limits_s: Annotated[dict[Literal["mean", "p95"], Annotated[float, Field(gt=0)]], Field(min_length=1)]
+    budgets: dict[str, tuple[Count, ...]]  # by task and rung, like the accuracy that the curves expect of them
+    accuracy: dict[str, tuple[float, ...]]
+
+    def largest_budget(self, rung: int) -> int:
+        return max(budgets[rung] for budgets in self.budgets.values())
+
+
 class Policy(Stored):
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 3
     tasks: dict[str, dict[str, int | float | dict[str, JsonValue]]]
     server_flags: tuple[str, ...]
     notes: tuple[str, ...]
@@ -28,6 +62,7 @@ class Policy(Stored):
     fallback_budget: Count | None = None  # for a request of no known task; where None, the largest of the tasks'
     in_flight: tuple[Count, ...] = ()  # from how many other requests on each of a task's `budgets_by_load` holds
     budgets_by_load: dict[str, tuple[Count, ...]] = {}
+    steering: Steering | None = None
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -40,6 +75,9 @@ class Policy(Stored):
                     raise ValueError(f"{name} needs a {key} that is a whole number of {least} or more")
             if len(self.budgets_by_load.get(name, ())) != len(self.in_flight):
                 raise ValueError(f"{name} needs one of budgets_by_load for each of in_flight")
+            by_rung = (self.steering.budgets, self.steering.accuracy) if self.steering else ()
+            if self.steering and any(len(each.get(name, ())) != len(self.steering.log_costs) for each in by_rung):
+                raise ValueError(f"{name} needs one of steering's budgets and accuracies for each of its log_costs")
             if any(isinstance(value, dict) != (key == TEMPLATE) for key, value in fields.items()):
                 raise ValueError(f"{name}'s fields must be numbers, except for the mapping {TEMPLATE}")
         check_levels(self.in_flight)
@@ -62,14 +100,23 @@ class Policy(Stored):
         if in_flight is not None and (isinstance(in_flight, bool) or not in_flight >= 0):
             raise TokenBudgetError(f"in_flight is {in_flight!r}; it counts the other requests on the server.")
         if task is None:
-            fields = max((self.fields(name, in_flight) for name in self.tasks), key=lambda each: each[BUDGET])
-            if self.fallback_budget is None:
-                return fields
-            follows = self.in_flight and in_flight is not None
-            return with_budget(fields, min(self.fallback_budget, fields[BUDGET]) if follows else self.fallback_budget)
+            largest = max(self.tasks, key=lambda name: self.budget(name, in_flight))
+            return with_budget(self.tasks[largest], self.budget(None, in_flight))
+        return with_budget(self.tasks[task], self.budget(task, in_flight))
+
+    def budget(self, task: str | None, in_flight: int | None = None) -> int:
+        if task is None:
+            largest = max(self.budget(name, in_flight) for name in self.tasks)
+            is_fixed = not self.in_flight or in_flight is None
+            return (
+                self.fallback_budget if is_fixed and self.fallback_budget is not None else self.fallback_within(largest)
+            )
         if in_flight is None or not self.in_flight:
-            return dict(self.tasks[task])
-        return with_budget(self.tasks[task], self.budgets_by_load[task][bisect_right(self.in_flight, in_flight) - 1])
+            return cast(int, self.tasks[task][BUDGET])
+        return self.budgets_by_load[task][bisect_right(self.in_flight, in_flight) - 1]
+
+    def fallback_within(self, largest: int) -> int:
+        return largest if self.fallback_budget is None else min(self.fallback_budget, largest)
 
     def apply(self, task: str, request: dict[str, Any], in_flight: int | None = None) -> dict[str, Any]:
         """A chat completion's JSON body, with the task's fields in place of its own.

@@ -1,5 +1,6 @@
 """A policy applied inside vLLM's own server: `vllm serve --middleware tokenbudget.serving.BudgetMiddleware`."""
 
+from tokenbudget.policies.governor import Governor
 from tokenbudget.serving.middleware import BudgetMiddleware
 
-__all__ = ["BudgetMiddleware"]
+__all__ = ["BudgetMiddleware", "Governor"]
