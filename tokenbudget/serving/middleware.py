@@ -3,33 +3,25 @@
 import json
 import math
 import os
-from collections.abc import Awaitable, Callable, MutableMapping
+import time
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
-from urllib.parse import quote
+from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.policies.policy import BUDGET, BUDGET_HEADER, TASK_HEADER
+from tokenbudget.policies.governor import Governor, Ticket
+from tokenbudget.policies.policy import BUDGET, with_budget
 from tokenbudget.serving import metrics
-from tokenbudget.serving.exemptions import NoBudgetError, Reason
+from tokenbudget.serving.exchange import App, Exchange, Given, Message, Receive, Send
+from tokenbudget.serving.exemptions import Body, NoBudgetError
 from tokenbudget.serving.naming import FallbackWatch, stated_names
 from tokenbudget.serving.policy_file import PolicyFile
-from tokenbudget.serving.routes import ROUTES, Offer, route_of
-
-Message = MutableMapping[str, Any]
-Receive = Callable[[], Awaitable[Message]]
-Send = Callable[[Message], Awaitable[None]]
-App = Callable[[Message, Receive, Send], Awaitable[None]]
+from tokenbudget.serving.replies import ask_for_counts
+from tokenbudget.serving.request_log import RequestLog
+from tokenbudget.serving.routes import COUNTS_ON_REQUEST, ROUTES, Offer, route_of
 
 LARGEST_BODY_BYTES = 32 * 2**20
-FALLBACK = "(fallback)"
 TEMPLATE_TOKENS = 256  # at most, that a chat template adds to a request's own text
-
-
-class Given(NamedTuple):
-    task: str | None  # one of the policy's
-    budget: int | None = None
-    exemption: Reason | None = None  # why there is no budget
 
 
 class RefusedError(Exception):
@@ -38,6 +30,13 @@ class RefusedError(Exception):
     def __init__(self, status: int, message: str) -> None:
         self.status, self.message = status, message
 
+    async def reply(self, scope: Message, receive: Receive, send: Send) -> None:
+        error = {"message": self.message, "type": "BadRequestError", "param": None, "code": self.status}
+        body = json.dumps({"error": error}).encode()
+        headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
+        await send({"type": "http.response.start", "status": self.status, "headers": headers})
+        await send({"type": "http.response.body", "body": body})
+
 
 class BudgetMiddleware:
     def __init__(self, app: App, policy: str | Path | None = None) -> None:
@@ -45,29 +44,35 @@ class BudgetMiddleware:
             raise TokenBudgetError("Set TOKENBUDGET_POLICY to a policy.json, from `tokenbudget policy` or `report`.")
         if not (limit := os.environ.get("TOKENBUDGET_MAX_BODY_BYTES", str(LARGEST_BODY_BYTES))).isdecimal():
             raise TokenBudgetError(f"TOKENBUDGET_MAX_BODY_BYTES is {limit!r}, and must be a number of bytes.")
-        self.app, self.in_flight, self._fallbacks = app, 0, FallbackWatch()
+        self.app, self._fallbacks = app, FallbackWatch()
         self._file, self._largest_bytes = PolicyFile(Path(path).expanduser().absolute()), int(limit)
+        self.governor = Governor(self._file.policy)
+        self._gauges = metrics.GovernorGauges(self.governor)
+        log = os.environ.get("TOKENBUDGET_LOG")
+        self.log = RequestLog(Path(log).expanduser().absolute()) if log else None
+
+    @property
+    def in_flight(self) -> int:
+        return self.governor.in_flight
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
-        is_post = scope["type"] == "http" and scope["method"] == "POST"
-        if not is_post or route_of(scope) not in ROUTES:
+        route = route_of(scope) if scope["type"] == "http" else None
+        if route == "/metrics":
+            self._gauges.refresh()
+        if route not in ROUTES or scope["method"] != "POST":
             return await self.app(scope, receive, send)
+        app, given, ticket = self.app, Given(b""), None
         try:
             if (body := await self._read(receive)) is None:
                 return None
-            body, given = self._budgeted(body, scope)
+            given, ticket = self._admit(body, scope)
         except RecursionError:
-            return await _refuse(send, RefusedError(400, "The request's body nests too deeply."))
+            app = RefusedError(400, "The request's body nests too deeply.").reply
         except RefusedError as refusal:
-            return await _refuse(send, refusal)
-        headers = [pair for pair in scope["headers"] if pair[0] not in (b"content-length", b"transfer-encoding")]
-        scope = {**scope, "headers": [*headers, (b"content-length", b"%d" % len(body))]}
-        unread: list[Message] = [{"type": "http.request", "body": body, "more_body": False}]
-
-        async def receive_again() -> Message:
-            return unread.pop() if unread else await receive()
-
-        return await self._serve(scope, receive_again, send, given)
+            app = refusal.reply
+        metrics.IN_FLIGHT.inc()
+        exchange = Exchange(given, counts_tokens=self.log is not None, on_end=partial(self._learn, ticket))
+        return await exchange.run(app, scope, receive, send)
 
     async def _read(self, receive: Receive) -> bytes | None:
         """None if the client left."""
@@ -80,86 +85,64 @@ class BudgetMiddleware:
                 return bytes(body)
         return None
 
-    def _budgeted(self, body: bytes, scope: Message) -> tuple[bytes, Given]:
+    def _admit(self, body: bytes, scope: Message) -> tuple[Given, Ticket | None]:
         try:
             request = json.loads(body)
         except ValueError:  # vLLM reads it the same way, and gives its own error
-            return body, Given(None)
+            return Given(body), None
         if not isinstance(request, dict):
-            return body, Given(None)
+            return Given(body), None
         self._file.refresh()
+        self.governor.adopt(self._file.policy)
         names, stated = self._file.names, stated_names(scope["headers"], request)
         in_model = names.take_from_model(request)
         task = next(filter(None, map(names.find, stated)), in_model)
-        fields = self._file.policy.fields(task, self.in_flight)
-        model = _model_config(scope)
+        ticket = self.governor.begin(task, time.monotonic())
+        try:
+            given = self._budgeted(request, Given(body, task), scope, ticket.budget, names_a_task=bool(stated or task))
+            hides_counts = self._may_ask_for_counts(scope) and ask_for_counts(request)
+            if given.budget is not None or in_model or hides_counts:
+                given = given._replace(body=json.dumps(request).encode(), hides_counts=hides_counts)
+        except BaseException:
+            self.governor.forget(ticket)
+            raise
+        return given, ticket
+
+    def _budgeted(self, request: Body, given: Given, scope: Message, budget: int, names_a_task: bool) -> Given:
+        model = getattr(_of_vllm(scope, "vllm_config"), "model_config", None)
         offer = Offer(
-            fields if task else {BUDGET: fields[BUDGET]},
-            names_a_task=bool(stated or task),
+            with_budget(self._file.policy.tasks[given.task], budget) if given.task else {BUDGET: budget},
+            names_a_task,
             model_names=self._model_names(request, model),
-            room_in_context=getattr(model, "max_model_len", math.inf) - len(body) - TEMPLATE_TOKENS,
+            room_in_context=getattr(model, "max_model_len", math.inf) - len(given.body) - TEMPLATE_TOKENS,
         )
         try:
-            given = Given(task, ROUTES[route_of(scope)](request, offer))
+            given = given._replace(budget=ROUTES[route_of(scope)](request, offer))
         except NoBudgetError as exempt:
-            return json.dumps(request).encode() if in_model else body, Given(task, exemption=exempt.reason)
-        self._fallbacks.count(task)
-        return json.dumps(request).encode(), given
+            return given._replace(exemption=exempt.reason)
+        self._fallbacks.count(given.task)
+        return given
+
+    def _may_ask_for_counts(self, scope: Message) -> bool:
+        is_forced = getattr(_of_vllm(scope, "args"), "enable_force_include_usage", False)
+        return self.log is not None and route_of(scope) in COUNTS_ON_REQUEST and not is_forced
 
     def _model_names(self, request: dict[str, Any], model: Any) -> str:
         """A served alias or a folder may hide the family, so every name counts."""
         policy, architecture = self._file.policy, getattr(getattr(model, "hf_config", None), "model_type", None)
         return f"{architecture} {policy.model} {policy.command_line} {request.get('model')!s:.200}"
 
-    async def _serve(self, scope: Message, receive: Receive, send: Send, given: Given) -> None:
-        is_counted = True
-
-        def land() -> None:
-            nonlocal is_counted
-            self._count(-is_counted)
-            is_counted = False
-
-        async def send_on(message: Message) -> None:
-            if message["type"] == "http.response.start" and message["status"] < 400:
-                message = _announced(message, given)
-            elif message["type"] == "http.response.body" and not message.get("more_body"):
-                land()  # before the client can send its next request
-            await send(message)
-
-        self._count(1)
-        try:
-            await self.app(scope, receive, send_on)
-        finally:
-            land()
-
-    def _count(self, change: int) -> None:
-        self.in_flight += change
-        metrics.IN_FLIGHT.inc(change)
+    def _learn(self, ticket: Ticket | None, exchange: Exchange) -> None:
+        metrics.IN_FLIGHT.dec()
+        if ticket and exchange.tells_of_budgets:
+            self.governor.end(ticket, time.monotonic(), ok=exchange.status < 400)
+            self._gauges.note_a_request()
+        elif ticket:
+            self.governor.forget(ticket)
+        if self.log:
+            self.log.add(exchange.line())
 
 
-def _model_config(scope: Message) -> Any:
-    """vLLM's own description of its model; None inside any other application."""
-    state = getattr(scope.get("app"), "state", None)
-    return getattr(getattr(state, "vllm_config", None), "model_config", None)
-
-
-def _announced(start: Message, given: Given) -> Message:
-    """The start of a reply, with the budget among its headers. It is counted only now that vLLM has accepted it."""
-    if given.exemption:
-        metrics.UNBUDGETED.labels(given.exemption).inc()
-    if given.budget is None:
-        return start
-    task = given.task or FALLBACK
-    metrics.REQUESTS.labels(task).inc()
-    metrics.BUDGETS.labels(task).observe(given.budget)
-    named = {BUDGET_HEADER: str(given.budget), TASK_HEADER: quote(task, safe="()")}
-    added = [(name.lower().encode(), value.encode()) for name, value in named.items()]
-    return {**start, "headers": [*start.get("headers", ()), *added]}
-
-
-async def _refuse(send: Send, refusal: RefusedError) -> None:
-    error = {"message": refusal.message, "type": "BadRequestError", "param": None, "code": refusal.status}
-    body = json.dumps({"error": error}).encode()
-    headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
-    await send({"type": "http.response.start", "status": refusal.status, "headers": headers})
-    await send({"type": "http.response.body", "body": body})
+def _of_vllm(scope: Message, name: str) -> Any:
+    """A part of vLLM's own state; None inside any other application."""
+    return getattr(getattr(scope.get("app"), "state", None), name, None)

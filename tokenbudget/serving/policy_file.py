@@ -26,7 +26,8 @@ class PolicyFile:
         return status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
 
     def _read(self) -> None:
-        self.policy = Policy.read(self._path)
+        if (policy := Policy.read(self._path)) != getattr(self, "policy", None):
+            self.policy = policy  # otherwise the same object, which is quick to compare with each request
         self.names = TaskNames(self.policy.tasks)
 
     def refresh(self) -> None:

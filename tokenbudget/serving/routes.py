@@ -139,6 +139,7 @@ ROUTES: dict[str, Callable[[Body, Offer], int]] = {
     "/invocations": invocations,
     "/cohere/v2/chat": takes_none,
 }
+COUNTS_ON_REQUEST = ("/v1/chat/completions", "/v1/completions", "/invocations")  # their streams count only if asked
 
 
 def route_of(scope: Any) -> str:

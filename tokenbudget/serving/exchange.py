@@ -1,0 +1,110 @@
+"""One request's passage through the server: the ASGI messages both ways, and how it ended."""
+
+import time
+from collections.abc import Awaitable, Callable, MutableMapping
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+from tokenbudget.policies.policy import BUDGET_HEADER, TASK_HEADER
+from tokenbudget.serving import metrics
+from tokenbudget.serving.exemptions import Reason
+from tokenbudget.serving.replies import ReplyReader
+from tokenbudget.serving.request_log import Line
+
+Message = MutableMapping[str, Any]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
+App = Callable[[Message, Receive, Send], Awaitable[None]]
+
+FALLBACK = "(fallback)"
+CLIENT_LEFT, SERVER_FAILED = 499, 500
+SLOW_READER_SHARE = 0.25  # of a request's latency, spent waiting for its client to read
+
+
+class Given(NamedTuple):
+    body: bytes
+    task: str | None = None  # one of the policy's
+    budget: int | None = None
+    exemption: Reason | None = None  # why there is no budget
+    hides_counts: bool = False  # the middleware asked for the token counts, and the client did not
+
+
+class Exchange:
+    """Calls `on_end` once, whatever happens, and before the client can send its next request."""
+
+    def __init__(self, given: Given, counts_tokens: bool, on_end: Callable[["Exchange"], None]) -> None:
+        self._given, self._on_end = given, on_end
+        self._reader = ReplyReader(counts_tokens, given.hides_counts)
+        self._arrival_s, self._began_s = time.time(), time.monotonic()
+        self._has_ended = self._client_left = False
+        self.status, self.latency_s, self._sending_s = SERVER_FAILED, 0.0, 0.0
+
+    async def run(self, app: App, scope: Message, receive: Receive, send: Send) -> None:
+        body = self._given.body
+        headers = [pair for pair in scope["headers"] if pair[0] not in (b"content-length", b"transfer-encoding")]
+        self._unread: list[Message] = [{"type": "http.request", "body": body, "more_body": False}]
+        self._receive, self._send = receive, send
+        try:
+            scope = {**scope, "headers": [*headers, (b"content-length", b"%d" % len(body))]}
+            await app(scope, self._receive_again, self._send_on)
+        except BaseException as error:
+            self._client_left |= not isinstance(error, Exception)  # it was cancelled
+            raise
+        finally:
+            self._end()
+
+    async def _receive_again(self) -> Message:
+        message = self._unread.pop() if self._unread else await self._receive()
+        self._client_left |= message["type"] == "http.disconnect" and not self._reader.is_complete
+        return message
+
+    async def _send_on(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            self.status = message["status"]
+            self._reader.is_stream = any(b"text/event-stream" in value for _, value in message.get("headers", ()))
+            message = _announced(message, self._given) if self.status < 400 else message
+        elif message["type"] == "http.response.body":
+            part, is_last = message.get("body", b""), not message.get("more_body")
+            if (kept := self._reader.passed_on(part, is_last)) is not part:
+                message = {**message, "body": kept}
+            if is_last:
+                self._end()
+        before_s = time.monotonic()
+        try:
+            await self._send(message)
+        except OSError:
+            self._client_left = True
+            raise
+        self._sending_s += time.monotonic() - before_s
+
+    def _end(self) -> None:
+        if self._has_ended:
+            return
+        self._has_ended, self.latency_s = True, time.monotonic() - self._began_s
+        if self._client_left:
+            self.status = CLIENT_LEFT
+        elif self.status < 400 and (self._reader.has_failed or not self._reader.is_complete):
+            self.status = SERVER_FAILED  # a stream says 200 before it knows
+        self._on_end(self)
+
+    @property
+    def tells_of_budgets(self) -> bool:
+        return self._given.budget is not None and self._sending_s <= SLOW_READER_SHARE * self.latency_s
+
+    def line(self) -> Line:
+        given, counts = self._given, self._reader.counts(was_answered=self.status < 400)
+        return Line(round(self._arrival_s, 6), given.task, given.budget, *counts, round(self.latency_s, 6), self.status)
+
+
+def _announced(start: Message, given: Given) -> Message:
+    """The start of a reply, with the budget among its headers. It is counted only now that vLLM has accepted it."""
+    if given.exemption:
+        metrics.UNBUDGETED.labels(given.exemption).inc()
+    if given.budget is None:
+        return start
+    task = given.task or FALLBACK
+    metrics.REQUESTS.labels(task).inc()
+    metrics.BUDGETS.labels(task).observe(given.budget)
+    named = {BUDGET_HEADER: str(given.budget), TASK_HEADER: quote(task, safe="()")}
+    added = [(name.lower().encode(), value.encode()) for name, value in named.items()]
+    return {**start, "headers": [*start.get("headers", ()), *added]}

@@ -1,0 +1,91 @@
+"""TOKENBUDGET_LOG: a JSON line for each request, with counts and times and none of a client's text."""
+
+import atexit
+import errno
+import json
+import logging
+import os
+import threading
+from pathlib import Path
+from queue import SimpleQueue
+from typing import NamedTuple
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.serving import metrics
+
+logger = logging.getLogger(__name__)
+FORMAT = 1
+MOST_WAITING = 10_000
+
+
+class Line(NamedTuple):
+    """What is unknown is None."""
+
+    arrival_s: float  # Unix time
+    task: str | None
+    budget: int | None
+    prompt_tokens: int | None
+    thinking_tokens: int | None
+    output_tokens: int | None  # the thought and the answer
+    latency_s: float
+    status: int
+
+
+class RequestLog:
+    """A thread of its own writes, so no disk can hold up a request. Lines that the disk refuses are counted."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._is_failing = path, False
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            os.close(self._open(os.O_NONBLOCK))
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.ENXIO):  # a full disk, or a pipe with no reader
+                raise TokenBudgetError(f"TOKENBUDGET_LOG: {path} cannot be written ({error.strerror}).") from None
+        self._waiting: SimpleQueue[Line | None] = SimpleQueue()
+        self._writer = threading.Thread(target=self._write_until_closed, name="tokenbudget-log", daemon=True)
+        self._writer.start()
+        atexit.register(self.close)
+
+    def add(self, line: Line) -> None:
+        if self._waiting.qsize() < MOST_WAITING:
+            self._waiting.put(line)
+        else:
+            metrics.LOST_LINES.inc()
+
+    def close(self) -> None:
+        self._waiting.put(None)
+        self._writer.join(timeout=2)
+
+    def _write_until_closed(self) -> None:
+        taken: list[Line | None] = []
+        while None not in taken:
+            taken = [self._waiting.get() for _ in range(max(1, min(self._waiting.qsize(), 100)))]
+            if lines := [line for line in taken if line]:
+                self._write(lines)
+
+    def _write(self, lines: list[Line]) -> None:
+        """One append is never mixed with another process's, and opening the file each time follows a rotation."""
+        text = "".join(json.dumps(line._asdict() | {"format": FORMAT}) + "\n" for line in lines).encode()
+        try:
+            text = b"\n" * self._ends_in_a_torn_line() + text
+            with os.fdopen(self._open(), "wb", buffering=0) as file:
+                if file.write(text) < len(text):
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        except OSError as error:
+            metrics.LOST_LINES.inc(len(lines))
+            if not self._is_failing:
+                logger.error("tokenbudget cannot write %s (%s). Requests are served all the same.", self._path, error)
+            self._is_failing = True
+        else:
+            self._is_failing = False
+
+    def _open(self, flags: int = 0) -> int:
+        return os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | flags, 0o644)
+
+    def _ends_in_a_torn_line(self) -> bool:
+        if not self._is_failing or not self._path.is_file() or not self._path.stat().st_size:
+            return False
+        with self._path.open("rb") as file:
+            file.seek(-1, os.SEEK_END)
+            return file.read() != b"\n"
