@@ -3,7 +3,7 @@ import pytest
 
 from tests.support.engines import ROOT
 from tests.support.wrong_servers import LIMITS, Requests, over_limit, planned_policy, poisson, run
-from tokenbudget import TokenBudgetError
+from tokenbudget import TokenBudgetError, simulate, solve
 from tokenbudget.planning import Policy
 from tokenbudget.serving import Governor
 
@@ -92,3 +92,11 @@ def test_a_released_policy_gives_the_budgets_that_it_always_gave(path):
         governor.end(governor.begin(task, 0.0), 1e4)
         expected = policy.apply(task, {}, governor.in_flight)["thinking_token_budget"]
         assert governor.begin(task, 0.0).budget == expected
+
+
+@pytest.mark.parametrize("server", [{"server": "batching", "profile": "example", "arrival_rate": 3}, {}])
+def test_simulate_shows_the_governor_on_a_server_half_and_twice_as_fast(server):
+    slow, planned, fast = simulate(solve("paper", **server, max_latency=10, follow_load=True), 5000).by_speed
+    assert slow.following.mean_system_time_s > 13 and fast.following.mean_system_time_s < 7
+    assert [each.governed.mean_system_time_s for each in (slow, planned, fast)] == pytest.approx([10] * 3, rel=0.1)
+    assert slow.governed.accuracy < planned.governed.accuracy < fast.governed.accuracy

@@ -26,4 +26,5 @@ def simulate(solved: "tuple[Curves, Plan]", queries: Queries = 10_000, seed: See
         tables.simulation_table(simulation).to_text(),
         tables.percentile_table(simulation).to_text(),
         tables.traffic_table(simulation).to_text() if simulation.by_traffic else None,
+        tables.speed_table(simulation).to_text() if simulation.by_speed else None,
     )

@@ -9,7 +9,9 @@ from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored
 from tokenbudget.planning.plan import Figures, Interval, Plan
 from tokenbudget.planning.plan_options import Options
+from tokenbudget.planning.policy import policy
 from tokenbudget.planning.traces import planned_stream
+from tokenbudget.policies.simulated import serve_governed
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.following import RATE_FACTORS
 from tokenbudget.queueing.outcomes import by_simulation
@@ -19,6 +21,7 @@ from tokenbudget.queueing.streams import Served, Stream, poisson_stream, serve
 
 MOST_QUERIES = 50_000_000
 MOST_COMPARED = 200_000
+SPEEDS = (0.5, 1.0, 2.0)
 
 
 class Latencies(Stored):
@@ -47,8 +50,16 @@ class UnderTraffic(Stored):
     following: Figures | None
 
 
+class AtSpeed(Stored):
+    """On a server that is `speed` times as fast as planned: the budgets by load alone, and with the governor."""
+
+    speed: float
+    following: Figures
+    governed: Figures
+
+
 class Simulation(Stored):
-    format: Literal[1, 2, 3, 4] = 4
+    format: Literal[1, 2, 3, 4, 5] = 5
     queries: int
     seed: int
     objective: float
@@ -63,6 +74,7 @@ class Simulation(Stored):
     provenance: Provenance
     warnings: tuple[str, ...]
     by_traffic: tuple[UnderTraffic, ...] = ()  # for a plan that follows the load
+    by_speed: tuple[AtSpeed, ...] = ()  # for one that has a latency limit too
 
 
 def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
@@ -104,6 +116,7 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
         provenance=plan.provenance,
         warnings=(short,) if queries < needed and not options.arrivals else (),
         by_traffic=tuple(by_traffic(plan, min(queries, MOST_COMPARED), seed)) if plan.in_flight else (),
+        by_speed=tuple(at_speed(plan, each, min(queries, MOST_COMPARED), seed) for each in SPEEDS if plan.ladder),
     )
 
 
@@ -127,3 +140,21 @@ def _compare(plan: Plan, stream: Stream, traffic: Literal["poisson", "trace"], f
         return Figures.of(outcome, plan.options.alpha)
 
     return UnderTraffic(traffic=traffic, arrival_rate=rate, fixed=figures(False), following=figures(True))
+
+
+def at_speed(plan: Plan, speed: float, queries: int, seed: int) -> AtSpeed:
+    def figures(accuracy: Array, times_s: Array) -> Figures:
+        mean_s, p95_s = times_s.mean(), float(np.percentile(times_s, 95))
+        objective = plan.options.alpha * accuracy.mean() - mean_s
+        return Figures(
+            objective=objective, accuracy=accuracy.mean(), mean_system_time_s=mean_s, p95_system_time_s=p95_s
+        )
+
+    stream, by_rung = stream_for(plan, queries, seed), [task.demand_of(task.by_rung) for task in plan.tasks.values()]
+    alone = run_plan(plan, stream.faster(1 / speed), following=True)
+    governed = serve_governed(policy(plan), plan.options.host(), by_rung, stream, speed)
+    return AtSpeed(
+        speed=speed,
+        following=figures(alone.accuracy, alone.system_time_s / speed),
+        governed=figures(governed.accuracy, governed.system_time_s),
+    )

@@ -1,9 +1,18 @@
 """What a simulated server did with a stream of requests."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+class Dispatcher(Protocol):
+    """Chooses each request's row of budgets, and is told when it ends. Requests are numbered in order of arrival."""
+
+    def begin(self, request: int, now_s: float) -> int: ...
+
+    def end(self, request: int, now_s: float) -> None: ...
 
 
 @dataclass(frozen=True)

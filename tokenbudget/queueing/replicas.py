@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.passage import Passage
+from tokenbudget.queueing.passage import Dispatcher, Passage
 from tokenbudget.queueing.profile import Profile, token_steps
 from tokenbudget.queueing.servers import Batching, Fifo, Stepping
 from tokenbudget.queueing.stepping import run_steps
@@ -62,8 +62,15 @@ class Timed:
         times = drawn(usual, length_luck)
         return times * np.exp(np.outer(np.sqrt(spread), noise) - spread[:, None] / 2) if spread.any() else times
 
-    def serve(self, arrivals_s: Array, prompts: Array, sizes: Array, row_by_load: Sequence[int]) -> Passage:
-        return self.queue.serve(arrivals_s, sizes, row_by_load)
+    def serve(
+        self,
+        arrivals_s: Array,
+        prompts: Array,
+        sizes: Array,
+        row_by_load: Sequence[int],
+        dispatcher: Dispatcher | None = None,
+    ) -> Passage:
+        return self.queue.serve(arrivals_s, sizes, row_by_load, dispatcher)
 
 
 @dataclass(frozen=True)
@@ -107,9 +114,16 @@ class Profiled:
     def sizes(self, demand: Demand, length_luck: Array, noise: Array) -> Array:
         return drawn(demand.output_tokens, length_luck)
 
-    def serve(self, arrivals_s: Array, prompts: Array, sizes: Array, row_by_load: Sequence[int]) -> Passage:
+    def serve(
+        self,
+        arrivals_s: Array,
+        prompts: Array,
+        sizes: Array,
+        row_by_load: Sequence[int],
+        dispatcher: Dispatcher | None = None,
+    ) -> Passage:
         outputs = np.minimum(sizes, self.largest_request - np.rint(prompts))  # a server ends a reply that fills it
-        return run_steps(self.profile, arrivals_s, prompts, outputs, row_by_load)
+        return run_steps(self.profile, arrivals_s, prompts, outputs, row_by_load, dispatcher)
 
 
 Replica = Timed | Profiled

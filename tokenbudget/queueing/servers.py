@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tokenbudget.queueing.passage import Passage
+from tokenbudget.queueing.passage import Dispatcher, Passage
 
 Array = NDArray[np.float64]
 
@@ -47,9 +47,11 @@ class Fifo:
         work = np.cumsum(services)
         return work + np.maximum.accumulate(arrivals - work + services)
 
-    def serve(self, arrivals: Array, services: Array, row_by_load: Sequence[int]) -> Passage:
-        if len(services) > 1:
-            return Batching(self.rate, 0.0, 1).serve(arrivals, services, row_by_load)
+    def serve(
+        self, arrivals: Array, services: Array, row_by_load: Sequence[int], dispatcher: Dispatcher | None = None
+    ) -> Passage:
+        if len(services) > 1 or dispatcher:
+            return Batching(self.rate, 0.0, 1).serve(arrivals, services, row_by_load, dispatcher)
         left = self.departures(arrivals, services[0])
         return Passage(left, np.maximum(np.arange(len(left)) - np.searchsorted(left, arrivals, side="right"), 0))
 
@@ -96,7 +98,9 @@ class Batching:
     def departures(self, arrivals: Array, services: Array) -> Array:
         return self.serve(arrivals, services[None], (0,)).departures_s
 
-    def serve(self, arrivals: Array, services: Array, row_by_load: Sequence[int]) -> Passage:
+    def serve(
+        self, arrivals: Array, services: Array, row_by_load: Sequence[int], dispatcher: Dispatcher | None = None
+    ) -> Passage:
         """A request that finds n others takes its service time from row `row_by_load[n]`, or the last of these."""
         # All requests in the batch advance alike, so one clock of work received tells when each is done.
         times, work = [*arrivals.tolist(), np.inf], [0.0] * len(arrivals)
@@ -113,13 +117,16 @@ class Batching:
                     break
                 received, finished = heapq.heappop(batch)
                 left[finished] = now = ends
+                if dispatcher:
+                    dispatcher.end(finished, now)
                 if queue:
                     heapq.heappush(batch, (received + work[queue[0]], queue.popleft()))
             now = arrival
             if index == len(work):
                 break
             found.append(others := len(batch) + len(queue))
-            work[index] = services.item(row_by_load[min(others, len(row_by_load) - 1)], index)
+            row = dispatcher.begin(index, now) if dispatcher else row_by_load[min(others, len(row_by_load) - 1)]
+            work[index] = services.item(row, index)
             if len(batch) == self.max_batch:
                 waited += 1
                 queue.append(index)

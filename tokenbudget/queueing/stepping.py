@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.queueing.passage import Passage
+from tokenbudget.queueing.passage import Dispatcher, Passage
 from tokenbudget.queueing.profile import Profile
 
 _NO_LIMIT = 2**62
@@ -24,11 +24,12 @@ def run_steps(
     prompt_tokens: ArrayLike,
     output_tokens: ArrayLike,
     row_by_load: Sequence[int] = (0,),
+    dispatcher: Dispatcher | None = None,
 ) -> Passage:
     """Serve requests in order of arrival. When the cache is full, the newest gives way and is later read again.
 
     For budgets that follow the load, `output_tokens` has several rows, and a request that finds n others in flight
-    takes row `row_by_load[n]`, or the last of these.
+    takes row `row_by_load[n]`, or the last of these. A dispatcher chooses the row instead.
     """
     outputs = np.maximum(np.rint(np.atleast_2d(output_tokens)), 1).astype(np.int64)
     prompts = np.rint(prompt_tokens).astype(np.int64)
@@ -54,7 +55,8 @@ def run_steps(
         while arrivals[arrived] <= now:
             in_flight[arrived] = others = arrived - left
             cache_found[arrived] = cached
-            final[arrived] = held[arrived] + output_of(row_by_load[min(others, last_load)], arrived)
+            row = dispatcher.begin(arrived, arrivals[arrived]) if dispatcher else row_by_load[min(others, last_load)]
+            final[arrived] = held[arrived] + output_of(row, arrived)
             waiting.append(arrived)
             arrived += 1
         # Only now, since those who came during the last steps found these still in flight.
@@ -68,6 +70,8 @@ def run_steps(
                 cached -= final[index]
                 departures[index] = now
                 left += 1
+                if dispatcher:
+                    dispatcher.end(index, now + profile.overhead_s)
 
         size = len(running)
         while cached + size > capacity:

@@ -91,9 +91,9 @@ def trace_stream(
     return _stream(np.maximum(gaps, 0), task, origin, rng)
 
 
-def serve(replica: Replica, demands: Sequence[Demand], stream: Stream, levels: Sequence[int] = (0,)) -> Served:
-    """Each task's demand has a budget for each of `levels`: from how many others in flight that budget holds."""
-    sizes, prompts = np.empty((len(levels), len(stream))), np.empty(len(stream))
+def requests_of(replica: Replica, demands: Sequence[Demand], stream: Stream) -> tuple[Array, Array, Array]:
+    """What a replica serves: each request's arrival, its prompt, and its size under each row of budgets."""
+    sizes, prompts = np.empty((len(demands[0].budgets), len(stream))), np.empty(len(stream))
     for index, demand in enumerate(demands):
         own = np.flatnonzero(stream.task == index)
         sizes[:, own] = replica.sizes(demand, stream.length_luck[own], stream.noise[own])
@@ -103,6 +103,12 @@ def serve(replica: Replica, demands: Sequence[Demand], stream: Stream, levels: S
     # No gap need outlast all the work there is, and a far clock would lose the digits of a service time.
     all_work_s = 4 * sum(each.service_s.max() + np.sqrt(each.variance_s2.max()) for each in demands) * len(stream)
     arrivals = np.cumsum(np.minimum(stream.gaps_s, all_work_s / (1 + np.isinf(stream.gaps_s).sum()) * 4))
+    return arrivals, prompts, sizes
+
+
+def serve(replica: Replica, demands: Sequence[Demand], stream: Stream, levels: Sequence[int] = (0,)) -> Served:
+    """Each task's demand has a budget for each of `levels`: from how many others in flight that budget holds."""
+    arrivals, prompts, sizes = requests_of(replica, demands, stream)
     row_by_load = np.searchsorted(levels, np.arange(levels[-1] + 1), side="right") - 1
     passage = replica.serve(arrivals, prompts, sizes, row_by_load.tolist())
     rows = row_by_load[np.minimum(passage.in_flight, levels[-1])]

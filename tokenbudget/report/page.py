@@ -21,7 +21,7 @@ from tokenbudget.report.rendering import Table, printable
 MOST_PANELS = 24
 SMALL, LARGE = (3.5, 2.6), (4.6, 3.2)
 _OPTIONAL_TABLES: tuple[str, ...] = ("parameter_intervals", "measurements", "simulation", "percentiles", "replay_*")
-_OPTIONAL_TABLES += ("following", "by_traffic")
+_OPTIONAL_TABLES += ("following", "by_traffic", "by_speed")
 _OPTIONAL_FIGURES = ("following", "over_time")
 
 
@@ -83,7 +83,7 @@ def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
         *(tables.alternative_table("varied_task", analysis.varied), tables.frontier_table(analysis.frontier)),
         *(tables.load_table(analysis.by_rate, list(plan.tasks)), tables.diagnostic_table(plan)),
         *((tables.simulation_table(simulation), tables.percentile_table(simulation)) if simulation else ()),
-        *((tables.traffic_table(simulation),) if simulation else ()),
+        *((tables.traffic_table(simulation), tables.speed_table(simulation)) if simulation else ()),
         tables.following_table(plan),
         *(tables.replay_table(replay, f"replay_{number}") for number, replay in enumerate(replays, 1)),
     ]

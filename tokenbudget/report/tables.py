@@ -13,6 +13,7 @@ from tokenbudget.report.rendering import Column, Table, show
 TASK = Column("Task", "task")
 ACCURACY = Column("Accuracy", "accuracy", ".1%")
 SYSTEM_TIME = Column("Mean system time (s)", "mean_system_time_s", ".4g")
+P95 = Column("p95 (s)", "p95_system_time_s", ".4g")
 UTILISATION = Column("Utilisation", "utilisation", ".1%")
 OBJECTIVE = Column("J", "objective", ".4f")
 _STYLES = {"A": ".4f", "b": ".3g", "D": ".4f", "t0": ".4g", "c": ".3g"}
@@ -50,7 +51,7 @@ def following_table(plan: Plan, most_rows: int = 12) -> Table:
 def traffic_table(simulation: Simulation) -> Table:
     has_j = not simulation.options.target.has_limit
     columns = [Column("Traffic", "traffic"), Column("Arrivals a second", "arrival_rate", ".3g")]
-    columns += [Column("Budgets", "budgets"), ACCURACY, SYSTEM_TIME, Column("p95 (s)", "p95_system_time_s", ".4g")]
+    columns += [Column("Budgets", "budgets"), ACCURACY, SYSTEM_TIME, P95]
     rows = [
         (
             *(each.traffic, each.arrival_rate, name),
@@ -61,6 +62,16 @@ def traffic_table(simulation: Simulation) -> Table:
         for name, got in (("fixed", each.fixed), ("follow the load", each.following))
     ]
     return Table("by_traffic", [*columns, Column("J", "objective", ".2f")], rows).without_empty_columns()
+
+
+def speed_table(simulation: Simulation) -> Table:
+    columns = [Column("Server's speed", "speed", ".0%"), Column("Budgets", "budgets"), ACCURACY, SYSTEM_TIME, P95]
+    rows = [
+        (each.speed, name, got.accuracy, got.mean_system_time_s, got.p95_system_time_s)
+        for each in simulation.by_speed
+        for name, got in (("by the load alone", each.following), ("with the governor", each.governed))
+    ]
+    return Table("by_speed", columns, rows)
 
 
 def parameter_table(curves: Curves, plan: Plan | None = None) -> Table:
