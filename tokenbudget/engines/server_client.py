@@ -3,8 +3,6 @@
 import asyncio
 import json
 import os
-import re
-import ssl
 import threading
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
@@ -16,10 +14,10 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
+from tokenbudget.engines.connection import Connection, without_route
 
 KEY_VARIABLE = "OPENAI_API_KEY"  # lm-eval's
 LONGEST_PAUSE_S = 30
-_LONGEST_LINE_BYTES = 2**24  # the first event of a stream repeats the prompt's ids
 Result = TypeVar("Result")
 
 
@@ -32,20 +30,14 @@ class ServerClient:
         self.root = server_root(base_url)
         self.failures = 0
         self._retries = retries
-        self._key = os.environ.get(KEY_VARIABLE, "").strip()
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
-        self._session = self.start(self._open(timeout_s, verify)).result()
-        weakref.finalize(self, _close, self._session, self._loop)
+        self._connection = self.start(self._connect(timeout_s, verify)).result()
+        weakref.finalize(self, _close, self._connection, self._loop)
 
-    async def _open(self, timeout_s: float, verify: bool | str) -> aiohttp.ClientSession:
-        checks = ssl.create_default_context(cafile=verify) if isinstance(verify, str) else verify
-        return aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, ssl=checks, keepalive_timeout=2),  # the server's is 5 s
-            headers={"Authorization": f"Bearer {self._key}"} if self._key else None,
-            timeout=aiohttp.ClientTimeout(sock_connect=min(timeout_s, 30), sock_read=timeout_s),
-            read_bufsize=_LONGEST_LINE_BYTES,
-        )
+    async def _connect(self, timeout_s: float, verify: bool | str) -> Connection:
+        timeout = aiohttp.ClientTimeout(sock_connect=min(timeout_s, 30), sock_read=timeout_s)
+        return Connection(self.root, os.environ.get(KEY_VARIABLE), timeout, verify)
 
     def start(self, work: Coroutine[Any, Any, Result]) -> Future[Result]:
         return asyncio.run_coroutine_threadsafe(work, self._loop)
@@ -68,26 +60,22 @@ class ServerClient:
 
     @asynccontextmanager
     async def response(self, route: str, body: dict[str, Any] | None = None) -> AsyncIterator[aiohttp.ClientResponse]:
-        method = "GET" if body is None else "POST"
         try:
-            async with self._session.request(method, self.root + route, json=body, allow_redirects=False) as response:
+            async with self._connection.request(route, body) as response:
                 if response.status != 200:
                     raise self.failure(response.status, await response.text(errors="replace"), route)
                 yield response
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise PassingError(self._without_key(str(error) or "it timed out")) from None
+            raise PassingError(self._connection.without_key(str(error) or "it timed out")) from None
 
     def failure(self, status: int, said: str, route: str) -> Exception:
-        said = f"HTTP {status} from {route}: {' '.join(self._without_key(said).split()):.300}"
+        said = f"HTTP {status} from {route}: {' '.join(self._connection.without_key(said).split()):.300}"
         if status in (408, 429) or status >= 500:
             return PassingError(said)
         remedy = f" Put its key in {KEY_VARIABLE}." if status in (401, 403) else ""
         if "logit_bias" in said:
             remedy = " Speculative decoding cannot ban a token. Measure with as_served: true, which bans none."
         return TokenBudgetError(f"The server at {self.root} refused a request ({said}).{remedy}")
-
-    def _without_key(self, text: str) -> str:
-        return text.replace(self._key, "[key]") if self._key else text
 
     def read(self, route: str, body: dict[str, Any] | None = None, retries: int | None = None) -> str:
         async def attempt() -> str:
@@ -117,11 +105,11 @@ def server_root(base_url: object) -> str:
         raise TokenBudgetError(f"base_url is stored with the results, so it may hold no key. Put it in {KEY_VARIABLE}.")
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.path.endswith("/chat/completions"):
         raise TokenBudgetError(f"base_url is {base_url!r}; it must be like http://localhost:8000/v1/completions.")
-    return f"{parts.scheme}://{parts.netloc}" + re.sub(r"(/v1(/completions)?)?/*$", "", parts.path, count=1)
+    return f"{parts.scheme}://{parts.netloc}" + without_route(parts.path)
 
 
-def _close(session: aiohttp.ClientSession, loop: asyncio.AbstractEventLoop) -> None:
-    closed = asyncio.run_coroutine_threadsafe(session.close(), loop)
+def _close(connection: Connection, loop: asyncio.AbstractEventLoop) -> None:
+    closed = asyncio.run_coroutine_threadsafe(connection.close(), loop)
     closed.add_done_callback(lambda _: loop.call_soon_threadsafe(loop.stop))
     if threading.current_thread() is threading.main_thread():
         closed.result(5)

@@ -4,13 +4,11 @@ from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any
 
-from prometheus_client.parser import text_string_to_metric_families
-from prometheus_client.samples import Sample
-
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.basics.validation import suggest
 from tokenbudget.engines.extras import SERVER
 from tokenbudget.engines.server_client import PassingError, ServerClient
+from tokenbudget.engines.server_metrics import Cache, samples
 from tokenbudget.thinking.engine import Request, Update
 
 COMPLETIONS = "/v1/completions"
@@ -36,38 +34,24 @@ class ServerEngine:
         if not isinstance(length := self.base_card.get("max_model_len"), int):
             raise TokenBudgetError(f"The server at {client.root} states no max_model_len, as a vLLM server does.")
         self.context_length: int = length
-        self.block_tokens, self.cache_tokens = self._cache_size()
+        self.cache = Cache.on(self._metrics()) or Cache(16, max_batch * length, 1, False)
+        self.block_tokens, self.cache_tokens = self.cache.block_tokens, self.cache.tokens * self.cache.engines
         self._held: dict[int, Request] = {}
         self._unheard: dict[int, Request] = {}
         self._read_up_to: dict[int, int] = {}  # by job, how many of its tokens the server has in its cache
         self._running: dict[int, tuple[Request, Future[None]]] = {}
         self._news: SimpleQueue[tuple[int, Update | Exception]] = SimpleQueue()
 
-    def _metric(self, name: str) -> list[Sample]:
-        """Nothing, where a gateway hides the metrics."""
+    def _metrics(self) -> str:
+        """Empty, where a gateway hides them."""
         try:
-            lines = (line for line in self.client.read("/metrics", retries=0).splitlines() if line.startswith(name))
-            families = text_string_to_metric_families("\n".join(lines))
-            return [sample for family in families for sample in family.samples if sample.name == name]
-        except (EngineError, ValueError):
-            return []
-
-    def _cache_size(self) -> tuple[int, int]:
-        """A data-parallel server has a cache for each of its engines."""
-        try:
-            caches = [sample.labels for sample in self._metric("vllm:cache_config_info")]
-            block = int(caches[0]["block_size"])
-            stated = (cache.get("kv_cache_size_tokens", "") for cache in caches)
-            return block, sum(
-                int(tokens) if tokens.isdigit() else block * int(cache["num_gpu_blocks"])
-                for cache, tokens in zip(caches, stated, strict=True)
-            )
-        except (LookupError, ValueError):
-            return 16, self.max_batch * self.context_length
+            return self.client.read("/metrics", retries=0)
+        except (EngineError, TokenBudgetError):
+            return ""
 
     def tokens_for_others(self) -> float | None:
         """A count that grows only while the server generates for someone else. None if it cannot be known."""
-        counts = self._metric("vllm:generation_tokens_total")
+        counts = samples(self._metrics(), "vllm:generation_tokens_total")
         return sum(sample.value for sample in counts) - self.tokens_received if counts else None
 
     def ask(self, prompt: str | list[int], tokens: int = 1, only: int | None = None) -> tuple[list[int], list[int]]:

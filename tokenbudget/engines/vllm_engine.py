@@ -17,6 +17,7 @@ from vllm.v1.engine.exceptions import EngineDeadError
 from tokenbudget.basics.errors import EngineError
 from tokenbudget.engines.device import cpu_name
 from tokenbudget.engines.failures import DIED
+from tokenbudget.engines.server_metrics import Cache
 from tokenbudget.thinking.engine import Request, Update
 
 logger = logging.getLogger(__name__)
@@ -36,6 +37,7 @@ class VllmEngine:
         threading.Thread(target=_watch, args=[weakref.ref(self._engine.engine_core)], daemon=True).start()
         config = self._engine.vllm_config
         cache = config.cache_config
+        self.cache = Cache.of([vars(cache)])
         self.context_length: int = config.model_config.max_model_len
         self.max_batch: int = config.scheduler_config.max_num_seqs
         self.block_tokens: int = cache.block_size

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.engines.server_metrics import Cache
 from tokenbudget.profiles.calibration import ProfileFit, fit_profile
 from tokenbudget.profiles.served import Requests
 from tokenbudget.queueing.profile import token_steps
@@ -16,6 +17,10 @@ from tokenbudget.queueing.profile import token_steps
 SECONDS = 120.0
 SHORT, LONG_PROMPT = 16, 2048
 MOST_AT_ONCE, UNKNOWN_CACHE = 256, 60_000
+OVERSTATED_CACHE = (
+    "This model has sliding-window or Mamba layers. vLLM's cache size holds for requests of the full context, and "
+    "overstates the room for short ones up to 5 times. If plans come near it, lower cache_tokens (--cache-tokens)."
+)
 
 
 class Burst(NamedTuple):
@@ -39,6 +44,20 @@ class Limits:
     context: int
     max_batch: int | None = None
     cache_tokens: int | None = None
+    cache_is_overstated: bool = False
+
+    @classmethod
+    def of(cls, context: int, max_batch: int | None, stated: Cache | None, cache_tokens: int | None = None) -> "Limits":
+        """`cache_tokens` wins over what the server states."""
+        if stated and stated.engines > 1:
+            raise TokenBudgetError(
+                f"The server is data-parallel, and would spread the probe over {stated.engines} engines. A profile "
+                f"describes one. Profile a server without --data-parallel-size, and plan with "
+                f"--replicas {stated.engines}."
+            )
+        if cache_tokens or not stated:
+            return cls(context, max_batch, cache_tokens)
+        return cls(context, max_batch, stated.tokens, stated.is_overstated)
 
 
 def bursts(limits: Limits) -> Iterator[Burst]:
@@ -70,10 +89,14 @@ def probe(send: Send, limits: Limits, what: str, seconds: float = SECONDS) -> Pr
         rows += [(start, *answer) for answer in answers]
         sent.append((burst, max(latency for _, _, latency in answers)))
     if len(sent) < 6:
-        raise TokenBudgetError(f"{seconds:g} s were too few to measure a profile of {what}. Allow more time.")
+        raise TokenBudgetError(
+            f"{seconds:g} s were too few to measure a profile of {what}. Allow more time, with --max-seconds or a "
+            "sweep's profile_seconds."
+        )
     found = fit_profile(Requests(*np.array(rows, dtype=float).T), limits.max_batch, limits.cache_tokens)
     source = f"Measured on {what} with {len(sent)} bursts, with a mean error of {found.error:.1%}."
     notes = [f"{skipped} of the larger bursts were left out to keep within {seconds:g} s."] * bool(skipped)
+    notes += [OVERSTATED_CACHE] * limits.cache_is_overstated
     return replace(found, profile=found.profile.model_copy(update={"source": source}), notes=(*found.notes, *notes))
 
 

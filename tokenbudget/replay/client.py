@@ -14,6 +14,7 @@ from urllib.parse import quote
 import aiohttp
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.engines.connection import Connection, without_route
 from tokenbudget.policies.policy import BUDGET, BUDGET_HEADER, MARKER_TOKENS, TASK_HEADER
 
 FAILURES_IN_A_ROW = 20
@@ -53,26 +54,22 @@ class Client:
             raise TokenBudgetError(
                 "--url must look like http://host:8000, with no password; the key comes from the environment."
             )
-        self.url = url.rstrip("/").removesuffix("/chat/completions").removesuffix("/v1") + "/v1"
+        self.url = without_route(url) + "/v1"
         self._key, self._timeout_s = key, timeout_s
         self.model: str | None = None
         self.lateness_s: list[float] = []  # of each send, behind its schedule
 
     async def __aenter__(self) -> "Client":
-        self._http = aiohttp.ClientSession(
-            headers={"Authorization": f"Bearer {self._key}"} if self._key else {},
-            timeout=aiohttp.ClientTimeout(total=self._timeout_s, ceil_threshold=math.inf),
-            # Uvicorn drops idle connections after 5 s, and a request that meets the drop would count as an error.
-            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=2),
-        )
+        timeout = aiohttp.ClientTimeout(total=self._timeout_s, ceil_threshold=math.inf)
+        self._connection = Connection(self.url.removesuffix("/v1"), self._key, timeout)
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        await self._http.close()
+        await self._connection.close()
 
     async def served_model(self) -> dict[str, Any]:
         try:
-            async with asyncio.timeout(30), self._http.get(f"{self.url}/models", allow_redirects=False) as response:
+            async with asyncio.timeout(30), self._connection.request("/v1/models") as response:
                 response.raise_for_status()
                 first = (await response.json(content_type=None))["data"][0]
                 return {"id": first["id"], "max_model_len": first.get("max_model_len")}
@@ -84,18 +81,17 @@ class Client:
     async def metrics(self) -> str:
         """Empty where the server shows none."""
         with suppress(aiohttp.ClientError, TimeoutError):
-            url = self.url.removesuffix("/v1") + "/metrics"
-            async with asyncio.timeout(30), self._http.get(url, allow_redirects=False) as response:
+            async with asyncio.timeout(30), self._connection.request("/metrics") as response:
                 return await response.text(errors="replace") if response.status == 200 else ""
         return ""
 
     async def send(self, call: Call, due: float) -> Outcome:
         """Latency counts from `due`, so a late send is not hidden."""
         self.lateness_s.append(time.perf_counter() - due)
-        url, body = f"{self.url}/chat/completions", call.body | {"model": self.model}
+        body = call.body | {"model": self.model}
         headers = {TASK_HEADER: quote(call.task)} if call.task else {}
         try:
-            async with self._http.post(url, json=body, headers=headers, allow_redirects=False) as response:
+            async with self._connection.request("/v1/chat/completions", body, headers) as response:
                 text = await response.text(errors="replace")
             latency_s = time.perf_counter() - due
             if response.status != 200:
@@ -134,8 +130,7 @@ class Client:
         return await asyncio.gather(*sent)
 
     def _brief(self, said: object) -> str:
-        text = str(said).replace(self._key, "***") if self._key else str(said)
-        return text.strip().partition("\n")[0][:200] or type(said).__name__
+        return self._connection.without_key(str(said)).strip().partition("\n")[0][:200] or type(said).__name__
 
 
 def _read(completion: dict[str, Any], budget: int | None, latency_s: float) -> Outcome:

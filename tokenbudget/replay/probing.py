@@ -2,11 +2,11 @@
 
 import asyncio
 import random
-import re
 import time
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.engines.server_metrics import Cache, samples
 from tokenbudget.policies.policy import BUDGET
 from tokenbudget.profiles import ProfileFit
 from tokenbudget.profiles.probe import SECONDS, Burst, Limits, probe
@@ -29,11 +29,8 @@ def probe_url(
         try:
             served = loop.run(client.served_model())
             client.model, sender = model or str(served["id"]), _Sender(client)
-            limits = Limits(
-                served["max_model_len"] if isinstance(served["max_model_len"], int) else UNKNOWN_CONTEXT,
-                max_batch,
-                cache_tokens or _cache_tokens(loop.run(sender.metrics_when_idle())),
-            )
+            context = served["max_model_len"] if isinstance(served["max_model_len"], int) else UNKNOWN_CONTEXT
+            limits = Limits.of(context, max_batch, Cache.on(loop.run(sender.metrics_when_idle())), cache_tokens)
             loop.run(sender.calibrate())
             return probe(lambda burst: loop.run(sender.send(burst)), limits, f"a server of {client.model}", seconds)
         finally:
@@ -49,8 +46,10 @@ class _Sender:
     async def metrics_when_idle(self) -> str:
         for _ in range(10):  # the gauges lag behind our own last burst
             metrics = await self._client.metrics()
-            gauges = re.findall(r"(?m)^vllm:num_requests_(?:running|waiting)\{.*\} ([\d.e+]+)$", metrics)
-            if not (busy := sum(map(float, gauges))):
+            gauges = [
+                each for state in ("running", "waiting") for each in samples(metrics, f"vllm:num_requests_{state}")
+            ]
+            if not (busy := sum(each.value for each in gauges)):
                 return metrics
             await asyncio.sleep(0.2)
         raise TokenBudgetError(
@@ -86,10 +85,3 @@ class _Sender:
         await self.metrics_when_idle()
         words = max(4, round((burst.prompt - self._template_tokens) / self._word_tokens))
         return await asyncio.gather(*(self._one(words, burst.output) for _ in range(burst.size)))
-
-
-def _cache_tokens(metrics: str) -> int | None:
-    """From vLLM's own description of its cache."""
-    line = re.search(r"(?m)^vllm:cache_config_info\{(.*)\}", metrics)
-    counts = {name: int(value) for name, value in re.findall(r'(\w+)="(\d{1,12})"', line[1] if line else "")}
-    return counts.get("kv_cache_size_tokens") or counts.get("num_gpu_blocks", 0) * counts.get("block_size", 0) or None

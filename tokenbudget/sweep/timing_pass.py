@@ -17,6 +17,7 @@ from tokenbudget.sweep.shards import Shard
 from tokenbudget.thinking.timing import batch_slowdown, time_burst, time_steps
 
 logger = logging.getLogger(__name__)
+MOST_TEXTS = 64
 
 
 def lacks_timings(shards: Sequence[Shard]) -> bool:
@@ -50,7 +51,8 @@ def time_all(bench: Bench, shards: Sequence[Shard], again: bool = False) -> None
 
 def _batching(bench: Bench, shard: Shard) -> Record:
     engine, job = bench.thinker.engine, bench.measurer(shard).job(shard.doc_ids[0], (0,))
-    steps = time_steps(engine, job)
+    texts = [bench.measurer(shard).job(doc_id, (0,)).prompt for doc_id in shard.doc_ids[:MOST_TEXTS]]
+    steps = time_steps(engine, job, texts)
     record: Record = {
         "slowdown": batch_slowdown(steps),
         "step_times_s": steps,
@@ -64,13 +66,14 @@ def _batching(bench: Bench, shard: Shard) -> Record:
         job = replace(job, settings=job.settings.model_copy(update={"temperature": 0.0}))
 
     def send(burst: Burst) -> list[tuple[int, int, float]]:
-        return [(burst.prompt, burst.output, seconds) for seconds in time_burst(engine, job, *burst)]
+        return [(burst.prompt, burst.output, seconds) for seconds in time_burst(engine, job, *burst, texts)]
 
-    limits = Limits(engine.context_length, engine.max_batch, engine.cache_tokens)
+    cache = getattr(engine, "cache", None)
     try:
+        limits = Limits.of(engine.context_length, engine.max_batch, cache, None if cache else engine.cache_tokens)
         found = probe(send, limits, f"{engine.device}, without HTTP,", bench.config.profile_seconds)
     except TokenBudgetError as error:
-        logger.warning("The sweep holds no profile. %s Raise profile_seconds, and run it with --retime.", error)
+        logger.warning("The sweep holds no profile. %s Then run it with --retime.", error)
         return record
     logger.warning("The server's profile: %s", " ".join(found.notes))
     return record | {"profile": found.profile.model_dump()}

@@ -1,5 +1,6 @@
 """Measurements that need the engine to themselves."""
 
+import random
 import statistics
 import time
 import uuid
@@ -43,15 +44,22 @@ def run_alone(engine: Engine, job: Job) -> None:
             finish(answer, uuid.uuid4().hex if answer is job.answers.get(0) else salt)
 
 
-def time_steps(engine: Engine, job: Job) -> dict[int, float]:
-    """Seconds per decoding step with n copies of the job's prompt on the engine, for a few n."""
+def varied_prompts(job: Job, texts: Sequence[Sequence[int]], count: int, length: int) -> list[list[int]]:
+    """Different stretches of `texts`. Equal requests would take the same few experts of a mixture, and be too fast."""
+    pool, draw = [token for text in texts or [job.prompt] for token in text], random.Random(0)
+    starts = draw.sample(range(len(pool)), min(count, len(pool)))
+    return [list(islice(cycle(pool), start, start + length)) for start in islice(cycle(starts), count)]
+
+
+def time_steps(engine: Engine, job: Job, texts: Sequence[Sequence[int]] = ()) -> dict[int, float]:
+    """Seconds per decoding step with n prompts as long as the job's on the engine, for a few n."""
     steps = min(STEPS_TIMED, engine.context_length - len(job.prompt))
     fitting = min(engine.max_batch, engine.cache_tokens // (len(job.prompt) + steps + engine.block_tokens))
     step_times_s = {}
     for size in (size for size in BATCH_SIZES if size <= fitting):
         keys = [next(request_keys) for _ in range(size)]
-        for seed, key in enumerate(keys):
-            engine.submit(key, Request(job.prompt, steps, job.settings, seed, cache_salt=uuid.uuid4().hex))
+        for seed, prompt in enumerate(varied_prompts(job, texts, size, len(job.prompt))):
+            engine.submit(keys[seed], Request(prompt, steps, job.settings, seed, cache_salt=uuid.uuid4().hex))
         if gaps := _gaps_at_full_batch(engine, keys):
             step_times_s[size] = statistics.median(gaps)
     return step_times_s
@@ -67,12 +75,14 @@ def _gaps_at_full_batch(engine: Engine, keys: Sequence[int]) -> list[float]:
     return [later - earlier for earlier, later in pairwise(stamps)]
 
 
-def time_burst(engine: Engine, job: Job, size: int, prompt_tokens: int, output_tokens: int) -> list[float]:
-    """The latencies of equal requests that are sent together, with nothing cached."""
-    prompt, keys = list(islice(cycle(job.prompt), prompt_tokens)), {next(request_keys) for _ in range(size)}
+def time_burst(
+    engine: Engine, job: Job, size: int, prompt_tokens: int, output_tokens: int, texts: Sequence[Sequence[int]] = ()
+) -> list[float]:
+    """The latencies of requests of one size that are sent together, with nothing cached."""
+    prompts, keys = varied_prompts(job, texts, size, prompt_tokens), {next(request_keys) for _ in range(size)}
     started, latencies = time.perf_counter(), []
     for seed, key in enumerate(keys):
-        engine.submit(key, Request(prompt, output_tokens, job.settings, seed, cache_salt=uuid.uuid4().hex))
+        engine.submit(key, Request(prompts[seed], output_tokens, job.settings, seed, cache_salt=uuid.uuid4().hex))
     while keys:
         finished = {update.key for update in engine.step() if update.finished} & keys
         latencies += [time.perf_counter() - started] * len(finished)
