@@ -329,3 +329,12 @@ def test_published_answers_under_a_cap(reference_data):
     found, columns = load(path), ["task", "question", "budget", "correct", "thinking_tokens", "answer_tokens"]
     assert numbers(found, *columns) == pd.read_csv(path)[columns].to_numpy().tolist()
     assert (found.provenance.mode, found.warnings) == ("cap", ())
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [("Accuracy [95% CI]", "48.0% [35-61]"), ("Accuracy (95% CI)", "0.48 (0.35, 0.61)"), ("pass_at_1", "0.48")],
+)
+def test_an_interval_beside_the_accuracy_is_passed_over(tmp_path, heading, cell):
+    (tmp_path / "table.md").write_text(f"| task | budget | {heading} | n |\n|-|-|-|-|\n| a | 0 | {cell} | 50 |\n")
+    assert load(tmp_path / "table.md").scores["correct"].tolist() == pytest.approx([24])

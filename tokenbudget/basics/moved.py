@@ -1,4 +1,4 @@
-"""Modules that version 0.1 had under another name. Importing the old name gives the same module."""
+"""Modules that an earlier release had under another name. Importing the old name gives the same module."""
 
 import sys
 from importlib import import_module
@@ -29,6 +29,7 @@ MOVED = {
     "tokenbudget.curves.model": "tokenbudget.curves.task_curve",
     "tokenbudget.harness.models": "tokenbudget.harness.enforcement",
     "tokenbudget.queueing.simulation": "tokenbudget.queueing.sampling",
+    "tokenbudget.profiles.bench_results": "tokenbudget.measurements.bench_results",
 }
 
 

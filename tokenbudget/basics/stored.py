@@ -11,6 +11,7 @@ from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import Model, validate
 
 RESULTS_FORMAT = 4  # here, since the harness writes it and planning reads it without the harness
+LOG_FORMAT = 1  # likewise, of the middleware's log
 LARGEST_BYTES = 32 * 2**20
 MOST_VALUES = 1_000_000
 DEEPEST = 32
@@ -33,20 +34,20 @@ def check_format(record: Any, where: object, newest: int) -> None:
         )
 
 
-def parse_json(text: str, most_values: int = MOST_VALUES) -> Any:
+def parse_json(text: str, most_values: int = MOST_VALUES, deepest: int = DEEPEST) -> Any:
     """Raises ValueError with the reason."""
     try:
         record = json.loads(text)
     except RecursionError:
-        raise ValueError(f"it nests more than {DEEPEST} deep") from None
+        raise ValueError(f"it nests more than {deepest} deep") from None
     level, values = [record], 0
-    for _ in range(DEEPEST):
+    for _ in range(deepest):
         nests = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)]
         if (values := values + sum(map(len, nests))) > most_values:
             raise ValueError(f"it has more than {most_values:,} values")
         if not (level := [item for nest in nests for item in nest]):
             return record
-    raise ValueError(f"it nests more than {DEEPEST} deep")
+    raise ValueError(f"it nests more than {deepest} deep")
 
 
 def read_stored(model: type[Model], path: Path, what: str) -> Model:

@@ -67,7 +67,7 @@ def fitted(
 ) -> "Curves":
     from tokenbudget import fit, load
 
-    of_tables: dict[str, Any] = {"trials": trials, "repeats": repeats, "where": _parse_where(where), "pool": pool or ()}
+    of_tables: dict[str, Any] = {"trials": trials, "repeats": repeats, "where": parse_where(where), "pool": pool or ()}
     return fit(load(*sources, metric=metric, device=device, **of_tables), resamples)
 
 
@@ -142,7 +142,7 @@ def planned(
     return curves, plan
 
 
-def _parse_where(conditions: list[str] | None) -> dict[str, str] | None:
+def parse_where(conditions: list[str] | None) -> dict[str, str] | None:
     pairs = [condition.partition("=") for condition in conditions or ()]
     where = {column.strip(): value.strip() for column, equals, value in pairs if equals and column.strip()}
     if len(where) < len(pairs):

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.cli.options import parse_where
 from tokenbudget.cli.output import complain, warn
 
 
@@ -13,11 +14,14 @@ def profile(
         Path | None,
         typer.Argument(
             metavar="[LOG]",
-            help="A table of arrival_s,prompt_tokens,output_tokens,latency_s, "
-            "or the output of `vllm bench serve --save-result --save-detailed`.",
+            help="A log with each request's arrival, prompt and output tokens, and latency: the middleware's, a "
+            "gateway's, or the output of `vllm bench serve`, GuideLLM or AIPerf.",
         ),
     ] = None,
     url: Annotated[str | None, typer.Option(help="In place of LOG: an idle server of yours to probe.")] = None,
+    where: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep these rows of LOG; may be repeated.")
+    ] = None,
     max_batch: Annotated[
         int | None, typer.Option(min=1, help="The most requests that run at once: vLLM's --max-num-seqs.")
     ] = None,
@@ -32,7 +36,7 @@ def profile(
     from tokenbudget.profiles import fit_profile, read_requests
 
     if log and not url:
-        requests, warnings = read_requests(log)
+        requests, warnings = read_requests(log, parse_where(where))
         warn(warnings)
         found = fit_profile(requests, max_batch, cache_tokens)
         source = (

@@ -1,15 +1,14 @@
 """Rows of questions in a CSV or JSON Lines file. A CSV cell is text as written, so None and NA are words."""
 
-import csv
-import io
 import json
+import math
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.records import delimited_rows, json_rows
 from tokenbudget.basics.text import read_text
 
 Row = dict[str, Any]
@@ -51,20 +50,17 @@ def check_rows(rows: dict[str, Row], columns: Sequence[str], where: str, may_be_
 
 def _csv_records(text: str, path: Path, columns: Sequence[str]) -> Iterator[tuple[int, list[tuple[str, Any]]]]:
     above, delimiter = _header_place(text, path, columns)
-    lines = csv.reader(islice(io.StringIO(text), above, None), delimiter=delimiter, skipinitialspace=True, strict=True)
-    number = above + 1
-    try:
-        header = next(lines)
-        width = max(index for index, name in enumerate(header, 1) if name.strip())
-        number = above + lines.line_num + 1
-        for cells in lines:
-            if "".join(cells[width:]).strip():
-                raise csv.Error(f"there are more cells than columns; put quotes around one that holds {delimiter!r}")
-            if "".join(cells).strip() and cells != header:
-                yield number, list(zip(header[:width], cells, strict=False))
-            number = above + lines.line_num + 1
-    except csv.Error as error:
-        raise TokenBudgetError(f"{path}, line {number}: not valid CSV ({error}).") from None
+    lines = delimited_rows(text, delimiter, path, strict=True, skip=above)
+    _, header = next(lines)
+    width = max(index for index, name in enumerate(header, 1) if name.strip())
+    for number, cells in lines:
+        if "".join(cells[width:]).strip():
+            raise TokenBudgetError(
+                f"{path}, line {number}: not valid CSV (there are more cells than columns; put quotes around one that "
+                f"holds {delimiter!r})."
+            )
+        if cells != header:
+            yield number, list(zip(header[:width], cells, strict=False))
 
 
 def _header_place(text: str, path: Path, columns: Sequence[str]) -> tuple[int, str]:
@@ -72,38 +68,18 @@ def _header_place(text: str, path: Path, columns: Sequence[str]) -> tuple[int, s
     lines = [line[:20_000] for line in text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]]
     for above, line in enumerate(lines):
         for delimiter in ",;\t|":
-            names = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            _, names = next(delimited_rows(line, delimiter, path), (0, []))
             if {column.casefold() for column in columns} <= {name.strip().casefold() for name in names}:
                 return above, delimiter
     raise TokenBudgetError(f"{path} needs a header with {', '.join(columns)}; its first line is {lines[0]!r:.100}.")
 
 
 def _json_records(text: str, path: Path) -> Iterator[tuple[int, list[tuple[str, Any]]]]:
-    for number, line in enumerate(text.split("\n"), 1):
-        if not line.strip():
-            continue
-        too_deep = TokenBudgetError(f"{path}, line {number}: nested more than {DEEPEST} deep, which is the limit.")
-        try:
-            row = json.loads(line, parse_constant=lambda name: None if name == "NaN" else float(name))  # pandas' blank
-            if re.search(r"\\u[dD][89a-fA-F]", line):
-                json.dumps(row, ensure_ascii=False).encode()  # half of a surrogate pair is no text
-        except RecursionError:
-            raise too_deep from None
-        except ValueError as error:
-            raise TokenBudgetError(
-                f"{path}, line {number}: not valid JSON ({error}). Each line must hold one whole object."
-            ) from None
-        if not isinstance(row, dict):
-            raise TokenBudgetError(f"{path}, line {number}: each line must hold one object, in braces.")
-        if _is_too_deep(row):
-            raise too_deep
-        yield number, list(row.items())
-
-
-def _is_too_deep(row: Row) -> bool:
-    level: list[Any] = [row]
-    for _ in range(DEEPEST):
-        inner = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
-        if not (level := [item for item in inner if isinstance(item, dict | list)]):
-            return False
-    return True
+    for number, row in json_rows(text, path, DEEPEST):
+        if re.search("[\ud800-\udfff]", json.dumps(row, ensure_ascii=False)):
+            raise TokenBudgetError(f"{path}, line {number}: not valid JSON (half of a surrogate pair is no text).")
+        # pandas writes a blank as NaN.
+        yield (
+            number,
+            [(name, None if isinstance(cell, float) and math.isnan(cell) else cell) for name, cell in row.items()],
+        )

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.records import MOST_VALUES
 from tokenbudget.basics.stored import parse_json
 from tokenbudget.basics.text import decode, read_bytes
-from tokenbudget.profiles.served import Array
+from tokenbudget.measurements.grid import Grid, grid_of
+from tokenbudget.queueing.demand import Array
 
 LARGEST_BYTES = 256 * 2**20  # it holds the time of every token
-MOST_VALUES = 20_000_000
+_FIELDS = ("arrival_s", "prompt_tokens", "output_tokens", "latency_s")
 
 
-def read_bench_results(path: Path) -> Array | None:
-    """Rows of arrivals, prompt tokens, output tokens (0 for a failure) and latencies. None for another kind of file."""
+def read_bench_results(path: Path) -> Grid | None:
+    """A failed request has an output of 0. None for another kind of file."""
     data = read_bytes(path, LARGEST_BYTES)
     if not re.search(rb'"(total_input_tokens|input_lens)"\s*:', data[: 2**16].replace(b"\0", b"")):
         return None
@@ -33,7 +35,8 @@ def read_bench_results(path: Path) -> Array | None:
             tables.append(table := _requests(run, path))
             table[0] += end
             end = 2 * np.max(table[0] - end + table[3]) + end + 1  # each run found the server idle
-        return np.hstack(tables)
+        rows = (dict(zip(_FIELDS, row, strict=True)) for row in np.hstack(tables).T.tolist())
+        return grid_of(list(enumerate(rows, 1)), path)
     except TokenBudgetError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
@@ -52,7 +55,7 @@ def _requests(run: dict[str, Any], path: Path) -> Array:
     if table.ndim != 2 or not (abs(table) < 1e12).all():
         raise ValueError("its lists must hold a number for each request")
     answered = (table[4] == 0) & (table[2] != 0)
-    table[0] = np.where(answered, table[0] - min(table[0, answered], default=0), 0)
+    table[0] = np.maximum(table[0] - min(table[0, answered], default=0), 0)
     table[2] *= answered
     return table[:4]
 

@@ -1,7 +1,6 @@
 """Finds the tables in a file: delimited text, Markdown, JSON Lines or a workbook. Every cell stays text."""
 
 import csv
-import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import name_key
-from tokenbudget.basics.stored import parse_json
+from tokenbudget.basics.records import JsonRow, delimited_rows, json_rows
 from tokenbudget.basics.text import decode, read_bytes
 from tokenbudget.measurements.workbook import Line, number_text, read_sheets
 
@@ -50,7 +49,21 @@ def column_key(heading: str) -> str:
     return re.sub(r"[\s_()\[\]↑↓-]+", "_", name_key(heading)).strip("_#")
 
 
-def read_grids(path: Path, tests: Sequence[HeaderTest], largest_bytes: int = LARGEST_BYTES) -> list[Grid]:
+def with_usage(row: dict[str, Any]) -> dict[str, Any]:
+    """An OpenAI response keeps its token counts under `usage`."""
+    return row["usage"] | row if isinstance(row.get("usage"), dict) else row
+
+
+def _plain_rows(text: str, path: Path) -> list[JsonRow]:
+    return [(number, with_usage(row)) for number, row in json_rows(text, path)]
+
+
+def read_grids(
+    path: Path,
+    tests: Sequence[HeaderTest],
+    largest_bytes: int = LARGEST_BYTES,
+    read_json: Callable[[str, Path], list[JsonRow]] = _plain_rows,
+) -> list[Grid]:
     """The tables whose header passes a test. The surest test comes first, as a title may pass a loose one."""
     data = read_bytes(path, largest_bytes)
     if data.startswith(b"PK\x03\x04"):
@@ -62,16 +75,16 @@ def read_grids(path: Path, tests: Sequence[HeaderTest], largest_bytes: int = LAR
     if text.count("\n") > MOST_LINES:
         raise TokenBudgetError(f"{path} is too large: the limit is {MOST_LINES:,} lines.")
     if re.match(r'\s*(\[\s*)?\{\s*"', _REMARK.sub("", text[:10_000])):
-        grid = _records(_REMARK.sub("", text), path)
+        grid = grid_of(read_json(_REMARK.sub("", text), path), path)
         return [grid] if any(test(grid.headings) for test in tests) else []
-    file, is_markdown = io.StringIO(text), "|" in text and re.search(r"(?m)^ {0,8}(\||:?-+:? ?\|)", text)
+    is_markdown = "|" in text and re.search(r"(?m)^ {0,8}(\||:?-+:? ?\|)", text)
     try:
         for test in tests:
             for delimiter in ",;\t|，":
                 if delimiter == "|" and is_markdown:
                     if test is tests[0] and (grids := _parts(_markdown(text, path), tests)):
                         return grids
-                elif found := _below_header(Grid(str(path), [], []), _delimited(file, delimiter), test):
+                elif found := _below_header(Grid(str(path), [], []), _delimited(text, delimiter, path), test):
                     return [replace(found, decimal_mark="." if delimiter == "," else None)]
     except csv.Error as error:
         raise TokenBudgetError(f"{path} is not a table ({error}).") from None
@@ -127,10 +140,8 @@ def _is_decoration(cells: list[str]) -> bool:
     return bool(_RULE.fullmatch("".join(cells)))
 
 
-def _delimited(file: io.StringIO, delimiter: str) -> Iterator[Line]:
-    file.seek(0)
-    reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
-    return ((reader.line_num, [cell.strip() for cell in line]) for line in reader if "".join(line).strip())
+def _delimited(text: str, delimiter: str, path: Path) -> Iterator[Line]:
+    return ((number, [cell.strip() for cell in cells]) for number, cells in delimited_rows(text, delimiter, path))
 
 
 def _markdown(text: str, path: Path) -> list[Grid]:
@@ -164,20 +175,8 @@ def _plain(cell: str) -> str:
     return found[2].strip() if (found := _EMPHASIS.fullmatch(cell)) else cell
 
 
-def _records(text: str, path: Path) -> Grid:
-    """JSON Lines, or one JSON list of objects. Other values that are lists or objects are passed over."""
-    is_list = text.lstrip().startswith("[")
-    records: list[tuple[int, dict[str, Any]]] = []
-    for number, line in enumerate([text] if is_list else text.split("\n"), 1):
-        try:
-            found = parse_json(line, MOST_CELLS) if line.strip() else []
-            items: list[tuple[int, Any]] = list(enumerate(found, 1)) if is_list else [(number, found)] * (found != [])
-            if not all(isinstance(item, dict) for _, item in items):
-                raise ValueError("it holds something else")
-        except ValueError as error:
-            raise TokenBudgetError(f"{path}, line {number}: a JSON object is needed for each row ({error}).") from None
-        # An OpenAI response keeps its token counts under `usage`.
-        records += [(at, item["usage"] | item if isinstance(item.get("usage"), dict) else item) for at, item in items]
+def grid_of(records: Sequence[JsonRow], path: Path) -> Grid:
+    """Values that are lists or objects are passed over."""
     keys = list(dict.fromkeys(key for _, record in records for key in record))
     check_size(str(path), len(keys), len(records))
     lines = [(number, [_json_text(record.get(key)) for key in keys]) for number, record in records]

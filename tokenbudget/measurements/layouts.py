@@ -23,8 +23,8 @@ _ALIASES |= {"share": "weight", "weights": "weight", "t_0": "t0"}
 _STAND_INS = {
     "task": "benchmark|task_name",
     "budget": r"((thinking|reasoning)_)?(token_)?budget(_tokens)?|max_(thinking|reasoning)_tokens|max_tokens_thinking",
-    "accuracy": "pass@1|exact_match",
-    "accuracy_%": "(acc|pass@1|exact_match)_%",
+    "accuracy": "pass(@|_at_)1|exact_match",
+    "accuracy_%": "(acc|pass(@|_at_)1|exact_match)_%",
     "n": "n(um)?_trials",
     "correct": "is_correct|n(um)?_correct",
     "question": "(question|problem|doc|item|example)_(id|idx|index)|qid|problem",
@@ -36,6 +36,7 @@ _TASK_AND_MEASURE = re.compile(
     r"(?i)(.+?)[\s_(\[-]+(%|(?:acc|accuracy|pass@1)(?:[\s_(]+%)?|n|latency(?:[\s_(]+m?s)?|"
     r"(?:thinking|prompt|answer)[ _]tokens)[)\]]?"
 )
+_WITH_INTERVAL = re.compile(r"([\d.,]+ ?%?) ?[\[(][\d.,]+ ?%? ?(?:[-–—,;]|to) ?[\d.,]+ ?%?[\])]")
 _NOT_A_TASK = re.compile(
     r"(?:^|_)(avg\.?|average|mean|overall|total|std|stderr|sd|se|ci\d*|err|error|delta|δ|tokens?|length|cost|time|"
     r"seconds|latency|throughput|top_[pk]|min_p|shots?|size|params|questions|samples|no_answer|cut_off)(?:_|$)"
@@ -49,7 +50,7 @@ class Record:
 
 
 def column_name(heading: str) -> str:
-    key = column_key(heading)
+    key = re.sub(r"(?<=.)[_,±]+\d\d_?%_(ci|interval)$", "", column_key(heading))  # Accuracy [95% CI]
     return _ALIASES.get(key, key)
 
 
@@ -149,7 +150,9 @@ def _task_columns(grid: Grid, names: list[str], labels: Collection[str]) -> dict
 
 
 def without_error(cell: str) -> str:
-    """52.4 ± 1.2% as 52.4%."""
+    """52.4 ± 1.2% and 52.4% [51-54] as 52.4%."""
+    if len(cell) < 100 and (found := _WITH_INTERVAL.fullmatch(cell)):
+        return found[1] + "%" * ("%" in cell and "%" not in found[1])
     value, sign, error = cell.replace("+/-", "±").partition("±")
     return value.strip() + "%" * (error.endswith("%") and "%" not in value) if sign else cell
 

@@ -1,7 +1,6 @@
 """A request log's token counts and latencies, under the headings that tools give them."""
 
 import re
-from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +9,19 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
 from tokenbudget.measurements.grid import BLANK, Grid, column_key
 
-_COUNT = "_?(tokens|toks|len|length)"
+_COUNT = "_?(tokens|toks|len|length|sequence_length(_tokens)?)"
 _HEADINGS = {
     "prompt_tokens": re.compile(f"(num_|n_)?(prompt|input|context|prefill){_COUNT}"),
     "output_tokens": re.compile(f"(num_|n_)?(output|completion|generated|generation|decode){_COUNT}"),
+    "thinking_tokens": re.compile("(thinking|reasoning)_tokens"),
+    "budget": re.compile("budget"),
     "latency_s": re.compile(
-        "((e2e_|request_|total_)?(latency|duration)|e2el?|elapsed|response_time)(_(s|sec|seconds|ms))?"
+        "((e2e_|request_|total_)?(latency|duration)|e2el?|elapsed|response_time)_?(?P<unit>s|sec|seconds|ms|us|ns)?"
     ),
 }
+_SECONDS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+SLOWEST_TOKEN_S = 2  # a log whose fastest requests seem slower than this counts milliseconds
+Numbers = NDArray[np.float64]
 
 
 def number_columns(headings: list[str]) -> dict[str, int]:
@@ -28,27 +32,48 @@ def number_columns(headings: list[str]) -> dict[str, int]:
     return found
 
 
-def read_numbers(grid: Grid, names: Iterable[str]) -> dict[str, NDArray[np.float64]]:
-    """Those of `names` that the log has."""
-    found = number_columns(grid.headings)
-    columns = {name: found[name] for name in names if name in found}
-    notation = Notation.of({cell for index in columns.values() for cell in grid.column(index)}, (), grid.decimal_mark)
-    return {name: np.array(_numbers(grid, index, name, notation)) for name, index in columns.items()}
+def text_column(grid: Grid, *names: str) -> list[str] | None:
+    """The first of `names` that the log has."""
+    keys = [column_key(heading) for heading in grid.headings]
+    return next((grid.column(keys.index(name)) for name in names if name in keys), None)
 
 
-def _numbers(grid: Grid, index: int, name: str, notation: Notation) -> list[float]:
-    """NaN where a cell is blank, or a latency is 0."""
-    scale = 0.001 if column_key(grid.headings[index]).endswith("_ms") else 1.0
-    units = {"s": 1 / scale, "ms": 0.001 / scale} if name == "latency_s" else {}
-    values: dict[str, float] = {}
+def read_counts(grid: Grid, name: str) -> Numbers | None:
+    index = number_columns(grid.headings).get(name)
+    return None if index is None else _numbers(grid, index, {})
+
+
+def read_latencies(grid: Grid, outputs: Numbers | None, notes: list[str]) -> Numbers | None:
+    """In seconds; NaN where a cell is blank or 0."""
+    if (index := number_columns(grid.headings).get("latency_s")) is None:
+        return None
+    named = _HEADINGS["latency_s"].fullmatch(column_key(grid.headings[index]))
+    scale = _SECONDS.get(unit := (named and named["unit"]) or "", 1.0)
+    seconds = scale * _numbers(grid, index, {"s": 1 / scale, "ms": 0.001 / scale})
+    seconds[seconds == 0] = np.nan
+    if not unit and outputs is not None and (is_long := (outputs >= 8) & (seconds > 0)).any():
+        has_bare_cells = not any(cell.endswith("s") for cell in grid.column(index))
+        if has_bare_cells and np.quantile(seconds[is_long] / outputs[is_long], 0.05) > SLOWEST_TOKEN_S:
+            seconds /= 1000
+            notes.append(
+                f"{grid.place}: {grid.headings[index]} has no unit, and is too large for seconds, so it is read as "
+                f"milliseconds: a mean of {np.nanmean(seconds):.3g} s. If that is wrong, name the column latency_s."
+            )
+    return seconds
+
+
+def _numbers(grid: Grid, index: int, units: dict[str, float]) -> Numbers:
+    """Whole numbers, unless there are `units`. NaN where a cell is blank."""
+    numeric = {cell for each in number_columns(grid.headings).values() for cell in grid.column(each)}
+    notation, values = Notation.of(numeric, (), grid.decimal_mark), dict[str, float]()
     for number, cells in grid.lines:
         if (cell := cells[index]) not in values:
             try:
-                values[cell] = np.nan if cell.casefold() in BLANK else scale * notation.read(cell, units, not units)
+                values[cell] = np.nan if cell.casefold() in BLANK else notation.read(cell, units, not units)
                 if values[cell] < 0:
                     raise ValueError("that is below 0")
             except ValueError as error:
                 raise TokenBudgetError(
                     f"{grid.where(number)}: {grid.headings[index]} is {cell!r:.40}: {error}."
                 ) from None
-    return [values[cell] or (np.nan if units else 0.0) for cell in grid.column(index)]
+    return np.array([values[cell] for cell in grid.column(index)], dtype=np.float64)

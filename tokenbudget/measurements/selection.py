@@ -37,7 +37,7 @@ class Selection:
         for asked, wanted in self.where.items():
             if (column := _among(asked, columns)) is not None:
                 held = dict.fromkeys(record.cells.get(column, "") for record in records)
-                if not (matches := {cell for cell in held if _label(column, cell) == _label(column, wanted)}):
+                if not (matches := {cell for cell in held if is_same_label(column, cell, wanted)}):
                     raise TokenBudgetError(
                         f"--where: {path} has no row with {asked}={wanted}; {suggest(wanted, list(held)[:20])}"
                     )
@@ -54,6 +54,10 @@ class Selection:
 
 def _among(asked: str, columns: Mapping[str, None]) -> str | None:
     return next((name for name in (asked, *column_names([asked])) if name in columns), None)
+
+
+def is_same_label(column: str, cell: str, wanted: str) -> bool:
+    return _label(column, cell) == _label(column, wanted)
 
 
 def _label(column: str, cell: str) -> str | float:

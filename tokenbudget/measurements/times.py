@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Callable
-from datetime import UTC, date, datetime
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation, is_numeral, narrow
-from tokenbudget.measurements.grid import Grid, column_key
+from tokenbudget.measurements.grid import BLANK, Grid, column_key
 
 LONGEST_S = 10 * 366 * 86400
 _UNIT = r"(?:_(s|secs?|seconds|ms|millis|milliseconds|us|μs|ns))?(?:_(?:utc|gmt|local))?"
@@ -25,25 +28,24 @@ _HEADINGS = [
         "date|[a-z_]{1,30}(?<!end_)(?<!finish_)timestamp",
     )
 ]
+_END = re.compile(
+    f"(?:request_|response_)?(?:end|ended|finish|finished|completed|done)(?:_?(?:time|timestamp|at))?{_UNIT}"
+)
 _PER_SECOND = {"ms": 1e3, "millis": 1e3, "milliseconds": 1e3, "us": 1e6, "μs": 1e6, "ns": 1e9}
+_SPANS = {"days": 86400, "hours": 3600, "minutes": 60}
+_ISO = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d(?::?\d\d){0,2}(?:\.\d+)?(Z|[-+][\d:]+)?")
 _CLOCK = re.compile(
     r"(?:(?<=\d{4}):|(?<=\d)t|(?<![\d:]))(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?:\s*([ap])\.?m\b\.?)?"
     r"\s*([a-z]{1,5}\b)?\s*(?:([-+])(\d\d?):?(\d\d)?(?!\d))?"
 )
-_MONTHS = (
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-)
+_DAY_FORMATS = {  # by the order of day, month and year. A month's name or a long year settles it.
+    order: [*own, "%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %d %y"]
+    for order, own in {
+        "dmy": ("%d %m %Y", "%d %m %y", "%d %b %y"),
+        "mdy": ("%m %d %Y", "%m %d %y", "%d %b %y"),
+        "ymd": ("%y %m %d", "%y %b %d"),
+    }.items()
+}
 _FILLER = re.compile(
     r"\(.*\)|\b(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|at|of|utc)\b|(?<=\d)(?:st|nd|rd|th)\b|[年月日]"
 )
@@ -66,9 +68,30 @@ def time_column(headings: list[str]) -> int | None:
     return next((index for pattern in _HEADINGS for index, key in enumerate(keys) if pattern.fullmatch(key)), None)
 
 
-def read_times(grid: Grid, index: int) -> Seconds:
-    """In the rows' order."""
-    cells, keys = [narrow(cell) for cell in grid.column(index)], [column_key(heading) for heading in grid.headings]
+def names_an_arrival(heading: str) -> bool:
+    """A bare `timestamp` may be when a request came or when it ended."""
+    return any(pattern.fullmatch(column_key(heading[:100])) for pattern in _HEADINGS[:2])
+
+
+def end_column(headings: list[str]) -> int | None:
+    return next((index for index, name in enumerate(headings) if _END.fullmatch(column_key(name[:100]))), None)
+
+
+def read_spans(grid: Grid, start: int, end: int) -> Seconds:
+    """From each row's start to its end; NaN where it has no end."""
+    has_ended = np.array([cell.casefold() not in BLANK for cell in grid.column(end)])
+    ends = [(number, [cells[end]]) for (number, cells), ended in zip(grid.lines, has_ended, strict=True) if ended]
+    starts = [(number, [cells[start]]) for number, cells in grid.lines]
+    both = read_times(replace(grid, headings=[grid.headings[end]], lines=starts + ends), 0, [])
+    spans = np.full(len(starts), np.nan)
+    spans[has_ended] = both[len(starts) :] - both[: len(starts)][has_ended]
+    return np.where(spans > 0, spans, np.nan)
+
+
+def read_times(grid: Grid, index: int, notes: list[str]) -> Seconds:
+    """In the rows' order. `notes` gains what was assumed."""
+    keys = [column_key(heading) for heading in grid.headings]
+    cells = [re.sub(r"^(20\d{6})(?=\d{6}(\.|$))", r"\1T", narrow(cell)) for cell in grid.column(index)]
     if not cells:
         raise TokenBudgetError(f"{grid.place} has a header and no rows.")
     day = next((keys.index(name) for name in ("date", "day") if name in keys), index)
@@ -85,9 +108,14 @@ def read_times(grid: Grid, index: int) -> Seconds:
 
     if len(longest := max(cells, key=len)) > 100:
         raise refusal(cells.index(longest), "that is not a time")
-    if is_numeral(cells[0]) and not re.fullmatch(r"20\d{12}(\.\d+)?|\d\d?\.\d\d?\.\d+", cells[0]):
+    if is_numeral(cells[0]) and not re.fullmatch(r"\d\d?\.\d\d?\.\d+", cells[0]):
         unit = re.search(f"{_UNIT}$", f"_{keys[index]}")
-        seconds = _numbers(cells, unit[1] if unit else None, grid.decimal_mark, refusal)
+        seconds, assumed = _numbers(cells, unit[1] if unit else None, grid.decimal_mark, refusal)
+        if assumed and keys[index] != "seconds":
+            notes.append(
+                f"{grid.place}: {grid.headings[index]} has no unit, so it is read as seconds. The log then spans "
+                f"{_in_words(np.ptp(seconds))}. If that is wrong, name the column arrival_s or arrival_ms."
+            )
     else:
         seconds = _written_dates(cells, refusal) if (usual := _iso_dates(cells)) is None else usual
     if np.ptp(seconds) > LONGEST_S:
@@ -95,8 +123,8 @@ def read_times(grid: Grid, index: int) -> Seconds:
     return seconds - seconds.min()
 
 
-def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refusal: Refusal) -> Seconds:
-    """Seconds, unless the heading gives a unit or the numbers are as large as Unix time in a smaller one."""
+def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refusal: Refusal) -> tuple[Seconds, bool]:
+    """And whether seconds were merely assumed. The size of a Unix time tells its unit."""
     notation = Notation.of(cells[:2000], (), decimal_mark)
     per_second = _PER_SECOND.get(unit or "", 1.0)
     numbers = np.empty(len(cells))
@@ -114,19 +142,23 @@ def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refus
             raise refusal(
                 0, "that could be seconds, or a spreadsheet's count of days; write dates, or name the column arrival_s"
             )
-    return (numbers - numbers[0]) / per_second
+    return (numbers - numbers[0]) / per_second, not unit and not cells[0].endswith("s") and bool(
+        np.median(numbers) < 1e8
+    )
+
+
+def _in_words(seconds: float) -> str:
+    unit, size = next((each for each in _SPANS.items() if seconds >= 2 * each[1]), ("seconds", 1))
+    return f"{seconds / size:,.1f} {unit}"
 
 
 def _iso_dates(cells: list[str]) -> Seconds | None:
     """The usual case, quickly. None if a row is written another way, or only some have a zone."""
-    try:
-        moments = [datetime.fromisoformat(re.sub(r"^(\d{8})(?=\d{6})", r"\1T", cell)) for cell in cells]
-        if min(map(len, cells)) <= len("2024-01-31"):
-            return None
-        first = moments[0].astimezone(UTC) if moments[0].tzinfo else moments[0]
-        return np.array([(moment - first).total_seconds() for moment in moments])
-    except (ValueError, TypeError, OverflowError):
+    found = [_ISO.fullmatch(cell) for cell in cells]
+    if len({each and bool(each[1]) for each in found}) > 1 or not found[0]:
         return None
+    moments = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+    return None if moments.hasnans else np.array((moments - moments[0]) / pd.Timedelta(seconds=1))
 
 
 def _written_dates(cells: list[str], refusal: Refusal) -> Seconds:
@@ -181,19 +213,9 @@ def _moment(text: str) -> _Moment:
 
 
 def _ordinal(day: str, order: str) -> int:
-    """The day's number if its parts can stand in this order, or else 0. A month's name or a long year settles it."""
-    parts = day.split()
-    if len(parts) == 1 and len(day) == 8:
-        parts = [day[:4], day[4:6], day[6:]]
-    fields = {"y": 2001} if len(parts) == 2 else {}
-    for part in list(parts):
-        months = [number for number, name in enumerate(_MONTHS, 1) if len(part) > 2 and name.startswith(part)]
-        if months or (len(part) == 4 and part.isdecimal()):
-            order = "ymd" if not months and day.startswith(part) else order if months else order.replace("ymd", "")
-            fields["m" if months else "y"] = months[0] if months else int(part)
-            parts.remove(part)
-    try:
-        fields |= zip([field for field in order if field not in fields], map(int, parts), strict=True)
-        return date(fields["y"] + 2000 * (fields["y"] < 100), fields["m"], fields["d"]).toordinal()
-    except (ValueError, KeyError, OverflowError):
-        return 0
+    """The day's number if its parts can stand in this order, or else 0."""
+    day = re.sub(r"([a-z]{3})[a-z]+", r"\1", day) + " 2001" * (len(day.split()) == 2)
+    for day_format in _DAY_FORMATS[order]:
+        with suppress(ValueError):
+            return datetime.strptime(day, day_format).toordinal()
+    return 0

@@ -1,63 +1,88 @@
-"""Reads a server's log: a table with a row for each request, or the output of `vllm bench serve`."""
+"""The answered requests of a server's log, to fit a profile to."""
 
-import re
+from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.measurements.arrivals import LARGEST_BYTES
-from tokenbudget.measurements.grid import column_key, read_grids
-from tokenbudget.measurements.log_columns import number_columns, read_numbers
-from tokenbudget.measurements.times import read_times, time_column
-from tokenbudget.profiles.bench_results import read_bench_results
-from tokenbudget.profiles.served import RANGES, Array, Requests
+from tokenbudget.measurements.log_columns import text_column
+from tokenbudget.measurements.logs import Log
+from tokenbudget.profiles.calibration import fit_profile
+from tokenbudget.profiles.served import RANGES, Requests
 
-_FAILED = re.compile(r"(?i)[45]\d\d|error|errored|fail(ed|ure)?|abort(ed)?|cancell?ed|time_?out")
-
-
-def read_requests(path: str | PathLike[str]) -> tuple[Requests, list[str]]:
-    """The requests that were answered, and warnings about the rest."""
-    path = Path(path).expanduser()
-    columns = read_bench_results(path)
-    arrivals, prompts, outputs, seconds = _read_table(path) if columns is None else columns
-    answered = (outputs != 0) & ~np.isnan(prompts + outputs + seconds)
-    if not answered.any():
-        raise TokenBudgetError(f"{path} holds no request that was answered.")
-    try:
-        requests = Requests(arrivals[answered], prompts[answered], outputs[answered], seconds[answered])
-    except TokenBudgetError as error:
-        raise TokenBudgetError(f"{path}: {error}") from None
-    left_out = (
-        f"{path}: {np.sum(~answered):,} of {len(answered):,} requests failed or lack a number, and are left out. "
-        "Any work that they caused is charged to the others."
-    )
-    return requests, [left_out] * (not answered.all())
+FASTEST_TOKEN_S = 0.001
+FEWEST_TO_TELL, MOST_TO_TELL, CLEARLY_BETTER = 20, 500, 0.7
 
 
-def _read_table(path: Path) -> Array:
-    grids = read_grids(path, [lambda headings: len(_columns(headings)) > 1], LARGEST_BYTES)
-    columns = _columns(grids[0].headings) if len(grids) == 1 else {}
-    if missing := [name for name in RANGES if name not in columns]:
+def read_requests(path: str | PathLike[str], where: Mapping[str, str] | None = None) -> tuple[Requests, list[str]]:
+    """The requests that were answered, and warnings about the rest. `where` keeps the rows with these values."""
+    log = Log(path, where)
+    if missing := [column for column in where or {} if not log.has(column)]:
+        raise TokenBudgetError(f"--where: {log.path} has no column {missing[0]!r}.")
+    return answered_requests(log)
+
+
+def answered_requests(log: Log) -> tuple[Requests, list[str]]:
+    _refuse_several_servers(log)
+    prompts, outputs, seconds = log.counts("prompt_tokens"), log.counts("output_tokens"), log.latency_s
+    if prompts is None or outputs is None or seconds is None:
+        missing = "prompt_tokens" if prompts is None else "output_tokens" if outputs is None else "latency_s"
         raise TokenBudgetError(
-            f"{path} {f'has no column {missing[0]}' if columns else 'does not hold one table of requests'}. A log has "
-            f"the columns {','.join(RANGES)}, or is the output of `vllm bench serve --save-result --save-detailed`."
+            f"{log.path} has no column {missing}. A profile needs a log with {','.join(RANGES)}, such as "
+            "TOKENBUDGET_LOG's, or the output of `vllm bench serve --save-result --save-detailed`, GuideLLM or AIPerf."
         )
-    grid = grids[0]
-    labels = {column_key(heading): index for index, heading in enumerate(grid.headings)}
-    for name in sorted(labels.keys() & {"model", "server", "replica"}):
-        if len(kinds := sorted(set(grid.column(labels[name])) - {""})) > 1:
+    arrivals, warnings = log.arrival_s, list(log.warnings)
+    answered = (outputs != 0) & ~np.isnan(prompts + outputs + seconds) & ~log.failed
+    if not answered.any():
+        raise TokenBudgetError(f"{log.path} holds no request that was answered.")
+    if not answered.all():
+        warnings.append(
+            f"{log.path}: {np.sum(~answered):,} of {len(answered):,} requests failed or lack a number, and are left "
+            "out. Any work that they caused is charged to the others."
+        )
+    token_s = seconds / np.maximum(outputs, 1)
+    too_fast = answered & (token_s < min(FASTEST_TOKEN_S, np.quantile(token_s[answered], 0.5) / 20))
+    if too_fast.any():
+        warnings.append(
+            f"{log.path}: {too_fast.sum():,} replies came too fast for a model, as from a cache, and are left out."
+        )
+    try:
+        requests = Requests(*(column[answered & ~too_fast] for column in (arrivals, prompts, outputs, seconds)))
+    except TokenBudgetError as error:
+        raise TokenBudgetError(f"{log.path}: {error}") from None
+    return _stamped_either_way(requests, log, warnings), warnings
+
+
+def _stamped_either_way(requests: Requests, log: Log, warnings: list[str]) -> Requests:
+    """Only the right reading of the times puts each request beside those that it shared the server with."""
+    if not log.bare_stamp or len(requests) < FEWEST_TO_TELL or (as_arrivals := _misfit(requests)) < 0.005:
+        return requests
+    earlier = replace(requests, arrival_s=requests.arrival_s - requests.latency_s)
+    as_ends = _misfit(earlier)
+    if as_ends < CLEARLY_BETTER * as_arrivals:
+        warnings.append(
+            f"{log.path}: {log.bare_stamp} is read as when each request ended. A profile is then off by {as_ends:.1%}, "
+            f"and otherwise by {as_arrivals:.1%}. If that is wrong, name the column start_time."
+        )
+        return earlier
+    if as_arrivals > CLEARLY_BETTER * as_ends:
+        warnings.append(
+            f"{log.path}: {log.bare_stamp} is read as when each request came, though the latencies do not show it. If "
+            "it is when each ended, name the column end_time."
+        )
+    return requests
+
+
+def _misfit(requests: Requests) -> float:
+    return fit_profile(requests.in_order()[:MOST_TO_TELL]).error
+
+
+def _refuse_several_servers(log: Log) -> None:
+    for name in ("model", "replica", "server"):
+        if len(kinds := sorted(set(text_column(log.grid, name) or ()) - {""})) > 1:
             raise TokenBudgetError(
-                f"{path} has more than one {name}: {kinds[0]} and {kinds[1]}. A profile describes one server."
+                f"{log.path} has more than one {name}: {kinds[0]} and {kinds[1]}. A profile describes one server, so "
+                f"choose one with --where {name}=NAME."
             )
-    times = read_times(grid, columns.pop("arrival_s"))
-    table = np.array([times, *read_numbers(grid, columns).values()])
-    for name in labels.keys() & {"status", "status_code", "finish_reason"}:
-        table[2, [bool(_FAILED.fullmatch(cell)) for cell in grid.column(labels[name])]] = 0
-    return table
-
-
-def _columns(headings: list[str]) -> dict[str, int]:
-    time = time_column(headings)
-    return ({} if time is None else {"arrival_s": time}) | number_columns(headings)

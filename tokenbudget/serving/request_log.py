@@ -11,10 +11,10 @@ from queue import SimpleQueue
 from typing import NamedTuple
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.stored import LOG_FORMAT
 from tokenbudget.serving import metrics
 
 logger = logging.getLogger(__name__)
-FORMAT = 1
 MOST_WAITING = 10_000
 
 
@@ -66,7 +66,7 @@ class RequestLog:
 
     def _write(self, lines: list[Line]) -> None:
         """One append is never mixed with another process's, and opening the file each time follows a rotation."""
-        text = "".join(json.dumps(line._asdict() | {"format": FORMAT}) + "\n" for line in lines).encode()
+        text = "".join(json.dumps(line._asdict() | {"format": LOG_FORMAT}) + "\n" for line in lines).encode()
         try:
             text = b"\n" * self._ends_in_a_torn_line() + text
             with os.fdopen(self._open(), "wb", buffering=0) as file:

@@ -1,0 +1,84 @@
+"""Which rows of a log are requests that the model worked on."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.validation import suggest
+from tokenbudget.measurements.grid import Grid, column_key
+from tokenbudget.measurements.log_columns import Numbers, number_columns, text_column
+from tokenbudget.measurements.selection import is_same_label
+
+STATUS_HEADINGS = ("status", "status_code", "response_code", "http_status")
+_OTHER_ROUTE = (
+    r"(get|head|options) .*|(post )?\S*/(health\w*|metrics|ping|ready\w*|readiness|live[sz]?|liveness|liveliness|models"
+    r"|version|load|(de)?tokenize|count_tokens|embeddings)/?([? ].*)?"
+)
+# What to call the rows that are left out, the headings that tell, and what their cells then say.
+_NOT_WORK = [
+    ("health checks and the like", ("method", "http_method", "request_method", "verb"), "get|head|options"),
+    ("health checks and the like", ("path", "url", "uri", "route", "endpoint", "request_uri", "request"), _OTHER_ROUTE),
+    ("cache hits", ("cache_hit", "cached", "from_cache"), "true|yes|hit"),
+    ("refused requests", STATUS_HEADINGS, "40[0-5]|413|415|422"),
+]
+_SURELY_A_TOTAL = re.compile(
+    r"(num_|n_|total_)?(requests|reqs|calls|hits)(_?(total|count|/.*|per_.*))?|(request_)?count|[rq]p[sm]"
+)
+_OF_ONE_REQUEST = re.compile(
+    r"(.*_)?(id|user|session|status|code|port|priority|index|size|bytes|task|budget)|.*tokens?.*"
+)
+
+
+def rows_where(grid: Grid, where: Mapping[str, str]) -> Grid:
+    """A log that lacks a column is not narrowed by it."""
+    for column, wanted in where.items():
+        if (cells := text_column(grid, column_key(column))) is not None:
+            matching = {cell for cell in set(cells) if is_same_label(column_key(column), cell, wanted)}
+            if not matching:
+                hint = suggest(wanted, list(dict.fromkeys(cells))[:20])
+                raise TokenBudgetError(f"--where: {grid.place} has no row with {column}={wanted}; {hint}")
+            grid = replace(grid, lines=[line for line, cell in zip(grid.lines, cells, strict=True) if cell in matching])
+    return grid
+
+
+def rows_of_work(grid: Grid, warnings: list[str]) -> Grid:
+    left_out: dict[str, int] = {}
+    for what, headings, pattern in _NOT_WORK:
+        if (cells := text_column(grid, *headings)) is not None:
+            others = {cell for cell in set(cells) if len(cell) < 300 and re.fullmatch(pattern, cell.lower())}
+            kept = [line for line, cell in zip(grid.lines, cells, strict=True) if cell not in others]
+            if others:
+                left_out[what] = left_out.get(what, 0) + len(grid.lines) - len(kept)
+            grid = replace(grid, lines=kept)
+    said = ", ".join(f"{what} ({count:,})" for what, count in left_out.items())
+    if left_out and not grid.lines:
+        raise TokenBudgetError(f"{grid.place} holds no request that the model worked on, only {said}.")
+    if left_out:
+        warnings.append(f"{grid.place}: rows that the model did not work on are left out: {said}.")
+    return grid
+
+
+def refuse_totals(grid: Grid, times_s: Numbers, time_index: int) -> None:
+    """A dashboard's export has a column that counts requests, or else evenly spaced times beside some measure."""
+    gaps = np.diff(np.unique(times_s.round(3)))
+    is_even = len(gaps) >= 4 and np.median(gaps) >= 1 and np.mean(abs(gaps - np.median(gaps)) < 0.01) > 0.9
+    known = number_columns(grid.headings)
+    for index, heading in enumerate(grid.headings):
+        key = column_key(heading)
+        is_surely = _SURELY_A_TOTAL.fullmatch(key) or re.search(r"(rate|increase)\(", heading)
+        may_be = is_even and "prompt_tokens" not in known and not _OF_ONE_REQUEST.fullmatch(key)
+        if index == time_index or index in known.values() or not (is_surely or may_be):
+            continue
+        cells = pd.Series(grid.column(index)).str.replace(r"(?<=\d) ?(req|ops|rps|c/).*|,", "", regex=True)
+        values = pd.to_numeric(cells[cells != ""], errors="coerce")
+        is_row_number = len(values) > 2 and (values.diff()[1:] == 1).all()
+        if len(values) and values.notna().mean() > 0.8 and (values != 1).any() and not is_row_number:
+            raise TokenBudgetError(
+                f"{grid.place} seems to be a dashboard's export, with {heading[:60]!r} for each interval. A trace "
+                "needs a row for each request, as TOKENBUDGET_LOG writes. Or give the mean rate with --arrival-rate. "
+                "If each row is one request, remove that column."
+            )
