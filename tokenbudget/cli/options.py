@@ -2,9 +2,9 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
@@ -50,7 +50,19 @@ def _in(group: str, text: str, *names: str, metavar: str | None = None) -> Any:
     return Option(*names, help=text, metavar=metavar, rich_help_panel=group)
 
 
-def fitted(
+class Sources(NamedTuple):
+    paths: list[str]
+    where: dict[str, str]
+    other_options: dict[str, Any]
+    resamples: int
+
+    def fitted(self, columns_of_logs: Collection[str] = ()) -> "Curves":
+        from tokenbudget import fit, load
+
+        return fit(load(*self.paths, where=self.where, may_lack=columns_of_logs, **self.other_options), self.resamples)
+
+
+def measured(
     sources: Annotated[
         list[str],
         Argument(metavar="SOURCE...", help="Folders of lm-eval outputs, measurement or parameter tables, or `paper`."),
@@ -60,20 +72,23 @@ def fitted(
     trials: Annotated[int | None, _in(DATA, "The trials behind each accuracy, for a table with no `n`.")] = None,
     repeats: Annotated[int | None, _in(DATA, "For a table of totals: how often each question was asked.")] = None,
     where: Annotated[
-        list[str] | None, _in(DATA, "Keep these rows of a table; may be repeated.", metavar="COLUMN=VALUE")
+        list[str] | None, _in(DATA, "Keep these rows of a table or log; may be repeated.", metavar="COLUMN=VALUE")
     ] = None,
     pool: Annotated[list[str] | None, _in(DATA, "Pool rows that this column tells apart.", metavar="COLUMN")] = None,
     resamples: Annotated[int, _in(DATA, "Bootstrap resamples for the intervals; 0 for none.")] = 1000,
-) -> "Curves":
-    from tokenbudget import fit, load
-
-    of_tables: dict[str, Any] = {"trials": trials, "repeats": repeats, "where": parse_where(where), "pool": pool or ()}
-    return fit(load(*sources, metric=metric, device=device, **of_tables), resamples)
+) -> Sources:
+    of_tables = {"trials": trials, "repeats": repeats, "pool": pool or ()}
+    return Sources(sources, parse_where(where) or {}, {"metric": metric, "device": device, **of_tables}, resamples)
 
 
-@takes("curves", fitted)
+@takes("source", measured)
+def fitted(source: Sources) -> "Curves":
+    return source.fitted()
+
+
+@takes("source", measured)
 def planned(
-    curves: "Curves",
+    source: Sources,
     basis: Annotated[
         str,
         _in(
@@ -82,6 +97,12 @@ def planned(
             metavar="auto|fitted|smooth|measured",
         ),
     ] = "auto",
+    log: Annotated[
+        str | None,
+        _in(
+            TRAFFIC, "The middleware's log. It gives the profile, the arrivals, the mix and the sizes.", metavar="FILE"
+        ),
+    ] = None,
     arrival_rate: Annotated[
         float | None, _in(TRAFFIC, "Requests a second, over all replicas. Default: 0.1, or the trace's own.")
     ] = None,
@@ -96,8 +117,13 @@ def planned(
         float | None, _in(TRAFFIC, "With a profile: each answer's length. Default: as measured, or 10.")
     ] = None,
     server: Annotated[
-        str, _in(SERVER, "One request at a time, as in the paper, or many.", metavar="fifo|batching")
-    ] = "fifo",
+        str | None,
+        _in(
+            SERVER,
+            "One request at a time, as in the paper, or many. Default: fifo, or with --log batching.",
+            metavar="fifo|batching",
+        ),
+    ] = None,
     profile: Annotated[
         str | None,
         _in(SERVER, "From `tokenbudget profile`, or `example` for an A100. Default: the sweep's.", metavar="FILE"),
@@ -129,7 +155,7 @@ def planned(
     uniform: Annotated[bool, _in(GOAL, "Give all tasks one budget, to compare with.", "--uniform")] = False,
     method: Annotated[str, _in(GOAL, "The last two are the paper's.", metavar="auto|fixed-point|gradient")] = "auto",
 ) -> "tuple[Curves, Plan]":
-    options = {key: value for key, value in locals().items() if key != "curves" and value is not None}
+    options = {key: value for key, value in locals().items() if key != "source" and value is not None}
     from tokenbudget import solve
     from tokenbudget.cli.output import warn
     from tokenbudget.planning.plan_options import parse_mix
@@ -137,9 +163,18 @@ def planned(
     if alpha is not None and (max_latency, max_p95) != (None, None):
         warn([f"--max-{'p95' if max_latency is None else 'latency'} sets α by itself, so --alpha is not used."])
         del options["alpha"]
-    plan = solve(curves, **options | ({} if mix is None else {"mix": parse_mix(mix)}))
+    where = _of_the_logs(source.where, [path for path in (log, arrivals) if path])
+    curves = source.fitted(columns_of_logs=where)
+    plan = solve(curves, where=where or None, **options | ({} if mix is None else {"mix": parse_mix(mix)}))
     warn(plan.warnings)
     return curves, plan
+
+
+def _of_the_logs(where: dict[str, str], paths: list[str]) -> dict[str, str]:
+    from tokenbudget.measurements.logs import Log
+
+    logs = [Log(path) for path in paths] if where else []
+    return {column: value for column, value in where.items() if any(log.has(column) for log in logs)}
 
 
 def parse_where(conditions: list[str] | None) -> dict[str, str] | None:

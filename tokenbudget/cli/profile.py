@@ -34,15 +34,13 @@ def profile(
 ) -> None:
     """Fit a server's profile to its request log, or probe it while idle, and print the profile as JSON."""
     from tokenbudget.profiles import fit_profile, read_requests
+    from tokenbudget.profiles.request_logs import described
 
     if log and not url:
         requests, warnings = read_requests(log, parse_where(where))
         warn(warnings)
         found = fit_profile(requests, max_batch, cache_tokens)
-        source = (
-            f"Fitted to {len(requests):,} requests in {log.name}, with a mean error of {found.error:.1%} a request."
-        )
-        result = found.profile.model_copy(update={"source": source})
+        result = described(found.profile, len(requests), log.name)
     elif url and not log:
         from tokenbudget.replay.probing import probe_url
 

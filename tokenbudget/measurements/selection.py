@@ -1,6 +1,6 @@
 """Which rows of a table are wanted, and what the table leaves unsaid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
 
@@ -44,9 +44,9 @@ class Selection:
                 records = [record for record in records if record.cells.get(column, "") in matches]
         return records
 
-    def check_columns(self) -> None:
+    def check_columns(self, may_lack: Collection[str] = ()) -> None:
         """After all tables are read: an option that none of them answers to is a slip."""
-        for flag, columns in (("--where", self.where), ("--pool", self.pool)):
+        for flag, columns in (("--where", self.where.keys() - set(map(column_name, may_lack))), ("--pool", self.pool)):
             if missing := sorted(column for column in columns if _among(column, self._columns) is None):
                 hint = suggest(missing[0], self._columns) if self._columns else "it applies to tables only."
                 raise TokenBudgetError(f"{flag}: no table has a column {missing[0]!r}; {hint}")

@@ -1,6 +1,6 @@
 """`load`: any number of sources as one set of measurements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
@@ -28,13 +28,15 @@ def load(
     where: Mapping[str, str] | None = None,
     pool: Sequence[str] = (),
     repeats: int | None = None,
+    may_lack: Collection[str] = (),
 ) -> Measurements:
     """Read folders of harness outputs, measurement tables, parameter tables, or "paper" for Table I.
 
     `metric` picks among a foreign task's metrics. `device` keeps the timings of the devices whose name holds it,
     and "all" pools them. The rest is for tables: `trials` is `n` where a table has none, `where` keeps the rows that
     have these values in these columns, and `pool` names columns whose rows are pooled although they differ.
-    `repeats` is how often each question was asked, among the `n` trials of a total.
+    `repeats` is how often each question was asked, among the `n` trials of a total. `may_lack` names columns of
+    `where` that no table need have, since they are meant for a log.
     """
     selection = Selection(trials, where, pool)
     paths = list({path.resolve(): path for path in (Path(s).expanduser() for s in sources if s != "paper")}.values())
@@ -45,7 +47,7 @@ def load(
             )
     outputs = [path for path in paths if path.is_dir() or path.suffix == ".json"]
     parts = {str(path): read_table(path, selection) for path in paths if path not in outputs}
-    selection.check_columns()
+    selection.check_columns(may_lack)
     if outputs:
         parts[", ".join(map(str, outputs))] = read_harness(outputs, metric, device)
     if "paper" in sources:

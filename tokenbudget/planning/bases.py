@@ -1,6 +1,6 @@
 """What a plan rests on: the tasks of the mix, each with the curve to ask, on one server under some traffic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from tokenbudget.curves.responses import response
 from tokenbudget.curves.task_curve import Curves
 from tokenbudget.measurements.arrivals import Arrivals, read_trace
 from tokenbudget.planning.plan_options import Options
+from tokenbudget.profiles.request_logs import profile_of_log
 from tokenbudget.queueing.demand import Array, Demand, Sizes
 from tokenbudget.queueing.discrete import Goal
 from tokenbudget.queueing.menus import Menu
@@ -25,9 +26,11 @@ PROMPT_TOKENS, ANSWER_TOKENS = 200, 10  # for a source that counts neither
 
 
 class Basis:
-    def __init__(self, curves: Curves, options: Options, trace: Arrivals | None = None) -> None:
-        weights = _weights(curves, options.mix or (trace.mix if trace else None), options)
-        self.curves, self.trace = curves, trace
+    def __init__(self, curves: Curves, options: Options, warnings: Sequence[str] = ()) -> None:
+        self.curves, self.warnings = curves, warnings
+        self.logs = [read_trace(path, options.where) for path in (options.arrivals, options.log) if path]
+        self.trace = self.logs[0] if options.arrivals else None
+        weights = _weights(curves, options, next((log for log in self.logs if log.mix), None))
         self.tasks = {name: curves.tasks[name] for name in weights}
         self.share = np.array(list(weights.values())) / sum(weights.values())
         self.replica = options.host()
@@ -66,28 +69,43 @@ class Basis:
         """For the formula. A hair inside the limit, since the plan adds the same numbers in another order."""
         return Goal(self.replica.queue, target.alpha, target.mean_s and target.mean_s * (1 - 1e-12))
 
+    def logged(self, column: str) -> dict[str, Array]:
+        """By task: the prompt_tokens or answer_tokens of the trace, or else of the log."""
+        found = (log.tokens_by_task(getattr(log, column), list(self.tasks)) for log in self.logs)
+        return next(filter(None, found), {}) if self.options.profile else {}
+
     @cached_property
-    def _prompts_and_sizes(self) -> list[tuple[float, Sizes]]:
-        """Each task's mean prompt and sample requests. An option wins over a trace, and a trace over the source."""
+    def _request_sizes(self) -> list[tuple[float, float | None, Sizes]]:
+        """Each task's mean prompt, its mean answer where that is not the source's, and its sample requests.
+
+        An option wins over a log, and a log over the source.
+        """
         options, found = self.options, []
-        traced = self.trace.prompts_by_task(list(self.tasks), not options.mix) if self.trace else {}
+        prompts, answers = self.logged("prompt_tokens"), self.logged("answer_tokens")
         for name, task in self.tasks.items():
-            prompt, sizes = task.prompt_tokens, task.sizes if options.profile else Sizes()
+            prompt, answer, sizes = (
+                task.prompt_tokens,
+                options.answer_tokens,
+                task.sizes if options.profile else Sizes(),
+            )
             if options.prompt_tokens is not None:
                 prompt, sizes = options.prompt_tokens, sizes.model_copy(update={"prompts": None})
-            elif options.profile and name in traced:
-                prompt, sizes = traced[name].mean(), sizes.model_copy(update={"prompts": multiples(traced[name])})
-            if options.answer_tokens is not None:
+            elif name in prompts:
+                prompt, sizes = prompts[name].mean(), sizes.model_copy(update={"prompts": multiples(prompts[name])})
+            if answer is not None:
                 sizes = sizes.model_copy(update={"answers": {}})
-            found.append((PROMPT_TOKENS if prompt is None else prompt, sizes))
+            elif name in answers:  # a server counts the line break as thought, and we do not
+                answer = answers[name].mean() + (self.curves.provenance.line_break_tokens or 0)
+                sizes = sizes.model_copy(update={"answers": {0: multiples(answers[name])}})
+            found.append((PROMPT_TOKENS if prompt is None else prompt, answer, sizes))
         return found
 
     def demand(self, task: int, budgets: Array) -> Demand:
-        measured, options = self.responses[task].demand(np.asarray(budgets, dtype=float)), self.options
+        measured = self.responses[task].demand(np.asarray(budgets, dtype=float))
+        prompt, answer, sizes = self._request_sizes[task]
         answers = measured.answer_tokens + _uncounted_tokens(self.curves.provenance)
-        if options.answer_tokens is not None or np.isnan(answers).any():
-            answers = np.full(len(budgets), ANSWER_TOKENS if options.answer_tokens is None else options.answer_tokens)
-        prompt, sizes = self._prompts_and_sizes[task]
+        if answer is not None or np.isnan(answers).any():
+            answers = np.full(len(budgets), ANSWER_TOKENS if answer is None else answer)
         return self.replica.hosting(replace(measured, prompt_tokens=prompt, answer_tokens=answers, sizes=sizes))
 
     def demands(self, budgets: Array) -> list[Demand]:
@@ -137,10 +155,10 @@ def subdivided(budgets: Array, parts: int) -> Array:
     return np.unique(np.interp(places, np.arange(len(budgets)), budgets).round())
 
 
-def _weights(curves: Curves, mix: Mapping[str, float] | None, options: Options) -> dict[str, float]:
+def _weights(curves: Curves, options: Options, log: Arrivals | None) -> dict[str, float]:
     weights = {name: task.weight for name, task in curves.tasks.items()} | dict.fromkeys(curves.unfitted, 1.0)
+    where, mix = (log.path, log.mix) if log and not options.mix else ("--mix", options.mix)
     if mix is not None:
-        where = "--mix" if options.mix or not options.arrivals else options.arrivals
         named = {find_task(name, weights, where): weight for name, weight in mix.items()}
         if len(named) < len(mix):
             raise TokenBudgetError(f"{where} names a task twice.")
@@ -157,8 +175,11 @@ def _weights(curves: Curves, mix: Mapping[str, float] | None, options: Options) 
 def basis_for(curves: Curves, options: Options) -> Basis:
     """Fill in what the options leave to the data."""
     filled: dict[str, object] = {}
+    warnings: list[str] = []
     if options.server == "batching" and options.batch_slowdown is None and options.profile is None:
-        if curves.profile and options.method == "auto":
+        if options.log:
+            filled["profile"], warnings = profile_of_log(options.log, options.where, options.max_batch)
+        elif curves.profile and options.method == "auto":
             filled["profile"] = curves.profile
         elif curves.batch_slowdown is not None:
             filled["batch_slowdown"] = curves.batch_slowdown
@@ -168,9 +189,8 @@ def basis_for(curves: Curves, options: Options) -> Basis:
                 "`tokenbudget profile`; --profile example, to try it; or --batch-slowdown. A vLLM sweep with "
                 "latency_questions above 0 measures one."
             )
-    trace = read_trace(options.arrivals) if options.arrivals else None
-    if trace and "arrival_rate" not in options.model_fields_set:
-        filled["arrival_rate"] = trace.rate
+    if options.arrivals and "arrival_rate" not in options.model_fields_set:
+        filled["arrival_rate"] = read_trace(options.arrivals, options.where).rate
     if options.mix is not None and not options.mix:
         raise TokenBudgetError("The mix gives no task a positive weight.")
-    return Basis(curves, options.model_copy(update=filled), trace)
+    return Basis(curves, options.model_copy(update=filled), warnings)

@@ -24,7 +24,7 @@ def source_warnings(basis: Basis) -> list[str]:
     curves = basis.curves
     unused = {line for each in basis.responses if each.basis != "fitted" for line in each.curve.shape_warnings}
     outside = tuple(f"{name}: " for name in (*curves.tasks, *curves.unfitted) if name not in basis.tasks)
-    return [line for line in curves.warnings if line not in unused and not line.startswith(outside)]
+    return [line for line in (*curves.warnings, *basis.warnings) if line not in unused and not line.startswith(outside)]
 
 
 def cautions_for(basis: Basis, choice: Choice, demands: Sequence[Demand], target: Target) -> Iterator[str]:
@@ -114,8 +114,8 @@ def _of_the_server(basis: Basis, demands: Sequence[Demand], outcome: Outcome) ->
             )
     for what, default in (("prompt", PROMPT_TOKENS), ("answer", ANSWER_TOKENS)):
         key = f"{what}_tokens"
-        is_traced = getattr(basis.trace, key, None) is not None
-        uncounted = [name for name, task in basis.tasks.items() if getattr(task, key) is None and not is_traced]
+        logged = basis.logged(key)
+        uncounted = [name for name, task in basis.tasks.items() if getattr(task, key) is None and name not in logged]
         named = f" of {', '.join(uncounted[:10])}" * (len(uncounted) < len(basis.tasks))
         if options.profile and uncounted and getattr(options, key) is None:
             yield (

@@ -64,6 +64,15 @@ class Options(Strict):
     answer_tokens: Tokens | None = None
     arrivals: Annotated[str | None, BeforeValidator(_absolute)] = None  # a trace's file, in place of Poisson arrivals
     follow_load: bool = False
+    log: Annotated[str | None, BeforeValidator(_absolute)] = None  # for the server and the traffic, where none is given
+    where: dict[str, str] | None = None  # keeps the rows of the log and the trace that have these values
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_the_log(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("log") is None:
+            return given
+        return {"server": "batching"} | given | {"arrivals": given.get("arrivals") or given["log"]}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

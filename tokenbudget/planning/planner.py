@@ -7,6 +7,7 @@ import numpy as np
 
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves, Fittable, as_curves
+from tokenbudget.measurements.log_cache import logs_held_still
 from tokenbudget.planning.bases import Basis, basis_for
 from tokenbudget.planning.cautions import batch_binds, cautions_for, source_warnings
 from tokenbudget.planning.choosing import SEED, Choice, Chooser
@@ -21,6 +22,7 @@ from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.refinement import BudgetTable, first_true
 
 
+@logs_held_still()
 def solve(source: Curves | Fittable, **options: Any) -> Plan:
     """The best budget for each task. `options` are the fields of `Options`; other sources are fitted first."""
     checked = validate(Options, options, "options")

@@ -7,6 +7,7 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored
+from tokenbudget.measurements.log_cache import logs_held_still
 from tokenbudget.planning.plan import Figures, Interval, Plan
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.policy import policy
@@ -59,7 +60,7 @@ class AtSpeed(Stored):
 
 
 class Simulation(Stored):
-    format: Literal[1, 2, 3, 4, 5] = 5
+    format: Literal[1, 2, 3, 4, 5, 6] = 6
     queries: int
     seed: int
     objective: float
@@ -86,6 +87,7 @@ def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
     return serve(plan.options.host(), demands, stream, plan.in_flight if following else (0,))
 
 
+@logs_held_still()
 def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
     """A trace is run whole, as often as comes nearest to `queries`."""
     if not 1 <= queries <= MOST_QUERIES or seed < 0:

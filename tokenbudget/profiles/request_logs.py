@@ -7,10 +7,12 @@ from os import PathLike
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.measurements.log_cache import Where, once_per_version, read_log
 from tokenbudget.measurements.log_columns import text_column
 from tokenbudget.measurements.logs import Log
 from tokenbudget.profiles.calibration import fit_profile
 from tokenbudget.profiles.served import RANGES, Requests
+from tokenbudget.queueing.profile import Profile
 
 FASTEST_TOKEN_S = 0.001
 FEWEST_TO_TELL, MOST_TO_TELL, CLEARLY_BETTER = 20, 500, 0.7
@@ -86,3 +88,22 @@ def _refuse_several_servers(log: Log) -> None:
                 f"{log.path} has more than one {name}: {kinds[0]} and {kinds[1]}. A profile describes one server, so "
                 f"choose one with --where {name}=NAME."
             )
+
+
+@once_per_version
+def profile_of_log(path: str, where: Where, max_batch: int | None) -> tuple[Profile, list[str]]:
+    """With what a plan that rests on it must warn of."""
+    requests, warnings = answered_requests(log := read_log(path, where))
+    profile = described(fit_profile(requests, max_batch).profile, len(requests), log.path.name)
+    if profile.unidentified:
+        warnings.append(
+            f"The log cannot identify {', '.join(profile.unidentified)}, so the profile holds only for traffic like "
+            "the log's. To measure every term, probe the idle server with `tokenbudget profile --url`, and give the "
+            "result as --profile."
+        )
+    return profile, [warning for warning in warnings if warning not in log.warnings]
+
+
+def described(profile: Profile, requests: int, name: str) -> Profile:
+    source = f"Fitted to {requests:,} requests in {name}, with a mean error of {profile.error:.1%} a request."
+    return profile.model_copy(update={"source": source})

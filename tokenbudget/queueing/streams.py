@@ -28,6 +28,7 @@ class Stream:
     origin: Indices  # its place among the times that the stream was made from
     warm_up: int = 0  # how many go first and are not counted
     prompt_tokens: Array | None = None  # where a trace has them; NaN leaves one to its task
+    unnamed_tokens: Array | None = None  # likewise, for requests of no task: rows of thoughts uncut, and of the rest
 
     def __len__(self) -> int:
         return len(self.task)
@@ -37,7 +38,7 @@ class Stream:
 
     def flood(self, count: int) -> "Stream":
         """Its first requests, all at once."""
-        first = {name: column[:count] for name, column in vars(self).items() if isinstance(column, np.ndarray)}
+        first = {name: column[..., :count] for name, column in vars(self).items() if isinstance(column, np.ndarray)}
         return replace(Stream(**first), gaps_s=np.zeros(min(count, len(self))))  # type: ignore[arg-type]
 
 
@@ -80,14 +81,19 @@ def poisson_stream(rate: float, share: Array, requests: int, seed: int, balanced
 def trace_stream(
     times_s: Array, tasks: Indices | None, share: Array, replicas: int, requests: int, seed: int
 ) -> Stream:
-    """The trace as often as comes nearest to `requests`, each time split at random over the replicas."""
+    """The trace as often as comes nearest to `requests`, each time split at random over the replicas.
+
+    A task below 0 is drawn from the mix.
+    """
     rng, passes = np.random.default_rng(seed), max(1, round(requests / len(times_s)))
     origin = np.tile(np.arange(len(times_s)), passes)
     server = np.repeat(np.arange(passes), len(times_s)) * replicas + rng.integers(replicas, size=len(origin))
     order = np.argsort(server, kind="stable")
     origin, server = origin[order], server[order]
     gaps = np.where(np.diff(server, prepend=server[0]) == 0, np.diff(times_s[origin], prepend=times_s[0]), np.inf)
-    task = _tasks(share, _even_luck(len(origin), rng)) if tasks is None else tasks[origin]
+    task = np.full(len(origin), -1) if tasks is None else tasks[origin]
+    if (is_open := task < 0).any():
+        task[is_open] = _tasks(share, _even_luck(int(is_open.sum()), rng))
     return _stream(np.maximum(gaps, 0), task, origin, rng)
 
 
@@ -100,6 +106,10 @@ def requests_of(replica: Replica, demands: Sequence[Demand], stream: Stream) -> 
         prompts[own] = drawn(demand.prompts, stream.length_luck[own])
     if stream.prompt_tokens is not None:
         prompts = np.where(np.isnan(stream.prompt_tokens), prompts, stream.prompt_tokens)
+    if stream.unnamed_tokens is not None:  # they get the fallback, which is the largest of the tasks' budgets
+        thoughts, rest = stream.unnamed_tokens
+        outputs = np.minimum.outer(np.max([each.budgets for each in demands], axis=0), thoughts) + rest
+        sizes = np.where(np.isnan(outputs), sizes, outputs)
     # No gap need outlast all the work there is, and a far clock would lose the digits of a service time.
     all_work_s = 4 * sum(each.service_s.max() + np.sqrt(each.variance_s2.max()) for each in demands) * len(stream)
     arrivals = np.cumsum(np.minimum(stream.gaps_s, all_work_s / (1 + np.isinf(stream.gaps_s).sum()) * 4))

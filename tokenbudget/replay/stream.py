@@ -14,10 +14,9 @@ from tqdm import tqdm
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
 from tokenbudget.harness.loading import load_tasks
-from tokenbudget.measurements.arrivals import read_trace
+from tokenbudget.measurements.arrivals import NO_TASK, read_trace
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
-from tokenbudget.policies.policy import BUDGET
 from tokenbudget.queueing.servers import Array
 from tokenbudget.queueing.streams import Indices
 from tokenbudget.replay.client import Call, Client, Outcome
@@ -50,7 +49,8 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     clock, mix = np.random.default_rng(chosen.seed).spawn(2)
     traffic = _traffic(plan.options, chosen)
     arrivals, named, wanted = _schedule(traffic, chosen, names, clock)
-    kinds = mix.choice(len(names), len(arrivals), p=plan.traffic().share) if named is None else named
+    kinds = mix.choice(len(names), len(arrivals), p=plan.traffic().share)
+    kinds = kinds if named is None else np.where(named == NO_TASK, kinds, named)
     # Each question comes once before any comes twice, which keeps the server's prefix cache from flattering it.
     orders = [iter(np.resize(mix.permutation(task.doc_ids), len(arrivals) + 1).tolist()) for task in tasks]
     fields = policy(plan, chosen.answer_tokens)
@@ -74,7 +74,10 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     modelled = for_arrivals(plan, arrivals, kinds)
     is_as_planned = traffic == plan.options and not (traffic.arrivals or plan.in_flight)
     compared = compare(plan, for_plan(plan) if is_as_planned else modelled, outcomes, scores)
-    allowed = {name: {fields.tasks[name][BUDGET], *fields.budgets_by_load.get(name, ())} for name in names}
+    by_rung = fields.steering.budgets if fields.steering else {}
+    allowed = {
+        name: {fields.budget(name), *fields.budgets_by_load.get(name, ()), *by_rung.get(name, ())} for name in names
+    }
     compared["warnings"] += tuple(task_warnings(plan, allowed, kinds, outcomes))
     if len(outcomes) < wanted:
         cause = "the server kept failing" if len(outcomes) < len(drawn) - 1 else "--max-seconds ran out"
@@ -101,7 +104,7 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
 def _traffic(planned: Options, chosen: ReplayOptions) -> Options:
     changes: dict[str, Any] = {}
     if chosen.arrivals and (path := str(chosen.arrivals.expanduser().absolute())) != planned.arrivals:
-        changes = {"arrivals": path, "arrival_rate": read_trace(path).rate}
+        changes = {"arrivals": path, "arrival_rate": read_trace(path, planned.where).rate}
     return planned.model_copy(update=changes | ({"arrival_rate": chosen.arrival_rate} if chosen.arrival_rate else {}))
 
 
@@ -110,7 +113,7 @@ def _schedule(
 ) -> tuple[Array, Indices | None, int]:
     """The times to send at, the tasks where a trace names them, and how many requests were asked for."""
     if traffic.arrivals:
-        trace = read_trace(traffic.arrivals)
+        trace = read_trace(traffic.arrivals, traffic.where)
         times = trace.times_at(traffic.arrival_rate)[: chosen.requests or MOST_REQUESTS]
         kinds = None if traffic.mix else trace.kinds(names)
     else:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
+
 from tokenbudget.basics.names import find_task
 from tokenbudget.curves import Curves
 from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simulate
@@ -12,6 +14,7 @@ from tokenbudget.planning.tradeoffs import Alternative, uniform_at_equal_latency
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.sampling import mean_interval
 from tokenbudget.queueing.streams import serve
+from tokenbudget.report.logged import logged_requests
 from tokenbudget.report.timeline import Timeline, timeline
 
 SIMULATED_POINTS = 11
@@ -32,6 +35,7 @@ class Analysis:
     by_rate: dict[float, Plan | None]
     simulation: Simulation | None  # None where a batch limit makes the queue unstable
     timeline: Timeline | None  # for a trace or a profile
+    logged: pd.DataFrame | None  # the requests of --log
 
 
 def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, seed: int) -> Analysis:
@@ -64,6 +68,7 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
         plans_by_rate(curves, plan),
         simulation,
         timeline(plan, seed) if simulation and (plan.options.arrivals or plan.options.profile) else None,
+        logged_requests(plan.options),
     )
 
 

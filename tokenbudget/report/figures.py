@@ -10,7 +10,7 @@ from tokenbudget.curves.accuracy import predict
 from tokenbudget.curves.responses import Response
 from tokenbudget.report.analysis import Analysis
 from tokenbudget.report.rendering import printable
-from tokenbudget.report.timeline import CACHE
+from tokenbudget.report.timeline import CACHE, Timeline
 
 BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c8551b", "#9aa3ad", "#1c2430"
 MOST_LINES = 10
@@ -184,13 +184,11 @@ def following(axes: Any, analysis: Analysis) -> None:
     _name_lines(axes, lines, names)
 
 
-def over_time(axes: Any, analysis: Analysis, measure: str) -> None:
-    timeline, profile = analysis.timeline, analysis.plan.options.profile
-    assert timeline is not None
+def over_time(axes: Any, timeline: Timeline, measure: str, cache_tokens: int | None) -> None:
     for (name, values), color in zip(timeline.series[measure].items(), (BLUE, ORANGE), strict=False):
         axes.plot(timeline.times_s / 60, values, color=color, linewidth=1.1, marker=".", markersize=2, label=name)
-    if measure == CACHE and profile and profile.cache_tokens:
-        axes.axhline(profile.cache_tokens / 1000, color=GREY, linestyle="--", linewidth=1)
+    if measure == CACHE and cache_tokens:
+        axes.axhline(cache_tokens / 1000, color=GREY, linestyle="--", linewidth=1)
     if len(timeline.series[measure]) > 1:
         axes.legend(fontsize=8)
     axes.set(xlabel="Minutes", ylabel=measure, ylim=(0, None))

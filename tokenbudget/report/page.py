@@ -11,20 +11,23 @@ from tokenbudget import __version__
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_text
 from tokenbudget.curves import Curves
+from tokenbudget.measurements.log_cache import logs_held_still
 from tokenbudget.planning import Plan, policy
 from tokenbudget.replay.result import Replay
 from tokenbudget.report import figures, tables, wording
 from tokenbudget.report.analysis import Analysis, analyse
 from tokenbudget.report.drawing import Panel, draw
+from tokenbudget.report.logged import logged_table, logged_timeline
 from tokenbudget.report.rendering import Table, printable
 
 MOST_PANELS = 24
 SMALL, LARGE = (3.5, 2.6), (4.6, 3.2)
 _OPTIONAL_TABLES: tuple[str, ...] = ("parameter_intervals", "measurements", "simulation", "percentiles", "replay_*")
-_OPTIONAL_TABLES += ("following", "by_traffic", "by_speed")
-_OPTIONAL_FIGURES = ("following", "over_time")
+_OPTIONAL_TABLES += ("following", "by_traffic", "by_speed", "logged")
+_OPTIONAL_FIGURES = ("following", "over_time", "logged")
 
 
+@logs_held_still()
 def write_report(
     curves: Curves,
     plan: Plan,
@@ -85,6 +88,7 @@ def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
         *((tables.simulation_table(simulation), tables.percentile_table(simulation)) if simulation else ()),
         *((tables.traffic_table(simulation), tables.speed_table(simulation)) if simulation else ()),
         tables.following_table(plan),
+        *(() if analysis.logged is None else (logged_table(analysis.logged),)),
         *(tables.replay_table(replay, f"replay_{number}") for number, replay in enumerate(replays, 1)),
     ]
     return {table.name: table for table in found if table.rows}
@@ -107,11 +111,12 @@ def _write_figures(analysis: Analysis, folder: Path) -> dict[str, list[tuple[str
         key: {name: partial(panel, analysis=analysis, name=name) for name in names} for key, panel in by_task.items()
     }
     panels |= {key: {key: partial(panel, analysis=analysis)} for key, panel in single.items()}
-    if analysis.timeline:
-        panels["over_time"] = {
-            measure: partial(figures.over_time, analysis=analysis, measure=measure)
-            for measure in analysis.timeline.series
-        }
+    cache_tokens = plan.options.profile.cache_tokens if plan.options.profile else None
+    logged = None if analysis.logged is None else logged_timeline(analysis.logged)
+    for key, timeline in (("over_time", analysis.timeline), ("logged", logged)):
+        if timeline:
+            panel = partial(figures.over_time, timeline=timeline, cache_tokens=cache_tokens)
+            panels[key] = {measure: partial(panel, measure=measure) for measure in timeline.series}
     note = "From the paper's published parameters" if plan.provenance.kind == "paper" else None
     note = "Demo: a toy model on synthetic tasks" if plan.provenance.demo else note
     folder.mkdir(parents=True, exist_ok=True)

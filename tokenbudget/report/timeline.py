@@ -21,25 +21,37 @@ class Timeline:
     series: dict[str, dict[str, Array]]  # by measure, and then by kind of budgets; NaN where nothing arrived
 
 
+class Windows:
+    """Equal stretches of time, and the requests that arrived in each."""
+
+    def __init__(self, times_s: Array, fewest_each: int = 10) -> None:
+        self._count = min(WINDOWS, max(1, len(times_s) // fewest_each))
+        self.width_s = float(times_s.max()) / self._count
+        self._window = np.minimum(times_s // self.width_s, self._count - 1).astype(int)
+        self.middles_s = (np.arange(self._count) + 0.5) * self.width_s
+        self.rates = np.bincount(self._window, minlength=self._count) / self.width_s
+
+    def means(self, values: Array) -> Array:
+        return np.array(pd.Series(values).groupby(self._window).mean().reindex(range(self._count)))
+
+    def p95s(self, values: Array) -> Array:
+        return np.array(pd.Series(values).groupby(self._window).quantile(0.95).reindex(range(self._count)))
+
+
 def timeline(plan: Plan, seed: int) -> Timeline:
     options = plan.options
     stream = stream_for(plan, 1 if options.arrivals else POISSON_REQUESTS, seed)
     if options.arrivals:
-        times = read_trace(options.arrivals).times_at(options.arrival_rate)[stream.origin]
+        windows = Windows(read_trace(options.arrivals, options.where).times_at(options.arrival_rate)[stream.origin])
     else:
-        times = np.cumsum(stream.gaps_s[stream.warm_up :])
-    windows = min(WINDOWS, max(1, len(times) // 10))
-    width = float(times.max()) / windows
-    window = np.minimum(times // width, windows - 1).astype(int)
-
-    def means(values: Array) -> Array:
-        return np.array(pd.Series(values).groupby(window).mean().reindex(range(windows)), dtype=np.float64)
-
-    rates = np.bincount(window, minlength=windows) / width * (1 if options.arrivals else options.replicas)
-    series: dict[str, dict[str, Array]] = {LOAD: {"": rates}, LATENCY: {}}
+        windows = Windows(np.cumsum(stream.gaps_s[stream.warm_up :]))
+    series: dict[str, dict[str, Array]] = {
+        LOAD: {"": windows.rates * (1 if options.arrivals else options.replicas)},
+        LATENCY: {},
+    }
     for name, following in (("Fixed", False), ("Following the load", True))[: 1 + bool(plan.in_flight)]:
         served = run_plan(plan, stream, following)
-        series[LATENCY][name] = means(served.system_time_s)
+        series[LATENCY][name] = windows.means(served.system_time_s)
         if (cached := served.passage.cached_tokens) is not None:
-            series.setdefault(CACHE, {})[name] = means(cached[stream.warm_up :] / 1000)
-    return Timeline((np.arange(windows) + 0.5) * width, width, series)
+            series.setdefault(CACHE, {})[name] = windows.means(cached[stream.warm_up :] / 1000)
+    return Timeline(windows.middles_s, windows.width_s, series)

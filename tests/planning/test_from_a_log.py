@@ -1,0 +1,70 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support.engines import ROOT
+from tests.support.wrong_servers import PROFILE, Requests, planned_policy, poisson, run
+from tokenbudget import fit, solve
+from tokenbudget.measurements.arrivals import read_arrivals
+from tokenbudget.planning import Plan, policy
+from tokenbudget.serving import Governor
+
+SLOWNESS = 1.5
+
+
+def served(deployed, seed):
+    """Three of gsm8k to one of bbh, and a fifth that name no task, on a server that is slower than any profile says."""
+    rng = np.random.default_rng(seed)
+    requests = Requests.drawn(["gsm8k"] * 3 + ["bbh", None], poisson(2000, rng, rate=2), rng, real_sizes=True)
+    governor = Governor(deployed)
+    latencies, budgets = run(requests, lambda *_: SLOWNESS, governor.begin, governor.end)
+    columns = {"arrival_s": 1.8e9 + requests.arrivals_s, "task": requests.tasks, "budget": budgets}
+    columns |= {"prompt_tokens": requests.prompts, "thinking_tokens": budgets}
+    return pd.DataFrame(columns | {"output_tokens": budgets + requests.answers, "latency_s": latencies, "status": 200})
+
+
+@pytest.fixture(scope="module")
+def log(tmp_path_factory):
+    path = tmp_path_factory.mktemp("log") / "requests.jsonl"
+    rows = json.loads(served(planned_policy("Table I", "mean"), 0).assign(format=1).to_json(orient="records"))
+    path.write_text("".join(json.dumps(row) + "\n" for row in rows) + '{"arrival_s": 18')
+    return path
+
+
+def test_a_log_gives_the_server_the_mix_and_the_sizes_and_predicts_the_next_run(log):
+    plan = solve("paper", log=log, max_latency=8)
+    assert plan.options.arrival_rate == pytest.approx(2, rel=0.05)
+    assert plan.options.profile.step_s == pytest.approx(SLOWNESS * PROFILE.step_s, rel=0.1)
+    assert {name: task.share for name, task in plan.tasks.items()} == pytest.approx(
+        {"gsm8k": 0.75, "bbh": 0.25}, abs=0.03
+    )
+    assert (plan.tasks["gsm8k"].prompt_tokens, plan.tasks["gsm8k"].answer_tokens) == pytest.approx((555, 90), rel=0.15)
+    assert served(policy(plan), 1)["latency_s"].mean() == pytest.approx(plan.mean_system_time_s, rel=0.1)
+    assert any("cannot identify overhead_s" in each and "profile --url" in each for each in plan.warnings)
+    assert Plan.model_validate_json(plan.to_json()) == plan
+
+
+def test_each_option_wins_over_the_log(log, tmp_path):
+    (tmp_path / "times.csv").write_text("arrival_s\n" + "\n".join(map(str, range(0, 600, 2))))
+    curves = fit("paper")
+    plan = solve(curves, log=log, profile="example", arrivals=tmp_path / "times.csv", answer_tokens=7)
+    assert (plan.options.arrival_rate, list(plan.tasks), plan.tasks["bbh"].answer_tokens) == (0.5, ["gsm8k", "bbh"], 7)
+    assert "A100" in plan.options.profile.source
+    assert list(solve(curves, log=log, profile="example", mix={"aime": 1}).tasks) == ["aime"]
+    assert solve(curves, log=log, server="fifo", arrival_rate=0.1).options.profile is None
+
+
+def test_the_report_shows_what_the_logs_requests_got(log, cli, tmp_path):
+    done = cli("report", "paper", "--log", log, "--where", "task=bbh", "--output", tmp_path, "--queries", 500)
+    [row] = pd.read_csv(tmp_path / "tables/logged.csv").to_dict("records")
+    own = served(planned_policy("Table I", "mean"), 0).query("task == 'bbh'")
+    assert (row["requests"], row["mean_latency_s"]) == pytest.approx((len(own), own["latency_s"].mean()), rel=1e-3)
+    assert (tmp_path / "figures/logged.svg").exists() and "gsm8k" not in done.stdout
+
+
+def test_the_first_format_of_the_log_opens():
+    found = read_arrivals(ROOT / "tests/fixtures/requests-format1.jsonl")
+    assert found.tasks == ("demo_long", "", "demo_long", "demo_long")
+    np.testing.assert_array_equal(found.answer_tokens, [3, 3, np.nan, 3])
