@@ -110,3 +110,12 @@ def test_a_sweep_that_had_the_wrong_markers_is_refused_and_left_as_it_was(stored
         run_sweep(config)
     assert swept_rows(config.output) == swept_rows(FIXTURES / "format1/sweep")
     assert json.loads((config.output / "sweep.json").read_text())["format"] == 1
+
+
+def test_a_stored_sweep_of_questions_alone_resumes(stored):
+    config = stored(8, questions=2)
+    before = swept_rows(config.output)
+    run_sweep(config)
+    after = swept_rows(config.output)
+    assert ({key: after[key] for key in before}, len(after)) == (before, 18)
+    assert (load(config.output).provenance.by_agreement, len(load("lm_eval").scores)) == (("own",), 2)

@@ -1,12 +1,13 @@
 """Where numbers came from. It travels with them from the measurements to the report."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from pydantic import model_serializer
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import name_key
 
 NO_PENALTIES = {"repetition_penalty": 1.0, "presence_penalty": 0.0, "frequency_penalty": 0.0}
 ADAPTER_ARGS = ("lora_local_path", "peft", "delta")
@@ -17,7 +18,7 @@ SPEED_ARGS = (
     *("gpu_memory_utilization", "kv_cache_memory_bytes", "cpu_offload_gb", "block_size", "max_num_batched_tokens"),
     *("enforce_eager", "speculative_config"),
 )
-_ADDED_LATER = ("template_args", "markers", "as_served", "engine_args")
+_ADDED_LATER = ("template_args", "markers", "as_served", "engine_args", "by_agreement", "all_by_agreement")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Provenance:
     markers: tuple[str, str] | None = None  # the text that opens a thought, and the text that closes it
     as_served: bool = False
     engine_args: tuple[tuple[str, Any], ...] = ()  # those of MODEL_ARGS and SPEED_ARGS that vLLM was given
+    by_agreement: tuple[str, ...] = ()  # the tasks that have no gold answers
+    all_by_agreement: bool = False
 
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -50,9 +53,31 @@ class Provenance:
         """For a plan whose profile was not measured with these numbers."""
         return replace(self, engine_args=tuple(pair for pair in self.engine_args if pair[0] in MODEL_ARGS))
 
+    def of_tasks(self, tasks: Collection[str]) -> "Provenance":
+        keys = set(map(name_key, self.by_agreement))
+        agreeing = tuple(sorted(task for task in tasks if name_key(task) in keys))
+        return replace(self, by_agreement=agreeing, all_by_agreement=0 < len(agreeing) == len(tasks))
+
+    @property
+    def score_name(self) -> str:
+        """What text for people calls the figure whose key is `accuracy`."""
+        return "agreement" if self.all_by_agreement else "accuracy or agreement" if self.by_agreement else "accuracy"
+
     @property
     def label(self) -> str:
-        """One sentence that says what kind of numbers these are."""
+        """What kind of numbers these are."""
+        if not self.by_agreement:
+            return self._origin
+        meaning = "how often an answer equals what the model's other thoughts conclude at the largest budget"
+        if self.all_by_agreement:
+            return f"{self._origin} There are no gold answers, so the score is agreement: {meaning}."
+        return (
+            f"{self._origin} The totals mix two scores. For {', '.join(self.by_agreement[:10])} it is agreement: "
+            f"{meaning}. The other tasks are graded against gold answers."
+        )
+
+    @property
+    def _origin(self) -> str:
         if self.demo:
             return "Demo: a toy model on synthetic tasks. These numbers say nothing about any real model."
         if self.kind == "paper":
@@ -123,6 +148,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         markers=next(iter(stated("markers")), None),
         as_served=all(part.as_served for part in parts if part.mode) and bool(stated("mode")),
         engine_args=next((part.engine_args for part in reversed(parts) if part.engine_args), ()),
+        by_agreement=tuple(task for part in parts for task in part.by_agreement),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
     )

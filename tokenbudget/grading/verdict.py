@@ -93,6 +93,30 @@ def grade(dataset: str, response: str, target: str, *, options: Sequence[str] = 
     return Grade(correct, reading.text)
 
 
+def read_answer(dataset: str, response: str, *, options: Sequence[str] = ()) -> str | None:
+    """The answer that `response` commits to, where no gold one tells what to look for."""
+    kind = KINDS[dataset]
+    if kind == "bbh":
+        kind = "choice" if options else "text"
+    reading = committed(after_thought(response), _READERS[kind]("", options))
+    return reading.text if reading else None
+
+
+def is_same_answer(dataset: str, first: str, second: str, *, options: Sequence[str] = ()) -> bool:
+    """Whether either of two results of `read_answer` would be right if the other were the gold answer."""
+
+    def is_right(answer: str, gold: str) -> bool:
+        stated = f"\\boxed{{{answer}}}" if KINDS[dataset] == "math" else f"Answer: {answer}"
+        try:
+            return grade(dataset, stated, gold, options=options).correct
+        except TokenBudgetError:
+            if KINDS[dataset] == "math":
+                check_gold(dataset, "x+1")  # raises if it is the grader that has failed, and not this answer
+            return False
+
+    return first == second or is_right(first, second) or is_right(second, first)
+
+
 def check_gold(dataset: str, target: str, *, options: Sequence[str] = ()) -> None:
     """Refuse a gold answer that the grader does not suit, as `grade` would once a model had answered."""
     _read_gold(dataset, target, options)

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from contextvars import ContextVar, copy_context
 from typing import Any
 
+from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.bundled import TASKS
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.engines.extras import SERVER, require_engine
@@ -70,10 +71,15 @@ def _as_mapping(arguments: Any) -> dict[str, Any]:
 
 def _refuse_before_loading(given: dict[str, Any], gen_kwargs: dict[str, Any]) -> None:
     """The mistakes that show in the arguments alone, caught before minutes go into loading a model."""
+    index = getattr(given.get("task_manager"), "task_index", {})
+    known = {name: index[name] for name in given.get("tasks") or () if isinstance(name, str) and name in index}
+    for name, entry in known.items():
+        config = getattr(entry, "cfg", None) or {}
+        if "BudgetTask" in str(config.get("class")):
+            refuse_agreement(name, config.get("metadata"))
     if not asks_for_budget(gen_kwargs):
-        index = getattr(given.get("task_manager"), "task_index", {})
-        for name in given.get("tasks") or ():
-            if isinstance(name, str) and name in index and _is_shipped(index[name].yaml_path):
+        for name, entry in known.items():
+            if _is_shipped(entry.yaml_path):
                 parse_settings(gen_kwargs, name)
         return
     parse_settings(overridden({"thinking_budget": 0, "temperature": 0}, gen_kwargs))  # either may be in a task's file
@@ -85,6 +91,14 @@ def _refuse_before_loading(given: dict[str, Any], gen_kwargs: dict[str, Any]) ->
 
 def _is_shipped(yaml_path: Any) -> bool:
     return yaml_path is not None and TASKS in yaml_path.parents
+
+
+def refuse_agreement(name: str, metadata: Mapping[str, Any] | None) -> None:
+    if scores_by_agreement(metadata):
+        raise TokenBudgetError(
+            f"{name} is scored by agreement, which compares several thoughts at several budgets. One run of lm_eval "
+            "cannot do that. Measure it with `tokenbudget sweep`."
+        )
 
 
 def need_chat_template(given: dict[str, Any]) -> None:

@@ -7,11 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.bundled import TASKS
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import suggest
 from tokenbudget.engines.extras import SERVER, require_engine
 from tokenbudget.engines.failures import check_driver, explained_start
+from tokenbudget.grading import is_same_answer
 from tokenbudget.harness.enforcement import check_model_args, thinker_of
 from tokenbudget.harness.evaluation import task_settings
 from tokenbudget.harness.prompts import with_gen_prefix
@@ -42,11 +44,23 @@ class HarnessTask:
         keys = ("filter_list", "metric_list", "process_results") if not self._is_ours else ()
         described = {key: config.get(key) for key in ("doc_to_target", *keys)}
         described |= {key: config.get("metadata", {}).get(key) for key in ("grader", "version")}
+        described |= {"score": "agreement"} if self.by_agreement else {}
         return doc_hash({"scoring": re.sub(r" at 0x\w+", "", json.dumps(described))})[:16]
 
     @property
     def grader_version(self) -> int | None:
         return grader_version(self._task)
+
+    @property
+    def by_agreement(self) -> bool:
+        return self._is_ours and scores_by_agreement(self._task.config.metadata)
+
+    def answer_in(self, doc: dict[str, Any], response: str) -> str | None:
+        answer: str | None = self._task.answer_in(doc, response)
+        return answer
+
+    def is_same_answer(self, doc: dict[str, Any], first: str, second: str) -> bool:
+        return is_same_answer(self._task.config.metadata["grader"], first, second, options=doc.get("options") or ())
 
     def regraded(self, doc: dict[str, Any], row: dict[str, Any]) -> dict[str, Any]:
         """A row of `score` with today's verdict."""
@@ -124,7 +138,7 @@ def load_tasks(names: Sequence[str], include_path: Path | None = None) -> list[H
     unknown = names[found.index(None)]
     ours = [name for name in known if name.startswith("budget") and "demo" not in name]
     raise TokenBudgetError(
-        f"No task {unknown!r}; {suggest(unknown, ours)} A task of your own needs its folder as the include path."
+        f"No task {unknown!r}; {suggest(unknown, ours)}\nA task of your own needs its folder as the include path."
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from jinja2 import TemplateSyntaxError, meta
 from lm_eval.utils import env
 
+from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.grading import KINDS, check_gold
 from tokenbudget.harness.questions import load_questions, with_options
@@ -56,7 +57,7 @@ def questions_of(config: Any) -> list[Row]:
         raise TokenBudgetError(
             f"{beside} does not exist. The path in metadata.questions starts at the task file's folder."
         )
-    questions = read_questions(beside, metadata["grader"])
+    questions = read_questions(beside, metadata["grader"], has_gold=not scores_by_agreement(metadata))
     for key in () if config.process_docs else ("doc_to_text", "doc_to_target"):
         if unknown := _columns_in(getattr(config, key), f"{config.task}: {key}") - questions[0].keys():
             raise TokenBudgetError(
@@ -65,15 +66,21 @@ def questions_of(config: Any) -> list[Row]:
     return questions
 
 
-def read_questions(path: Path, grader: str) -> list[Row]:
+def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[Row]:
     """Shuffled by a hash of each question, so that neither the file's name nor its order matters."""
-    rows = read_row_file(path, COLUMNS, optional=("options",))
-    check_rows(rows, COLUMNS, str(path))
+    columns = COLUMNS if has_gold else COLUMNS[:1]
+    try:
+        rows = read_row_file(path, columns, optional=("options", "answer"))
+        check_rows(rows, columns, str(path))
+    except TokenBudgetError as error:
+        if has_gold and "question, answer" in str(error):
+            raise TokenBudgetError(f"{error} With no gold answers, set `score: agreement` in the metadata.") from None
+        raise
     shared = set.intersection(*map(set, rows.values())) - {*COLUMNS, "options"}
     questions = []
     for place, row in rows.items():
         try:
-            questions.append({name: _as_text(row[name]) for name in sorted(shared)} | _question(row, grader))
+            questions.append({name: _as_text(row[name]) for name in sorted(shared)} | _question(row, grader, has_gold))
         except TokenBudgetError as error:
             raise TokenBudgetError(f"{path}, {place}: {error}") from None
     return sorted(questions, key=lambda question: derive_seed(question["question"]))
@@ -93,15 +100,16 @@ def _columns_in(template: Any, where: str) -> set[str]:
         raise TokenBudgetError(f"{where} is no valid template: {error}") from None
 
 
-def _question(row: Row, grader: str) -> Row:
-    kind = KINDS[grader]
+def _question(row: Row, grader: str, has_gold: bool) -> Row:
+    kind, row = KINDS[grader], row if has_gold else row | {"answer": ""}
     if isinstance(row["question"], dict | list) or (isinstance(row["answer"], dict | list) and kind != "literal"):
         raise TokenBudgetError("The question and the answer must each be one text or number.")
     question, answer = str(row["question"]).strip(), str(row["answer"]).strip()
     options = _options(row.get("options"))
     if options and kind not in ("choice", "bbh"):
         raise TokenBudgetError(f"Options are answered by letter, so they need the grader choice, not {grader}.")
-    check_gold(grader, answer, options=options)
+    if has_gold:
+        check_gold(grader, answer, options=options)
     return {"question": with_options(question, options) if options else question, "options": options, "answer": answer}
 
 

@@ -18,6 +18,7 @@ MOST_LINES = 1_000_000
 MOST_ROWS = 100_000
 MOST_COLUMNS = 200
 DEEPEST = 20
+_NO_DELIMITER = "\0"  # in a file of one column, a comma belongs to the question
 _HEADER_WITHIN = 10  # lines, since a title may stand above it
 
 
@@ -70,7 +71,7 @@ def _header_place(text: str, path: Path, columns: Sequence[str]) -> tuple[int, s
         for delimiter in ",;\t|":
             _, names = next(delimited_rows(line, delimiter, path), (0, []))
             if {column.casefold() for column in columns} <= {name.strip().casefold() for name in names}:
-                return above, delimiter
+                return above, delimiter if len(names) > 1 else _NO_DELIMITER
     raise TokenBudgetError(f"{path} needs a header with {', '.join(columns)}; its first line is {lines[0]!r:.100}.")
 
 

@@ -7,10 +7,11 @@ import datasets
 from lm_eval.api.filter import FilterEnsemble
 from lm_eval.api.task import ConfigurableTask
 
+from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.grading import DATASETS, check_gold, grade
+from tokenbudget.grading import DATASETS, check_gold, grade, read_answer
 from tokenbudget.harness.dataset_rows import AS_WRITTEN, lost_cells
-from tokenbudget.harness.evaluation import need_chat_template
+from tokenbudget.harness.evaluation import need_chat_template, refuse_agreement
 from tokenbudget.harness.own_questions import questions_of, with_defaults
 from tokenbudget.harness.records import trace_fields
 from tokenbudget.harness.thinker import say_once
@@ -19,7 +20,7 @@ METRICS = ("acc", "no_answer", "cut_off", "thinking_tokens", "answer_tokens")
 
 
 class BudgetTask(ConfigurableTask):
-    """Reads two keys of the task's `metadata`: `grader`, and `questions` for a dataset of ours or a file."""
+    """Reads these keys of the task's `metadata`: `grader`, `questions` for a dataset of ours or a file, and `score`."""
 
     NEEDS_BUDGET = True
 
@@ -30,6 +31,10 @@ class BudgetTask(ConfigurableTask):
             raise TokenBudgetError(
                 f"{config['task']}: BudgetTask does its own grading. Remove {min(replaced)}, or the class."
             )
+        if config["metadata"].get("score", "gold") not in ("gold", "agreement"):
+            raise TokenBudgetError(f"{config['task']}: metadata.score must be gold or agreement.")
+        if scores_by_agreement(config["metadata"]) and config.get("num_fewshot"):
+            raise TokenBudgetError(f"{config['task']}: examples need gold answers, so remove num_fewshot.")
         config = with_defaults(config)
         defaults = {
             "output_type": "generate_until",
@@ -52,7 +57,8 @@ class BudgetTask(ConfigurableTask):
         super().__init__(config=defaults | given | {"generation_kwargs": generation})
         if self.config.repeats > 1:  # the default filter would keep the first reply only
             self._filters = [FilterEnsemble("none", [])]
-        for doc_id, doc in enumerate(self.eval_docs):  # now, and not after hours of generation
+        golden = () if scores_by_agreement(self.config.metadata) else self.eval_docs
+        for doc_id, doc in enumerate(golden):  # now, and not after hours of generation
             try:
                 check_gold(config["metadata"]["grader"], self.doc_to_target(doc), options=doc.get("options") or ())
             except TokenBudgetError as error:
@@ -69,12 +75,16 @@ class BudgetTask(ConfigurableTask):
                 super().download(AS_WRITTEN | (dataset_kwargs or {}), **options)
 
     def build_all_requests(self, **options: Any) -> None:
+        refuse_agreement(self.config.task, self.config.metadata)
         need_chat_template(options)  # also where the evaluator is not wrapped
         super().build_all_requests(**options)
 
     def grade(self, doc: dict[str, Any], response: str) -> Any:
         options = doc.get("options") or ()
         return grade(self.config.metadata["grader"], response, str(self.doc_to_target(doc)), options=options)
+
+    def answer_in(self, doc: dict[str, Any], response: str) -> str | None:
+        return read_answer(self.config.metadata["grader"], response, options=doc.get("options") or ())
 
     def doc_to_target(self, doc: dict[str, Any], doc_to_target: Any = None) -> Any:
         column = self.config.doc_to_target
@@ -89,6 +99,8 @@ class BudgetTask(ConfigurableTask):
         return self.verdicts(doc, replies) | {name: float(fields[name]) for name in METRICS[2:]}
 
     def verdicts(self, doc: dict[str, Any], replies: list[str]) -> dict[str, float]:
+        if scores_by_agreement(self.config.metadata):  # its score comes when the other repeats are in
+            return {"no_answer": fmean(self.answer_in(doc, reply) is None for reply in replies)}
         grades = [self.grade(doc, reply) for reply in replies]
         if any(verdict.undecided for verdict in grades):
             say_once(f"{self.config.task}: an answer took too long to compare with the gold one, and counts as none.")

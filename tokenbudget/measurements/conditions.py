@@ -31,7 +31,7 @@ def conditions(results: dict[str, Any], name: str, metric: str) -> dict[str, Any
     found["until"] = sorted([until] if isinstance(until, str) else map(str, until))
     found["num_fewshot"] = shots = task.get("num_fewshot") or 0
     found |= {key: _comparable(task.get(key)) for key in (*_OF_THE_TASK, *(_OF_THE_EXAMPLES if shots else ()))}
-    found |= {f"metadata.{key}": _comparable(metadata.get(key)) for key in ("grader", "questions")}
+    found |= {f"metadata.{key}": _comparable(metadata.get(key)) for key in ("grader", "questions", "score")}
     if shots:
         stated = {
             "fewshot_as_multiturn": results.get("fewshot_as_multiturn"),

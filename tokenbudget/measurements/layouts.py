@@ -133,7 +133,7 @@ def _records(
 def _task_columns(grid: Grid, names: list[str], labels: Collection[str]) -> dict[tuple[str, str], dict[str, int]]:
     """Columns of numbers under a heading such as `GSM8K`, `GSM8K (%)` or `gsm8k_latency_s`."""
     tasks: dict[tuple[str, str], dict[str, int]] = {}
-    known = {"", "budget", "question", *_MEASURES, *SCALED, *NEVER_POOLED, *labels}
+    known = {"", "budget", "question", "answer", *_MEASURES, *SCALED, *NEVER_POOLED, *labels}
     for index, (heading, name) in enumerate(zip(grid.headings, names, strict=True)):
         filled = list(islice((line[index] for _, line in grid.lines if line[index].casefold() not in BLANK), 100))
         numbers = sum(is_numeral(without_error(narrow(cell))) for cell in filled)

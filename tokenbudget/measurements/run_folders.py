@@ -2,13 +2,15 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from tokenbudget.basics.agreement import weak_reference
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.provenance import merge
@@ -58,6 +60,8 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         by_draw[run.task, run.budget, run.seed].append(run)
     scores = pd.concat([_scores(same, warnings) for same in by_draw.values()], ignore_index=True)
     warnings += [line for path in manifests for line in _shortfall(path, runs)]
+    by_agreement = tuple(dict.fromkeys(run.task for run in runs if run.still_thinking is not None))
+    warnings += [line for task in by_agreement for line in _weak_reference([run for run in runs if run.task == task])]
     timings = frame(
         (
             {"task": run.task, "budget": run.budget, "question": each["doc_id"]} | each
@@ -77,11 +81,17 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         scores,
         timings[[_is_on(name, device) for name in timings["device"]]] if len(timings) else timings,
         batch_slowdown=batchings[-1]["slowdown"] if batchings else None,
-        provenance=provenance,
+        provenance=replace(provenance, by_agreement=by_agreement),
         warnings=tuple(warnings),
         profile=profile and validate(Profile, profile, "the sweep's profile"),
         focus=next((state["options"] for state in map(_focus_of, manifests) if state), None),
     )
+
+
+def _weak_reference(runs: list[Run]) -> Iterator[str]:
+    last = [run for run in runs if run.budget == max(each.budget for each in runs)]
+    shares, trials = [(run.accuracy, run.still_thinking or 0) for run in last], [run.trials for run in last]
+    return weak_reference(last[0].task, last[0].budget, *np.average(shares, axis=0, weights=trials))
 
 
 def _focus_of(manifest: Path) -> dict[str, Any] | None:

@@ -38,6 +38,7 @@ class Run:
     batching: Mapping[str, Any] | None = None
     earlier_timings: list[dict[str, Any]] = field(default_factory=list)  # from before a sweep was timed again
     record: Mapping[str, Any] = field(default_factory=dict)  # our own of the model; empty in other people's runs
+    still_thinking: float | None = None  # the share of thoughts that the budget cut, where the score is agreement
 
     @property
     def task(self) -> str:
@@ -126,6 +127,7 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
         | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")}
         | {"as_served": task.get("as_served", False)},
         "record": record,
+        "still_thinking": task.get("still_thinking"),
         "timings": task["timings"],
         "earlier_timings": task.get("earlier_timings", []),
         "batching": record.get("batching"),

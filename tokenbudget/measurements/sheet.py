@@ -45,6 +45,7 @@ _VERDICTS = dict.fromkeys(("true", "yes", "y", "t", "correct", "right", "pass", 
 _VERDICTS |= dict.fromkeys(("false", "no", "n", "f", "incorrect", "wrong", "✗", "✘", "❌", "falsch", "faux"), 0.0)
 FORMS = (
     "task,budget,accuracy,n,latency_s for measurements, task,question,budget,correct for single answers, "
+    "task,question,repeat,budget,answer for answers with no verdict, "
     "budget and a column for each task, or task,A,b,D,t0,c for parameters"
 )
 

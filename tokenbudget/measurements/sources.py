@@ -68,6 +68,7 @@ def load(
         warnings += _check_repeats(repeats, scores)
     timings = pd.concat([part.timings for part in parts.values()], ignore_index=True)
     provenance = merge([part.provenance for part in parts.values()], list(parts))
+    _refuse_two_scores(parts)
     return _in_one_spelling(
         Measurements(
             scores,
@@ -82,6 +83,16 @@ def load(
             repeats,
         )
     )
+
+
+def _refuse_two_scores(parts: dict[str, Measurements]) -> None:
+    by_agreement = {name_key(task) for part in parts.values() for task in part.provenance.by_agreement}
+    for place, part in parts.items():
+        for task in set(part.scores["task"]) - set(part.provenance.by_agreement):
+            if name_key(task) in by_agreement:
+                raise TokenBudgetError(
+                    f"{task} is graded in {place}, and scored by agreement elsewhere. Name one source."
+                )
 
 
 def _check_repeats(repeats: int, scores: pd.DataFrame) -> list[str]:
@@ -129,6 +140,7 @@ def _in_one_spelling(found: Measurements) -> Measurements:
     proper = {name: spellings.setdefault(name_key(name), name) for name in names}
     return replace(
         found,
+        provenance=found.provenance.of_tasks(set(proper.values())),
         scores=found.scores.assign(task=found.scores["task"].map(proper)),
         timings=found.timings.assign(task=found.timings["task"].map(proper)),
         parameters={proper[name]: values for name, values in found.parameters.items()},

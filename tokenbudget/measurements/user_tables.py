@@ -10,6 +10,7 @@ from typing import Any
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import name_key
 from tokenbudget.basics.provenance import Provenance
+from tokenbudget.measurements.answer_tables import holds_bare_answers, scored_by_agreement
 from tokenbudget.measurements.arms import refuse_differing_arms, refuse_mixed_settings
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, Parameters, frame
 from tokenbudget.measurements.layouts import NEVER_POOLED, TOKENS
@@ -28,13 +29,17 @@ def read_table(path: Path, selection: Selection | None = None) -> Measurements:
     used = {*_IN_OUR_REPORTS, *NEVER_POOLED, *selection.where, *selection.pool}
     columns = {name for row in rows for name in row.others}
     has_budgets = any("budget" in row.values for row in rows)
-    found = _measurements(rows, path, selection, warnings) if has_budgets else _parameters(rows, path)
+    if by_agreement := has_budgets and holds_bare_answers(rows):
+        rows = scored_by_agreement(rows, path, warnings)
+        used.add("answer")
+    found = _measurements(rows, path, selection, warnings, by_agreement) if has_budgets else _parameters(rows, path)
     if found.scores["question"].notna().any() or found.timings["question"].notna().any():
         used |= {"question", "repeat"}
     if unused := sorted(columns - used):
         warnings.append(f"{path}: these columns are not used: {', '.join(unused)}.")
     models = dict.fromkeys(filter(None, (row.others.get("model") for row in rows)))
     said: dict[str, Any] = {"model": " and ".join(models) or None, "mode": _mode(rows, path, warnings)}
+    said["by_agreement"] = tuple(dict.fromkeys(row.task for row in rows if by_agreement))
     return replace(found, provenance=replace(found.provenance, **said), warnings=tuple(warnings))
 
 
@@ -73,8 +78,10 @@ def _parameters(rows: list[Row], path: Path) -> Measurements:
     return Measurements(parameters=parameters, provenance=Provenance((str(path),), "parameters"))
 
 
-def _measurements(rows: list[Row], path: Path, selection: Selection, warnings: list[str]) -> Measurements:
-    single = _are_single_answers(rows)
+def _measurements(
+    rows: list[Row], path: Path, selection: Selection, warnings: list[str], by_agreement: bool
+) -> Measurements:
+    single = by_agreement or _are_single_answers(rows)
     distinct = list({_identity(row, single): row for row in rows}.values())
     if len(distinct) < len(rows):
         warnings.append(f"{path}: {len(rows) - len(distinct)} rows repeat an earlier one exactly, and count once.")

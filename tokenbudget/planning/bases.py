@@ -51,7 +51,8 @@ class Basis:
     @property
     def provenance(self) -> Provenance:
         is_another = self.options.profile not in (None, self.curves.profile)
-        return self.curves.provenance.on_another_server() if is_another else self.curves.provenance
+        provenance = self.curves.provenance.of_tasks(self.tasks)
+        return provenance.on_another_server() if is_another else provenance
 
     @cached_property
     def problem(self) -> Problem | None:

@@ -48,7 +48,8 @@ def cautions_for(basis: Basis, choice: Choice, demands: Sequence[Demand], target
             "hold for one pass of it on an empty server, and lasting traffic would be slower. Use a longer trace."
         )
     if target.has_limit and choice.alpha >= LARGEST_ALPHA:
-        yield "The latency limit does not bind: no budget that is allowed adds accuracy. α and J mean nothing here."
+        score = basis.provenance.score_name
+        yield f"The latency limit does not bind: no budget that is allowed adds {score}. α and J mean nothing here."
     yield from _of_the_server(basis, demands, outcome)
     if options.profile:
         yield from profile_doubts(options.profile, basis.replica.queue.rate, basis.share, demands, outcome)

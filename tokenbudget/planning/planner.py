@@ -40,7 +40,8 @@ def solve(source: Curves | Fittable, **options: Any) -> Plan:
         fewest = min(fewest or checked.replicas, checked.replicas)
     if plan.accuracy < checked.min_accuracy:
         remedy = f"that takes --replicas {fewest}" if fewest else "no number of replicas reaches it within the latency"
-        warnings += (f"The plan's accuracy is below the target of {checked.min_accuracy:.1%}; {remedy}.",)
+        score = plan.provenance.score_name
+        warnings += (f"The plan's {score} is below the target of {checked.min_accuracy:.1%}; {remedy}.",)
     return plan.model_copy(update={"fewest_replicas": fewest, "warnings": warnings})
 
 

@@ -60,7 +60,7 @@ class AtSpeed(Stored):
 
 
 class Simulation(Stored):
-    format: Literal[1, 2, 3, 4, 5, 6] = 6
+    format: Literal[1, 2, 3, 4, 5, 6, 7] = 7
     queries: int
     seed: int
     objective: float

@@ -82,12 +82,12 @@ def serving_differences(measured: Provenance) -> list[str]:
     if measured.mode != "cap":
         notes.append(
             "A server caps the thought, and this plan was not measured under a cap. Thoughts that end early will be "
-            "faster than planned, and lose whatever accuracy the forced extra thinking gave."
+            "faster than planned, and lose whatever the forced extra thinking gained."
         )
     if measured.answer_prefix or (measured.answer_prefix is None and measured.mode != "cap"):
         notes.append(
             "A server adds no answer prefix. Without one the model may go on reasoning in its answer, which is slower "
-            "than planned and can be more accurate, most of all at small budgets."
+            "than planned and can answer better, most of all at small budgets."
         )
     if notes:
         notes.append("To measure as the server runs, give the sweep `as_served: true` and a new output.")

@@ -64,9 +64,10 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
         return Call(fields.apply(name, bodies[index], in_flight // traffic.replicas), name)
 
     model, outcomes = asyncio.run(_send(client, chosen.model, arrivals, call))
+    has_gold = not any(task.by_agreement for task in tasks)
     scores = [
         None
-        if outcome.content is None or outcome.is_empty or outcome.over_budget
+        if not has_gold or outcome.content is None or outcome.is_empty or outcome.over_budget
         else tasks[kind].is_correct(doc_id, outcome.content)
         for (kind, doc_id), outcome in zip(drawn[1:], outcomes, strict=False)
     ]
@@ -79,6 +80,8 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
         name: {fields.budget(name), *fields.budgets_by_load.get(name, ()), *by_rung.get(name, ())} for name in names
     }
     compared["warnings"] += tuple(task_warnings(plan, allowed, kinds, outcomes))
+    if not has_gold:
+        compared["warnings"] += ("Some tasks have no gold answers, so this replay measures latency and no score.",)
     if len(outcomes) < wanted:
         cause = "the server kept failing" if len(outcomes) < len(drawn) - 1 else "--max-seconds ran out"
         compared["warnings"] += (f"Only {len(outcomes)} of {wanted} requests were sent: {cause}.",)

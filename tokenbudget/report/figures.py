@@ -67,7 +67,7 @@ def accuracy(axes: Any, analysis: Analysis, name: str) -> None:
             axes.set_xticks([0, *(10**power for power in range(first, int(math.log10(reach)) + 1))])
             axes.xaxis.set_major_formatter(_PLAIN)
     _mark_budget(axes, analysis, name)
-    axes.set(xlim=(0, reach), ylim=(0, 1.02), ylabel="Accuracy")
+    axes.set(xlim=(0, reach), ylim=(0, 1.02), ylabel=analysis.plan.provenance.of_tasks([name]).score_name.capitalize())
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
@@ -146,7 +146,7 @@ def frontier(axes: Any, analysis: Analysis) -> None:
     if min(times) > 0 and max(times) > 30 * min(times):
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(_PLAIN)
-    axes.set(xlabel="Mean system time (s)", ylabel="Accuracy")
+    axes.set(xlabel="Mean system time (s)", ylabel=analysis.plan.provenance.score_name.capitalize())
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.legend()
 

@@ -82,8 +82,11 @@ def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
     curves, plan, simulation = analysis.curves, analysis.plan, analysis.simulation
     found = [
         *(tables.plan_table(plan), tables.parameter_table(curves, plan), tables.interval_table(curves)),
-        *(tables.point_table(curves), tables.alternative_table("uniform", analysis.uniform)),
-        *(tables.alternative_table("varied_task", analysis.varied), tables.frontier_table(analysis.frontier)),
+        *(tables.point_table(curves), tables.alternative_table("uniform", analysis.uniform, plan.provenance)),
+        *(
+            tables.alternative_table("varied_task", analysis.varied, plan.provenance),
+            tables.frontier_table(analysis.frontier),
+        ),
         *(tables.load_table(analysis.by_rate, list(plan.tasks)), tables.diagnostic_table(plan)),
         *((tables.simulation_table(simulation), tables.percentile_table(simulation)) if simulation else ()),
         *((tables.traffic_table(simulation), tables.speed_table(simulation)) if simulation else ()),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.task_curve import PARAMETERS, Curves
 from tokenbudget.measurements.paper import PRINTED_BUDGETS
 from tokenbudget.planning import Options, Plan, Simulation
@@ -11,7 +12,6 @@ from tokenbudget.replay.result import Replay
 from tokenbudget.report.rendering import Column, Table, show
 
 TASK = Column("Task", "task")
-ACCURACY = Column("Accuracy", "accuracy", ".1%")
 SYSTEM_TIME = Column("Mean system time (s)", "mean_system_time_s", ".4g")
 P95 = Column("p95 (s)", "p95_system_time_s", ".4g")
 UTILISATION = Column("Utilisation", "utilisation", ".1%")
@@ -19,9 +19,18 @@ OBJECTIVE = Column("J", "objective", ".4f")
 _STYLES = {"A": ".4f", "b": ".3g", "D": ".4f", "t0": ".4g", "c": ".3g"}
 
 
+def score_column(provenance: Provenance) -> Column:
+    return Column(provenance.score_name.capitalize(), "accuracy", ".1%")
+
+
 def plan_table(plan: Plan) -> Table:
     columns = [
-        *(TASK, Column("Budget", "budget", "d"), Column("95% interval", "budget", ".0f"), ACCURACY),
+        *(
+            TASK,
+            Column("Budget", "budget", "d"),
+            Column("95% interval", "budget", ".0f"),
+            score_column(plan.provenance),
+        ),
         *(Column("Service (s)", "service_time_s", ".3g"), Column("Share", "share", ".1%")),
         *(Column("Tokens used", "thinking_tokens", ".0f"), Column("Curve", "basis")),
     ]
@@ -51,7 +60,7 @@ def following_table(plan: Plan, most_rows: int = 12) -> Table:
 def traffic_table(simulation: Simulation) -> Table:
     has_j = not simulation.options.target.has_limit
     columns = [Column("Traffic", "traffic"), Column("Arrivals a second", "arrival_rate", ".3g")]
-    columns += [Column("Budgets", "budgets"), ACCURACY, SYSTEM_TIME, P95]
+    columns += [Column("Budgets", "budgets"), score_column(simulation.provenance), SYSTEM_TIME, P95]
     rows = [
         (
             *(each.traffic, each.arrival_rate, name),
@@ -65,7 +74,13 @@ def traffic_table(simulation: Simulation) -> Table:
 
 
 def speed_table(simulation: Simulation) -> Table:
-    columns = [Column("Server's speed", "speed", ".0%"), Column("Budgets", "budgets"), ACCURACY, SYSTEM_TIME, P95]
+    columns = [
+        Column("Server's speed", "speed", ".0%"),
+        Column("Budgets", "budgets"),
+        score_column(simulation.provenance),
+        SYSTEM_TIME,
+        P95,
+    ]
     rows = [
         (each.speed, name, got.accuracy, got.mean_system_time_s, got.p95_system_time_s)
         for each in simulation.by_speed
@@ -109,7 +124,7 @@ def interval_table(curves: Curves) -> Table:
 
 def point_table(curves: Curves) -> Table:
     columns = [
-        *(TASK, Column("Budget", "budget", "d"), ACCURACY, Column("Trials", "n", "d")),
+        *(TASK, Column("Budget", "budget", "d"), score_column(curves.provenance), Column("Trials", "n", "d")),
         *(Column("Service (s)", "latency_s", ".3g"), Column("Thinking tokens", "thinking_tokens", ".1f")),
         *(Column("No answer", "no_answer", ".1%"), Column("Cut off", "cut_off", ".1%")),
     ]
@@ -121,8 +136,14 @@ def point_table(curves: Curves) -> Table:
     return Table("measurements", columns, rows).without_empty_columns()
 
 
-def alternative_table(name: str, alternatives: Sequence[Alternative]) -> Table:
-    columns = [Column("Budget", "budget", "d"), OBJECTIVE, ACCURACY, SYSTEM_TIME, Column("J̄", "lower_bound", ".4f")]
+def alternative_table(name: str, alternatives: Sequence[Alternative], provenance: Provenance) -> Table:
+    columns = [
+        Column("Budget", "budget", "d"),
+        OBJECTIVE,
+        score_column(provenance),
+        SYSTEM_TIME,
+        Column("J̄", "lower_bound", ".4f"),
+    ]
     rows = [
         (a.budget, a.performance.objective, a.performance.accuracy, a.performance.mean_system_time_s, a.lower_bound)
         for a in alternatives
@@ -131,7 +152,14 @@ def alternative_table(name: str, alternatives: Sequence[Alternative]) -> Table:
 
 
 def _plans_table(name: str, first: Column, plans: Mapping[float, Plan | None], tasks: Sequence[str]) -> Table:
-    columns = [first, *(Column(task, f"budget_{task}", "d") for task in tasks), ACCURACY, SYSTEM_TIME, UTILISATION]
+    provenance = next((plan.provenance for plan in plans.values() if plan), Provenance())
+    columns = [
+        first,
+        *(Column(task, f"budget_{task}", "d") for task in tasks),
+        score_column(provenance),
+        SYSTEM_TIME,
+        UTILISATION,
+    ]
     rows = [
         (key, *plan.budgets.values(), plan.accuracy, plan.mean_system_time_s, plan.utilisation)
         if plan
@@ -162,7 +190,6 @@ def percentile_table(simulation: Simulation) -> Table:
 
 
 _MEASURES = {
-    "accuracy": ACCURACY,
     "mean_system_time_s": SYSTEM_TIME,
     "p95_system_time_s": Column("p95 system time (s)", "", ".4g"),
     "thinking_tokens": Column("Thinking tokens", "", ".1f"),
@@ -171,10 +198,12 @@ _MEASURES = {
 
 
 def _meaningful(options: Options) -> list[str]:
-    return [key for key in _MEASURES if key != "objective" or not options.limit_is_idle]
+    return [key for key in ("accuracy", *_MEASURES) if key != "objective" or not options.limit_is_idle]
 
 
-def _comparison_table(name: str, headings: tuple[str, str], values: Mapping[str, tuple[object, ...]]) -> Table:
+def _comparison_table(
+    name: str, headings: tuple[str, str], values: Mapping[str, tuple[object, ...]], provenance: Provenance
+) -> Table:
     columns = [
         Column("", "measure"),
         *(Column(heading, heading.lower(), "s") for heading in headings),
@@ -182,7 +211,7 @@ def _comparison_table(name: str, headings: tuple[str, str], values: Mapping[str,
     ]
     rows = [
         (column.heading, *(show(value, column.style) for value in values[key]))
-        for key, column in _MEASURES.items()
+        for key, column in ({"accuracy": score_column(provenance)} | _MEASURES).items()
         if key in values
     ]
     return Table(name, columns, rows)
@@ -195,12 +224,14 @@ def simulation_table(simulation: Simulation) -> Table:
         if key in _meaningful(simulation.options)
     }
     is_simulated = simulation.options.needs_simulation or simulation.options.profile
-    return _comparison_table("simulation", ("Planned" if is_simulated else "Formula", "Simulated"), values)
+    return _comparison_table(
+        "simulation", ("Planned" if is_simulated else "Formula", "Simulated"), values, simulation.provenance
+    )
 
 
 def replay_table(replay: Replay, name: str = "replay") -> Table:
     values = {key: tuple(vars(getattr(replay, key)).values()) for key in _meaningful(replay.options)}
-    return _comparison_table(name, ("Predicted", "Measured"), values)
+    return _comparison_table(name, ("Predicted", "Measured"), values, replay.provenance)
 
 
 def diagnostic_table(plan: Plan) -> Table:

@@ -72,7 +72,10 @@ def server_state(plan: Plan) -> str | None:
 
 def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
     """The name, value and interval of each headline figure of what a policy would deploy."""
-    figures = [("Accuracy", "accuracy", ".1%", ""), ("Mean system time", "mean_system_time_s", ".4g", " s")]
+    figures = [
+        (plan.provenance.score_name.capitalize(), "accuracy", ".1%", ""),
+        ("Mean system time", "mean_system_time_s", ".4g", " s"),
+    ]
     figures += [] if plan.following else [("Utilisation", "utilisation", ".1%", "")]
     figures += [] if plan.options.limit_is_idle else [("Objective J", "objective", ".5g", "")]
     shown = []
@@ -98,18 +101,18 @@ def beside_fixed(plan: Plan) -> str | None:
 
 def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None) -> str:
     """What the plan gains over the best uniform budget at equal latency, and over no limit on thinking."""
-    sentence = "No single budget for all tasks is as fast as this plan"
+    sentence, score = "No single budget for all tasks is as fast as this plan", plan.provenance.score_name
     if equal is not None:
         points = 100 * (plan.deployed.accuracy - equal.performance.accuracy)
-        gains = f"{abs(points):.1f} points {'more' if points > 0 else 'less'} accurate than"
+        gains = f"{abs(points):.1f} points {'more' if points > 0 else 'less'} {score} than"
         sentence = (
-            f"At the same mean latency this plan is {gains if abs(points) >= 0.05 else 'as accurate as'} "
+            f"At the same mean latency this plan has {gains if abs(points) >= 0.05 else f'as much {score} as'} "
             f"the best uniform budget, {equal.budget} tokens"
         )
     if unlimited is None:
         return f"{sentence}."
     free = unlimited.performance
-    cost = f"for {100 * (free.accuracy - plan.deployed.accuracy):+.1f} points of accuracy"
+    cost = f"for {100 * (free.accuracy - plan.deployed.accuracy):+.1f} points of {score}"
     if free.utilisation >= 1:
         return f"{sentence}; with no limit on thinking the queue would grow without end, {cost}."
     return (
@@ -126,7 +129,7 @@ def gain(plan: Plan) -> str:
     objective = "" if plan.options.limit_is_idle else f"J {plan.deployed.objective - uniform.objective:+.4g}, "
     return (
         f"Against the best uniform budget, {uniform.budget} tokens for every task: {objective}"
-        f"accuracy {100 * (plan.deployed.accuracy - uniform.accuracy):+.1f} points, "
+        f"{plan.provenance.score_name} {100 * (plan.deployed.accuracy - uniform.accuracy):+.1f} points, "
         f"mean system time {plan.deployed.mean_system_time_s - uniform.mean_system_time_s:+.3g} s."
     )
 
@@ -135,7 +138,7 @@ def replicas(plan: Plan) -> str | None:
     options = plan.options
     if options.min_accuracy is None:
         return None
-    target = f"{options.min_accuracy:.1%} accuracy with {_limits(options)}"
+    target = f"{options.min_accuracy:.1%} {plan.provenance.score_name} with {_limits(options)}"
     return (
         f"The fewest replicas that give {target}: {plan.fewest_replicas}."
         if plan.fewest_replicas

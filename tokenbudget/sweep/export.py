@@ -10,16 +10,19 @@ from typing import Any
 
 from tokenbudget.basics.files import write_text
 from tokenbudget.harness.records import means_record
+from tokenbudget.sweep.agreeing import agreement_record, scored_by_agreement
 from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard
 
 
 def export(shard: Shard, stamp: str) -> None:
     journal = shard.journal
-    tally = journal.tally(journal.answered_budgets())  # first, so that a timing that comes meanwhile shows as new
+    tally = shard.tally(journal.answered_budgets())  # first, so that a timing that comes meanwhile shows as new
     units, timings, header = list(journal.units()), journal.timings(), journal.header()
     if header is None:
         return
+    if shard.task.by_agreement:
+        units = scored_by_agreement(shard, units)
     files = {}
     for budget in sorted({int(budget) for unit in units for budget in unit["answers"]}):
         timed = {doc_id: by_budget[budget] for doc_id, by_budget in timings.items() if budget in by_budget}
@@ -83,6 +86,7 @@ def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record
         "earlier_timings": [each for each in earlier["timings"] if each["budget"] == gen_kwargs["thinking_budget"]],
         "means": means_record(name, rows),
     }
+    task |= agreement_record(rows) if shard.task.by_agreement else {}
     config = header["task_config"]
     return {
         "results": {name: scores},

@@ -5,6 +5,7 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from tokenbudget.basics.agreement import FEWEST_REPEATS
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.validation import suggest
@@ -73,6 +74,11 @@ class Shard:
         """Among the task's thoughts, where every question comes once before any is repeated."""
         return repeat * self.questions + self.first + self.doc_ids.index(doc_id)
 
+    def tally(self, answered: Mapping[tuple[int, int], set[int]]) -> list[int]:
+        """Numbers that change whenever an export would. Agreement also depends on what its reference is."""
+        reference = [max(self.budgets), self.repeats] if answered and self.task.by_agreement else []
+        return self.journal.tally(answered) + reference
+
     def missing(self) -> Missing:
         journal = self.journal
         answered, timed = journal.answered_budgets(), journal.timings()
@@ -94,7 +100,7 @@ class Shard:
             answers={unit: budgets for unit in units if (budgets := unanswered(unit))},
             timings={doc_id: budgets for doc_id in self.timed if (budgets := untimed(timed.get(doc_id, ())))},
             batching=self.times_batches and journal.batching() is None,
-            export=journal.exported() != journal.tally(answered),
+            export=journal.exported() != self.tally(answered),
         )
 
 
@@ -109,6 +115,8 @@ def lay_out(config: Config) -> list[Shard]:
     for task, name in zip(tasks, names, strict=True):
         task.check_averages()
         settings = task.settings(config.gen_kwargs | ({"as_served": True} if config.as_served else {}))
+        if task.by_agreement:
+            _check_for_agreement(task.name, config, settings)
         if config.repeats > 1 and settings.temperature == 0:
             logger.warning(
                 "%s runs at temperature 0, so its repeats are copies. Set repeats: 1, or a temperature.", task.name
@@ -130,3 +138,13 @@ def lay_out(config: Config) -> list[Shard]:
             )
             shards.append(shard)
     return shards
+
+
+def _check_for_agreement(name: str, config: Config, settings: Settings) -> None:
+    problems = {
+        "needs every thought at the largest budget. Remove the focus": config.focus is not None,
+        f"needs at least {FEWEST_REPEATS} repeats, and there are {config.repeats}": config.repeats < FEWEST_REPEATS,
+        "needs thoughts that differ. Set a temperature above 0": settings.temperature == 0,
+    }
+    if problem := next((text for text, is_there in problems.items() if is_there), None):
+        raise TokenBudgetError(f"{name} is scored by agreement, which {problem}.")
