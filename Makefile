@@ -4,10 +4,12 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALLS := pyproject.toml scripts/install.sh $(wildcard hook/*.p*)
 export HF_HUB_OFFLINE := 1
 
-.PHONY: demo quick test lint results
+.PHONY: install demo quick test lint results
 
 demo: .venv/demo-ready
 	$(BIN)/tokenbudget demo
+
+install: .venv/engine-ready
 
 quick: lint
 	$(PYTEST) -m 'not engine' $(TESTS)

@@ -1,7 +1,8 @@
-"""What the middleware adds to a request, around an application that does nothing."""
+"""What the middleware adds to a request with its governor and its log on, around an application that does nothing."""
 
 import asyncio
 import json
+import os
 import tempfile
 from pathlib import Path
 
@@ -12,14 +13,21 @@ from tokenbudget import solve
 from tokenbudget.planning import policy
 from tokenbudget.serving import BudgetMiddleware
 
-REQUESTS = 100_000
-BODY = json.dumps({"model": "m", "messages": [{"role": "user", "content": "word " * 800}]}).encode()
+REQUESTS, CHUNKS = 100_000, 400
+BODY = json.dumps({"model": "m", "stream": True, "messages": [{"role": "user", "content": "word " * 800}]}).encode()
+USAGE = {"usage": {"prompt_tokens": 800, "completion_tokens": CHUNKS}}
+REPLY = json.dumps({"choices": [{"message": {"content": "word " * CHUNKS}, "finish_reason": "stop"}]} | USAGE).encode()
+CHUNK = b"data: %s\n\n" % json.dumps({"id": "x" * 100, "choices": [{"delta": {"content": "word"}}]}).encode()
+LAST_CHUNK = b"data: %s\n\ndata: [DONE]\n\n" % json.dumps({"choices": []} | USAGE).encode()
 
 
 async def application(scope, receive, send):
     await receive()
-    await send({"type": "http.response.start", "status": 200, "headers": []})
-    await send({"type": "http.response.body", "body": b"{}"})
+    kind = b"text/event-stream" if scope["chunks"] else b"application/json"
+    await send({"type": "http.response.start", "status": 200, "headers": [(b"content-type", kind)]})
+    for _ in range(scope["chunks"]):
+        await send({"type": "http.response.body", "body": CHUNK, "more_body": True})
+    await send({"type": "http.response.body", "body": LAST_CHUNK if scope["chunks"] else REPLY})
 
 
 async def receive():
@@ -30,23 +38,34 @@ async def send(message):
     pass
 
 
-async def traffic(app, numbers):
+async def traffic(app, numbers, chunks=0):
     """Every other request names a task that was never seen before."""
+    scope = {"type": "http", "method": "POST", "path": "/v1/chat/completions", "chunks": chunks}
     for number in numbers:
-        headers = [(b"x-task", b"gsm8k" if number % 2 else b"unknown-%d" % number)]
-        await app({"type": "http", "method": "POST", "path": "/v1/chat/completions", "headers": headers}, receive, send)
+        await app(scope | {"headers": [(b"x-task", b"gsm8k" if number % 2 else b"unknown-%d" % number)]}, receive, send)
+        await asyncio.sleep(0)
+
+
+def added_ms(wrapped, requests, chunks=0):
+    bare, whole = (
+        timed(lambda app=app: asyncio.run(traffic(app, range(requests), chunks)))[0] for app in (application, wrapped)
+    )
+    return 1000 * (whole - bare) / requests
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "policy.json").write_text(policy(solve("paper", follow_load=True)).to_json())
+        plan = solve("paper", server="batching", profile="example", arrival_rate=3, max_p95=30, follow_load=True)
+        (path := Path(folder) / "policy.json").write_text(policy(plan).to_json())
+        os.environ["TOKENBUDGET_LOG"] = f"{folder}/requests.jsonl"
         wrapped = BudgetMiddleware(application, path)
-        asyncio.run(traffic(wrapped, range(-1000, 0)))
+        asyncio.run(traffic(wrapped, range(-5000, 0)))
         before = psutil.Process().memory_info().rss
-        bare, whole = (
-            timed(lambda app=app: asyncio.run(traffic(app, range(REQUESTS))))[0] for app in (application, wrapped)
-        )
+        request_ms = added_ms(wrapped, REQUESTS)
+        chunk_ms = (added_ms(wrapped, 500, CHUNKS) - request_ms) / CHUNKS
         grown = (psutil.Process().memory_info().rss - before) / 2**20
-    added = 1000 * (whole - bare) / REQUESTS
-    verdict(f"added to a request of {len(BODY):,} bytes", f"{added:.3f} ms", "0.5 ms", added < 0.5)
+        wrapped.log.close()
+        assert Path(os.environ["TOKENBUDGET_LOG"]).read_text().count('"output_tokens": 400') == REQUESTS + 5500
+    verdict(f"added to a request of {len(BODY):,} bytes", f"{request_ms:.3f} ms", "0.5 ms", request_ms < 0.5)
+    verdict("added to a streamed chunk", f"{chunk_ms:.4f} ms", "0.05 ms", chunk_ms < 0.05)
     verdict(f"memory over {REQUESTS:,} requests", f"{grown:+.1f} MB", "flat", grown < 1)
