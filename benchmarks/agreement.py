@@ -15,7 +15,7 @@ from tests.support.engines import REFERENCE_DATA
 from tests.support.recorded import GRID, PROBE, T0, C, best_worth, judge, recorded
 from tokenbudget import demo, fit, load, solve
 from tokenbudget.demo.puzzles import draw_puzzle
-from tokenbudget.queueing.discrete import Goal
+from tokenbudget.queueing.discrete import FormulaGoal
 from tokenbudget.queueing.servers import Fifo
 
 KEYS = ["task", "question", "repeat", "budget"]
@@ -37,7 +37,7 @@ def loss(table, model, folder):
     table.to_csv(folder / "table.csv", index=False)
     curves, tasks, losses = fit(folder / "table.csv", 0), recorded(model), []
     for options in GOALS:
-        goal = Goal(Fifo(RATE), options.get("alpha", 1), options.get("max_latency"))
+        goal = FormulaGoal(Fifo(RATE), options.get("alpha", 1), options.get("max_latency"))
         plan = solve(curves, arrival_rate=RATE, max_budget=32000, **options)
         losses.append(
             best_worth(model, goal, True) - judge(tasks, [plan.budgets[name] for name in tasks], goal, True)[2]

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import verdict
 from tests.support.recorded import GRID, best_worth, judge, recorded, table
 from tokenbudget import fit, solve
-from tokenbudget.queueing.discrete import Goal
+from tokenbudget.queueing.discrete import FormulaGoal
 from tokenbudget.queueing.servers import Fifo
 
 MODELS = ("Qwen3-1.7B", "Qwen3-8B")
@@ -30,7 +30,7 @@ def run(trials, capped, samples, grid=GRID, bases=("auto", "fitted", "measured")
             )
             curves = fit(path, 400)
         for options, basis in product(GOALS, bases):
-            goal = Goal(Fifo(RATE), options.get("alpha", 1), options.get("max_latency"))
+            goal = FormulaGoal(Fifo(RATE), options.get("alpha", 1), options.get("max_latency"))
             plan = solve(curves, arrival_rate=RATE, basis=basis, max_budget=32000, **options)
             accuracy, seconds, worth = judge(tasks, [plan.budgets[name] for name in tasks], goal, capped)
             low, high = plan.intervals["accuracy"]

@@ -12,14 +12,14 @@ from benchmarks import timed, verdict
 from tests.support.synthetic import GRID, table, write_experiment
 from tokenbudget import fit, solve
 from tokenbudget.planning import Options
-from tokenbudget.planning.bases import basis_for
+from tokenbudget.planning.scenario import scenario_for
 
 EXPERIMENTS, RESAMPLES = 200, 400
 ROW_PADDING = "word " * 400  # real rows are about 2 kB
 
 
 def coverage(name, write):
-    truth, problem = solve("paper"), basis_for(fit("paper"), Options()).problem
+    truth, problem = solve("paper"), scenario_for(fit("paper"), Options()).problem
     losses, covered = [], {task: [] for task, budget in truth.budgets.items() if budget}
     kept = []
     for seed in range(EXPERIMENTS):

@@ -14,11 +14,11 @@ from tests.support.focusing import Task, World, drawn_task
 from tests.support.synthetic import accuracy
 from tokenbudget import fit, solve
 from tokenbudget.basics.bundled import SLURM
-from tokenbudget.focus.aim import Focus
+from tokenbudget.focus.focus_options import FocusOptions
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.planning import Options
-from tokenbudget.planning.bases import basis_for
-from tokenbudget.queueing.discrete import Goal
+from tokenbudget.planning.scenario import scenario_for
+from tokenbudget.queueing.discrete import FormulaGoal
 from tokenbudget.queueing.servers import Fifo
 
 GRIDS = yaml.safe_load((SLURM / "paper.yaml").read_text())["budgets"]
@@ -37,7 +37,7 @@ def shipped_focus(experiments):
     rows = []
     for rng in map(np.random.default_rng, range(experiments)):
         tasks = table_one_tasks(rng)
-        (world := World(tasks, rng)).focused(Focus(**options))
+        (world := World(tasks, rng)).focused(FocusOptions(**options))
         for each in (world, World(tasks, rng).whole_grid()):
             budgets = solve(fit(each.measurements(), 0), **options).budgets
             rows.append((each.tokens, np.mean([accuracy(TABLE_I[name], budget) for name, budget in budgets.items()])))
@@ -48,11 +48,11 @@ def shipped_focus(experiments):
 
 
 def table_one(experiments):
-    truth, problem = solve("paper"), basis_for(fit("paper"), Options()).problem
+    truth, problem = solve("paper"), scenario_for(fit("paper"), Options()).problem
     rows, thinking = [], [name for name, budget in truth.budgets.items() if budget]
     for rng in map(np.random.default_rng, range(experiments)):
         tasks = table_one_tasks(rng)
-        (world := World(tasks, rng)).focused(Focus())
+        (world := World(tasks, rng)).focused(FocusOptions())
         plan = solve(fit(world.measurements(), 400))
         real = problem.performance(np.array([plan.budgets[name] for name in TABLE_I]))
         intervals = [(plan.intervals["accuracy"], real.accuracy)]
@@ -83,10 +83,10 @@ def recorded_task(task, rng, capped):
 def real_thoughts(experiments):
     truth = recorded.recorded("Qwen3-8B")
     for capped, alpha in product((False, True), (200, 300, 1000)):
-        goal, options, rows = Goal(Fifo(0.001), alpha), {"arrival_rate": 0.001, "alpha": alpha}, []
+        goal, options, rows = FormulaGoal(Fifo(0.001), alpha), {"arrival_rate": 0.001, "alpha": alpha}, []
         for rng in map(np.random.default_rng, range(experiments)):
             tasks = {name: recorded_task(task, rng, capped) for name, task in truth.items()}
-            (world := World(tasks, rng)).focused(Focus(**options))
+            (world := World(tasks, rng)).focused(FocusOptions(**options))
             for each in (world, World(tasks, rng).whole_grid()):
                 budgets = solve(fit(each.measurements(), 0), **options).budgets
                 worth = recorded.judge(truth, [budgets[name] for name in truth], goal, capped)[2]

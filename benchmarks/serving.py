@@ -51,7 +51,7 @@ def run(plan, url, what):
     latency, objective = result.mean_system_time_s, result.objective
     traffic = plan.traffic()
     bare = replace(traffic, service_s=traffic.service_s - plan.options.overhead).performance(
-        plan.options.replica(), ALPHA
+        plan.options.queue(), ALPHA
     )
     error = latency.measured / latency.predicted - 1
     figures = [

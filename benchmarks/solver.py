@@ -45,7 +45,7 @@ def solving():
     figures = f"{theirs / ours:.0f}× ({1000 * ours:.1f} ms against {theirs:.2f} s), J {lead:+.1e}"
     verdict("300 tasks against SLSQP", figures, "100×, J no worse", theirs >= 100 * ours and lead >= -1e-12)
     menus = random_menus(np.random.default_rng(0), 20, 16)
-    seconds, _ = timed(lambda: discrete.best_points(menus, discrete.Goal(Fifo(0.1), 30)), 3)
+    seconds, _ = timed(lambda: discrete.best_points(menus, discrete.FormulaGoal(Fifo(0.1), 30)), 3)
     print(f"20 tasks of 16 measured points: {seconds:.2f} s")
     command = [Path(sys.executable).with_name("tokenbudget"), "solve", "paper"]
     seconds, _ = timed(lambda: subprocess.run(command, check=True, capture_output=True), 5)

@@ -13,7 +13,7 @@ from tests.support import recorded
 from tests.support.engines import REFERENCE_DATA, ROOT
 from tokenbudget import fit, solve
 from tokenbudget.planning import Options
-from tokenbudget.planning.bases import basis_for
+from tokenbudget.planning.scenario import scenario_for
 from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.profile import Profile
@@ -28,22 +28,24 @@ FORCED = REFERENCE_DATA / "thoughts/qwen3_4b_forced.csv"
 
 class Judge:
     def __init__(self, curves, requests=18_000, **options):
-        self.basis = basis = basis_for(curves, Options(**options))
-        self.stream = planned_stream(basis.options, list(basis.tasks), basis.share, requests, 1, balanced=True)
+        self.scenario = scenario = scenario_for(curves, Options(**options))
+        self.stream = planned_stream(scenario.options, list(scenario.tasks), scenario.share, requests, 1, balanced=True)
 
     def outcome(self, budgets):
-        return by_simulation(self.basis.replica, self.basis.share, self.basis.demands(np.array(budgets)), self.stream)
+        return by_simulation(
+            self.scenario.replica, self.scenario.share, self.scenario.demands(np.array(budgets)), self.stream
+        )
 
     def objective(self, budgets):
-        return self.outcome(budgets).performance(self.basis.options.alpha).objective
+        return self.outcome(budgets).performance(self.scenario.options.alpha).objective
 
     def following(self, plan):
         demands = [task.demand(following=True) for task in plan.tasks.values()]
-        return by_simulation(self.basis.replica, self.basis.share, demands, self.stream, plan.in_flight)
+        return by_simulation(self.scenario.replica, self.scenario.share, demands, self.stream, plan.in_flight)
 
     def hindsight(self, *starts):
         """Every task's budget over a grid in turn, with finer grids each round, from no thinking and from `starts`."""
-        largest = [each.largest for each in self.basis.responses]
+        largest = [each.largest for each in self.scenario.responses]
         best = max([np.zeros(len(largest)), *(np.array(start, dtype=float) for start in starts)], key=self.objective)
         value = self.objective(best)
         for reach in (None, 1.5, 1.1):

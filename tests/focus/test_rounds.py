@@ -6,7 +6,7 @@ import pytest
 from tests.planning.test_traffic import PROFILE
 from tests.support.focusing import World, drawn_task
 from tokenbudget import fit, solve
-from tokenbudget.focus.aim import Focus
+from tokenbudget.focus.focus_options import FocusOptions
 
 GRID = (0, 16, 64, 128, 256, 512, 1024, 2048, 4096, 16384)
 
@@ -36,7 +36,7 @@ def world(capped=False, **curves):
 )
 def test_a_focus_reaches_the_whole_grids_plan_with_a_fraction_of_the_tokens(capped, options):
     focused, whole = (world(capped, helped=rising, flat=lambda budget: 0.5) for _ in range(2))
-    focused.focused(Focus(**options))
+    focused.focused(FocusOptions(**options))
     plans = [solve(fit(each.measurements(), 0), **options) for each in (focused, whole.whole_grid())]
     assert focused.tokens < whole.tokens / (2 if capped else 15)
     assert rising(plans[0].budgets["helped"]) == pytest.approx(rising(plans[1].budgets["helped"]), abs=0.04)
@@ -45,12 +45,12 @@ def test_a_focus_reaches_the_whole_grids_plan_with_a_fraction_of_the_tokens(capp
 
 def test_a_curve_that_starts_flat_is_not_dropped():
     found = world(late=lambda budget: 0.05 if budget < 800 else 0.9)
-    rounds = found.focused(Focus(arrival_rate=0.01, alpha=30))
+    rounds = found.focused(FocusOptions(arrival_rate=0.01, alpha=30))
     assert 800 <= rounds[-1].budgets["late"] <= 1300
     assert max(found.held["late"]) < 4096
 
 
 def test_a_looser_tolerance_stops_sooner():
-    loose, tight = (world(helped=rising).focused(Focus(tolerance=tolerance)) for tolerance in (1, 0))
+    loose, tight = (world(helped=rising).focused(FocusOptions(tolerance=tolerance)) for tolerance in (1, 0))
     assert len(loose) < len(tight)
     assert (loose[-1].settled, tight[-1].settled) == (("helped",), ())

@@ -11,7 +11,7 @@ from tokenbudget import TokenBudgetError, fit, simulate, solve
 from tokenbudget.curves.accuracy import predict
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.planning import Options, Plan, frontier
-from tokenbudget.planning.bases import basis_for
+from tokenbudget.planning.scenario import scenario_for
 
 STEPS = (0, 100, 200, 400, 600, 800, 1200, 1600, 2400)
 
@@ -63,9 +63,9 @@ def test_auto_chooses_task_by_task_and_keeps_no_warning_that_it_acted_on(written
 )
 def test_the_optimum_is_global_although_j_is_not_concave(flat_starts, goal):
     options = {"arrival_rate": 0.04, "basis": "smooth"} | goal
-    basis, plan = basis_for(flat_starts, Options(**options)), solve(flat_starts, **options)
-    a, b, c = (basis.menu([task], np.arange(0, 2401, 20)).contributions for task in range(3))
-    best = basis.goal(Options(**options).target).score(a[:, None, None] + b[:, None] + c).max()
+    scenario, plan = scenario_for(flat_starts, Options(**options)), solve(flat_starts, **options)
+    a, b, c = (scenario.menu([task], np.arange(0, 2401, 20)).contributions for task in range(3))
+    best = scenario.goal(Options(**options).target).score(a[:, None, None] + b[:, None] + c).max()
     assert (plan.objective if "alpha" in goal else plan.accuracy) >= best - 1e-9
     assert plan.mean_system_time_s <= goal.get("max_latency", np.inf)
 
@@ -126,14 +126,14 @@ def test_a_table_of_capped_runs_keeps_its_latency_limit(written, has_tokens, lim
     header = "task,budget,accuracy,n,latency_s" + ",thinking_tokens" * has_tokens
     plan = solve(fit(written([row[: 5 + has_tokens] for row in rows], header), 0), arrival_rate=0.04, max_latency=limit)
     service = 0.2 + 0.02 * np.minimum(lengths, plan.budgets["t"])
-    assert plan.options.replica().system_time(service.mean(), np.mean(service**2)) == pytest.approx(limit, rel=0.04)
+    assert plan.options.queue().system_time(service.mean(), np.mean(service**2)) == pytest.approx(limit, rel=0.04)
     assert simulate(plan, 100_000).mean_system_time_s == pytest.approx(plan.mean_system_time_s, rel=0.02)
 
 
 def test_thoughts_that_outlast_the_largest_cap_are_not_free_beyond_it(written):
     rows = [("t", b, 0.2 + b / 2000, 500, 0.2 + 0.02 * u, u) for b, u in ((0, 0), (250, 240), (500, 430), (1000, 700))]
     curves = fit(written(rows, "task,budget,accuracy,n,latency_s,thinking_tokens"), 0)
-    assert basis_for(curves, Options()).demand(0, [3000]).thinking_tokens.mean() > 1400
+    assert scenario_for(curves, Options()).demand(0, [3000]).thinking_tokens.mean() > 1400
     plan = solve(curves, basis="measured", arrival_rate=0.05, max_latency=100)
     assert simulate(plan, 200_000).mean_system_time_s == pytest.approx(plan.mean_system_time_s, rel=0.04)
 
@@ -169,7 +169,7 @@ def test_a_plan_on_real_curves_comes_true(reference_data, tmp_path, capped):
     tasks = recorded.recorded("Qwen3-8B")
     (tmp_path / "t.csv").write_text(recorded.table(tasks, np.random.default_rng(0), 3000, capped))
     plan = solve(fit(tmp_path / "t.csv", 100), arrival_rate=0.001, max_latency=40)
-    goal = basis_for(fit("paper"), Options(arrival_rate=0.001)).goal(plan.options.target)
+    goal = scenario_for(fit("paper"), Options(arrival_rate=0.001)).goal(plan.options.target)
     accuracy, seconds, _ = recorded.judge(tasks, list(plan.budgets.values()), goal, capped)
     assert (accuracy, seconds) == (pytest.approx(plan.accuracy, abs=0.012), pytest.approx(40, rel=0.02))
     assert accuracy > recorded.best_worth("Qwen3-8B", goal, capped) - 0.01

@@ -94,7 +94,7 @@ def test_a_plan_on_a_trace_is_as_good_as_trying_every_pair_of_budgets(bursts):
     for x, y in np.ndindex(50, 50):
         service = np.where(is_bbh, two.t0 + two.c * 5 * y, one.t0 + one.c * 5 * x)
         accuracy = 0.75 * (one.D - one.A * np.expm1(-one.b * 5 * x)) + 0.25 * (two.D - two.A * np.expm1(-two.b * 5 * y))
-        best = max(best, 100 * accuracy - np.mean(plan.options.replica().departures(times, service) - times))
+        best = max(best, 100 * accuracy - np.mean(plan.options.queue().departures(times, service) - times))
     assert plan.objective == pytest.approx(best, rel=0.002)
 
 

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from tokenbudget import TokenBudgetError
-from tokenbudget.engines.server_metrics import Cache
+from tokenbudget.engines.server_metrics import cache_on
 from tokenbudget.profiles.probe import Limits
 from tokenbudget.thinking.timing import varied_prompts
 
@@ -15,15 +15,15 @@ def metrics(engines=1, tokens=1600, window=None):
 
 def test_a_data_parallel_server_is_not_profiled():
     with pytest.raises(TokenBudgetError, match="--replicas 4"):
-        Limits.of(2048, None, Cache.on(metrics(engines=4)), 1000)
+        Limits.of(2048, None, cache_on(metrics(engines=4)), 1000)
 
 
 def test_the_cache_of_a_model_with_windows_is_marked_unless_its_size_is_given():
-    assert Limits.of(2048, 8, Cache.on(metrics())) == Limits(2048, 8, 1600)
+    assert Limits.of(2048, 8, cache_on(metrics())) == Limits(2048, 8, 1600)
     for hybrid in (metrics(window=128), metrics(tokens=900)):
-        assert Limits.of(2048, 8, Cache.on(hybrid)).cache_is_overstated
-        assert Limits.of(2048, 8, Cache.on(hybrid), 500) == Limits(2048, 8, 500)
-    assert Limits.of(2048, 8, Cache.on("")) == Limits(2048, 8)
+        assert Limits.of(2048, 8, cache_on(hybrid)).cache_is_overstated
+        assert Limits.of(2048, 8, cache_on(hybrid), 500) == Limits(2048, 8, 500)
+    assert Limits.of(2048, 8, cache_on("")) == Limits(2048, 8)
 
 
 def test_the_prompts_of_a_burst_differ():

@@ -169,7 +169,7 @@ def test_measured_points_equal_brute_force(seed, limit_s, tasks, points, most, m
     rng = np.random.default_rng(seed)
     menus, goal = (
         random_menus(rng, tasks, points),
-        discrete.Goal(SERVERS[seed % 2](0.2), 10 ** rng.uniform(0.5, 2.3), limit_s),
+        discrete.FormulaGoal(SERVERS[seed % 2](0.2), 10 ** rng.uniform(0.5, 2.3), limit_s),
     )
     totals = np.zeros((1, 3))
     for menu in menus:

@@ -44,11 +44,11 @@ def one_step_at_a_time(profile, arrivals, prompts, outputs):
 def test_jumping_over_steps_equals_taking_each(limits):
     rng, profile = np.random.default_rng(0), Profile(**TERMS, **limits)
     stream = np.cumsum(rng.exponential(0.4, 300)), rng.integers(5, 150, 300), rng.integers(1, 300, 300)
-    passage = run_steps(profile, *stream)
-    assert passage.departures_s == pytest.approx(one_step_at_a_time(profile, *stream))
-    assert passage.in_flight.tolist() == [np.sum(passage.departures_s[:n] > at) for n, at in enumerate(stream[0])]
-    assert (passage.preemptions > 0) == (passage.waited_for_cache > 0) == ("cache_tokens" in limits)
-    assert (passage.waited_for_batch > 0) == ("max_batch" in limits)
+    run = run_steps(profile, *stream)
+    assert run.departures_s == pytest.approx(one_step_at_a_time(profile, *stream))
+    assert run.in_flight.tolist() == [np.sum(run.departures_s[:n] > at) for n, at in enumerate(stream[0])]
+    assert (run.preemptions > 0) == (run.waited_for_cache > 0) == ("cache_tokens" in limits)
+    assert (run.waited_for_batch > 0) == ("max_batch" in limits)
 
 
 def test_a_request_alone_takes_what_the_profile_says():
@@ -57,8 +57,8 @@ def test_a_request_alone_takes_what_the_profile_says():
 
 
 def test_outputs_may_follow_the_load():
-    passage = run_steps(Profile(**TERMS), [0, 0.1, 0.2], [10] * 3, [[500] * 3, [1] * 3], row_by_load=(0, 0, 1))
-    assert (passage.departures_s > 5).tolist() == [True, True, False]
+    run = run_steps(Profile(**TERMS), [0, 0.1, 0.2], [10] * 3, [[500] * 3, [1] * 3], row_by_load=(0, 0, 1))
+    assert (run.departures_s > 5).tolist() == [True, True, False]
 
 
 def test_a_request_beyond_the_cache_is_refused():

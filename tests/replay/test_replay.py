@@ -12,7 +12,7 @@ from tests.support.engines import free_port
 from tokenbudget import TokenBudgetError, solve
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.harness.questions import load_questions
-from tokenbudget.replay.client import Outcome
+from tokenbudget.replay.client import Attempt
 from tokenbudget.replay.comparison import overhead_s
 from tokenbudget.replay.stream import replay
 
@@ -197,5 +197,5 @@ def test_the_overhead_comes_from_requests_that_did_not_wait(source):
     plan, plain = solve(source, overhead=0.25, max_budget=0), solve(source, max_budget=0)
     assert plan.mean_service_time_s == pytest.approx(plain.mean_service_time_s + 0.25)
     arrivals = np.repeat(10.0 * np.arange(1, 31), 2) + [0, 0.1] * 30
-    outcomes = [Outcome(latency_s=1.5), Outcome(latency_s=2.9)] * 30
+    outcomes = [Attempt(latency_s=1.5), Attempt(latency_s=2.9)] * 30
     assert overhead_s(plan, outcomes, arrivals, np.ones(60)) == pytest.approx(0.75)

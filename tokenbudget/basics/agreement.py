@@ -5,14 +5,16 @@ from operator import eq
 from statistics import fmean
 
 FEWEST_REPEATS = 3
-Answer = str | None  # None is unreadable
+ReadAnswer = str | None  # None is unreadable
 
 
 def scores_by_agreement(task_metadata: Mapping[str, object] | None) -> bool:
     return (task_metadata or {}).get("score") == "agreement"
 
 
-def agreement(answer: Answer, other_finals: Sequence[Answer], is_same: Callable[[str, str], bool] = eq) -> float:
+def agreement(
+    answer: ReadAnswer, other_finals: Sequence[ReadAnswer], is_same: Callable[[str, str], bool] = eq
+) -> float:
     """1 if the answer is the most common of the others' final ones, and 1/k if it is one of k that tie.
 
     A thought's own final answer must not be among them. It would always agree with itself in the end.

@@ -30,6 +30,8 @@ MOVED = {
     "tokenbudget.harness.models": "tokenbudget.harness.enforcement",
     "tokenbudget.queueing.simulation": "tokenbudget.queueing.sampling",
     "tokenbudget.profiles.bench_results": "tokenbudget.measurements.bench_results",
+    "tokenbudget.measurements.arms": "tokenbudget.measurements.mixed_rows",
+    "tokenbudget.planning.bases": "tokenbudget.planning.scenario",
 }
 
 

@@ -37,6 +37,6 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
         f"{curves.provenance.label}\nAccuracy is A(1 − e^(−bℓ)) + D, and service time t0 + cℓ seconds.",
         parameter_table(curves).to_text(),
         f"95% intervals:\n{intervals.to_text()}" if intervals.rows else None,
-        None if curves.profile is None else f"Server: {wording.profile(curves.profile)}.",
+        None if curves.profile is None else f"Server: {wording.profile(curves.profile)}. {curves.profile.source or ''}",
         None if curves.batch_slowdown is None else f"Batch slowdown κ: {curves.batch_slowdown:.3g}",
     )

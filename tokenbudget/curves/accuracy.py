@@ -4,9 +4,9 @@ The search runs over (D, s, log b) with A = s(1 − D), which turns 0 ≤ D, 0 �
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from tokenbudget.queueing.demand import Array
+
 STARTS = 24
 ITERATIONS = 200
 _ROUGH = 1e-5  # of deviance

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tokenbudget.curves.accuracy import Array, predict
+from tokenbudget.curves.accuracy import predict
 from tokenbudget.curves.task_curve import Point, interval_of
+from tokenbudget.queueing.demand import Array
 
 _USE_POINTS = "The default basis plans on the smooth curve instead."
 MISFIT_ERRORS, MISFIT_SIZE = 3.5, 0.03

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.curves import checks
-from tokenbudget.curves.accuracy import Array, fit_accuracy
+from tokenbudget.curves.accuracy import fit_accuracy
 from tokenbudget.curves.latency import fit_latency, service_variance, timing_error
 from tokenbudget.curves.pairing import Counts, Estimate, on_other_questions
 from tokenbudget.curves.points import mean_of, measured_points
@@ -16,6 +16,7 @@ from tokenbudget.curves.request_sizes import request_sizes
 from tokenbudget.curves.task_curve import PARAMETERS, Curves, TaskCurve, interval_of
 from tokenbudget.curves.thought_lengths import thought_lengths
 from tokenbudget.measurements import Measurements, Source, load
+from tokenbudget.queueing.demand import Array
 
 Fittable = Measurements | Source
 FEWEST_BUDGETS, MOST_BUDGETS = 3, 1000

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tokenbudget.curves.accuracy import Array
+from tokenbudget.queueing.demand import Array
 
 
 def fit_line(tokens: Array, seconds: Array, weights: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tokenbudget.curves.accuracy import Array
+from tokenbudget.queueing.demand import Array
 
 DIFFICULTIES = 200
 

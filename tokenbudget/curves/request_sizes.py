@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tokenbudget.curves.accuracy import Array
-from tokenbudget.queueing.demand import SAMPLES, Sizes
+from tokenbudget.queueing.demand import SAMPLES, Array, Sizes
 
 _MIDDLES = (np.arange(SAMPLES) + 0.5) / SAMPLES
 

@@ -10,20 +10,20 @@ from typing import Literal
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.curves.accuracy import Array, predict
+from tokenbudget.curves.accuracy import predict
 from tokenbudget.curves.pairing import on_other_questions
 from tokenbudget.curves.service import ServiceCurve
 from tokenbudget.curves.task_curve import TaskCurve, column
-from tokenbudget.queueing.demand import Demand
+from tokenbudget.queueing.demand import Array, Demand
 
-Basis = Literal["fitted", "smooth", "measured"]
+CurveKind = Literal["fitted", "smooth", "measured"]
 CANDIDATES = 96
 
 
 class Response:
     """The paper's shapes. With `doubts_shape`, the draws include the other shapes that the points allow."""
 
-    basis: Basis = "fitted"
+    basis: CurveKind = "fitted"
     is_continuous = True
 
     def __init__(self, name: str, curve: TaskCurve, max_budget: int, doubts_shape: bool = False) -> None:
@@ -95,7 +95,7 @@ class Response:
 
 
 class SmoothResponse(Response):
-    basis: Basis = "smooth"
+    basis: CurveKind = "smooth"
 
     def __init__(self, name: str, curve: TaskCurve, max_budget: int) -> None:
         super().__init__(name, curve, max_budget, doubts_shape=True)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tokenbudget.curves.accuracy import Array
 from tokenbudget.curves.latency import fit_line
 from tokenbudget.curves.task_curve import TaskCurve, column
 from tokenbudget.curves.thought_lengths import from_means
+from tokenbudget.queueing.demand import Array
 
 PLAIN_BEND, LEAST_BEND = 0.15, 0.04  # as shares of the latency
 

@@ -12,7 +12,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from tokenbudget.curves.accuracy import Array, predict
+from tokenbudget.curves.accuracy import predict
+from tokenbudget.queueing.demand import Array
 
 OFFSETS = 5
 LENGTHS = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)  # in widths of the grid

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tokenbudget.basics.provenance import Provenance
-from tokenbudget.curves.accuracy import Array
 from tokenbudget.curves.smooth import Smooth
-from tokenbudget.queueing.demand import Sizes
+from tokenbudget.queueing.demand import Array, Sizes
 from tokenbudget.queueing.profile import Profile
 
 PARAMETERS = ("A", "b", "D", "t0", "c")

@@ -6,8 +6,7 @@ Under a cap ℓ a thought takes min(length, ℓ) tokens. One that outlasts the l
 import numpy as np
 import pandas as pd
 
-from tokenbudget.curves.accuracy import Array
-from tokenbudget.queueing.demand import SAMPLES
+from tokenbudget.queueing.demand import SAMPLES, Array
 
 ENDLESS = 1e9
 _LEVELS = (np.arange(SAMPLES) + 0.5) / SAMPLES

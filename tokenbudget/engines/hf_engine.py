@@ -10,7 +10,7 @@ from transformers import LogitsProcessorList, MinPLogitsWarper, TopKLogitsWarper
 from tokenbudget.basics.errors import EngineError
 from tokenbudget.engines.device import cpu_name
 from tokenbudget.engines.hf_cache import Past, Stash, batch_cache, can_split, tokens_that_fit
-from tokenbudget.thinking.engine import Request, Update
+from tokenbudget.thinking.engine import Engine, Request, Update
 
 
 @dataclass
@@ -26,8 +26,9 @@ class _Row:
         return self.request.prompt + self.tokens
 
 
-class HfEngine:
+class HfEngine(Engine):
     name = "hf"
+    pads_its_batch = True
     block_tokens = 1
 
     def __init__(self, model: Any, context_length: int, max_batch: int) -> None:

@@ -8,15 +8,15 @@ from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.basics.validation import suggest
 from tokenbudget.engines.extras import SERVER
 from tokenbudget.engines.server_client import PassingError, ServerClient
-from tokenbudget.engines.server_metrics import Cache, samples
-from tokenbudget.thinking.engine import Request, Update
+from tokenbudget.engines.server_metrics import cache_on, samples
+from tokenbudget.thinking.engine import Cache, Engine, Request, Update
 
 COMPLETIONS = "/v1/completions"
 _BIAS = 100.0  # the most that the route takes
 _STEP_TOKENS = 2048  # the least that a server reads in one step by default
 
 
-class ServerEngine:
+class ServerEngine(Engine):
     name = SERVER
     device = "a vLLM server"  # it does not say what it runs on
     end_of_turn: frozenset[int] = frozenset()  # nor this, which is read where the tokenizer is
@@ -34,8 +34,8 @@ class ServerEngine:
         if not isinstance(length := self.base_card.get("max_model_len"), int):
             raise TokenBudgetError(f"The server at {client.root} states no max_model_len, as a vLLM server does.")
         self.context_length: int = length
-        self.cache = Cache.on(self._metrics()) or Cache(16, max_batch * length, 1, False)
-        self.block_tokens, self.cache_tokens = self.cache.block_tokens, self.cache.tokens * self.cache.engines
+        self.cache = cache = cache_on(self._metrics()) or Cache(16, max_batch * length)
+        self.block_tokens, self.cache_tokens = cache.block_tokens, cache.tokens * cache.engines
         self._held: dict[int, Request] = {}
         self._unheard: dict[int, Request] = {}
         self._read_up_to: dict[int, int] = {}  # by job, how many of its tokens the server has in its cache

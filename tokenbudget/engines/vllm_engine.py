@@ -17,15 +17,15 @@ from vllm.v1.engine.exceptions import EngineDeadError
 from tokenbudget.basics.errors import EngineError
 from tokenbudget.engines.device import cpu_name
 from tokenbudget.engines.failures import DIED
-from tokenbudget.engines.server_metrics import Cache
-from tokenbudget.thinking.engine import Request, Update
+from tokenbudget.engines.server_metrics import described_cache
+from tokenbudget.thinking.engine import Engine, Request, Update
 
 logger = logging.getLogger(__name__)
 _PREFIX = "tokenbudget-"
 _BAN = -100.0  # as a logit bias
 
 
-class VllmEngine:
+class VllmEngine(Engine):
     name = "vllm"
 
     def __init__(self, llm: Any, lora_request: Any = None) -> None:
@@ -37,7 +37,8 @@ class VllmEngine:
         threading.Thread(target=_watch, args=[weakref.ref(self._engine.engine_core)], daemon=True).start()
         config = self._engine.vllm_config
         cache = config.cache_config
-        self.cache = Cache.of([vars(cache)])
+        self.cache = described_cache([vars(cache)])
+        self.long_prompts_must_be_greedy = current_platform.is_cpu()  # that build crashes on a long seeded prompt
         self.context_length: int = config.model_config.max_model_len
         self.max_batch: int = config.scheduler_config.max_num_seqs
         self.block_tokens: int = cache.block_size

@@ -2,37 +2,37 @@
 
 import numpy as np
 
-from tokenbudget.planning.bases import Basis
+from tokenbudget.planning.scenario import Scenario
 from tokenbudget.queueing.menus import Menu
 
 SAFETY = 0.9  # on costs that are extrapolated from short thoughts
 TAIL = 0.05
 
 
-def ceiling(basis: Basis, task: int, largest: int) -> int:
+def ceiling(scenario: Scenario, task: int, largest: int) -> int:
     """A budget buys at most the accuracy that is missing, and costs at least what it adds to the fastest plan."""
-    options, response = basis.options, basis.responses[task]
+    options, response = scenario.options, scenario.responses[task]
     budgets = np.unique(np.geomspace(response.smallest + 1, largest + 1, 400).round() - 1)
     fastest = [
-        menu.contributions for menu in basis.menus(False, [np.array([each.smallest]) for each in basis.responses])
+        menu.contributions for menu in scenario.menus(False, [np.array([each.smallest]) for each in scenario.responses])
     ]
     others = np.sum(fastest, axis=0)[0] - fastest[task][0]
-    demand = basis.demand(task, budgets)
-    extra = Menu(basis.replica, basis.share[[task]], [demand]).contributions - fastest[task]
+    demand = scenario.demand(task, budgets)
+    extra = Menu(scenario.replica, scenario.share[[task]], [demand]).contributions - fastest[task]
     totals = others + fastest[task] + SAFETY * extra
-    seconds = basis.replica.queue.system_time(totals[:, 1], totals[:, 2])
-    if basis.trace:  # its arrivals may be more even than Poisson's, so only the request's own time is certain
-        seconds = np.where(np.isfinite(seconds), SAFETY * basis.share[task] * demand.service_s, np.inf)
-    pays = np.isfinite(seconds) & (demand.longest_request < basis.replica.largest_request)
+    seconds = scenario.replica.queue.system_time(totals[:, 1], totals[:, 2])
+    if scenario.trace:  # its arrivals may be more even than Poisson's, so only the request's own time is certain
+        seconds = np.where(np.isfinite(seconds), SAFETY * scenario.share[task] * demand.service_s, np.inf)
+    pays = np.isfinite(seconds) & (demand.longest_request < scenario.replica.largest_request)
     if options.max_latency:
         pays &= seconds <= options.max_latency
     if options.max_p95:
         reach_it = (
             1.0 if demand.thought_lengths is None else np.mean(demand.thought_lengths >= budgets[:, None], axis=1)
         )
-        pays &= (SAFETY * demand.service_s <= options.max_p95) | (basis.share[task] * reach_it <= TAIL)
-    if not options.target.has_limit:
+        pays &= (SAFETY * demand.service_s <= options.max_p95) | (scenario.share[task] * reach_it <= TAIL)
+    if not options.goal.has_limit:
         point = response.curve.points[0]
         sure = max(0.0, (point.accuracy or 0) - 1.5 / np.sqrt(point.trials or 1))
-        pays &= seconds <= seconds[0] + options.alpha * basis.share[task] * (1 - sure)
+        pays &= seconds <= seconds[0] + options.alpha * scenario.share[task] * (1 - sure)
     return int(budgets[min(np.flatnonzero(pays).max(initial=0) + 1, len(budgets) - 1)])

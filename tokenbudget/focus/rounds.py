@@ -12,12 +12,12 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import Stored
 from tokenbudget.curves import fit
-from tokenbudget.focus.aim import Focus
 from tokenbudget.focus.ceilings import ceiling
-from tokenbudget.focus.stakes import Stake, stakes
+from tokenbudget.focus.expected_gains import ExpectedGain, expected_gains
+from tokenbudget.focus.focus_options import FocusOptions
 from tokenbudget.measurements import Measurements
-from tokenbudget.planning.bases import basis_for
 from tokenbudget.planning.plan_options import Options
+from tokenbudget.planning.scenario import scenario_for
 
 FIRST_THOUGHTS = 30
 FIRST_REACH, CAP_GROWTH = 64, 4
@@ -42,7 +42,7 @@ class Round(Stored):
     at_stake: float | None = None  # in the tolerance's units
 
 
-def next_round(found: Measurements | None, focus: Focus, scopes: Mapping[str, Scope], is_capped: bool) -> Round:
+def next_round(found: Measurements | None, focus: FocusOptions, scopes: Mapping[str, Scope], is_capped: bool) -> Round:
     scopes = {name: _within(scope, focus.max_budget, name) for name, scope in scopes.items()}
     held: dict[str, dict[int, int]] = {name: {} for name in scopes}
     if found is not None:
@@ -57,17 +57,17 @@ def next_round(found: Measurements | None, focus: Focus, scopes: Mapping[str, Sc
     curves = fit(found, resamples=0)
     curves = replace(curves, tasks={name: replace(task, draws=task.pilot) for name, task in curves.tasks.items()})
     mix = focus.mix or (None if focus.arrivals else dict.fromkeys(scopes, 1.0))
-    basis = basis_for(curves, Options.model_validate(focus.planning | sketch | {"mix": mix}))
+    scenario = scenario_for(curves, Options.model_validate(focus.planning | sketch | {"mix": mix}))
     reach = {}
-    for task, name in enumerate(basis.tasks):
+    for task, name in enumerate(scenario.tasks):
         grid, measured = scopes[name].grid, max(held[name])
         # Under a cap, what longer thoughts cost is known only once some have been seen.
         largest = min(grid[-1], CAP_GROWTH * measured) if is_capped else grid[-1]
-        reach[name] = _up_to(ceiling(basis, task, largest), grid, held[name], on_grid=is_capped)
+        reach[name] = _up_to(ceiling(scenario, task, largest), grid, held[name], on_grid=is_capped)
     if lacking := _opened(reach, held, scopes):
         timed = {name: tuple(sorted({*opening[name], *budgets})) for name, budgets in reach.items()}
-        return Round(thoughts=lacking, timed={} if basis.options.profile else timed)
-    return _narrowed(stakes(basis, focus.accuracy_tolerance), held, scopes, focus)
+        return Round(thoughts=lacking, timed={} if scenario.options.profile else timed)
+    return _narrowed(expected_gains(scenario, focus.accuracy_tolerance), held, scopes, focus)
 
 
 def _within(scope: Scope, max_budget: int, name: str) -> Scope:
@@ -110,34 +110,37 @@ def _opened(
 
 
 def _narrowed(
-    found: Mapping[str, Stake], held: Mapping[str, Mapping[int, int]], scopes: Mapping[str, Scope], focus: Focus
+    found: Mapping[str, ExpectedGain],
+    held: Mapping[str, Mapping[int, int]],
+    scopes: Mapping[str, Scope],
+    focus: FocusOptions,
 ) -> Round:
-    at_stake, tolerance = sum(stake.accuracy for stake in found.values()), focus.accuracy_tolerance
+    at_stake, tolerance = sum(gain.accuracy for gain in found.values()), focus.accuracy_tolerance
     thoughts, settled = {}, []
-    for name, stake in found.items():
+    for name, gain in found.items():
         have, most = held[name], scopes[name].thoughts
         # Thirty thoughts can look more certain than they are, so no task is settled on them.
         is_thin = max(have.values()) < min(2 * FIRST_THOUGHTS, most)
-        if not is_thin and (at_stake < tolerance or stake.accuracy < tolerance / len(found)):
+        if not is_thin and (at_stake < tolerance or gain.accuracy < tolerance / len(found)):
             settled.append(name)
             continue
-        budgets = _covering(stake, sorted(have))
+        budgets = _covering(gain, sorted(have))
         count = min(most, 2 * max(FIRST_THOUGHTS, *(have.get(budget, 0) for budget in budgets)))
         if wanted := {budget: count for budget in budgets if have.get(budget, 0) < count}:
             thoughts[name] = wanted
     return Round(
         thoughts=thoughts,
-        budgets={name: stake.best for name, stake in found.items()},
+        budgets={name: gain.best for name, gain in found.items()},
         settled=tuple(settled),
         at_stake=at_stake * focus.unit,
     )
 
 
-def _covering(stake: Stake, measured: Sequence[int]) -> list[int]:
+def _covering(gain: ExpectedGain, measured: Sequence[int]) -> list[int]:
     """The budgets that span the range in doubt, with new ones at its top and at the best where the grid is coarse."""
-    first = max(0, int(np.searchsorted(measured, stake.low, side="right")) - 2)
-    ends = [_nearest(stake.high, measured), _nearest(stake.best, measured)]
-    return sorted({*(budget for budget in measured[first:] if budget < stake.high), *ends})
+    first = max(0, int(np.searchsorted(measured, gain.low, side="right")) - 2)
+    ends = [_nearest(gain.high, measured), _nearest(gain.best, measured)]
+    return sorted({*(budget for budget in measured[first:] if budget < gain.high), *ends})
 
 
 def _nearest(budget: int, measured: Sequence[int]) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import atomic_writer
-from tokenbudget.harness.row_files import Row, check_rows, read_row_file
+from tokenbudget.harness.row_files import QuestionRow, check_rows, read_row_file
 
 AS_WRITTEN = {"keep_default_na": False, "na_values": [""]}  # for the datasets library: only an empty cell is missing
 DATA_DIR = "TOKENBUDGET_DATA_DIR"
@@ -59,7 +59,7 @@ SOURCES = {
 _ALSO_AT = {"gpqa/gpqa_main": ("gpqa/train", "gpqa_main/train"), "gpqa/gpqa_diamond": ("gpqa_diamond/train",)}
 
 
-def read_rows(part: Part) -> list[Row]:
+def read_rows(part: Part) -> list[QuestionRow]:
     folder = os.environ.get(DATA_DIR)
     return _from_folder(part, Path(folder).expanduser()) if folder else _from_hub(part)
 
@@ -75,7 +75,7 @@ def download(dataset: str, folder: Path) -> int:
     return count
 
 
-def _from_hub(part: Part) -> list[Row]:
+def _from_hub(part: Part) -> list[QuestionRow]:
     import datasets
 
     try:
@@ -94,7 +94,7 @@ def _from_hub(part: Part) -> list[Row]:
     return _checked({f"row {number}": row for number, row in enumerate(rows, 1)}, part, part.hub_id)
 
 
-def _from_folder(part: Part, folder: Path) -> list[Row]:
+def _from_folder(part: Part, folder: Path) -> list[QuestionRow]:
     names = (part.file, *_ALSO_AT.get(part.file, ()))
     paths = (folder / f"{name}{suffix}" for name in names for suffix in (".jsonl", ".csv"))
     path = next(filter(Path.is_file, paths), None)
@@ -114,6 +114,6 @@ def lost_cells(table: Any) -> bool:
     return table.info.builder_name == "csv" and any(column.null_count for column in table.data.columns)
 
 
-def _checked(rows: dict[str, Row], part: Part, where: str) -> list[Row]:
+def _checked(rows: dict[str, QuestionRow], part: Part, where: str) -> list[QuestionRow]:
     check_rows(rows, part.columns, where, part.may_be_blank)
     return [{column: row[column] for column in part.columns} for row in rows.values()]

@@ -15,7 +15,7 @@ from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.grading import KINDS, check_gold
 from tokenbudget.harness.questions import load_questions, with_options
-from tokenbudget.harness.row_files import SUFFIXES, Row, check_rows, read_row_file
+from tokenbudget.harness.row_files import SUFFIXES, QuestionRow, check_rows, read_row_file
 from tokenbudget.thinking.settings import derive_seed
 
 COLUMNS = ("question", "answer")
@@ -46,7 +46,7 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
     return defaults | config | {"generation_kwargs": generation | limit | given}
 
 
-def questions_of(config: Any) -> list[Row]:
+def questions_of(config: Any) -> list[QuestionRow]:
     """What `metadata.questions` names in lm-eval's TaskConfig: a dataset of ours, or a file."""
     metadata = config.metadata
     if not _names_file(metadata):
@@ -66,7 +66,7 @@ def questions_of(config: Any) -> list[Row]:
     return questions
 
 
-def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[Row]:
+def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[QuestionRow]:
     """Shuffled by a hash of each question, so that neither the file's name nor its order matters."""
     columns = COLUMNS if has_gold else COLUMNS[:1]
     try:
@@ -100,7 +100,7 @@ def _columns_in(template: Any, where: str) -> set[str]:
         raise TokenBudgetError(f"{where} is no valid template: {error}") from None
 
 
-def _question(row: Row, grader: str, has_gold: bool) -> Row:
+def _question(row: QuestionRow, grader: str, has_gold: bool) -> QuestionRow:
     kind, row = KINDS[grader], row if has_gold else row | {"answer": ""}
     if isinstance(row["question"], dict | list) or (isinstance(row["answer"], dict | list) and kind != "literal"):
         raise TokenBudgetError("The question and the answer must each be one text or number.")

@@ -9,7 +9,7 @@ from string import ascii_uppercase
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.demo.puzzles import KINDS, draw_puzzle
 from tokenbudget.harness.dataset_rows import SOURCES, read_rows
-from tokenbudget.harness.row_files import Row
+from tokenbudget.harness.row_files import QuestionRow
 from tokenbudget.thinking.settings import derive_seed
 
 DEMO_QUESTIONS = 1000
@@ -17,7 +17,7 @@ DEMO_QUESTIONS = 1000
 BROKEN_BBH = {"movie_recommendation": {163}, "ruin_names": {99, 144}, "snarks": {88}}
 
 
-def load_questions(dataset: str) -> list[Row]:
+def load_questions(dataset: str) -> list[QuestionRow]:
     """Any first n are a fair sample: shuffled by a fixed rule, and taken from BBH's subtasks in turn."""
     if dataset in KINDS:
         rng = random.Random(dataset)
@@ -39,7 +39,7 @@ def load_questions(dataset: str) -> list[Row]:
     return [question for turn in zip_longest(*parts) for question in turn if question]
 
 
-def _question(dataset: str, subtask: str | None, index: int, row: Row) -> Row:
+def _question(dataset: str, subtask: str | None, index: int, row: QuestionRow) -> QuestionRow:
     try:
         if subtask:
             return {"id": f"{subtask}/{index}", "subtask": subtask} | _bbh(row)
@@ -51,14 +51,14 @@ def _question(dataset: str, subtask: str | None, index: int, row: Row) -> Row:
         ) from None
 
 
-def _aime(identifier: object, problem: str, answer: object) -> Row:
+def _aime(identifier: object, problem: str, answer: object) -> QuestionRow:
     # Somewhere upstream, the \f of \frac and the \t of \triangle were read as escapes.
     problem = re.sub(r"\\?\f", r"\\f", problem)
     problem = re.sub(r"\t(?=[a-z])", r"\\t", problem)
     return {"id": str(identifier), "question": problem, "target": str(answer).strip()}
 
 
-def _gsm8k(row: Row) -> Row:
+def _gsm8k(row: QuestionRow) -> QuestionRow:
     return {"question": row["question"], "target": row["answer"].rpartition("####")[2].strip().replace(",", "")}
 
 
@@ -67,28 +67,28 @@ def with_options(question: str, options: Sequence[str]) -> str:
     return f"{question.strip()}\n\n{listed}"
 
 
-def _multiple_choice(question: str, options: Sequence[str], right: int) -> Row:
+def _multiple_choice(question: str, options: Sequence[str], right: int) -> QuestionRow:
     return {"question": with_options(question, options), "options": list(options), "target": ascii_uppercase[right]}
 
 
-def _gpqa(row: Row) -> Row:
+def _gpqa(row: QuestionRow) -> QuestionRow:
     options = [str(row[column]).strip() for column in ("Correct Answer", *(f"Incorrect Answer {n}" for n in (1, 2, 3)))]
     order = sorted(range(len(options)), key=lambda index: derive_seed(row["Question"].strip(), index))
     return _multiple_choice(row["Question"], [options[index] for index in order], order.index(0))
 
 
-def _arc(row: Row) -> Row:
+def _arc(row: QuestionRow) -> QuestionRow:
     labels = [str(label) for label in row["choices"]["label"]]
     return {"id": row["id"]} | _multiple_choice(
         row["question"], row["choices"]["text"], labels.index(str(row["answerKey"]))
     )
 
 
-def _cruxeval(row: Row) -> Row:
+def _cruxeval(row: QuestionRow) -> QuestionRow:
     return {"id": row["id"], "code": row["code"], "input": row["input"], "target": row["output"]}
 
 
-def _bbh(row: Row) -> Row:
+def _bbh(row: QuestionRow) -> QuestionRow:
     target = row["target"].strip()
     forms = {
         r"\([A-Z]\)": "the letter of the correct option",
@@ -105,7 +105,7 @@ def _bbh(row: Row) -> Row:
     return {"question": row["input"], "options": options, "form": form, "target": target}
 
 
-_SHAPES: dict[str, Callable[[Row], Row]] = {
+_SHAPES: dict[str, Callable[[QuestionRow], QuestionRow]] = {
     "aime": lambda row: _aime(row["ID"], row["Question"], row["Answer"]),
     "aime24": lambda row: _aime(row["ID"], row["Problem"], row["Answer"]),
     "aime25": lambda row: _aime(row["id"], row["problem"], row["answer"]),

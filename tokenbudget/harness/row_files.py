@@ -11,7 +11,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.records import delimited_rows, json_rows
 from tokenbudget.basics.text import read_text
 
-Row = dict[str, Any]
+QuestionRow = dict[str, Any]
 SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson")
 LARGEST_BYTES = 64 * 2**20
 MOST_LINES = 1_000_000
@@ -22,14 +22,14 @@ _NO_DELIMITER = "\0"  # in a file of one column, a comma belongs to the question
 _HEADER_WITHIN = 10  # lines, since a title may stand above it
 
 
-def read_row_file(path: Path, columns: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Row]:
+def read_row_file(path: Path, columns: Sequence[str], optional: Sequence[str] = ()) -> dict[str, QuestionRow]:
     """Each row under its place in the file, such as "line 3". The named columns are found in any case."""
     text = read_text(path, LARGEST_BYTES)
     if text.count("\n") > MOST_LINES:
         raise TokenBudgetError(f"{path} has more than {MOST_LINES:,} lines, which is the limit.")
     proper = {column.casefold(): column for column in (*columns, *optional)}
     records = _csv_records(text, path, columns) if path.suffix.lower().endswith("sv") else _json_records(text, path)
-    rows: dict[str, Row] = {}
+    rows: dict[str, QuestionRow] = {}
     for number, cells in records:
         if len(rows) == MOST_ROWS or len(cells) > MOST_COLUMNS:
             raise TokenBudgetError(f"{path}, line {number}: the limit is {MOST_ROWS:,} rows of {MOST_COLUMNS} columns.")
@@ -40,7 +40,9 @@ def read_row_file(path: Path, columns: Sequence[str], optional: Sequence[str] = 
     return rows
 
 
-def check_rows(rows: dict[str, Row], columns: Sequence[str], where: str, may_be_blank: Sequence[str] = ()) -> None:
+def check_rows(
+    rows: dict[str, QuestionRow], columns: Sequence[str], where: str, may_be_blank: Sequence[str] = ()
+) -> None:
     if not rows:
         raise TokenBudgetError(f"{where} has no rows.")
     for place, row in rows.items():

@@ -44,7 +44,7 @@ _NOT_A_TASK = re.compile(
 
 
 @dataclass(frozen=True)
-class Record:
+class NamedCells:
     where: str
     cells: dict[str, str]  # by column name
 
@@ -81,7 +81,7 @@ def has_another_header(headings: list[str]) -> bool:
     return len(names) > 1 if "budget" in names else "task" in names and sum(map(is_numeral, headings)) >= 3
 
 
-def records_of(grid: Grid, labels: Collection[str], untitled: str, warnings: list[str]) -> list[Record]:
+def records_of(grid: Grid, labels: Collection[str], untitled: str, warnings: list[str]) -> list[NamedCells]:
     """`labels` are columns that cannot be tasks, and `untitled` is the task of a table that names none."""
     names = column_names(grid.headings)
     counts = Counter(map(measure_of, names))
@@ -117,17 +117,17 @@ def _is_budget(heading: str) -> bool:
 
 def _records(
     grid: Grid, names: list[str], shared: dict[str, str], spread: dict[tuple[str, str], dict[str, int]]
-) -> Iterator[Record]:
+) -> Iterator[NamedCells]:
     taken = {index for columns in spread.values() for index in columns.values()}
     common = [(index, name) for index, name in enumerate(names) if name and index not in taken]
     check_size(grid.place, len(common), len(grid.lines) * len(spread))
     for number, line in grid.lines:
         cells = shared | {name: line[index] for index, name in common}
         if not spread:
-            yield Record(grid.where(number), cells)
+            yield NamedCells(grid.where(number), cells)
         for (kind, label), columns in spread.items():
             own = {name: line[index] for name, index in columns.items()}
-            yield Record(f"{grid.where(number)}, column {label}", cells | own | {kind: label})
+            yield NamedCells(f"{grid.where(number)}, column {label}", cells | own | {kind: label})
 
 
 def _task_columns(grid: Grid, names: list[str], labels: Collection[str]) -> dict[tuple[str, str], dict[str, int]]:

@@ -3,11 +3,11 @@
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
 from tokenbudget.measurements.grid import BLANK, Grid, column_key
+from tokenbudget.queueing.demand import Array
 
 _COUNT = "_?(tokens|toks|len|length|sequence_length(_tokens)?)"
 _HEADINGS = {
@@ -21,7 +21,6 @@ _HEADINGS = {
 }
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 SLOWEST_TOKEN_S = 2  # a log whose fastest requests seem slower than this counts milliseconds
-Numbers = NDArray[np.float64]
 
 
 def number_columns(headings: list[str]) -> dict[str, int]:
@@ -38,12 +37,12 @@ def text_column(grid: Grid, *names: str) -> list[str] | None:
     return next((grid.column(keys.index(name)) for name in names if name in keys), None)
 
 
-def read_counts(grid: Grid, name: str) -> Numbers | None:
+def read_counts(grid: Grid, name: str) -> Array | None:
     index = number_columns(grid.headings).get(name)
     return None if index is None else _numbers(grid, index, {})
 
 
-def read_latencies(grid: Grid, outputs: Numbers | None, notes: list[str]) -> Numbers | None:
+def read_latencies(grid: Grid, outputs: Array | None, notes: list[str]) -> Array | None:
     """In seconds; NaN where a cell is blank or 0."""
     if (index := number_columns(grid.headings).get("latency_s")) is None:
         return None
@@ -62,7 +61,7 @@ def read_latencies(grid: Grid, outputs: Numbers | None, notes: list[str]) -> Num
     return seconds
 
 
-def _numbers(grid: Grid, index: int, units: dict[str, float]) -> Numbers:
+def _numbers(grid: Grid, index: int, units: dict[str, float]) -> Array:
     """Whole numbers, unless there are `units`. NaN where a cell is blank."""
     numeric = {cell for each in number_columns(grid.headings).values() for cell in grid.column(each)}
     notation, values = Notation.of(numeric, (), grid.decimal_mark), dict[str, float]()

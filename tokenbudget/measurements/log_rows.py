@@ -10,8 +10,9 @@ import pandas as pd
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import suggest
 from tokenbudget.measurements.grid import Grid, column_key
-from tokenbudget.measurements.log_columns import Numbers, number_columns, text_column
+from tokenbudget.measurements.log_columns import number_columns, text_column
 from tokenbudget.measurements.selection import is_same_label
+from tokenbudget.queueing.demand import Array
 
 STATUS_HEADINGS = ("status", "status_code", "response_code", "http_status")
 _OTHER_ROUTE = (
@@ -62,7 +63,7 @@ def rows_of_work(grid: Grid, warnings: list[str]) -> Grid:
     return grid
 
 
-def refuse_totals(grid: Grid, times_s: Numbers, time_index: int) -> None:
+def refuse_totals(grid: Grid, times_s: Array, time_index: int) -> None:
     """A dashboard's export has a column that counts requests, or else evenly spaced times beside some measure."""
     gaps = np.diff(np.unique(times_s.round(3)))
     is_even = len(gaps) >= 4 and np.median(gaps) >= 1 and np.mean(abs(gaps - np.median(gaps)) < 0.01) > 0.9

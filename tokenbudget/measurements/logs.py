@@ -15,10 +15,11 @@ from tokenbudget.basics.names import name_key, task_name
 from tokenbudget.basics.records import JsonRow
 from tokenbudget.measurements.bench_results import read_bench_results
 from tokenbudget.measurements.grid import Grid, column_key, read_grids
-from tokenbudget.measurements.log_columns import Numbers, number_columns, read_counts, read_latencies, text_column
+from tokenbudget.measurements.log_columns import number_columns, read_counts, read_latencies, text_column
 from tokenbudget.measurements.log_formats import log_rows, with_known_units
 from tokenbudget.measurements.log_rows import STATUS_HEADINGS, refuse_totals, rows_of_work, rows_where
 from tokenbudget.measurements.times import end_column, names_an_arrival, read_spans, read_times, time_column
+from tokenbudget.queueing.demand import Array
 
 LARGEST_BYTES = 64 * 2**20
 _FAILED = re.compile(r"(?i)[45]\d\d|error|errored|fail(ed|ure)?|abort(ed)?|cancell?ed|time_?out")
@@ -57,12 +58,12 @@ class Log:
     def has(self, column: str) -> bool:
         return text_column(self.grid, column_key(column)) is not None
 
-    def counts(self, name: str) -> Numbers | None:
+    def counts(self, name: str) -> Array | None:
         """Of prompt_tokens, output_tokens, thinking_tokens or budget. NaN where a row has none."""
         return read_counts(self.grid, name)
 
     @cached_property
-    def latency_s(self) -> Numbers | None:
+    def latency_s(self) -> Array | None:
         seconds = read_latencies(self.grid, self.counts("output_tokens"), self.warnings)
         start, end = time_column(self.grid.headings), end_column(self.grid.headings)
         return (
@@ -70,7 +71,7 @@ class Log:
         )
 
     @cached_property
-    def arrival_s(self) -> Numbers:
+    def arrival_s(self) -> Array:
         """From the first."""
         start, end = time_column(self.grid.headings), end_column(self.grid.headings)
         stamps = read_times(self.grid, index := next(each for each in (start, end) if each is not None), self.warnings)

@@ -9,7 +9,7 @@ from tokenbudget.basics.names import name_key, task_name
 from tokenbudget.basics.numerals import is_numeral
 from tokenbudget.basics.validation import suggest
 from tokenbudget.measurements.layouts import (
-    Record,
+    NamedCells,
     column_name,
     column_names,
 )
@@ -30,7 +30,7 @@ class Selection:
         self.pool = {column_name(column) for column in ([pool] if isinstance(pool, str) else pool)}
         self._columns: dict[str, None] = {}  # of the tables read so far
 
-    def pick(self, records: list[Record], path: Path) -> list[Record]:
+    def pick(self, records: list[NamedCells], path: Path) -> list[NamedCells]:
         """A table that lacks a column is not narrowed by it."""
         columns = dict.fromkeys(name for record in records for name in record.cells)
         self._columns |= columns

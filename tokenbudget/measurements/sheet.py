@@ -13,7 +13,7 @@ from tokenbudget.measurements.grid import BLANK, read_grids
 from tokenbudget.measurements.layouts import (
     SCALED,
     TOKENS,
-    Record,
+    NamedCells,
     has_another_header,
     has_our_header,
     measure_of,
@@ -85,16 +85,17 @@ def read_rows(path: Path, selection: Selection | None = None) -> tuple[list[Row]
     if _holds_bare_percentages(records, notation):
         warnings.append(f"{path}: its accuracies are read as percentages.")
         records = [
-            Record(r.where, {"accuracy_%" if n == "accuracy" else n: c for n, c in r.cells.items()}) for r in records
+            NamedCells(r.where, {"accuracy_%" if n == "accuracy" else n: c for n, c in r.cells.items()})
+            for r in records
         ]
     rows = _rows(records, notation)
     _add_token_counts(rows, records, count_notation, warnings)
     return rows, warnings
 
 
-def _with_budgets(records: list[Record], path: Path, warnings: list[str]) -> list[Record]:
+def _with_budgets(records: list[NamedCells], path: Path, warnings: list[str]) -> list[NamedCells]:
     """Without the rows whose budget is a word such as `unlimited`, or -1, or nothing."""
-    kept: list[Record] = []
+    kept: list[NamedCells] = []
     left_out: dict[str, list[str]] = defaultdict(list)
     for record in records:
         cell = record.cells.get("budget", "")
@@ -103,7 +104,9 @@ def _with_budgets(records: list[Record], path: Path, warnings: list[str]) -> lis
         else:
             kept.append(record)
     if not kept and any("a" in record.cells for record in records):
-        return [Record(r.where, {name: cell for name, cell in r.cells.items() if name != "budget"}) for r in records]
+        return [
+            NamedCells(r.where, {name: cell for name, cell in r.cells.items() if name != "budget"}) for r in records
+        ]
     for cell, places in list(left_out.items())[:20]:
         more = f" and {len(places) - 1:,} more" * (len(places) > 1)
         warnings.append(
@@ -115,7 +118,7 @@ def _with_budgets(records: list[Record], path: Path, warnings: list[str]) -> lis
     return kept
 
 
-def _holds_bare_percentages(records: list[Record], notation: Notation) -> bool:
+def _holds_bare_percentages(records: list[NamedCells], notation: Notation) -> bool:
     """Only if no task could be in fractions: 1 or less may stand only at the foot of a curve that is mostly above 1."""
     curves: dict[str, list[tuple[float, bool]]] = defaultdict(list)
     for record in records:
@@ -129,7 +132,7 @@ def _holds_bare_percentages(records: list[Record], notation: Notation) -> bool:
     return bool(above) and all(flags == sorted(flags) and 2 * sum(flags) > len(flags) for flags in above)
 
 
-def _rows(records: list[Record], notation: Notation) -> list[Row]:
+def _rows(records: list[NamedCells], notation: Notation) -> list[Row]:
     spellings: dict[str, str] = {}
     tasks: dict[str, str] = {}
     rows = []
@@ -153,7 +156,7 @@ def _rows(records: list[Record], notation: Notation) -> list[Row]:
     return rows
 
 
-def _add_token_counts(rows: list[Row], records: list[Record], notation: Notation, warnings: list[str]) -> None:
+def _add_token_counts(rows: list[Row], records: list[NamedCells], notation: Notation, warnings: list[str]) -> None:
     """A plan can do without them, so a column that cannot be read is named and left out."""
     for name in TOKENS:
         counts = []

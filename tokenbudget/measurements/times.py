@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation, is_numeral, narrow
 from tokenbudget.measurements.grid import BLANK, Grid, column_key
+from tokenbudget.queueing.demand import Array
 
 LONGEST_S = 10 * 366 * 86400
 _UNIT = r"(?:_(s|secs?|seconds|ms|millis|milliseconds|us|μs|ns))?(?:_(?:utc|gmt|local))?"
@@ -53,7 +53,6 @@ _FILLER = re.compile(
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9, "kst": 9}
 _ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
-Seconds = NDArray[np.float64]
 Refusal = Callable[[int, str], TokenBudgetError]  # from a row's index and a reason
 
 
@@ -77,7 +76,7 @@ def end_column(headings: list[str]) -> int | None:
     return next((index for index, name in enumerate(headings) if _END.fullmatch(column_key(name[:100]))), None)
 
 
-def read_spans(grid: Grid, start: int, end: int) -> Seconds:
+def read_spans(grid: Grid, start: int, end: int) -> Array:
     """From each row's start to its end; NaN where it has no end."""
     has_ended = np.array([cell.casefold() not in BLANK for cell in grid.column(end)])
     ends = [(number, [cells[end]]) for (number, cells), ended in zip(grid.lines, has_ended, strict=True) if ended]
@@ -88,7 +87,7 @@ def read_spans(grid: Grid, start: int, end: int) -> Seconds:
     return np.where(spans > 0, spans, np.nan)
 
 
-def read_times(grid: Grid, index: int, notes: list[str]) -> Seconds:
+def read_times(grid: Grid, index: int, notes: list[str]) -> Array:
     """In the rows' order. `notes` gains what was assumed."""
     keys = [column_key(heading) for heading in grid.headings]
     cells = [re.sub(r"^(20\d{6})(?=\d{6}(\.|$))", r"\1T", narrow(cell)) for cell in grid.column(index)]
@@ -123,7 +122,7 @@ def read_times(grid: Grid, index: int, notes: list[str]) -> Seconds:
     return seconds - seconds.min()
 
 
-def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refusal: Refusal) -> tuple[Seconds, bool]:
+def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refusal: Refusal) -> tuple[Array, bool]:
     """And whether seconds were merely assumed. The size of a Unix time tells its unit."""
     notation = Notation.of(cells[:2000], (), decimal_mark)
     per_second = _PER_SECOND.get(unit or "", 1.0)
@@ -152,7 +151,7 @@ def _in_words(seconds: float) -> str:
     return f"{seconds / size:,.1f} {unit}"
 
 
-def _iso_dates(cells: list[str]) -> Seconds | None:
+def _iso_dates(cells: list[str]) -> Array | None:
     """The usual case, quickly. None if a row is written another way, or only some have a zone."""
     found = [_ISO.fullmatch(cell) for cell in cells]
     if len({each and bool(each[1]) for each in found}) > 1 or not found[0]:
@@ -161,7 +160,7 @@ def _iso_dates(cells: list[str]) -> Seconds | None:
     return None if moments.hasnans else np.array((moments - moments[0]) / pd.Timedelta(seconds=1))
 
 
-def _written_dates(cells: list[str], refusal: Refusal) -> Seconds:
+def _written_dates(cells: list[str], refusal: Refusal) -> Array:
     moments = []
     for row, cell in enumerate(cells):
         try:

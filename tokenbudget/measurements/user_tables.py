@@ -11,9 +11,9 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import name_key
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.measurements.answer_tables import holds_bare_answers, scored_by_agreement
-from tokenbudget.measurements.arms import refuse_differing_arms, refuse_mixed_settings
 from tokenbudget.measurements.frames import SCORES, TIMINGS, Measurements, Parameters, frame
 from tokenbudget.measurements.layouts import NEVER_POOLED, TOKENS
+from tokenbudget.measurements.mixed_rows import refuse_differing_groups, refuse_mixed_settings
 from tokenbudget.measurements.selection import Selection
 from tokenbudget.measurements.sheet import FORMS, Row, read_rows
 
@@ -117,7 +117,7 @@ def _measurements(
         weights=_weights(rows, path),
         provenance=Provenance((str(path),)),
     )
-    refuse_differing_arms(found.scores, scored, selection.pool | _IN_OUR_REPORTS, path)
+    refuse_differing_groups(found.scores, scored, selection.pool | _IN_OUR_REPORTS, path)
     return found
 
 

@@ -1,4 +1,4 @@
-"""The best budgets for a target: by the paper's solver or a search over menus, and by simulation where those fail."""
+"""The best budgets for a goal: by the paper's solver or a search over menus, and by simulation where those fail."""
 
 import math
 from contextlib import suppress
@@ -7,12 +7,12 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from tokenbudget.planning.bases import Basis, subdivided
 from tokenbudget.planning.plan import Diagnostics
+from tokenbudget.planning.scenario import Scenario, subdivided
 from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing import bounds, discrete
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.outcomes import Outcome, Target, by_formula, by_simulation
+from tokenbudget.queueing.outcomes import Goal, Outcome, by_formula, by_simulation
 from tokenbudget.queueing.problem import OverloadError, Problem, refuse_overload, refuse_utilisation
 from tokenbudget.queueing.refinement import BudgetTable, Refinement
 from tokenbudget.queueing.solvers import LARGEST_ALPHA, METHODS, implied_alpha, refuse_latency
@@ -27,7 +27,7 @@ SEED = 2**31  # no user's, so that `simulate` is an independent check
 
 
 @dataclass(frozen=True)
-class Choice:
+class Solution:
     budgets: Array
     continuous: Array
     alpha: float
@@ -37,69 +37,71 @@ class Choice:
 
 
 class Chooser:
-    """For one mix on one server, whatever the target. Unless it is `thorough`, simulated searches are brief."""
+    """For one mix on one server, whatever the goal. Unless it is `thorough`, simulated searches are brief."""
 
-    def __init__(self, basis: Basis, thorough: bool = False) -> None:
-        self.basis, self._thorough = basis, thorough
-        self._short, self._long, self._runs = QUICK_EFFORT if basis.replica.is_quick_to_simulate else EFFORT
+    def __init__(self, scenario: Scenario, thorough: bool = False) -> None:
+        self.scenario, self._thorough = scenario, thorough
+        self._short, self._long, self._runs = QUICK_EFFORT if scenario.replica.is_quick_to_simulate else EFFORT
         self.choose, self._refinement = cache(self._choose), cache(self._new_refinement)
 
     @property
     def formula_is_exact(self) -> bool:
-        return self.basis.replica.formula_is_exact and not self.basis.options.needs_simulation
+        return self.scenario.replica.formula_is_exact and not self.scenario.options.needs_simulation
 
     def outcome(self, budgets: Array) -> Outcome:
-        basis = self.basis
+        scenario = self.scenario
         if self.formula_is_exact:
-            return by_formula(basis.replica, basis.share, basis.demands(budgets))
-        return by_simulation(basis.replica, basis.share, basis.demands(budgets), self._streams[1], checks_capacity=True)
+            return by_formula(scenario.replica, scenario.share, scenario.demands(budgets))
+        return by_simulation(
+            scenario.replica, scenario.share, scenario.demands(budgets), self._streams[1], checks_capacity=True
+        )
 
-    def best_uniform(self, target: Target) -> Choice | None:
+    def best_uniform(self, goal: Goal) -> Solution | None:
         """None if no budget that all tasks share serves the load."""
         with suppress(OverloadError):
-            return self.choose(replace(target, alpha=1.0) if target.has_limit else target, True)
+            return self.choose(replace(goal, alpha=1.0) if goal.has_limit else goal, True)
         return None
 
-    def _choose(self, target: Target, uniform: bool = False) -> Choice:
+    def _choose(self, goal: Goal, uniform: bool = False) -> Solution:
         if self.formula_is_exact:
-            return self._by_formula(target, uniform)
-        if not self.basis.options.needs_simulation:  # a profile's formula holds while no limit of the server binds
+            return self._by_formula(goal, uniform)
+        if not self.scenario.options.needs_simulation:  # a profile's formula holds while no limit of the server binds
             with suppress(OverloadError):  # the simulation then says what can be met
-                choice = self._by_formula(target, uniform)
-                predicted_s, simulated = choice.outcome.mean_s, self.outcome(choice.budgets)
+                solution = self._by_formula(goal, uniform)
+                predicted_s, simulated = solution.outcome.mean_s, self.outcome(solution.budgets)
                 if simulated.binds is None and abs(simulated.mean_s - predicted_s) <= FORMULA_TOLERANCE * predicted_s:
                     outcome = replace(simulated, mean_s=predicted_s, error_s=0.0, figures_from="formula")
-                    return replace(choice, outcome=outcome)
-        return self._by_simulation(target, uniform)
+                    return replace(solution, outcome=outcome)
+        return self._by_simulation(goal, uniform)
 
-    def _by_formula(self, target: Target, uniform: bool) -> Choice:
-        basis = self.basis
-        if basis.problem is not None and not uniform:
-            return self._solve(replace(basis.problem, alpha=target.alpha), target)
-        menus, alphas = basis.menus(uniform), []
+    def _by_formula(self, goal: Goal, uniform: bool) -> Solution:
+        scenario = self.scenario
+        if scenario.problem is not None and not uniform:
+            return self._solve(replace(scenario.problem, alpha=goal.alpha), goal)
+        menus, alphas = scenario.menus(uniform), []
         fastest = sum(menu.contributions[:, 1].min() for menu in menus)
-        refuse_overload(basis.replica.queue, fastest, basis.options.replicas)
-        is_continuous = any(each.is_continuous for each in basis.responses)
+        refuse_overload(scenario.replica.queue, fastest, scenario.options.replicas)
+        is_continuous = any(each.is_continuous for each in scenario.responses)
         while True:  # the whole grids, and then ever finer ones around the best, down to single tokens
-            picks, alpha = discrete.best_points([menu.contributions for menu in menus], basis.goal(target))
+            picks, alpha = discrete.best_points([menu.contributions for menu in menus], scenario.formula_goal(goal))
             alphas.append(alpha)
             around = [menu.budgets[max(0, pick - 2) : pick + 3] for menu, pick in zip(menus, picks, strict=True)]
             if not is_continuous or all(np.diff(grid).max(initial=0) <= 1 for grid in around):
                 break
-            menus = basis.menus(uniform, [subdivided(grid, FINER) for grid in around])
-        budgets = np.resize([menu.budgets[pick] for menu, pick in zip(menus, picks, strict=True)], len(basis.share))
-        outcome = by_formula(basis.replica, basis.share, basis.demands(budgets))
-        refuse_latency(outcome.mean_s, target.mean_s or math.inf)
+            menus = scenario.menus(uniform, [subdivided(grid, FINER) for grid in around])
+        budgets = np.resize([menu.budgets[pick] for menu, pick in zip(menus, picks, strict=True)], len(scenario.share))
+        outcome = by_formula(scenario.replica, scenario.share, scenario.demands(budgets))
+        refuse_latency(outcome.mean_s, goal.mean_s or math.inf)
         alpha = alphas[0] if LARGEST_ALPHA in (alphas[0], alpha) else alpha  # a fine grid sees only its neighbourhood
         how = "global search" if is_continuous else "search among the measured points"
-        return Choice(budgets, budgets, alpha, Diagnostics(how=how), outcome)
+        return Solution(budgets, budgets, alpha, Diagnostics(how=how), outcome)
 
-    def _solve(self, problem: Problem, target: Target) -> Choice:
+    def _solve(self, problem: Problem, goal: Goal) -> Solution:
         """The paper's method."""
-        refuse_overload(problem.server, float(problem.share @ problem.t0), self.basis.options.replicas)
-        if target.mean_s is not None:
-            problem = replace(problem, alpha=implied_alpha(problem, target.mean_s))
-        optimum = METHODS[self.basis.options.method](problem)
+        refuse_overload(problem.server, float(problem.share @ problem.t0), self.scenario.options.replicas)
+        if goal.mean_s is not None:
+            problem = replace(problem, alpha=implied_alpha(problem, goal.mean_s))
+        optimum = METHODS[self.scenario.options.method](problem)
         rounded = problem.objective(discrete.nearest_integers(optimum.budgets))
         diagnostics = Diagnostics(
             how=optimum.how,
@@ -112,45 +114,49 @@ class Chooser:
             step_bound=bounds.step_bound(problem),
             spectral_radius=bounds.spectral_radius(problem, optimum.budgets),
         )
-        budgets = discrete.best_integers(problem, optimum.budgets, target.mean_s)
+        budgets = discrete.best_integers(problem, optimum.budgets, goal.mean_s)
         got = problem.performance(budgets)
         outcome = Outcome(got.accuracy, got.mean_service_time_s, got.utilisation, got.mean_system_time_s)
-        return Choice(budgets, optimum.budgets, problem.alpha, diagnostics, outcome, problem.objective(optimum.budgets))
+        return Solution(
+            budgets, optimum.budgets, problem.alpha, diagnostics, outcome, problem.objective(optimum.budgets)
+        )
 
     @cached_property
     def _streams(self) -> tuple[Stream, Stream]:
         """The short one, and the long."""
-        basis = self.basis
-        short = planned_stream(basis.options, list(basis.tasks), basis.share, self._short, SEED, balanced=True)
-        is_long_trace = basis.trace is not None and len(basis.trace.times_s) > self._short / 2
-        if not self._thorough or (is_long_trace and not basis.options.target.has_limit):
+        scenario = self.scenario
+        short = planned_stream(scenario.options, list(scenario.tasks), scenario.share, self._short, SEED, balanced=True)
+        is_long_trace = scenario.trace is not None and len(scenario.trace.times_s) > self._short / 2
+        if not self._thorough or (is_long_trace and not scenario.options.goal.has_limit):
             return short, short
-        long = planned_stream(basis.options, list(basis.tasks), basis.share, self._long, SEED + 1, balanced=True)
+        long = planned_stream(
+            scenario.options, list(scenario.tasks), scenario.share, self._long, SEED + 1, balanced=True
+        )
         return short, long
 
     def _new_refinement(self, uniform: bool) -> Refinement:
-        return Refinement(self.basis.menus(uniform, parts=SIMULATED_PARTS), *self._streams)
+        return Refinement(self.scenario.menus(uniform, parts=SIMULATED_PARTS), *self._streams)
 
     def refinement_through(self, budgets: Array) -> tuple[Refinement, BudgetTable]:
         """A simulated search whose menus hold these very budgets, and no larger ones than were measured."""
         grids = []
-        for menu, own, curve in zip(self._refinement(False).menus, budgets, self.basis.tasks.values(), strict=True):
+        for menu, own, curve in zip(self._refinement(False).menus, budgets, self.scenario.tasks.values(), strict=True):
             largest = curve.points[-1].budget if curve.points else np.inf
             grids.append(np.union1d(menu.budgets[menu.budgets <= largest], [own]))
-        search = Refinement(self.basis.menus(False, grids), *self._streams)
+        search = Refinement(self.scenario.menus(False, grids), *self._streams)
         return search, search.table_up_to(budgets)
 
-    def _by_simulation(self, target: Target, uniform: bool) -> Choice:
-        options, search = self.basis.options, self._refinement(uniform)
+    def _by_simulation(self, goal: Goal, uniform: bool) -> Solution:
+        options, search = self.scenario.options, self._refinement(uniform)
         runs = self._runs if self._thorough and not uniform else 0
         # Starting from the best uniform budget too, no plan is worse than that.
-        starts = [search.table_up_to(start.budgets)] if runs and (start := self.best_uniform(target)) else []
-        table = search.best_fixed(target, runs, *starts)
+        starts = [search.table_up_to(start.budgets)] if runs and (start := self.best_uniform(goal)) else []
+        table = search.best_fixed(goal, runs, *starts)
         outcome = search.long(table)
         refuse_utilisation(outcome.utilisation, options.arrival_rate, options.replicas)
-        refuse_latency(outcome.mean_s, target.mean_s or math.inf)
-        refuse_latency(outcome.p95_s or 0, target.p95_s or math.inf, "p95", "--max-p95")
+        refuse_latency(outcome.mean_s, goal.mean_s or math.inf)
+        refuse_latency(outcome.p95_s or 0, goal.p95_s or math.inf, "p95", "--max-p95")
         budgets = np.concatenate([demand.budgets for demand in search.demands(table)])
-        alpha = search.implied_alpha(table) if target.has_limit else target.alpha
+        alpha = search.implied_alpha(table) if goal.has_limit else goal.alpha
         diagnostics = Diagnostics(how="search over simulations", iterations=len(search.tried))
-        return Choice(budgets, budgets, alpha, diagnostics, outcome)
+        return Solution(budgets, budgets, alpha, diagnostics, outcome)

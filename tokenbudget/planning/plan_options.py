@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from tokenbudget.basics.bundled import EXAMPLE_PROFILE
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Real, Strict
-from tokenbudget.queueing.outcomes import Target
+from tokenbudget.queueing.outcomes import Goal
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.replicas import Profiled, Replica, Timed
 from tokenbudget.queueing.servers import Batching, Fifo
@@ -80,7 +80,7 @@ class Options(Strict):
             raise ValueError("--profile, --batch-slowdown and --max-batch need --server batching")
         if self.profile and self.batch_slowdown is not None:
             raise ValueError("--profile and --batch-slowdown each describe the server; give one")
-        if self.min_accuracy is not None and not self.target.has_limit:
+        if self.min_accuracy is not None and not self.goal.has_limit:
             raise ValueError("--min-accuracy needs --max-latency or --max-p95")
         if self.basis in ("smooth", "measured") and self.method != "auto":
             raise ValueError(f"--method {self.method} needs --basis fitted")
@@ -91,8 +91,8 @@ class Options(Strict):
         return self
 
     @property
-    def target(self) -> Target:
-        return Target(self.alpha, self.max_latency, self.max_p95)
+    def goal(self) -> Goal:
+        return Goal(self.alpha, self.max_latency, self.max_p95)
 
     @property
     def needs_simulation(self) -> bool:
@@ -101,17 +101,19 @@ class Options(Strict):
     @property
     def limit_is_idle(self) -> bool:
         """In a plan: the latency limit does not bind, so it implies no α."""
-        return self.target.has_limit and self.alpha >= LARGEST_ALPHA
+        return self.goal.has_limit and self.alpha >= LARGEST_ALPHA
 
-    def replica(self) -> Fifo | Batching:
-        """A random split of Poisson arrivals is Poisson, so one replica stands for all."""
+    def queue(self) -> Fifo | Batching:
+        """One replica's. A random split of Poisson arrivals is Poisson, so one replica stands for all."""
         rate = self.arrival_rate / self.replicas
         return Fifo(rate) if self.server == "fifo" else Batching(rate, self.batch_slowdown or 0.0, self.max_batch)
 
+    replica, target = queue, goal  # their names in earlier releases
+
     def host(self) -> Replica:
-        """That replica, or the profile's, with what requests cost there."""
+        """One replica, with what requests cost there: by that queue and measured times, or by the profile."""
         if self.profile is None:
-            return Timed(self.replica(), self.overhead)
+            return Timed(self.queue(), self.overhead)
         changes = {
             "max_batch": self.max_batch or self.profile.max_batch,
             "overhead_s": self.profile.overhead_s + self.overhead,

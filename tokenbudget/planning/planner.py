@@ -8,16 +8,16 @@ import numpy as np
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves, Fittable, as_curves
 from tokenbudget.measurements.log_cache import logs_held_still
-from tokenbudget.planning.bases import Basis, basis_for
 from tokenbudget.planning.cautions import batch_binds, cautions_for, source_warnings
-from tokenbudget.planning.choosing import SEED, Choice, Chooser
+from tokenbudget.planning.choosing import SEED, Chooser, Solution
 from tokenbudget.planning.plan import ByLoad, Diagnostics, Figures, Plan, Simulated, TaskPlan, Uniform
 from tokenbudget.planning.plan_options import MOST_REPLICAS, Options
+from tokenbudget.planning.scenario import Scenario, scenario_for
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
 from tokenbudget.policies.policy import Ladder
 from tokenbudget.queueing.demand import Demand, Sizes
 from tokenbudget.queueing.following import LEVELS, Tuner
-from tokenbudget.queueing.outcomes import Target
+from tokenbudget.queueing.outcomes import Goal
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.refinement import BudgetTable, first_true
 
@@ -28,7 +28,7 @@ def solve(source: Curves | Fittable, **options: Any) -> Plan:
     checked = validate(Options, options, "options")
     curves = as_curves(source)
     try:
-        plan = plan_for(Chooser(basis_for(curves, checked), thorough=True), checked.target, complete=True)
+        plan = plan_for(Chooser(scenario_for(curves, checked), thorough=True), checked.goal, complete=True)
     except OverloadError as error:
         if checked.min_accuracy is None or (fewest := fewest_replicas(curves, checked)) is None:
             raise
@@ -45,44 +45,47 @@ def solve(source: Curves | Fittable, **options: Any) -> Plan:
     return plan.model_copy(update={"fewest_replicas": fewest, "warnings": warnings})
 
 
-def plan_for(chooser: Chooser, target: Target, complete: bool = False) -> Plan:
+def plan_for(chooser: Chooser, goal: Goal, complete: bool = False) -> Plan:
     """A plan that is not `complete` is a sketch: it has no intervals, and no budgets by load."""
-    basis, options = chooser.basis, chooser.basis.options
-    choice = chooser.choose(target)
-    target = replace(target, alpha=choice.alpha)
-    uniform = chooser.best_uniform(target) if complete or options.uniform or chooser.formula_is_exact else None
+    scenario, options = chooser.scenario, chooser.scenario.options
+    solution = chooser.choose(goal)
+    goal = replace(goal, alpha=solution.alpha)
+    uniform = chooser.best_uniform(goal) if complete or options.uniform or chooser.formula_is_exact else None
     if options.uniform:
         if uniform is None:
             raise OverloadError("No budget that was measured for every task serves this load.")
-        choice = replace(uniform, alpha=choice.alpha, diagnostics=Diagnostics(how="best uniform budget"))
-    performance, demands = choice.outcome.performance(choice.alpha), basis.demands(choice.budgets)
-    spread = uncertainty(basis, choice, target) if complete and not options.uniform else Uncertainty()
-    used = {"alpha": choice.alpha, "max_latency": target.mean_s, "max_p95": target.p95_s, "follow_load": False}
+        solution = replace(uniform, alpha=solution.alpha, diagnostics=Diagnostics(how="best uniform budget"))
+    performance, demands = solution.outcome.performance(solution.alpha), scenario.demands(solution.budgets)
+    spread = uncertainty(scenario, solution, goal) if complete and not options.uniform else Uncertainty()
+    used = {"alpha": solution.alpha, "max_latency": goal.mean_s, "max_p95": goal.p95_s, "follow_load": False}
     plan = Plan(
-        tasks={name: _task_plan(basis, task, choice, demands[task], spread) for task, name in enumerate(basis.tasks)},
+        tasks={
+            name: _task_plan(scenario, task, solution, demands[task], spread)
+            for task, name in enumerate(scenario.tasks)
+        },
         **vars(performance),
-        continuous_objective=choice.continuous_objective or performance.objective,
+        continuous_objective=solution.continuous_objective or performance.objective,
         intervals=spread.totals,
-        best_uniform=Uniform(budget=uniform.budgets[0], **vars(uniform.outcome.performance(choice.alpha)))
+        best_uniform=Uniform(budget=uniform.budgets[0], **vars(uniform.outcome.performance(solution.alpha)))
         if uniform
         else None,
         options=options.model_copy(update=used),
-        solver=choice.diagnostics,
-        provenance=basis.provenance,
-        warnings=(*source_warnings(basis), *spread.warnings, *cautions_for(basis, choice, demands, target)),
+        solver=solution.diagnostics,
+        provenance=scenario.provenance,
+        warnings=(*source_warnings(scenario), *spread.warnings, *cautions_for(scenario, solution, demands, goal)),
         notes=spread.notes,
-        figures_from=choice.outcome.figures_from,
-        simulated=Simulated.of(choice.outcome),
+        figures_from=solution.outcome.figures_from,
+        simulated=Simulated.of(solution.outcome),
     )
-    return _following_the_load(plan, chooser, choice, target) if complete and options.follow_load else plan
+    return _following_the_load(plan, chooser, solution, goal) if complete and options.follow_load else plan
 
 
-def _following_the_load(plan: Plan, chooser: Chooser, fixed: Choice, target: Target) -> Plan:
+def _following_the_load(plan: Plan, chooser: Chooser, fixed: Solution, goal: Goal) -> Plan:
     search, anchor = chooser.refinement_through(fixed.budgets)
-    tuner = Tuner(search, anchor, target, SEED)
+    tuner = Tuner(search, anchor, goal, SEED)
     found = tuner.tuned()
     tables, ladder = {"by_load": found.table}, None
-    if target.has_limit:
+    if goal.has_limit:
         tables["by_rung"] = BudgetTable(tuple(map(tuple, tuner.rungs.tolist())))
         ladder = Ladder(
             log_costs=tuner.log_costs.tolist(),
@@ -95,7 +98,7 @@ def _following_the_load(plan: Plan, chooser: Chooser, fixed: Choice, target: Tar
         for index, (name, task) in enumerate(plan.tasks.items())
     }
     figures, options = (
-        Figures.of(search.long(found.table), target.alpha),
+        Figures.of(search.long(found.table), goal.alpha),
         plan.options.model_copy(update={"follow_load": True}),
     )
     changes = {
@@ -108,19 +111,19 @@ def _following_the_load(plan: Plan, chooser: Chooser, fixed: Choice, target: Tar
     return plan.model_copy(update=changes)
 
 
-def _task_plan(basis: Basis, task: int, choice: Choice, demand: Demand, spread: Uncertainty) -> TaskPlan:
-    response, lengths, budget = basis.responses[task], demand.thought_lengths, int(demand.budgets[0])
+def _task_plan(scenario: Scenario, task: int, solution: Solution, demand: Demand, spread: Uncertainty) -> TaskPlan:
+    response, lengths, budget = scenario.responses[task], demand.thought_lengths, int(demand.budgets[0])
     counted = {point.budget: point.thinking_tokens for point in response.curve.points}
     thinking: float | None = demand.thinking_tokens.mean()
     if not response.is_continuous and counted.get(budget) is not None:
         thinking = counted[budget]
-    elif basis.provenance.mode == "cap" and lengths is None and not any(counted.values()):
+    elif scenario.provenance.mode == "cap" and lengths is None and not any(counted.values()):
         thinking = None
     return TaskPlan(
         budget=budget,
-        continuous=choice.continuous[task],
+        continuous=solution.continuous[task],
         interval=spread.budgets.get(response.name),
-        share=basis.share[task],
+        share=scenario.share[task],
         accuracy=demand.accuracy[0],
         service_time_s=demand.service_s[0],
         service_variance_s2=demand.variance_s2[0],
@@ -128,8 +131,8 @@ def _task_plan(basis: Basis, task: int, choice: Choice, demand: Demand, spread: 
         basis=response.basis,
         prompt_tokens=demand.prompt_tokens,
         answer_tokens=demand.answer_tokens[0],
-        thought_lengths=None if lengths is None else tuple(np.minimum(lengths, basis.options.max_budget).round(2)),
-        token_s=demand.token_s if lengths is not None and not basis.options.profile else 0.0,
+        thought_lengths=None if lengths is None else tuple(np.minimum(lengths, scenario.options.max_budget).round(2)),
+        token_s=demand.token_s if lengths is not None and not scenario.options.profile else 0.0,
         sizes=None if demand.sizes == Sizes() else demand.sizes,
     )
 
@@ -138,12 +141,12 @@ def fewest_replicas(curves: Curves, options: Options) -> int | None:
     """The fewest that reach `min_accuracy` within the limits; None if no number does."""
 
     def enough(replicas: int, thorough: bool) -> bool:
-        basis = basis_for(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
+        scenario = scenario_for(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
         try:
-            outcome = Chooser(basis, thorough).choose(options.target, options.uniform).outcome
+            outcome = Chooser(scenario, thorough).choose(options.goal, options.uniform).outcome
         except OverloadError:
             return False
-        binds = outcome.p95_s is None and batch_binds(basis.replica.queue, outcome.mean_service_time_s)
+        binds = outcome.p95_s is None and batch_binds(scenario.replica.queue, outcome.mean_service_time_s)
         return outcome.accuracy >= (options.min_accuracy or 0) and not binds
 
     def too_few(thorough: bool, guess: int) -> int:

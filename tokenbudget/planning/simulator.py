@@ -101,7 +101,7 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
     times = served.system_time_s
     correct = (stream.answer_luck[stream.warm_up :] < served.accuracy).astype(float)
     series = {"objective": options.alpha * correct - times, "accuracy": correct, "mean_system_time_s": times}
-    needed = queries_needed(plan.traffic(), options.replica(), 1 - plan.utilisation if options.profile else None)
+    needed = queries_needed(plan.traffic(), options.queue(), 1 - plan.utilisation if options.profile else None)
     short = f"At this load {queries:,} queries are too few for the intervals to hold. Simulate {needed:,} or more."
     return Simulation(
         queries=len(times),

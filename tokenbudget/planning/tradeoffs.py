@@ -9,14 +9,14 @@ import numpy as np
 
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves
-from tokenbudget.planning.bases import basis_for
 from tokenbudget.planning.choosing import Chooser
 from tokenbudget.planning.plan import Plan
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.planner import plan_for
+from tokenbudget.planning.scenario import scenario_for
 from tokenbudget.queueing.bounds import lower_bound
 from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.outcomes import Target
+from tokenbudget.queueing.outcomes import Goal
 from tokenbudget.queueing.problem import OverloadError, Performance
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
@@ -34,13 +34,15 @@ class Alternative:
 
 def _chooser(curves: Curves, plan: Plan, thorough: bool = False, **changes: Any) -> Chooser:
     given = plan.options.model_dump() | {"method": "auto", "min_accuracy": None, "follow_load": False} | changes
-    return Chooser(basis_for(curves, validate(Options, given, "options")), thorough)
+    return Chooser(scenario_for(curves, validate(Options, given, "options")), thorough)
 
 
 def _alternative(chooser: Chooser, plan: Plan, budget: int, budgets: Array | None = None) -> Alternative:
     """Without `budgets`, every task gets `budget`."""
     budgets = np.full(len(plan.tasks), float(budget)) if budgets is None else budgets
-    return Alternative(budget, chooser.basis.demands(budgets), chooser.outcome(budgets).performance(plan.options.alpha))
+    return Alternative(
+        budget, chooser.scenario.demands(budgets), chooser.outcome(budgets).performance(plan.options.alpha)
+    )
 
 
 def frontier(curves: Curves, plan: Plan, points: int = 25) -> list[Plan]:
@@ -48,7 +50,7 @@ def frontier(curves: Curves, plan: Plan, points: int = 25) -> list[Plan]:
     middle = Options().alpha if plan.options.limit_is_idle else plan.options.alpha
     alphas = np.minimum(middle * np.geomspace(0.01, 100, points), LARGEST_ALPHA)
     chooser = _chooser(curves, plan)
-    plans = (plan_for(chooser, Target(alpha)) for alpha in alphas.tolist())
+    plans = (plan_for(chooser, Goal(alpha)) for alpha in alphas.tolist())
     return list({tuple(each.budgets.values()): each for each in plans}.values())
 
 
@@ -61,7 +63,7 @@ def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = No
     for rate in rates:
         try:
             is_own = math.isclose(rate, plan.options.arrival_rate, rel_tol=1e-5)
-            plans[rate] = plan if is_own else plan_for(_chooser(curves, plan, arrival_rate=rate), plan.options.target)
+            plans[rate] = plan if is_own else plan_for(_chooser(curves, plan, arrival_rate=rate), plan.options.goal)
         except OverloadError:
             plans[rate] = None
     return plans
@@ -71,10 +73,10 @@ def uniform_budgets(curves: Curves, plan: Plan, budgets: Sequence[int]) -> list[
     """One budget for all tasks. On measured points, the budgets that all tasks share take the place of `budgets`."""
     chooser = _chooser(curves, plan)
     try:
-        allowed = chooser.basis.menus(uniform=True)[0].budgets.astype(int).tolist()
+        allowed = chooser.scenario.menus(uniform=True)[0].budgets.astype(int).tolist()
     except OverloadError:
         return []
-    if chooser.basis.responses[0].is_continuous:
+    if chooser.scenario.responses[0].is_continuous:
         allowed = [budget for budget in budgets if allowed[0] <= budget <= allowed[-1]]
     return [_alternative(chooser, plan, budget) for budget in allowed]
 
@@ -82,19 +84,19 @@ def uniform_budgets(curves: Curves, plan: Plan, budgets: Sequence[int]) -> list[
 def uniform_at_equal_latency(curves: Curves, plan: Plan) -> Alternative | None:
     """The most accurate single budget whose mean system time is no more than the plan's."""
     chooser = _chooser(curves, plan, thorough=True)
-    uniform = chooser.best_uniform(Target(plan.options.alpha, plan.deployed.mean_system_time_s * (1 + 1e-9)))
+    uniform = chooser.best_uniform(Goal(plan.options.alpha, plan.deployed.mean_system_time_s * (1 + 1e-9)))
     return _alternative(chooser, plan, int(uniform.budgets[0])) if uniform else None
 
 
 def unlimited(curves: Curves, plan: Plan) -> Alternative | None:
     """No limit on thinking. The data show it only where nearly all thoughts ended before the largest cap."""
     chooser = _chooser(curves, plan, basis="smooth", max_budget=10**9)
-    budgets = np.array([each.largest for each in chooser.basis.responses], dtype=float)
-    for demand in chooser.basis.demands(budgets):
+    budgets = np.array([each.largest for each in chooser.scenario.responses], dtype=float)
+    for demand in chooser.scenario.demands(budgets):
         lengths = demand.thought_lengths
         if lengths is None or np.mean(lengths < 0.99 * demand.budgets[0]) < ENDED_BY_THEMSELVES:
             return None
-        if demand.longest_request[0] >= chooser.basis.replica.largest_request:
+        if demand.longest_request[0] >= chooser.scenario.replica.largest_request:
             return None
     return _alternative(chooser, plan, int(budgets.max()), budgets)
 
@@ -102,14 +104,14 @@ def unlimited(curves: Curves, plan: Plan) -> Alternative | None:
 def vary_task(curves: Curves, plan: Plan, task: str, up_to: int) -> list[Alternative]:
     """One task's budget from 0 to `up_to`, with the others held at the plan's."""
     chooser, index = _chooser(curves, plan), list(plan.tasks).index(task)
-    basis = chooser.basis
-    grid = basis.menu([index], basis.candidates([index])).budgets
-    if basis.responses[index].is_continuous:
+    scenario = chooser.scenario
+    grid = scenario.menu([index], scenario.candidates([index])).budgets
+    if scenario.responses[index].is_continuous:
         steps = STEPS if plan.simulated is None else SIMULATED_STEPS
         grid = np.unique(np.linspace(grid[0], max(grid[0], min(up_to, grid[-1])), steps).round())
     alternatives = []
     for budget in grid[grid <= max(up_to, grid[0])].astype(int).tolist():
         budgets = np.array(list((plan.budgets | {task: budget}).values()), dtype=float)
-        bound = lower_bound(basis.problem, budgets) if basis.problem and plan.simulated is None else None
+        bound = lower_bound(scenario.problem, budgets) if scenario.problem and plan.simulated is None else None
         alternatives.append(replace(_alternative(chooser, plan, budget, budgets), lower_bound=bound))
     return alternatives

@@ -31,7 +31,7 @@ def serve_governed(policy: Policy, replica: Replica, demands: Sequence[Demand], 
     """
     arrivals, prompts, sizes = requests_of(replica, demands, stream.faster(1 / speed))
     dispatcher = _GovernorAsDispatcher(policy, np.array(list(policy.tasks))[stream.task].tolist(), speed)
-    passage = replica.serve(arrivals, prompts, sizes, (0,), dispatcher)
+    run = replica.serve(arrivals, prompts, sizes, (0,), dispatcher)
     accuracy = np.array([each.accuracy for each in demands])[stream.task, [each.rung for each in dispatcher.tickets]]
-    counted, times_s = slice(stream.warm_up, None), (passage.departures_s - arrivals) / speed
-    return Served(stream.task[counted], accuracy[counted], times_s[counted], passage)
+    counted, times_s = slice(stream.warm_up, None), (run.departures_s - arrivals) / speed
+    return Served(stream.task[counted], accuracy[counted], times_s[counted], run)

@@ -8,8 +8,9 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import validate
 from tokenbudget.profiles.observations import Observations
-from tokenbudget.profiles.served import Array, Requests
+from tokenbudget.profiles.served import Requests
 from tokenbudget.profiles.terms import TYPICAL, Terms, fit_terms
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.profile import POOR_ERROR, Profile, Reach
 
 FEWEST_REQUESTS = 5

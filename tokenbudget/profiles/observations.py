@@ -5,7 +5,8 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tokenbudget.profiles.served import Array, Requests
+from tokenbudget.profiles.served import Requests
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.stepping import run_steps
 
@@ -16,8 +17,8 @@ UNSCORED = -1
 def latencies(requests: Requests, profile: Profile) -> Array:
     """What the simulator gives these requests, which are in order of arrival."""
     arrivals = requests.arrival_s - requests.arrival_s[0]
-    passage = run_steps(profile, arrivals, requests.prompt_tokens, requests.output_tokens)
-    return np.maximum(passage.departures_s - arrivals, 1e-9)
+    run = run_steps(profile, arrivals, requests.prompt_tokens, requests.output_tokens)
+    return np.maximum(run.departures_s - arrivals, 1e-9)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.engines.server_metrics import Cache
 from tokenbudget.profiles.calibration import ProfileFit, fit_profile
 from tokenbudget.profiles.served import Requests
 from tokenbudget.queueing.profile import token_steps
+from tokenbudget.thinking.engine import Cache
 
 SECONDS = 120.0
 SHORT, LONG_PROMPT = 16, 2048
@@ -36,7 +36,7 @@ class Burst(NamedTuple):
 
 
 # Each request's prompt tokens and output tokens, as the server counted them, and its latency.
-Send = Callable[[Burst], list[tuple[int, int, float]]]
+SendBurst = Callable[[Burst], list[tuple[int, int, float]]]
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def bursts(limits: Limits) -> Iterator[Burst]:
             yield Burst(min(size, fitting, limits.max_batch or MOST_AT_ONCE), prompt, output)
 
 
-def probe(send: Send, limits: Limits, what: str, seconds: float = SECONDS) -> ProfileFit:
+def probe(send: SendBurst, limits: Limits, what: str, seconds: float = SECONDS) -> ProfileFit:
     """Skips each burst that, to judge by the earlier ones, would run past `seconds`."""
     deadline, skipped = time.perf_counter() + seconds, 0
     send(Burst(min(2, limits.max_batch or 2), SHORT, 4))  # to warm up

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.queueing.demand import Array
 
-Array = NDArray[np.float64]
 RANGES = {"arrival_s": (-1e12, 1e12), "prompt_tokens": (0, 1e8), "output_tokens": (1, 1e8), "latency_s": (1e-6, 1e7)}
 
 

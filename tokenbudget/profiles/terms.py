@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tokenbudget.profiles.served import Array
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.profile import Profile
 
 # In steps, for a model of 8 billion parameters on a recent GPU. They settle only what the data leave open.

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.problem import Problem
-from tokenbudget.queueing.servers import Array, Fifo
+from tokenbudget.queueing.servers import Fifo
 
 
 def worst_case_utilisation(problem: Problem) -> float:

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.problem import Problem, Traffic
-from tokenbudget.queueing.servers import Array, Formula
+from tokenbudget.queueing.servers import QueueFormula
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 Picks = NDArray[np.intp]
@@ -24,10 +25,10 @@ ROUNDED_TOGETHER = 16
 
 
 @dataclass(frozen=True)
-class Goal:
-    """The largest J or, with a limit on the mean system time, the best accuracy within it."""
+class FormulaGoal:
+    """A `Goal` on a queue whose formula holds, so that many choices can be scored at once. It knows no tail limit."""
 
-    server: Formula
+    server: QueueFormula
     alpha: float
     limit_s: float | None = None
 
@@ -59,7 +60,7 @@ def record_highs(values: Array, margin: float = 0.0) -> NDArray[np.bool_]:
     return np.diff(np.maximum.accumulate(values, axis=-1), axis=-1, prepend=-np.inf) > margin
 
 
-def best_points(menus: Sequence[Array], goal: Goal) -> tuple[Picks, float]:
+def best_points(menus: Sequence[Array], goal: FormulaGoal) -> tuple[Picks, float]:
     """The best row of each menu, whether or not J is concave, and the α at which it trades accuracy for time."""
     useful = [_undominated(menu) for menu in menus]
     menus = [menu[rows] for menu, rows in zip(menus, useful, strict=True)]
@@ -85,7 +86,7 @@ def _undominated(menu: Array) -> Picks:
     return order[~np.triu(beaten, 1).any(axis=0)]
 
 
-def _combined(menus: Sequence[Array], goal: Goal, prices: Array) -> Picks:
+def _combined(menus: Sequence[Array], goal: FormulaGoal, prices: Array) -> Picks:
     """Add one task at a time. With too many combinations, keep only the most accurate at each cost under `prices`."""
     totals, trail = np.sum([menu[0] for menu in menus], axis=0)[None], []
     is_exhaustive = math.prod(map(len, menus)) <= MOST_COMBINATIONS
@@ -112,7 +113,7 @@ def _most_accurate_by_cost(accuracy: Array, costs: Array) -> Picks:
     return front[np.unique(np.searchsorted(extra, np.linspace(0, extra[-1], BUCKETS), side="right") - 1)]
 
 
-def _exchanged(menus: Sequence[Array], goal: Goal, picks: Picks) -> Picks:
+def _exchanged(menus: Sequence[Array], goal: FormulaGoal, picks: Picks) -> Picks:
     """Until no task, and no two, can do better."""
     tasks, improved = range(len(menus)), math.prod(map(len, menus)) > MOST_COMBINATIONS
     groups = list(combinations(tasks, 2 if len(menus) <= MOST_FOR_PAIRS else 1))
@@ -128,7 +129,7 @@ def _exchanged(menus: Sequence[Array], goal: Goal, picks: Picks) -> Picks:
     return picks
 
 
-def _next_price(menus: Sequence[Array], goal: Goal, picks: Picks) -> float:
+def _next_price(menus: Sequence[Array], goal: FormulaGoal, picks: Picks) -> float:
     """The fewest seconds that more accuracy would cost. LARGEST_ALPHA if there is none to be had."""
     changes = np.concatenate([menu - menu[pick] for menu, pick in zip(menus, picks, strict=True)])
     if not len(gains := changes[changes[:, 0] > 0]):
@@ -146,7 +147,7 @@ def nearest_integers(budgets: Array) -> Array:
 
 def best_integers(problem: Problem, budgets: Array, limit_s: float | None = None) -> Array:
     """The best of the 2^N floor/ceiling choices; with more than 16 fractional budgets, a local search."""
-    goal = Goal(problem.server, problem.alpha, limit_s)
+    goal = FormulaGoal(problem.server, problem.alpha, limit_s)
     floors = np.floor(budgets)
     low = contributions(problem.traffic(floors))
     rises = contributions(problem.traffic(np.ceil(budgets))) - low
@@ -177,7 +178,7 @@ def _exact_score(problem: Problem, budgets: Array, limit_s: float | None) -> flo
     return performance.accuracy if performance.mean_system_time_s <= limit_s else -np.inf
 
 
-def best_in_each_draw(menus: Sequence[Array], goal: Goal, picks: Picks, worth: Array) -> Picks:
+def best_in_each_draw(menus: Sequence[Array], goal: FormulaGoal, picks: Picks, worth: Array) -> Picks:
     """The menus have a first axis of draws. Returns each task's row in each draw, starting from the plan's `picks`."""
     draws = np.arange(len(menus[0]))
     chosen = np.tile(picks[:, None], len(draws))

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.discrete import Picks
 from tokenbudget.queueing.menus import ladder_through
-from tokenbudget.queueing.outcomes import Outcome, Target
+from tokenbudget.queueing.outcomes import Goal, Outcome
 from tokenbudget.queueing.refinement import BudgetTable, Refinement
 from tokenbudget.queueing.streams import poisson_stream, serve
 
@@ -45,9 +45,9 @@ class Following:
 
 
 class Tuner:
-    def __init__(self, search: Refinement, fixed: BudgetTable, target: Target, seed: int) -> None:
-        self._search, self._fixed, self._target = search, fixed, target
-        cost = search.cost_near(search.long(fixed), target)
+    def __init__(self, search: Refinement, fixed: BudgetTable, goal: Goal, seed: int) -> None:
+        self._search, self._fixed, self._target = search, fixed, goal
+        cost = search.cost_near(search.long(fixed), goal)
         self.rungs, place = ladder_through(search.menus, cost, fixed.picks)
         self.log_costs = np.maximum.accumulate(np.log(cost.of(search.menus, self.rungs)))
         self._planned_cost = self.log_costs[place]
@@ -55,8 +55,8 @@ class Tuner:
         self._rung_totals = np.sum(
             [np.vstack([menu.accuracy, menu.own_and_shared_s])[:, rows] for menu, rows in columns], axis=0
         )
-        self._short_target = search.for_the_short_stream(target, fixed)
-        in_flight = serve(search.replica, search.demands(fixed), search.short_stream).passage.in_flight
+        self._short_target = search.for_the_short_stream(goal, fixed)
+        in_flight = serve(search.replica, search.demands(fixed), search.short_stream).run.in_flight
         self._loads = np.quantile(in_flight, np.linspace(0, 1, 500), method="nearest")  # equally likely
         fastest = search.demands(BudgetTable.fixed(self.rungs[0]))
         most = max(1.0, 0.9 / max(search.replica.utilisation(search.share, fastest), 1e-9))

@@ -37,7 +37,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Target:
+class Goal:
     """The largest J or, with limits in seconds, the best accuracy within them."""
 
     alpha: float
@@ -85,11 +85,11 @@ def by_simulation(
     if unstable.utilisation >= 1:
         return unstable
     served = serve(replica, demands, stream, levels)
-    if checks_capacity and served.passage.preemptions:
+    if checks_capacity and served.run.preemptions:
         flooded = _utilisation_in_a_flood(replica, smallest, stream, served)
         if (unstable := replace(unstable, utilisation=max(unstable.utilisation, flooded))).utilisation >= 1:
             return unstable
-    times, cached = served.system_time_s, served.passage.cached_tokens
+    times, cached = served.system_time_s, served.run.cached_tokens
     interval = mean_interval(times) if stream.warm_up else None  # a trace is what it is, and has no luck
     return replace(
         unstable,
@@ -103,16 +103,16 @@ def by_simulation(
 
 
 def _what_binds(served: Served) -> Bottleneck | None:
-    passage = served.passage
-    for_batch, for_cache = passage.waited_for_batch, passage.waited_for_cache + passage.preemptions
-    if max(for_batch, for_cache) <= WAITING_THAT_BINDS * len(passage.in_flight):
+    run = served.run
+    for_batch, for_cache = run.waited_for_batch, run.waited_for_cache + run.preemptions
+    if max(for_batch, for_cache) <= WAITING_THAT_BINDS * len(run.in_flight):
         return None
     return "batch" if for_batch >= for_cache else "cache"
 
 
 def _utilisation_in_a_flood(replica: Replica, demands: Sequence[Demand], stream: Stream, served: Served) -> float:
     """Pre-emption wastes work, so a full server clears less than its formula says. A queue that never ends shows it."""
-    count = min(len(stream), max(2000, FLOODED_BATCHES * int(served.passage.in_flight.mean())))
-    left = np.sort(serve(replica, demands, stream.flood(count)).passage.departures_s)
+    count = min(len(stream), max(2000, FLOODED_BATCHES * int(served.run.in_flight.mean())))
+    left = np.sort(serve(replica, demands, stream.flood(count)).run.departures_s)
     first, last = count // 5, 4 * count // 5
     return float(replica.queue.rate * (left[last] - left[first]) / max(1, last - first))

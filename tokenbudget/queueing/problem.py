@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import wrightomega
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.queueing.servers import Array, Formula, Server
+from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.servers import QueueFormula, Server
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class OverloadError(TokenBudgetError):
     """No budgets make the queue stable, or fast enough."""
 
 
-def refuse_overload(server: Formula, least_mean_s: float, replicas: int = 1) -> None:
+def refuse_overload(server: QueueFormula, least_mean_s: float, replicas: int = 1) -> None:
     refuse_utilisation(server.load * least_mean_s, server.rate * replicas, replicas)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.discrete import Picks
 from tokenbudget.queueing.menus import Cost, Menu, ladder, ladder_through
-from tokenbudget.queueing.outcomes import Outcome, Target, by_simulation
+from tokenbudget.queueing.outcomes import Goal, Outcome, by_simulation
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 from tokenbudget.queueing.streams import Stream
 
@@ -69,62 +69,62 @@ class Refinement:
             self._confirmed[table] = self.on(self.long_stream, table, checks_capacity=True)
         return self._confirmed[table]
 
-    def cost_near(self, outcome: Outcome, target: Target) -> Cost:
+    def cost_near(self, outcome: Outcome, goal: Goal) -> Cost:
         """With both limits, by the one that is nearer to breaking."""
-        of_the_tail = replace(target, mean_s=None).excess(outcome) > replace(target, p95_s=None).excess(outcome)
+        of_the_tail = replace(goal, mean_s=None).excess(outcome) > replace(goal, p95_s=None).excess(outcome)
         latency_s = outcome.p95_s if of_the_tail and outcome.p95_s else outcome.mean_s
         return Cost(self.replica.queue.rate * latency_s, of_the_tail)
 
-    def best_place(self, tables: Sequence[BudgetTable], target: Target, guess: int | None = None) -> int:
+    def best_place(self, tables: Sequence[BudgetTable], goal: Goal, guess: int | None = None) -> int:
         """On the short stream: the highest table that keeps the limits, or the one after which J falls."""
-        stride, last = 1 if target.has_limit else 1 + len(tables) // FINEST, len(tables) - 1
+        stride, last = 1 if goal.has_limit else 1 + len(tables) // FINEST, len(tables) - 1
 
         def next_is_worse(step: int) -> bool:
             above = self.short(tables[min((step + 1) * stride, last)])
-            if target.has_limit or np.isinf(above.mean_s):
-                return target.excess(above) > 1
-            return target.score(above) <= target.score(self.short(tables[step * stride]))
+            if goal.has_limit or np.isinf(above.mean_s):
+                return goal.excess(above) > 1
+            return goal.score(above) <= goal.score(self.short(tables[step * stride]))
 
         return min(first_true(next_is_worse, math.ceil(last / stride), guess and guess // stride) * stride, last)
 
-    def for_the_short_stream(self, target: Target, near: BudgetTable) -> Target:
+    def for_the_short_stream(self, goal: Goal, near: BudgetTable) -> Goal:
         """The limits there that stand for the real ones on the long stream."""
-        if not target.has_limit or np.isinf((long := self.long(near)).mean_s) or not long.p95_s:
-            return target
+        if not goal.has_limit or np.isinf((long := self.long(near)).mean_s) or not long.p95_s:
+            return goal
         short = self.short(near)
         return replace(
-            target,
-            mean_s=target.mean_s and target.mean_s * short.mean_s / long.mean_s,
-            p95_s=target.p95_s and target.p95_s * (short.p95_s or 0) / long.p95_s,
+            goal,
+            mean_s=goal.mean_s and goal.mean_s * short.mean_s / long.mean_s,
+            p95_s=goal.p95_s and goal.p95_s * (short.p95_s or 0) / long.p95_s,
         )
 
-    def highest_that_holds(self, tables: Sequence[BudgetTable], target: Target) -> int:
+    def highest_that_holds(self, tables: Sequence[BudgetTable], goal: Goal) -> int:
         """Steps down from the last table until the long stream keeps the limits, or to the first."""
         place, retreat = len(tables) - 1, 1
-        while place and target.excess(self.long(tables[place])) > 1:
-            expected = self.best_place(tables[:place], self.for_the_short_stream(target, tables[place]), place)
-            place, retreat = max(0, min(expected if target.has_limit else place, place - retreat)), 2 * retreat
+        while place and goal.excess(self.long(tables[place])) > 1:
+            expected = self.best_place(tables[:place], self.for_the_short_stream(goal, tables[place]), place)
+            place, retreat = max(0, min(expected if goal.has_limit else place, place - retreat)), 2 * retreat
         return place
 
-    def best_fixed(self, target: Target, runs: int, *starts: BudgetTable) -> BudgetTable:
+    def best_fixed(self, goal: Goal, runs: int, *starts: BudgetTable) -> BudgetTable:
         """With `runs` of 0, one ladder is searched. If nothing keeps the limits, it is the fastest."""
-        latency_s = min(target.mean_s or np.inf, target.p95_s or np.inf)
-        cost = Cost(self.replica.queue.rate * latency_s if target.has_limit else 2.0, latency_s == target.p95_s)
-        best = self._best_on_ladder(cost, target)
+        latency_s = min(goal.mean_s or np.inf, goal.p95_s or np.inf)
+        cost = Cost(self.replica.queue.rate * latency_s if goal.has_limit else 2.0, latency_s == goal.p95_s)
+        best = self._best_on_ladder(cost, goal)
         if np.isinf(self.short(best).mean_s):
             return best
-        until, short_target = len(self.tried) + runs, self.for_the_short_stream(target, best)
-        cost = self.cost_near(self.short(best), target)
+        until, short_target = len(self.tried) + runs, self.for_the_short_stream(goal, best)
+        cost = self.cost_near(self.short(best), goal)
         # Bursts and a full cache make shared work dearer than the mean in flight says, and even arrivals cheaper.
         costs = [replace(cost, in_flight=cost.in_flight * factor) for factor in ((1, 4, 0.25) if runs else (1,))]
         found = [best, *starts, *(self._best_on_ladder(each, short_target, best) for each in costs)]
         best = max(found, key=lambda table: short_target.score(self.short(table)))
-        for stride in STRIDES[runs < 200 and not target.has_limit :] * 2:
+        for stride in STRIDES[runs < 200 and not goal.has_limit :] * 2:
             best = self._polished(best, short_target, stride, until)
         rungs, place = ladder_through(self.menus, cost, best.picks)
         descent = [BudgetTable.fixed(picks) for picks in rungs[: place + 1]]
-        best = descent[self.highest_that_holds(descent, target)]
-        return max([best, *starts], key=lambda table: target.score(self.long(table)))
+        best = descent[self.highest_that_holds(descent, goal)]
+        return max([best, *starts], key=lambda table: goal.score(self.long(table)))
 
     def implied_alpha(self, table: BudgetTable) -> float:
         """The mean latency that accuracy costs just around these fixed budgets."""
@@ -135,29 +135,29 @@ class Refinement:
         near = self.short(BudgetTable.fixed(np.clip(picks + (-2 if picks.any() else 2), 0, last)))
         return float(np.clip(abs(here.mean_s - near.mean_s) / abs(here.accuracy - near.accuracy), 1e-9, 1e8))
 
-    def _best_on_ladder(self, cost: Cost, target: Target, near: BudgetTable | None = None) -> BudgetTable:
+    def _best_on_ladder(self, cost: Cost, goal: Goal, near: BudgetTable | None = None) -> BudgetTable:
         # Without caps it jumps over a curve's flat start, where a falling J would mislead the search for one peak.
-        rungs = ladder(self.menus, cost, with_caps=target.has_limit)
+        rungs = ladder(self.menus, cost, with_caps=goal.has_limit)
         tables = [BudgetTable.fixed(picks) for picks in rungs]
         guess = int(np.sum(cost.of(self.menus, rungs) < cost.of(self.menus, np.array(near.rows)))) if near else None
-        return tables[self.best_place(tables, target, guess)]
+        return tables[self.best_place(tables, goal, guess)]
 
-    def _polished(self, best: BudgetTable, target: Target, stride: int, until: int) -> BudgetTable:
+    def _polished(self, best: BudgetTable, goal: Goal, stride: int, until: int) -> BudgetTable:
         """Moves one or two tasks at a time, while that helps and there are runs left."""
         improved, last = True, [len(menu) - 1 for menu in self.menus]
         while improved:
             improved = False
-            for move in self._moves(target):
+            for move in self._moves(goal):
                 while len(self.tried) < until:
                     moved = BudgetTable.fixed(np.clip(best.picks + stride * move, 0, last))
-                    if target.score(self.short(moved)) <= target.score(self.short(best)):
+                    if goal.score(self.short(moved)) <= goal.score(self.short(best)):
                         break
                     best, improved = moved, True
         return best
 
-    def _moves(self, target: Target) -> Iterator[Picks]:
+    def _moves(self, goal: Goal) -> Iterator[Picks]:
         ups = np.eye(len(self.menus), dtype=np.intp)
-        if not target.has_limit:
+        if not goal.has_limit:
             yield from (sign * up for up in ups for sign in (1, -1))
             return
         yield from ups

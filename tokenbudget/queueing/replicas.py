@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.passage import Dispatcher, Passage
 from tokenbudget.queueing.profile import Profile, token_steps
+from tokenbudget.queueing.server_run import Dispatcher, ServerRun
 from tokenbudget.queueing.servers import Batching, Fifo, Stepping
 from tokenbudget.queueing.stepping import run_steps
 
@@ -69,7 +69,7 @@ class Timed:
         sizes: Array,
         row_by_load: Sequence[int],
         dispatcher: Dispatcher | None = None,
-    ) -> Passage:
+    ) -> ServerRun:
         return self.queue.serve(arrivals_s, sizes, row_by_load, dispatcher)
 
 
@@ -121,7 +121,7 @@ class Profiled:
         sizes: Array,
         row_by_load: Sequence[int],
         dispatcher: Dispatcher | None = None,
-    ) -> Passage:
+    ) -> ServerRun:
         outputs = np.minimum(sizes, self.largest_request - np.rint(prompts))  # a server ends a reply that fills it
         return run_steps(self.profile, arrivals_s, prompts, outputs, row_by_load, dispatcher)
 

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.special import stdtrit
 
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.problem import Traffic
-from tokenbudget.queueing.servers import Array, Server
+from tokenbudget.queueing.servers import Server
 
 BATCHES = 20
 

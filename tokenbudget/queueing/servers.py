@@ -11,11 +11,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tokenbudget.queueing.passage import Dispatcher, Passage
-
-Array = NDArray[np.float64]
+from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.server_run import Dispatcher, ServerRun
 
 
 def _over_slack(amount: Any, slack: Any) -> Any:
@@ -49,11 +47,11 @@ class Fifo:
 
     def serve(
         self, arrivals: Array, services: Array, row_by_load: Sequence[int], dispatcher: Dispatcher | None = None
-    ) -> Passage:
+    ) -> ServerRun:
         if len(services) > 1 or dispatcher:
             return Batching(self.rate, 0.0, 1).serve(arrivals, services, row_by_load, dispatcher)
         left = self.departures(arrivals, services[0])
-        return Passage(left, np.maximum(np.arange(len(left)) - np.searchsorted(left, arrivals, side="right"), 0))
+        return ServerRun(left, np.maximum(np.arange(len(left)) - np.searchsorted(left, arrivals, side="right"), 0))
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ class Batching:
 
     def serve(
         self, arrivals: Array, services: Array, row_by_load: Sequence[int], dispatcher: Dispatcher | None = None
-    ) -> Passage:
+    ) -> ServerRun:
         """A request that finds n others takes its service time from row `row_by_load[n]`, or the last of these."""
         # All requests in the batch advance alike, so one clock of work received tells when each is done.
         times, work = [*arrivals.tolist(), np.inf], [0.0] * len(arrivals)
@@ -132,7 +130,7 @@ class Batching:
                 queue.append(index)
             else:
                 heapq.heappush(batch, (received + work[index], index))
-        return Passage(left, np.array(found), waited_for_batch=waited)
+        return ServerRun(left, np.array(found), waited_for_batch=waited)
 
 
 @dataclass(frozen=True)
@@ -157,4 +155,4 @@ class Stepping:
 
 
 Server = Fifo | Batching  # those of the paper's solver
-Formula = Server | Stepping
+QueueFormula = Server | Stepping

@@ -9,8 +9,9 @@ from scipy.optimize import brentq
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.bounds import hessian_row_bounds, spectral_radius
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.problem import OverloadError, Problem, refuse_overload
-from tokenbudget.queueing.servers import Array, Fifo
+from tokenbudget.queueing.servers import Fifo
 
 TOLERANCE = 1e-9  # of the KKT residual
 FIXED_POINT_ITERATIONS = 5_000

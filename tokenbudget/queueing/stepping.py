@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.queueing.passage import Dispatcher, Passage
 from tokenbudget.queueing.profile import Profile
+from tokenbudget.queueing.server_run import Dispatcher, ServerRun
 
 _NO_LIMIT = 2**62
 
@@ -25,7 +25,7 @@ def run_steps(
     output_tokens: ArrayLike,
     row_by_load: Sequence[int] = (0,),
     dispatcher: Dispatcher | None = None,
-) -> Passage:
+) -> ServerRun:
     """Serve requests in order of arrival. When the cache is full, the newest gives way and is later read again.
 
     For budgets that follow the load, `output_tokens` has several rows, and a request that finds n others in flight
@@ -107,7 +107,7 @@ def run_steps(
         step += steps
         cached += steps * size
 
-    return Passage(
+    return ServerRun(
         np.array(departures) + profile.overhead_s,
         np.array(in_flight),
         np.array(cache_found),

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.passage import Passage
 from tokenbudget.queueing.replicas import Replica, drawn
+from tokenbudget.queueing.server_run import ServerRun
 
 Indices = NDArray[np.intp]
 
@@ -49,7 +49,7 @@ class Served:
     task: Indices
     accuracy: Array  # the chance of a right answer
     system_time_s: Array
-    passage: Passage
+    run: ServerRun
 
 
 def _even_luck(count: int, rng: np.random.Generator) -> Array:
@@ -120,8 +120,8 @@ def serve(replica: Replica, demands: Sequence[Demand], stream: Stream, levels: S
     """Each task's demand has a budget for each of `levels`: from how many others in flight that budget holds."""
     arrivals, prompts, sizes = requests_of(replica, demands, stream)
     row_by_load = np.searchsorted(levels, np.arange(levels[-1] + 1), side="right") - 1
-    passage = replica.serve(arrivals, prompts, sizes, row_by_load.tolist())
-    rows = row_by_load[np.minimum(passage.in_flight, levels[-1])]
+    run = replica.serve(arrivals, prompts, sizes, row_by_load.tolist())
+    rows = row_by_load[np.minimum(run.in_flight, levels[-1])]
     accuracy = np.array([each.accuracy for each in demands])[stream.task, rows]
     counted = slice(stream.warm_up, None)
-    return Served(stream.task[counted], accuracy[counted], (passage.departures_s - arrivals)[counted], passage)
+    return Served(stream.task[counted], accuracy[counted], (run.departures_s - arrivals)[counted], run)

@@ -27,7 +27,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Attempt:
     """One of an answer, an error and a time-out."""
 
     latency_s: float | None = None
@@ -85,7 +85,7 @@ class Client:
                 return await response.text(errors="replace") if response.status == 200 else ""
         return ""
 
-    async def send(self, call: Call, due: float) -> Outcome:
+    async def send(self, call: Call, due: float) -> Attempt:
         """Latency counts from `due`, so a late send is not hidden."""
         self.lateness_s.append(time.perf_counter() - due)
         body = call.body | {"model": self.model}
@@ -95,24 +95,24 @@ class Client:
                 text = await response.text(errors="replace")
             latency_s = time.perf_counter() - due
             if response.status != 200:
-                return Outcome(error=f"HTTP {response.status}: {self._brief(text)}", status=response.status)
+                return Attempt(error=f"HTTP {response.status}: {self._brief(text)}", status=response.status)
             budget = response.headers.get(BUDGET_HEADER, body.get(BUDGET))
             return _read(json.loads(text), None if budget is None else int(budget), latency_s)
         except TimeoutError:
-            return Outcome(timed_out=True)
+            return Attempt(timed_out=True)
         except (aiohttp.ClientError, ValueError, LookupError, TypeError, AttributeError) as error:
-            return Outcome(error=f"{type(error).__name__}: {self._brief(error)}")
+            return Attempt(error=f"{type(error).__name__}: {self._brief(error)}")
 
     async def stream(
         self, arrivals_s: Sequence[float], call: Callable[[int, int], Call], done: Callable[[], object]
-    ) -> list[Outcome]:
+    ) -> list[Attempt]:
         """One outcome for each request sent. Sending stops early only if the server does nothing but fail.
 
         `call` is given a request's number, and how many others are in flight.
         """
         failures = in_flight = 0
 
-        async def one(index: int, due: float) -> Outcome:
+        async def one(index: int, due: float) -> Attempt:
             nonlocal failures, in_flight
             in_flight += 1
             outcome = await self.send(call(index, in_flight - 1), due)
@@ -133,11 +133,11 @@ class Client:
         return self._connection.without_key(str(said)).strip().partition("\n")[0][:200] or type(said).__name__
 
 
-def _read(completion: dict[str, Any], budget: int | None, latency_s: float) -> Outcome:
+def _read(completion: dict[str, Any], budget: int | None, latency_s: float) -> Attempt:
     limit = math.inf if budget is None else budget
     (choice,), usage = completion["choices"], completion.get("usage") or {}
     if choice.get("finish_reason") in ("error", "abort"):
-        return Outcome(error=f"the server ended the request with {choice['finish_reason']!r}")
+        return Attempt(error=f"the server ended the request with {choice['finish_reason']!r}")
     content = choice["message"].get("content") or ""
     if not isinstance(content, str):
         raise TypeError("the message's content is not text")
@@ -159,4 +159,4 @@ def _read(completion: dict[str, Any], budget: int | None, latency_s: float) -> O
         )
         over_budget = estimate > 1.25 * limit + 2 * MARKER_TOKENS
     has_thought = bool(thought.replace("<think>", "").strip()) or (counted or 0) > MARKER_TOKENS
-    return Outcome(latency_s, content, counted, over_budget, cut_off, budget=budget, thought=has_thought, usage=usage)
+    return Attempt(latency_s, content, counted, over_budget, cut_off, budget=budget, thought=has_thought, usage=usage)

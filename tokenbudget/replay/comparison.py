@@ -10,10 +10,10 @@ from scipy.special import betaincinv
 from tokenbudget.planning import Plan
 from tokenbudget.planning.plan import Interval
 from tokenbudget.policies.serve_flags import serving_differences
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.sampling import mean_interval
-from tokenbudget.queueing.servers import Array
 from tokenbudget.queueing.streams import Indices
-from tokenbudget.replay.client import Outcome
+from tokenbudget.replay.client import Attempt
 from tokenbudget.replay.prediction import Prediction
 from tokenbudget.replay.result import Comparison
 
@@ -24,7 +24,7 @@ THOUGHT_SHARE = 0.5
 
 
 def compare(
-    plan: Plan, expected: Prediction, outcomes: Sequence[Outcome], scores: Sequence[float | None]
+    plan: Plan, expected: Prediction, outcomes: Sequence[Attempt], scores: Sequence[float | None]
 ) -> dict[str, Any]:
     """`scores` is None for each request that was not graded."""
     latencies = np.array([each.latency_s for each in outcomes if each.latency_s is not None])
@@ -52,7 +52,7 @@ def compare(
     }
 
 
-def overhead_s(plan: Plan, outcomes: Sequence[Outcome], arrivals: Array, services: Array) -> float | None:
+def overhead_s(plan: Plan, outcomes: Sequence[Attempt], arrivals: Array, services: Array) -> float | None:
     """It needs no model of the queue, since these requests did not wait."""
     latencies = np.array([np.inf if each.timed_out else each.latency_s or np.nan for each in outcomes])
     busy_until = np.fmax.accumulate(np.append(0, arrivals + latencies))[:-1]
@@ -87,7 +87,7 @@ def _p95(predicted: float | None, latencies: Array) -> Comparison:
     )
 
 
-def _warnings(plan: Plan, outcomes: Sequence[Outcome]) -> Iterator[str]:
+def _warnings(plan: Plan, outcomes: Sequence[Attempt]) -> Iterator[str]:
     if over := sum(each.over_budget for each in outcomes):
         yield (
             f"The server ignores the budget: {over} of {len(outcomes)} thoughts ran past it, and are not graded. "
@@ -114,7 +114,7 @@ def _warnings(plan: Plan, outcomes: Sequence[Outcome]) -> Iterator[str]:
 
 
 def task_warnings(
-    plan: Plan, budgets: Mapping[str, Container[object]], kinds: Indices, outcomes: Sequence[Outcome]
+    plan: Plan, budgets: Mapping[str, Container[object]], kinds: Indices, outcomes: Sequence[Attempt]
 ) -> Iterator[str]:
     """`budgets` are those that the plan's policy may give each task."""
     markers = 1 + (plan.provenance.line_break_tokens or 0)

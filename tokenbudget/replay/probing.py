@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.engines.server_metrics import Cache, samples
+from tokenbudget.engines.server_metrics import cache_on, samples
 from tokenbudget.policies.policy import BUDGET
 from tokenbudget.profiles import ProfileFit
 from tokenbudget.profiles.probe import SECONDS, Burst, Limits, probe
@@ -30,7 +30,7 @@ def probe_url(
             served = loop.run(client.served_model())
             client.model, sender = model or str(served["id"]), _Sender(client)
             context = served["max_model_len"] if isinstance(served["max_model_len"], int) else UNKNOWN_CONTEXT
-            limits = Limits.of(context, max_batch, Cache.on(loop.run(sender.metrics_when_idle())), cache_tokens)
+            limits = Limits.of(context, max_batch, cache_on(loop.run(sender.metrics_when_idle())), cache_tokens)
             loop.run(sender.calibrate())
             return probe(lambda burst: loop.run(sender.send(burst)), limits, f"a server of {client.model}", seconds)
         finally:

@@ -17,9 +17,9 @@ from tokenbudget.harness.loading import load_tasks
 from tokenbudget.measurements.arrivals import NO_TASK, read_trace
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
-from tokenbudget.queueing.servers import Array
+from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.streams import Indices
-from tokenbudget.replay.client import Call, Client, Outcome
+from tokenbudget.replay.client import Attempt, Call, Client
 from tokenbudget.replay.comparison import compare, overhead_s, task_warnings
 from tokenbudget.replay.prediction import for_arrivals, for_plan
 from tokenbudget.replay.result import Replay
@@ -128,7 +128,7 @@ def _schedule(
 
 async def _send(
     client: Client, model: str | None, arrivals: Array, call: Callable[[int, int], Call]
-) -> tuple[str, list[Outcome]]:
+) -> tuple[str, list[Attempt]]:
     async with client:
         client.model = model or str((await client.served_model())["id"])
         warm_up = await client.send(call(0, 0), time.perf_counter())

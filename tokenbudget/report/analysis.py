@@ -7,8 +7,8 @@ import pandas as pd
 from tokenbudget.basics.names import find_task
 from tokenbudget.curves import Curves
 from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simulate
-from tokenbudget.planning.bases import Basis, basis_for
 from tokenbudget.planning.plan import Interval
+from tokenbudget.planning.scenario import Scenario, scenario_for
 from tokenbudget.planning.simulator import stream_for
 from tokenbudget.planning.tradeoffs import Alternative, uniform_at_equal_latency, uniform_budgets, unlimited, vary_task
 from tokenbudget.queueing.problem import OverloadError
@@ -24,7 +24,7 @@ SIMULATED_POINTS = 11
 class Analysis:
     curves: Curves
     plan: Plan
-    basis: Basis
+    scenario: Scenario
     uniform: list[Alternative]
     equal_latency: Alternative | None
     unlimited: Alternative | None
@@ -57,7 +57,7 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
     return Analysis(
         curves,
         plan,
-        basis_for(curves, plan.options),
+        scenario_for(curves, plan.options),
         uniform_budgets(curves, plan, sorted(budget for budget in uniform if budget <= plan.options.max_budget)),
         uniform_at_equal_latency(curves, plan),
         unlimited(curves, plan),

@@ -10,6 +10,7 @@ from tokenbudget.curves.accuracy import predict
 from tokenbudget.curves.responses import Response
 from tokenbudget.report.analysis import Analysis
 from tokenbudget.report.rendering import printable
+from tokenbudget.report.tables import likely_levels
 from tokenbudget.report.timeline import CACHE, Timeline
 
 BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c8551b", "#9aa3ad", "#1c2430"
@@ -38,7 +39,7 @@ def _mark_budget(axes: Any, analysis: Analysis, name: str) -> None:
 
 def _response(analysis: Analysis, name: str) -> tuple[int, Response]:
     index = list(analysis.plan.tasks).index(name)
-    return index, analysis.basis.responses[index]
+    return index, analysis.scenario.responses[index]
 
 
 def accuracy(axes: Any, analysis: Analysis, name: str) -> None:
@@ -75,7 +76,7 @@ def latency(axes: Any, analysis: Analysis, name: str) -> None:
     task, reach = analysis.curves.tasks[name], _reach(analysis, name)
     index, response = _response(analysis, name)
     budgets = np.linspace(response.smallest, reach, 120) if response.is_continuous else response.candidates()
-    axes.plot(budgets, analysis.basis.demand(index, budgets).service_s, color=BLUE)
+    axes.plot(budgets, analysis.scenario.demand(index, budgets).service_s, color=BLUE)
     if not analysis.plan.options.profile and (timed := [each for each in task.points if each.latency_s is not None]):
         spread = [math.sqrt(point.latency_variance_s2 or 0) for point in timed]
         axes.errorbar(
@@ -174,9 +175,10 @@ def _name_lines(axes: Any, lines: list[Any], names: list[str]) -> None:
 
 def following(axes: Any, analysis: Analysis) -> None:
     plan = analysis.plan
-    tables = {name: task.by_load.budgets for name, task in plan.tasks.items() if task.by_load}
+    count = len(likely_levels(plan))
+    tables = {name: task.by_load.budgets[:count] for name, task in plan.tasks.items() if task.by_load}
     names = sorted(tables, key=lambda name: -tables[name][0])[:MOST_LINES]
-    levels = [*plan.in_flight, 1.3 * plan.in_flight[-1] + 1]
+    levels = [*plan.in_flight[:count], 1.3 * plan.in_flight[count - 1] + 1]
     lines = [axes.step(levels, [*tables[name], tables[name][-1]], where="post")[0] for name in names]
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     axes.set(xlim=(0, levels[-1]), xlabel="Other requests in flight", ylabel="Budget (tokens)")

@@ -1,6 +1,7 @@
 """The tables that the commands print and the report holds."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 
 from tokenbudget.basics.provenance import Provenance
@@ -45,9 +46,14 @@ def plan_table(plan: Plan) -> Table:
     return Table("plan", columns, rows).without_empty_columns()
 
 
-def following_table(plan: Plan, most_rows: int = 12) -> Table:
-    """The budgets at some of the plan's levels."""
-    levels = range(len(plan.in_flight))
+def likely_levels(plan: Plan) -> range:
+    """The rows of the table by load that a burst could reach. The policy has them all."""
+    usually = plan.options.arrival_rate / plan.options.replicas * plan.deployed.mean_system_time_s
+    return range(bisect_right(plan.in_flight, 16 + 8 * usually))
+
+
+def following_table(plan: Plan, most_rows: int = 10) -> Table:
+    levels = likely_levels(plan)
     shown = sorted({*levels[:: math.ceil(len(levels) / most_rows) or 1], *levels[-1:]})
     columns = [Column("Others in flight", "in_flight", "d"), *(Column(n, f"budget_{n}", "d") for n in plan.tasks)]
     rows = [
@@ -58,7 +64,7 @@ def following_table(plan: Plan, most_rows: int = 12) -> Table:
 
 
 def traffic_table(simulation: Simulation) -> Table:
-    has_j = not simulation.options.target.has_limit
+    has_j = not simulation.options.goal.has_limit
     columns = [Column("Traffic", "traffic"), Column("Arrivals a second", "arrival_rate", ".3g")]
     columns += [Column("Budgets", "budgets"), score_column(simulation.provenance), SYSTEM_TIME, P95]
     rows = [

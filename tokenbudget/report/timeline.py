@@ -52,6 +52,6 @@ def timeline(plan: Plan, seed: int) -> Timeline:
     for name, following in (("Fixed", False), ("Following the load", True))[: 1 + bool(plan.in_flight)]:
         served = run_plan(plan, stream, following)
         series[LATENCY][name] = windows.means(served.system_time_s)
-        if (cached := served.passage.cached_tokens) is not None:
+        if (cached := served.run.cached_tokens) is not None:
             series.setdefault(CACHE, {})[name] = windows.means(cached[stream.warm_up :] / 1000)
     return Timeline(windows.middles_s, windows.width_s, series)

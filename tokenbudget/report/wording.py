@@ -13,29 +13,35 @@ _BASES = {"measured": "measured points", "fitted": "fitted curves", "smooth": "s
 
 
 def settings(options: Options) -> str:
-    parts = [f"arrival rate {options.arrival_rate:g}/s"]
-    if options.arrivals:
-        parts = [f"the arrivals in {Path(options.arrivals).name}, at {options.arrival_rate:.4g}/s on average"]
-    if not options.target.has_limit:
-        parts.append(f"α = {options.alpha:g}")
-    else:
+    """What a plan is for, in a few short lines."""
+    goal = [f"α = {options.alpha:g}"]
+    if options.goal.has_limit:
         implied = "does not bind" if options.limit_is_idle else f"implies α = {options.alpha:.4g}"
-        parts.append(f"{_limits(options)}, which {implied}")
-    parts.append(f"budgets up to {options.max_budget}")
+        goal = [f"{_limits(options)}, which {implied}"]
+    goal += [f"budgets up to {options.max_budget}"] * (options.max_budget != Options().max_budget)
+    goal += ["one budget for all"] * options.uniform
+    traffic = [f"arrival rate {options.arrival_rate:g}/s"]
+    if options.arrivals:
+        traffic = [f"the arrivals in {Path(options.arrivals).name}, at {options.arrival_rate:.4g}/s on average"]
     if options.mix:
-        parts.append("mix " + ",".join(f"{name}={weight:g}" for name, weight in options.mix.items()))
-    server = f"{options.server} server"
+        traffic.append("mix " + ",".join(f"{name}={weight:g}" for name, weight in options.mix.items()))
+    curves = [_BASES.get(options.basis, "fitted or smooth curves, task by task")]
+    curves += [f"method {options.method}"] * (options.method != "auto")
+    lines = {"Planned for": goal, "Traffic": traffic, "Server": _server(options), "Basis": curves}
+    if options.profile and options.profile.source:
+        lines["Profile"] = [options.profile.source.partition(": ")[0].rstrip(".")]
+    return "\n".join(f"{label}: {'; '.join(parts)}." for label, parts in lines.items())
+
+
+def _server(options: Options) -> list[str]:
+    parts = [f"{options.server} server"]
     if isinstance(host := options.host(), Profiled):
-        server += f" with {profile(host.profile)}"
+        parts.append(profile(host.profile))
     elif options.server == "batching":
-        server += f" with κ = {options.batch_slowdown:.3g}" + (
-            f" and batches up to {options.max_batch}" if options.max_batch else ""
-        )
-    parts += [server, f"{options.replicas} replica{'s' * (options.replicas > 1)}"]
-    if options.overhead:
-        parts.append(f"{options.overhead:g} s of overhead a request")
-    parts += [_BASES.get(options.basis, "fitted or smooth curves, task by task"), f"method {options.method}"]
-    return "Planned for: " + "; ".join(parts + ["one budget for all"] * options.uniform) + "."
+        parts.append(f"κ = {options.batch_slowdown:.3g}")
+        parts += [f"batches up to {options.max_batch}"] if options.max_batch else []
+    parts += [f"{options.replicas} replicas"] * (options.replicas > 1)
+    return parts + [f"{options.overhead:g} s of overhead a request"] * bool(options.overhead)
 
 
 def _limits(options: Options) -> str:
@@ -47,7 +53,7 @@ def profile(server: Profile) -> str:
     parts = [f"steps from {1000 * (server.step_s + server.request_s):.3g} ms"]
     parts += [f"batches up to {server.max_batch}"] if server.max_batch else []
     parts += [f"a cache of {server.cache_tokens:,} tokens"] if server.cache_tokens else []
-    return ", ".join(parts) + (f" ({server.source.partition(': ')[0].rstrip('.')})" if server.source else "")
+    return ", ".join(parts)
 
 
 def server_state(plan: Plan) -> str | None:
@@ -100,14 +106,14 @@ def beside_fixed(plan: Plan) -> str | None:
 
 
 def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None) -> str:
-    """What the plan gains over the best uniform budget at equal latency, and over no limit on thinking."""
+    """What the plan gains over one budget for all tasks at equal latency, and over no limit on thinking."""
     sentence, score = "No single budget for all tasks is as fast as this plan", plan.provenance.score_name
     if equal is not None:
         points = 100 * (plan.deployed.accuracy - equal.performance.accuracy)
         gains = f"{abs(points):.1f} points {'more' if points > 0 else 'less'} {score} than"
         sentence = (
             f"At the same mean latency this plan has {gains if abs(points) >= 0.05 else f'as much {score} as'} "
-            f"the best uniform budget, {equal.budget} tokens"
+            f"giving every task {equal.budget} tokens"
         )
     if unlimited is None:
         return f"{sentence}."
@@ -138,11 +144,11 @@ def replicas(plan: Plan) -> str | None:
     options = plan.options
     if options.min_accuracy is None:
         return None
-    target = f"{options.min_accuracy:.1%} {plan.provenance.score_name} with {_limits(options)}"
+    goal = f"{options.min_accuracy:.1%} {plan.provenance.score_name} with {_limits(options)}"
     return (
-        f"The fewest replicas that give {target}: {plan.fewest_replicas}."
+        f"The fewest replicas that give {goal}: {plan.fewest_replicas}."
         if plan.fewest_replicas
-        else f"No number of replicas gives {target}."
+        else f"No number of replicas gives {goal}."
     )
 
 

@@ -9,7 +9,7 @@ from tokenbudget.policies.policy import BUDGET_HEADER, TASK_HEADER
 from tokenbudget.serving import metrics
 from tokenbudget.serving.exemptions import Reason
 from tokenbudget.serving.replies import ReplyReader
-from tokenbudget.serving.request_log import Line
+from tokenbudget.serving.request_log import LogLine
 
 Message = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
@@ -91,9 +91,11 @@ class Exchange:
     def tells_of_budgets(self) -> bool:
         return self._given.budget is not None and self._sending_s <= SLOW_READER_SHARE * self.latency_s
 
-    def line(self) -> Line:
+    def line(self) -> LogLine:
         given, counts = self._given, self._reader.counts(was_answered=self.status < 400)
-        return Line(round(self._arrival_s, 6), given.task, given.budget, *counts, round(self.latency_s, 6), self.status)
+        return LogLine(
+            round(self._arrival_s, 6), given.task, given.budget, *counts, round(self.latency_s, 6), self.status
+        )
 
 
 def _announced(start: Message, given: Given) -> Message:

@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 MOST_WAITING = 10_000
 
 
-class Line(NamedTuple):
+class LogLine(NamedTuple):
     """What is unknown is None."""
 
     arrival_s: float  # Unix time
@@ -42,12 +42,12 @@ class RequestLog:
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.ENXIO):  # a full disk, or a pipe with no reader
                 raise TokenBudgetError(f"TOKENBUDGET_LOG: {path} cannot be written ({error.strerror}).") from None
-        self._waiting: SimpleQueue[Line | None] = SimpleQueue()
+        self._waiting: SimpleQueue[LogLine | None] = SimpleQueue()
         self._writer = threading.Thread(target=self._write_until_closed, name="tokenbudget-log", daemon=True)
         self._writer.start()
         atexit.register(self.close)
 
-    def add(self, line: Line) -> None:
+    def add(self, line: LogLine) -> None:
         if self._waiting.qsize() < MOST_WAITING:
             self._waiting.put(line)
         else:
@@ -58,13 +58,13 @@ class RequestLog:
         self._writer.join(timeout=2)
 
     def _write_until_closed(self) -> None:
-        taken: list[Line | None] = []
+        taken: list[LogLine | None] = []
         while None not in taken:
             taken = [self._waiting.get() for _ in range(max(1, min(self._waiting.qsize(), 100)))]
             if lines := [line for line in taken if line]:
                 self._write(lines)
 
-    def _write(self, lines: list[Line]) -> None:
+    def _write(self, lines: list[LogLine]) -> None:
         """One append is never mixed with another process's, and opening the file each time follows a rotation."""
         text = "".join(json.dumps(line._asdict() | {"format": LOG_FORMAT}) + "\n" for line in lines).encode()
         try:

@@ -12,7 +12,7 @@ from tokenbudget.basics.stored import check_format
 from tokenbudget.basics.validation import Count, Positive, Real, Strict, validate
 from tokenbudget.basics.yaml_reader import read_yaml
 from tokenbudget.engines.extras import SERVER
-from tokenbudget.focus.aim import Focus
+from tokenbudget.focus.focus_options import FocusOptions
 from tokenbudget.harness.enforcement import check_model_args
 from tokenbudget.profiles.probe import SECONDS
 
@@ -48,24 +48,24 @@ def _grids(value: Any) -> Any:
     }
 
 
-Line = Annotated[str, BeforeValidator(_one_line)]
+OneLine = Annotated[str, BeforeValidator(_one_line)]
 Arguments = Annotated[dict[str, Any], BeforeValidator(_as_mapping)]
-Grid = Annotated[tuple[Count, ...], Field(min_length=1), AfterValidator(lambda grid: tuple(sorted(set(grid))))]
+BudgetGrid = Annotated[tuple[Count, ...], Field(min_length=1), AfterValidator(lambda grid: tuple(sorted(set(grid))))]
 Folder = Annotated[Path, BeforeValidator(_one_line), AfterValidator(Path.expanduser)]
-SbatchOptions = tuple[Annotated[Line, Field(pattern=r"^--")], ...]
+SbatchOptions = tuple[Annotated[OneLine, Field(pattern=r"^--")], ...]
 
 
 class Slurm(Strict):
-    partition: Line | None = None
-    account: Line | None = None
-    gpu_type: Line | None = None
-    time: Line = "04:00:00"
+    partition: OneLine | None = None
+    account: OneLine | None = None
+    gpu_type: OneLine | None = None
+    time: OneLine = "04:00:00"
     concurrency: Positive | None = None
     cpus: Positive | None = None
-    memory: Line | None = None
-    report_partition: Line | None = None  # the report needs no GPU
+    memory: OneLine | None = None
+    report_partition: OneLine | None = None  # the report needs no GPU
     options: SbatchOptions = ()  # more sbatch options for the shards
-    report_memory: Line | None = None  # by default `memory`
+    report_memory: OneLine | None = None  # by default `memory`
     report_options: SbatchOptions | None = None  # by default those of `options` that do not concern GPUs or nodes
     setup: str = ""  # shell lines that run first, such as `module load cuda`
 
@@ -81,12 +81,12 @@ class Config(Strict):
         BeforeValidator(lambda names: re.split(r"\s*,\s*", names) if isinstance(names, str) else names),
         Field(min_length=1),
     ]
-    budgets: Annotated[dict[str, Grid], BeforeValidator(_grids)] = {}
+    budgets: Annotated[dict[str, BudgetGrid], BeforeValidator(_grids)] = {}
     questions: Positive = 250
     repeats: Positive = 3
     latency_questions: Count = 5
     profile_seconds: Annotated[Real, Field(ge=0)] = SECONDS  # on vLLM; 0 measures no profile
-    focus: dict[str, Any] | None = None  # as written; `aim` is the checked form
+    focus: dict[str, Any] | None = None  # as written; `focus_options` is the checked form
     as_served: bool = False  # measure what a server with the middleware generates
     gen_kwargs: Arguments = {}
     output: Folder
@@ -97,13 +97,13 @@ class Config(Strict):
     report: dict[str, Any] = {}  # options of `tokenbudget report`, for the job that follows the array
 
     @property
-    def aim(self) -> Focus:
-        return validate(Focus, self.focus or {}, "focus")
+    def focus_options(self) -> FocusOptions:
+        return validate(FocusOptions, self.focus or {}, "focus")
 
     @property
     def report_options(self) -> dict[str, Any]:
         """A focused sweep's report is for its focus, unless `report` says otherwise."""
-        focus = {key: value for key, value in (self.focus or {}).items() if key in self.aim.planning}
+        focus = {key: value for key, value in (self.focus or {}).items() if key in self.focus_options.planning}
         report = {key.replace("-", "_"): value for key, value in self.report.items()}
         goals = {"alpha", "max_latency", "max_p95"}
         return {key: value for key, value in focus.items() if key not in goals or not goals & report.keys()} | report
@@ -117,11 +117,11 @@ class Config(Strict):
 
     @model_validator(mode="after")
     def _can_focus(self) -> "Config":
-        if self.focus is None or (aim := self.aim).profile:
+        if self.focus is None or (focus_options := self.focus_options).profile:
             return self
         if not self.latency_questions:
             raise ValueError("a focus needs latency_questions above 0, or a profile")
-        if aim.server == "batching" and aim.batch_slowdown is None and self.model != "vllm":
+        if focus_options.server == "batching" and focus_options.batch_slowdown is None and self.model != "vllm":
             raise ValueError("a focus on a batching server needs a profile, which only `model: vllm` measures")
         return self
 

@@ -14,11 +14,11 @@ from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.focus.rounds import Round, Scope, next_round
 from tokenbudget.measurements import load
 from tokenbudget.measurements.run_folders import FOCUS_FILE
-from tokenbudget.sweep.bench import Bench, progress_bar
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.measuring import Unit, answer
 from tokenbudget.sweep.shards import Shard
 from tokenbudget.sweep.timing_pass import time_all
+from tokenbudget.sweep.workspace import Workspace, progress_bar
 
 Stop = Literal["tolerance", "questions", "max_tokens", "max_minutes"]
 _STOPS = {
@@ -39,18 +39,20 @@ class State(Stored):
     seconds: float = 0.0
 
     def describe(self) -> str:
-        found, lines = self.round, []
+        found, remarks = self.round, []
         if found.at_stake is not None:
             what = "accuracy" if self.options.keys() & {"max_latency", "max_p95"} else "J"
-            lines.append(f"{found.at_stake:.2g} of {what} is still at stake")
+            remarks.append(f"{found.at_stake:.2g} of {what} is still at stake")
+        if self.stopped:
+            remarks.append(_STOPS[self.stopped])
         heading = f"Stopped after round {self.number - 1}" if self.stopped else f"Round {self.number}"
-        lines = [": ".join([heading, ", and ".join([*lines, *([_STOPS[self.stopped]] if self.stopped else [])])])]
+        lines = [f"{heading}: {', and '.join(remarks)}" if remarks else heading]
         for name in dict.fromkeys([*found.budgets, *found.thoughts]):
             state = "settled" if name in found.settled else "in doubt"
             if (wanted := found.thoughts.get(name)) and not self.stopped:
                 state = f"{max(wanted.values())} thoughts at {len(wanted)} budgets, {min(wanted)} to {max(wanted)}"
             lines.append(f"  {name}: " + (f"best {found.budgets[name]}; " if name in found.budgets else "") + state)
-        return "\n".join([lines[0].rstrip(": "), *lines[1:]])
+        return "\n".join(lines)
 
 
 def forget(config: Config) -> None:
@@ -63,7 +65,7 @@ def _scopes(shards: Sequence[Shard]) -> dict[str, Scope]:
 
 
 def _asked(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
-    limits = config.aim.model_dump(include={"tolerance", "max_tokens", "max_minutes"})
+    limits = config.focus_options.model_dump(include={"tolerance", "max_tokens", "max_minutes"})
     grids = {name: [scope.thoughts, *scope.grid] for name, scope in _scopes(shards).items()}
     return limits | {"thoughts_and_grids": grids}
 
@@ -76,7 +78,11 @@ def _stored(config: Config) -> State | None:
 def current_state(config: Config, shards: Sequence[Shard]) -> State | None:
     """None if the sweep has not begun under this focus."""
     state = _stored(config)
-    return state if state and (state.options, state.asked) == (config.aim.planning, _asked(config, shards)) else None
+    return (
+        state
+        if state and (state.options, state.asked) == (config.focus_options.planning, _asked(config, shards))
+        else None
+    )
 
 
 def narrowed(shards: Sequence[Shard], wanted: Round) -> list[Shard]:
@@ -87,26 +93,27 @@ def narrowed(shards: Sequence[Shard], wanted: Round) -> list[Shard]:
     ]
 
 
-def run_rounds(bench: Bench, retime: bool, tell: Callable[[str], object]) -> None:
-    config, shards = bench.config, bench.shards
-    if (state := current_state(config, shards)) and state.stopped and not retime:
-        bench.export(shards, wait=True)
-        if not _decide(bench, state).round.thoughts or state.stopped.startswith("max_"):
+def run_rounds(workspace: Workspace, retime: bool, tell: Callable[[str], object]) -> None:
+    config, shards = workspace.config, workspace.shards
+    state = current_state(config, shards)
+    if state and state.stopped and not retime:
+        is_settled = not _decide(workspace, state).round.thoughts
+        if is_settled or state.stopped.startswith("max_"):
             tell(state.describe())
             return
-    bench.prepare(shards)
+    workspace.prepare(shards)
     with locked(config.output / ".focus.lock"):
         state = current_state(config, shards)
         if state is None or state.stopped:
-            state = _save(config, _decide(bench, _stored(config)))
+            state = _save(config, _decide(workspace, _stored(config)))
         while True:
             began = time.monotonic()
-            time_all(bench, narrowed(shards, state.round), retime)
+            time_all(workspace, narrowed(shards, state.round), retime)
             tell(state.describe())
             if state.stopped:
                 return
-            retime, stop, measured = False, _measure(bench, state, began), state.round.thoughts
-            state = _decide(bench, state.model_copy(update={"seconds": state.seconds + time.monotonic() - began}))
+            retime, stop, measured = False, _measure(workspace, state, began), state.round.thoughts
+            state = _decide(workspace, state.model_copy(update={"seconds": state.seconds + time.monotonic() - began}))
             if state.round.thoughts == measured and not stop:
                 raise TokenBudgetError(f"{config.output} does not read back as it was written; see `tokenbudget fit`.")
             state = _save(config, state.model_copy(update={"stopped": state.stopped or stop}))
@@ -117,15 +124,15 @@ def _save(config: Config, state: State) -> State:
     return state
 
 
-def _decide(bench: Bench, before: State | None) -> State:
-    config, shards = bench.config, bench.shards
-    bench.export(shards, wait=True)
+def _decide(workspace: Workspace, before: State | None) -> State:
+    config, shards = workspace.config, workspace.shards
+    workspace.export(shards, wait=True)
     found = load(config.output) if any(shard.journal.exported()[0] for shard in shards) else None
-    decided = next_round(found, config.aim, _scopes(shards), shards[0].settings.budget_mode == "cap")
+    decided = next_round(found, config.focus_options, _scopes(shards), shards[0].settings.budget_mode == "cap")
     stopped: Stop | None = "tolerance" if len(decided.settled) == len(decided.budgets) else "questions"
     timed = before.round.timed if before else {}  # kept, so that another device can time the same budgets
     return State(
-        options=config.aim.planning,
+        options=config.focus_options.planning,
         asked=_asked(config, shards),
         number=before.number + (not before.stopped) if before else 1,
         round=decided.model_copy(update={"timed": timed | decided.timed}),
@@ -134,10 +141,10 @@ def _decide(bench: Bench, before: State | None) -> State:
     )
 
 
-def _measure(bench: Bench, state: State, began: float) -> Stop | None:
+def _measure(workspace: Workspace, state: State, began: float) -> Stop | None:
     """All tasks share the engine, in order of thought, so a limit cuts them evenly. Returns the limit that did."""
-    focus, shards = bench.config.aim, narrowed(bench.shards, state.round)
-    units = [(bench.measurer(shard), *each) for shard in shards for each in shard.missing().answers.items()]
+    focus, shards = workspace.config.focus_options, narrowed(workspace.shards, state.round)
+    units = [(workspace.measurer(shard), *each) for shard in shards for each in shard.missing().answers.items()]
     units.sort(key=lambda unit: unit[0].shard.place(*unit[1]))
     tokens_left = (focus.max_tokens or math.inf) - sum(shard.journal.tokens_generated() for shard in shards)
     deadline = began + 60 * (focus.max_minutes or math.inf) - state.seconds
@@ -157,5 +164,5 @@ def _measure(bench: Bench, state: State, began: float) -> Stop | None:
             held.enter_context(locked(measurer.shard.folder / ".lock"))
             measurer.save_header()
         total = sum(measurer.shard.tokens(budgets) for measurer, _, budgets in units)
-        answer(bench.thinker.engine, within_limits(), held.enter_context(progress_bar("Answering", total)).update)
+        answer(workspace.thinker.engine, within_limits(), held.enter_context(progress_bar("Answering", total)).update)
     return stop

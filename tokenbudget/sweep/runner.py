@@ -9,12 +9,12 @@ from tokenbudget.basics.files import locked
 from tokenbudget.harness.preview import Preview
 from tokenbudget.harness.thinker import Thinker, harness_seed
 from tokenbudget.sweep import focusing
-from tokenbudget.sweep.bench import Bench, progress_bar
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.measuring import answer
 from tokenbudget.sweep.refreshing import refresh
 from tokenbudget.sweep.shards import Shard, lay_out
 from tokenbudget.sweep.timing_pass import time_all
+from tokenbudget.sweep.workspace import Workspace, progress_bar
 
 logger = logging.getLogger(__name__)
 
@@ -40,27 +40,27 @@ def run_sweep(
     if retime and (only or not config.latency_questions):
         raise TokenBudgetError("--retime needs latency_questions above 0, and shard 0 if any.")
     refresh(config, shards, thinker)
-    bench, chosen = Bench(config, shards, thinker), shards if only is None else [shards[only]]
+    workspace, chosen = Workspace(config, shards, thinker), shards if only is None else [shards[only]]
     seeded = harness_seed.set(config.seed)
     try:
         if config.focus is not None:
             if only:
                 logger.warning("Shard 0 runs the whole of a focused sweep, so shard %d has nothing to do.", only)
                 return []
-            focusing.run_rounds(bench, retime, tell)
+            focusing.run_rounds(workspace, retime, tell)
             return shards
         focusing.forget(config)
-        bench.prepare([shard for shard in chosen if shard.missing().answers])
-        _answer_all(bench, chosen)
+        workspace.prepare([shard for shard in chosen if shard.missing().answers])
+        _answer_all(workspace, chosen)
         if not only:
-            time_all(bench, shards, retime)
+            time_all(workspace, shards, retime)
     finally:
         harness_seed.reset(seeded)
-    bench.export(chosen, wait=True)
+    workspace.export(chosen, wait=True)
     return chosen
 
 
-def _answer_all(bench: Bench, shards: Sequence[Shard]) -> None:
+def _answer_all(workspace: Workspace, shards: Sequence[Shard]) -> None:
     """Shards that another process holds are left for last, so that two processes share the work."""
     queue = [(shard, tokens, False) for shard in shards if (tokens := shard.answer_tokens(shard.missing()))]
     with progress_bar("Answering", sum(tokens for _, tokens, _ in queue)) as bar:
@@ -72,11 +72,11 @@ def _answer_all(bench: Bench, shards: Sequence[Shard]) -> None:
                     queue.append((shard, tokens, True))
                     continue
                 bar.set_postfix_str(shard.name, refresh=False)
-                measurer = bench.measurer(shard)
+                measurer = workspace.measurer(shard)
                 if missing := shard.missing().answers:
                     measurer.save_header()
-                    answer(bench.thinker.engine, ((measurer, *each) for each in missing.items()), bar.update)
-            bench.export([shard], wait=True)
+                    answer(workspace.thinker.engine, ((measurer, *each) for each in missing.items()), bar.update)
+            workspace.export([shard], wait=True)
             bar.update(ends_at - bar.n)
 
 

@@ -26,12 +26,8 @@ class Missing:
     batching: bool
     export: bool
 
-    @property
-    def needs_engine(self) -> bool:
-        return bool(self.answers or self.timings or self.batching)
-
     def __bool__(self) -> bool:
-        return self.needs_engine or self.export
+        return bool(self.answers or self.timings or self.batching or self.export)
 
 
 @dataclass(frozen=True)
@@ -80,8 +76,7 @@ class Shard:
         return self.journal.tally(answered) + reference
 
     def missing(self) -> Missing:
-        journal = self.journal
-        answered, timed = journal.answered_budgets(), journal.timings()
+        answered = self.journal.answered_budgets()
 
         def unanswered(unit: tuple[int, int]) -> tuple[int, ...]:
             wanted = self.budgets
@@ -89,19 +84,27 @@ class Shard:
                 wanted = tuple(budget for budget, count in sorted(self.thoughts.items()) if self.place(*unit) < count)
             return tuple(budget for budget in wanted if budget not in answered.get(unit, ()))
 
+        units = [(doc_id, repeat) for doc_id in self.doc_ids for repeat in range(self.repeats)]
+        return Missing(
+            answers={unit: budgets for unit in units if (budgets := unanswered(unit))},
+            timings=self.missing_timings(),
+            batching=self.lacks_batching(),
+            export=self.journal.exported() != self.tally(answered),
+        )
+
+    def missing_timings(self) -> dict[int, tuple[int, ...]]:
+        timed = self.journal.timings()
+
         def untimed(done: Container[int]) -> tuple[int, ...]:
             if self.timed_budgets is None:
                 return tuple(budget for budget in self.budgets if budget not in done)
             # The thought is timed anew in any case, and a line through timings of one moment has no drift in it.
             return self.timed_budgets if any(budget not in done for budget in self.timed_budgets) else ()
 
-        units = [(doc_id, repeat) for doc_id in self.doc_ids for repeat in range(self.repeats)]
-        return Missing(
-            answers={unit: budgets for unit in units if (budgets := unanswered(unit))},
-            timings={doc_id: budgets for doc_id in self.timed if (budgets := untimed(timed.get(doc_id, ())))},
-            batching=self.times_batches and journal.batching() is None,
-            export=journal.exported() != self.tally(answered),
-        )
+        return {doc_id: budgets for doc_id in self.timed if (budgets := untimed(timed.get(doc_id, ())))}
+
+    def lacks_batching(self) -> bool:
+        return self.times_batches and self.journal.batching() is None
 
 
 def lay_out(config: Config) -> list[Shard]:

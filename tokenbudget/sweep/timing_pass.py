@@ -11,9 +11,9 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked
 from tokenbudget.basics.provenance import engine_args
 from tokenbudget.profiles.probe import Burst, Limits, probe
-from tokenbudget.sweep.bench import Bench, progress_bar
 from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard
+from tokenbudget.sweep.workspace import Workspace, progress_bar
 from tokenbudget.thinking.timing import batch_slowdown, time_burst, time_steps
 
 logger = logging.getLogger(__name__)
@@ -21,37 +21,37 @@ MOST_TEXTS = 64
 
 
 def lacks_timings(shards: Sequence[Shard]) -> bool:
-    return any(missing.timings or missing.batching for missing in (shard.missing() for shard in shards if shard.timed))
+    return any(shard.missing_timings() or shard.lacks_batching() for shard in shards if shard.timed)
 
 
-def time_all(bench: Bench, shards: Sequence[Shard], again: bool = False) -> None:
+def time_all(workspace: Workspace, shards: Sequence[Shard], again: bool = False) -> None:
     """It takes no shard's lock: other processes may be answering there, and only this pass writes timings."""
     if not again and not lacks_timings(shards):
         return
     timed = [shard for shard in shards if shard.timed]
-    bench.prepare(timed)
-    with locked(bench.config.output / ".timing.lock"):
-        device = bench.thinker.engine.device
-        others = {each for shard in bench.shards for each in shard.journal.devices()} - {device}
+    workspace.prepare(timed)
+    with locked(workspace.config.output / ".timing.lock"):
+        device = workspace.thinker.engine.device
+        others = {each for shard in workspace.shards for each in shard.journal.devices()} - {device}
         if again or (others and lacks_timings(shards)):
             if not again:
                 logger.warning("Earlier timings are from %s, so all are taken again on %s.", min(others), device)
-            for shard in bench.shards:
+            for shard in workspace.shards:
                 shard.journal.set_timings_aside()
-        turns = [(shard, doc_id, budgets) for shard in timed for doc_id, budgets in shard.missing().timings.items()]
+        turns = [(shard, doc_id, budgets) for shard in timed for doc_id, budgets in shard.missing_timings().items()]
         turns.sort(key=lambda turn: turn[0].place(turn[1]))
         with progress_bar("Timing", sum(shard.tokens(budgets) for shard, _, budgets in turns)) as bar:
             for shard, doc_id, budgets in turns:
-                bench.measurer(shard).time(doc_id, budgets)
+                workspace.measurer(shard).time(doc_id, budgets)
                 bar.update(shard.tokens(budgets))
-        if shards[0].missing().batching:
-            shards[0].journal.save("batching", _batching(bench, shards[0]))
-    bench.export(bench.shards, wait=False)
+        if shards[0].lacks_batching():
+            shards[0].journal.save("batching", _batching(workspace, shards[0]))
+    workspace.export(workspace.shards, wait=False)
 
 
-def _batching(bench: Bench, shard: Shard) -> Record:
-    engine, job = bench.thinker.engine, bench.measurer(shard).job(shard.doc_ids[0], (0,))
-    texts = [bench.measurer(shard).job(doc_id, (0,)).prompt for doc_id in shard.doc_ids[:MOST_TEXTS]]
+def _batching(workspace: Workspace, shard: Shard) -> Record:
+    engine, job = workspace.thinker.engine, workspace.measurer(shard).job(shard.doc_ids[0], (0,))
+    texts = [workspace.measurer(shard).job(doc_id, (0,)).prompt for doc_id in shard.doc_ids[:MOST_TEXTS]]
     steps = time_steps(engine, job, texts)
     record: Record = {
         "slowdown": batch_slowdown(steps),
@@ -59,19 +59,20 @@ def _batching(bench: Bench, shard: Shard) -> Record:
         "device": engine.device,
         "profile": None,
     }
-    record["engine_args"] = engine_args(bench.config.model_args)  # a resumed sweep may change some
-    if not bench.config.profile_seconds:
+    record["engine_args"] = engine_args(workspace.config.model_args)  # a resumed sweep may change some
+    if not workspace.config.profile_seconds:
         return record
-    if engine.device.startswith("CPU"):  # vLLM's CPU build crashes on a long prompt with seeded sampling
+    if engine.long_prompts_must_be_greedy:
         job = replace(job, settings=job.settings.model_copy(update={"temperature": 0.0}))
 
     def send(burst: Burst) -> list[tuple[int, int, float]]:
         return [(burst.prompt, burst.output, seconds) for seconds in time_burst(engine, job, *burst, texts)]
 
-    cache = getattr(engine, "cache", None)
     try:
-        limits = Limits.of(engine.context_length, engine.max_batch, cache, None if cache else engine.cache_tokens)
-        found = probe(send, limits, f"{engine.device}, without HTTP,", bench.config.profile_seconds)
+        limits = Limits.of(
+            engine.context_length, engine.max_batch, engine.cache, None if engine.cache else engine.cache_tokens
+        )
+        found = probe(send, limits, f"{engine.device}, without HTTP,", workspace.config.profile_seconds)
     except TokenBudgetError as error:
         logger.warning("The sweep holds no profile. %s Then run it with --retime.", error)
         return record

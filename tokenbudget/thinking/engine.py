@@ -24,6 +24,13 @@ class Update(NamedTuple):
     finished: bool
 
 
+class Cache(NamedTuple):
+    block_tokens: int
+    tokens: int  # of each engine
+    engines: int = 1  # more than one on a data-parallel server
+    is_overstated: bool = False
+
+
 class Engine(Protocol):
     name: str
     device: str
@@ -32,6 +39,9 @@ class Engine(Protocol):
     cache_tokens: int  # how many tokens, over all requests, stay in memory together
     block_tokens: int  # the unit in which prefixes are shared
     end_of_turn: frozenset[int]
+    cache: Cache | None = None  # as vLLM describes it
+    pads_its_batch: bool = False
+    long_prompts_must_be_greedy: bool = False
 
     def submit(self, key: int, request: Request) -> None: ...
 

@@ -16,7 +16,7 @@ class Dispatcher(Protocol):
 
 
 @dataclass(frozen=True)
-class Passage:
+class ServerRun:
     """The arrays have one entry for each request, in order of arrival."""
 
     departures_s: NDArray[np.float64]

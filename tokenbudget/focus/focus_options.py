@@ -10,7 +10,7 @@ from tokenbudget.planning.plan_options import AboveZero, NotNegative, Options, p
 ACCURACY_AT_STAKE = 0.0002
 
 
-class Focus(Options):
+class FocusOptions(Options):
     mix: Annotated[
         dict[str, NotNegative] | None, BeforeValidator(lambda mix: parse_mix(mix) if isinstance(mix, str) else mix)
     ] = None
@@ -26,7 +26,7 @@ class Focus(Options):
     @property
     def unit(self) -> float:
         """What all the accuracy there is would be worth, in the tolerance's units."""
-        return 1.0 if self.target.has_limit else self.alpha
+        return 1.0 if self.goal.has_limit else self.alpha
 
     @property
     def accuracy_tolerance(self) -> float:

@@ -1,4 +1,4 @@
-"""What a plan rests on: the tasks of the mix, each with the curve to ask, on one server under some traffic."""
+"""A scenario is what a plan rests on: the tasks of the mix, each with its curve, on one server under some traffic."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,16 +16,16 @@ from tokenbudget.measurements.arrivals import Arrivals, read_trace
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.profiles.request_logs import profile_of_log
 from tokenbudget.queueing.demand import Array, Demand, Sizes
-from tokenbudget.queueing.discrete import Goal
+from tokenbudget.queueing.discrete import FormulaGoal
 from tokenbudget.queueing.menus import Menu
-from tokenbudget.queueing.outcomes import Target
+from tokenbudget.queueing.outcomes import Goal
 from tokenbudget.queueing.problem import OverloadError, Problem
 from tokenbudget.queueing.replicas import Timed
 
-PROMPT_TOKENS, ANSWER_TOKENS = 200, 10  # for a source that counts neither
+ASSUMED_PROMPT_TOKENS, ASSUMED_ANSWER_TOKENS = 200, 10  # for a source that counts neither
 
 
-class Basis:
+class Scenario:
     def __init__(self, curves: Curves, options: Options, warnings: Sequence[str] = ()) -> None:
         self.curves, self.warnings = curves, warnings
         self.logs = [read_trace(path, options.where) for path in (options.arrivals, options.log) if path]
@@ -66,9 +66,9 @@ class Basis:
             A, b, D, t0 + options.overhead, c, self.share, variance, replica.queue, options.alpha, options.max_budget
         )
 
-    def goal(self, target: Target) -> Goal:
+    def formula_goal(self, goal: Goal) -> FormulaGoal:
         """For the formula. A hair inside the limit, since the plan adds the same numbers in another order."""
-        return Goal(self.replica.queue, target.alpha, target.mean_s and target.mean_s * (1 - 1e-12))
+        return FormulaGoal(self.replica.queue, goal.alpha, goal.mean_s and goal.mean_s * (1 - 1e-12))
 
     def logged(self, column: str) -> dict[str, Array]:
         """By task: the prompt_tokens or answer_tokens of the trace, or else of the log."""
@@ -98,7 +98,7 @@ class Basis:
             elif name in answers:  # a server counts the line break as thought, and we do not
                 answer = answers[name].mean() + (self.curves.provenance.line_break_tokens or 0)
                 sizes = sizes.model_copy(update={"answers": {0: multiples(answers[name])}})
-            found.append((PROMPT_TOKENS if prompt is None else prompt, answer, sizes))
+            found.append((ASSUMED_PROMPT_TOKENS if prompt is None else prompt, answer, sizes))
         return found
 
     def demand(self, task: int, budgets: Array) -> Demand:
@@ -106,7 +106,7 @@ class Basis:
         prompt, answer, sizes = self._request_sizes[task]
         answers = measured.answer_tokens + _uncounted_tokens(self.curves.provenance)
         if answer is not None or np.isnan(answers).any():
-            answers = np.full(len(budgets), ANSWER_TOKENS if answer is None else answer)
+            answers = np.full(len(budgets), ASSUMED_ANSWER_TOKENS if answer is None else answer)
         return self.replica.hosting(replace(measured, prompt_tokens=prompt, answer_tokens=answers, sizes=sizes))
 
     def demands(self, budgets: Array) -> list[Demand]:
@@ -173,7 +173,7 @@ def _weights(curves: Curves, options: Options, log: Arrivals | None) -> dict[str
     return positive
 
 
-def basis_for(curves: Curves, options: Options) -> Basis:
+def scenario_for(curves: Curves, options: Options) -> Scenario:
     """Fill in what the options leave to the data."""
     filled: dict[str, object] = {}
     warnings: list[str] = []
@@ -194,4 +194,4 @@ def basis_for(curves: Curves, options: Options) -> Basis:
         filled["arrival_rate"] = read_trace(options.arrivals, options.where).rate
     if options.mix is not None and not options.mix:
         raise TokenBudgetError("The mix gives no task a positive weight.")
-    return Basis(curves, options.model_copy(update=filled), warnings)
+    return Scenario(curves, options.model_copy(update=filled), warnings)

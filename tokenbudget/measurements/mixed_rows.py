@@ -1,4 +1,7 @@
-"""Refuses to pool rows that measure different things: two models, two arms of an experiment, two prompts."""
+"""Refuses to pool rows that measure different things: two models, two prompts, two arms of an experiment.
+
+An arm is a group of rows that share a value in some column, such as `prompt`.
+"""
 
 import re
 import shlex
@@ -31,7 +34,7 @@ def refuse_mixed_settings(rows: list[Row], pooled: Collection[str], path: Path) 
             )
 
 
-def refuse_differing_arms(scores: pd.DataFrame, rows: list[Row], pooled: Collection[str], path: Path) -> None:
+def refuse_differing_groups(scores: pd.DataFrame, rows: list[Row], pooled: Collection[str], path: Path) -> None:
     """`rows` are those that `scores` came from. Seeds, dates and run ids tell repeats apart, not arms."""
     cells = scores[["task", "budget", "question", "trials", "correct"]].fillna({"question": np.inf})
     if not (shared := cells.duplicated(["task", "budget", "question"], keep=False)).any():

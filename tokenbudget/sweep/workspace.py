@@ -1,4 +1,7 @@
-"""A sweep's engine and output folder, for the passes that fill it. The engine starts only if there is work."""
+"""A sweep's workspace is its engine and its output folder, for the passes that fill it.
+
+The engine starts only if there is work.
+"""
 
 import sys
 from collections.abc import Sequence
@@ -17,7 +20,7 @@ from tokenbudget.sweep.measuring import ShardMeasurer
 from tokenbudget.sweep.shards import Shard
 
 
-class Bench:
+class Workspace:
     def __init__(self, config: Config, shards: Sequence[Shard], thinker: Thinker | None) -> None:
         self.config, self.shards, self._thinker = config, shards, thinker
         self._stamp = manifest.register(config, shards)
