@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from tests.serving.test_middleware import Server
 from tests.support.engines import FIXTURES_DEVICE, ROOT
 from tests.support.runs import swept_rows
 from tokenbudget import TokenBudgetError, fit, load, simulate
@@ -28,6 +29,14 @@ def test_stored_results_open_whole_and_later_formats_are_refused(model, name, tm
     (tmp_path / "later.json").write_text(json.dumps(stored | {"format": 99}))
     with pytest.raises(TokenBudgetError, match="Upgrade"):
         model.read(tmp_path / "later.json")
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format*/policy.json")), ids=lambda path: path.parent.name)
+def test_the_middleware_runs_each_stored_policy(path):
+    for task, fields in json.loads(path.read_text())["tasks"].items():
+        by_load = json.loads(path.read_text()).get("budgets_by_load")
+        expected = by_load[task][0] if by_load else fields["thinking_token_budget"]
+        assert Server(path).given({"messages": []}, task)["thinking_token_budget"] == expected
 
 
 def test_a_stored_plan_simulates():

@@ -85,7 +85,7 @@ def test_where_picks_one_model_of_a_log(saved):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ('{"benchmarks": [' + "[" * 100 + "]" * 100 + "]}", "nests more than"),
+        ('{"benchmarks": [' + "[" * 100 + "]" * 100 + "]}", "nested more than"),
         ('{"benchmarks": [{"requests": 5}]}', "no single requests"),
         ('{"arrival_s": 1, "format": 99}', "Upgrade"),
         ('{"time": 1, "path": "/health"}', "only health checks"),

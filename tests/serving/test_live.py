@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import threading
+import time
 
 import httpx
 import openai
@@ -41,6 +42,7 @@ def url(vllm_installed, folder):
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {
             "TOKENBUDGET_POLICY": folder / "policy.json",
+            "TOKENBUDGET_LOG": folder / "requests.jsonl",
             "VLLM_API_KEY": KEY,
             "OPENAI_API_KEY": KEY,
         }.items():
@@ -63,6 +65,24 @@ def chat(url):
 def metric(url, name):
     lines = httpx.get(f"{url}/metrics", trust_env=False).text.splitlines()
     return next((float(line.split()[-1]) for line in lines if line.startswith(name + " ")), None)
+
+
+@pytest.mark.parametrize("asks_for_usage", [False, True])
+def test_a_stream_is_logged_and_ends_as_the_client_asked(chat, folder, asks_for_usage):
+    whole, began = chat("demo_long").parse(), time.time()
+    options = {"stream_options": {"include_usage": True}} if asks_for_usage else {}
+    chunks = list(chat("demo_long", stream=True, **options).parse())
+    assert [bool(chunk.choices) for chunk in chunks] == [True] * (len(chunks) - 1) + [not asks_for_usage]
+    assert chunks[-1].system_fingerprint == whole.system_fingerprint
+
+    def logged():
+        lines = map(json.loads, (folder / "requests.jsonl").read_text().splitlines())
+        return next((line for line in lines if line["arrival_s"] >= began), None)
+
+    line, usage = wait_for(logged, 30, "the log's line"), whole.usage
+    counts = usage.prompt_tokens, usage.completion_tokens_details.reasoning_tokens, usage.completion_tokens
+    assert (line["prompt_tokens"], line["thinking_tokens"], line["output_tokens"]) == counts
+    assert (line["task"], line["status"]) == ("demo_long", 200)
 
 
 def test_the_official_client_gets_the_planned_thinking_lengths(chat, url, folder):

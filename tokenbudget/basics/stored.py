@@ -39,7 +39,7 @@ def parse_json(text: str, most_values: int = MOST_VALUES, deepest: int = DEEPEST
     try:
         record = json.loads(text)
     except RecursionError:
-        raise ValueError(f"it nests more than {deepest} deep") from None
+        raise ValueError(f"it is nested more than {deepest} deep") from None
     level, values = [record], 0
     for _ in range(deepest):
         nests = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)]
@@ -47,7 +47,7 @@ def parse_json(text: str, most_values: int = MOST_VALUES, deepest: int = DEEPEST
             raise ValueError(f"it has more than {most_values:,} values")
         if not (level := [item for nest in nests for item in nest]):
             return record
-    raise ValueError(f"it nests more than {deepest} deep")
+    raise ValueError(f"it is nested more than {deepest} deep")
 
 
 def read_stored(model: type[Model], path: Path, what: str) -> Model:

@@ -78,7 +78,7 @@ def _header_place(text: str, path: Path, columns: Sequence[str]) -> tuple[int, s
 
 
 def _json_records(text: str, path: Path) -> Iterator[tuple[int, list[tuple[str, Any]]]]:
-    for number, row in json_rows(text, path, DEEPEST):
+    for number, row in json_rows(text, path, DEEPEST, may_be_a_list=False):
         if re.search("[\ud800-\udfff]", json.dumps(row, ensure_ascii=False)):
             raise TokenBudgetError(f"{path}, line {number}: not valid JSON (half of a surrogate pair is no text).")
         # pandas writes a blank as NaN.

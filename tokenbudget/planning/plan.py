@@ -33,6 +33,10 @@ class ByLoad(Stored):
         return cls(**{name: column.tolist() for name, column in zip(cls.model_fields, columns, strict=True)})
 
 
+def _lengths(table: ByLoad | None) -> set[int]:
+    return set(map(len, table.model_dump().values())) if table else {0}
+
+
 class TaskPlan(Stored):
     budget: Count
     continuous: float
@@ -148,15 +152,10 @@ class Plan(Stored):
 
     @model_validator(mode="after")
     def _has_whole_tables(self) -> Self:
+        rungs = len(self.ladder.log_costs) if self.ladder else 0
         for task in self.tasks.values():
-            for table, rows in (
-                (task.by_load, self.in_flight),
-                (task.by_rung, self.ladder.log_costs if self.ladder else ()),
-            ):
-                if {len(each) for each in (table.model_dump().values() if table else [()])} != {len(rows)}:
-                    raise ValueError(
-                        "each task's by_load needs an entry for each of in_flight, and by_rung for each rung"
-                    )
+            if _lengths(task.by_load) != {len(self.in_flight)} or _lengths(task.by_rung) != {rungs}:
+                raise ValueError("each task's by_load needs an entry for each of in_flight, and by_rung for each rung")
         check_levels(self.in_flight)
         return self
 
@@ -172,6 +171,10 @@ class Plan(Stored):
     def deployed(self) -> "Plan | Figures":
         """The figures of what a policy from this plan does on the planned traffic."""
         return self.following or self
+
+    def demands(self, following: bool = False) -> tuple[list[Demand], tuple[int, ...]]:
+        """Each task's, and from how many others in flight each of their budgets holds."""
+        return [task.demand(following) for task in self.tasks.values()], self.in_flight if following else (0,)
 
     def traffic(self) -> Traffic:
         rows = [(t.share, t.accuracy, t.service_time_s, t.service_variance_s2) for t in self.tasks.values()]

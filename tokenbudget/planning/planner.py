@@ -97,18 +97,9 @@ def _following_the_load(plan: Plan, chooser: Chooser, fixed: Solution, goal: Goa
         name: task.model_copy(update={key: ByLoad.of(each[index]) for key, each in demands.items()})
         for index, (name, task) in enumerate(plan.tasks.items())
     }
-    figures, options = (
-        Figures.of(search.long(found.table), goal.alpha),
-        plan.options.model_copy(update={"follow_load": True}),
-    )
-    changes = {
-        "tasks": tasks,
-        "in_flight": found.table.levels,
-        "following": figures,
-        "ladder": ladder,
-        "options": options,
-    }
-    return plan.model_copy(update=changes)
+    options = plan.options.model_copy(update={"follow_load": True})
+    changes = {"tasks": tasks, "options": options, "in_flight": found.table.levels, "ladder": ladder}
+    return plan.model_copy(update=changes | {"following": Figures.of(search.long(found.table), goal.alpha)})
 
 
 def _task_plan(scenario: Scenario, task: int, solution: Solution, demand: Demand, spread: Uncertainty) -> TaskPlan:

@@ -83,8 +83,8 @@ def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
 
 
 def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
-    demands = [task.demand(following) for task in plan.tasks.values()]
-    return serve(plan.options.host(), demands, stream, plan.in_flight if following else (0,))
+    demands, levels = plan.demands(following)
+    return serve(plan.options.host(), demands, stream, levels)
 
 
 @logs_held_still()
@@ -134,10 +134,7 @@ def _compare(plan: Plan, stream: Stream, traffic: Literal["poisson", "trace"], f
     host = plan.options.model_copy(update={"arrival_rate": rate}).host()
 
     def figures(following: bool) -> Figures | None:
-        demands, levels = (
-            [task.demand(following) for task in plan.tasks.values()],
-            plan.in_flight if following else (0,),
-        )
+        demands, levels = plan.demands(following)
         outcome = by_simulation(host, plan.traffic().share, demands, stream, levels, checks_capacity=True)
         return Figures.of(outcome, plan.options.alpha)
 

@@ -46,7 +46,7 @@ class Following:
 
 class Tuner:
     def __init__(self, search: Refinement, fixed: BudgetTable, goal: Goal, seed: int) -> None:
-        self._search, self._fixed, self._target = search, fixed, goal
+        self._search, self._fixed, self._goal = search, fixed, goal
         cost = search.cost_near(search.long(fixed), goal)
         self.rungs, place = ladder_through(search.menus, cost, fixed.picks)
         self.log_costs = np.maximum.accumulate(np.log(cost.of(search.menus, self.rungs)))
@@ -55,7 +55,7 @@ class Tuner:
         self._rung_totals = np.sum(
             [np.vstack([menu.accuracy, menu.own_and_shared_s])[:, rows] for menu, rows in columns], axis=0
         )
-        self._short_target = search.for_the_short_stream(goal, fixed)
+        self._short_goal = search.for_the_short_stream(goal, fixed)
         in_flight = serve(search.replica, search.demands(fixed), search.short_stream).run.in_flight
         self._loads = np.quantile(in_flight, np.linspace(0, 1, 500), method="nearest")  # equally likely
         fastest = search.demands(BudgetTable.fixed(self.rungs[0]))
@@ -67,15 +67,15 @@ class Tuner:
         """Of the tables that match the fixed plan on the planned traffic, the best at other rates too."""
         search, worth = self._search, cache(self._worth)
         best = self._within_limits(Shape())
-        for stride in STRIDES[: 1 if self._target.has_limit else None]:
+        for stride in STRIDES[: 1 if self._goal.has_limit else None]:
             while better := next((each for each in self._neighbours(best, stride) if worth(each) > worth(best)), None):
                 best = better
-        least = self._target.score(search.long(self._fixed)) - TOLERANCE
+        least = self._goal.score(search.long(self._fixed)) - TOLERANCE
         for knee in range(best.knee, len(KNEES)):
             shape = self._within_limits(best._replace(knee=knee))
             family = self._family(shape)[: shape.shift + 1]
-            shape = shape._replace(shift=search.highest_that_holds(family, self._target))
-            if self._target.score(search.long(family[shape.shift])) >= least:
+            shape = shape._replace(shift=search.highest_that_holds(family, self._goal))
+            if self._goal.score(search.long(family[shape.shift])) >= least:
                 return self._of(shape)
         busiest = int(self._loads.max())
         return self._by_cost(self._planned_cost - max(SLOPES) * (_log_load(LEVELS, busiest) - np.log1p(busiest)))
@@ -94,11 +94,11 @@ class Tuner:
         """Under a limit, the cost of a request falls with the load. Under α, the price of its shared work rises."""
         knee, slope = int(self._loads[int(KNEES[shape.knee] * len(self._loads))]), SLOPES[shape.slope]
         pressure = slope * (_log_load(LEVELS, knee) - _log_load(self._loads, knee).mean()) - SHIFTS[shape.shift]
-        if self._target.has_limit:
+        if self._goal.has_limit:
             return self._by_cost(self._planned_cost - pressure)
         accuracy, own_s, shared_s = self._rung_totals
         prices = (1 + self._loads.mean()) * np.exp(pressure)[:, None]
-        places = (self._target.alpha * accuracy - own_s - prices * shared_s).argmax(axis=1)
+        places = (self._goal.alpha * accuracy - own_s - prices * shared_s).argmax(axis=1)
         return Following(self._table(places), self.log_costs[places])
 
     def _family(self, shape: Shape) -> list[BudgetTable]:
@@ -106,12 +106,12 @@ class Tuner:
 
     def _within_limits(self, shape: Shape) -> Shape:
         """Under a limit, the shift is the highest that keeps it."""
-        if not self._target.has_limit:
+        if not self._goal.has_limit:
             return shape
-        return shape._replace(shift=self._search.best_place(self._family(shape), self._short_target, shape.shift))
+        return shape._replace(shift=self._search.best_place(self._family(shape), self._short_goal, shape.shift))
 
     def _neighbours(self, shape: Shape, stride: int) -> Iterator[Shape]:
-        moves = [(1, 0, 0)] if self._target.has_limit else [(0, 0, -6 * stride), (0, 0, 6 * stride)]
+        moves = [(1, 0, 0)] if self._goal.has_limit else [(0, 0, -6 * stride), (0, 0, 6 * stride)]
         for moved in np.add(shape, [*moves, (0, stride, 0), (0, -stride, 0)]):
             if ((moved >= 0) & (moved < [len(KNEES), len(SLOPES), len(SHIFTS)])).all():
                 yield self._within_limits(Shape(*moved.tolist()))
@@ -125,9 +125,9 @@ class Tuner:
 
     def _score(self, outcome: Outcome) -> float:
         """At other rates a limit is an aim and no promise, so breaking it has a price."""
-        if not self._target.has_limit:
-            return self._target.score(outcome)
-        return outcome.accuracy - float(np.log(np.clip(self._short_target.excess(outcome), 1, 1e9)))
+        if not self._goal.has_limit:
+            return self._goal.score(outcome)
+        return outcome.accuracy - float(np.log(np.clip(self._short_goal.excess(outcome), 1, 1e9)))
 
 
 def _log_load(in_flight: ArrayLike, knee: int) -> Array:

@@ -113,14 +113,14 @@ class Refinement:
         best = self._best_on_ladder(cost, goal)
         if np.isinf(self.short(best).mean_s):
             return best
-        until, short_target = len(self.tried) + runs, self.for_the_short_stream(goal, best)
+        until, short_goal = len(self.tried) + runs, self.for_the_short_stream(goal, best)
         cost = self.cost_near(self.short(best), goal)
         # Bursts and a full cache make shared work dearer than the mean in flight says, and even arrivals cheaper.
         costs = [replace(cost, in_flight=cost.in_flight * factor) for factor in ((1, 4, 0.25) if runs else (1,))]
-        found = [best, *starts, *(self._best_on_ladder(each, short_target, best) for each in costs)]
-        best = max(found, key=lambda table: short_target.score(self.short(table)))
+        found = [best, *starts, *(self._best_on_ladder(each, short_goal, best) for each in costs)]
+        best = max(found, key=lambda table: short_goal.score(self.short(table)))
         for stride in STRIDES[runs < 200 and not goal.has_limit :] * 2:
-            best = self._polished(best, short_target, stride, until)
+            best = self._polished(best, short_goal, stride, until)
         rungs, place = ladder_through(self.menus, cost, best.picks)
         descent = [BudgetTable.fixed(picks) for picks in rungs[: place + 1]]
         best = descent[self.highest_that_holds(descent, goal)]

@@ -135,7 +135,7 @@ def gain(plan: Plan) -> str:
     objective = "" if plan.options.limit_is_idle else f"J {plan.deployed.objective - uniform.objective:+.4g}, "
     return (
         f"Against the best uniform budget, {uniform.budget} tokens for every task: {objective}"
-        f"{plan.provenance.score_name} {100 * (plan.deployed.accuracy - uniform.accuracy):+.1f} points, "
+        f"{plan.provenance.score_name} {100 * (plan.deployed.accuracy - uniform.accuracy):+z.1f} points, "
         f"mean system time {plan.deployed.mean_system_time_s - uniform.mean_system_time_s:+.3g} s."
     )
 

@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import threading
+import time
 from pathlib import Path
 from queue import SimpleQueue
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from tokenbudget.serving import metrics
 
 logger = logging.getLogger(__name__)
 MOST_WAITING = 10_000
+PAUSE_S = 0.02  # between writes; waking for every line would take the interpreter from the requests
 
 
 class LogLine(NamedTuple):
@@ -60,9 +62,10 @@ class RequestLog:
     def _write_until_closed(self) -> None:
         taken: list[LogLine | None] = []
         while None not in taken:
-            taken = [self._waiting.get() for _ in range(max(1, min(self._waiting.qsize(), 100)))]
+            taken = [self._waiting.get() for _ in range(max(1, min(self._waiting.qsize(), 1000)))]
             if lines := [line for line in taken if line]:
                 self._write(lines)
+                time.sleep(PAUSE_S)
 
     def _write(self, lines: list[LogLine]) -> None:
         """One append is never mixed with another process's, and opening the file each time follows a rotation."""
