@@ -45,7 +45,7 @@ def loss(table, model, folder):
     return 100 * np.mean(losses)
 
 
-def qwen3(folder, samples=25):
+def qwen3(folder, samples=8):
     path = REFERENCE_DATA / "thoughts/qwen3_answers.csv"
     thoughts = pd.read_csv(path, dtype=dict.fromkeys(("gold", "final", "probes"), str)).fillna({"probes": ""})
     for model, repeats in product(MODELS, (3, 8)):
@@ -83,6 +83,8 @@ def toy(folder):
         times = [f"own_{name},{budget},{0.01 + 0.002 * budget}\n" for name, budget in product(names, budgets)]
         (folder / "times.csv").write_text("task,budget,latency_s\n" + "".join(times))
         curves[score] = fit(load(folder / score, folder / "times.csv"), 0)
+
+    thinker.lm.model.llm_engine.engine_core.shutdown()
 
     def true_objective(plan):
         points = {name: curves["truth"].tasks[name].points for name in plan.tasks}

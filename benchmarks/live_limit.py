@@ -17,10 +17,11 @@ from tokenbudget import solve
 from tokenbudget.planning import policy
 from tokenbudget.policies.policy import MARKER_TOKENS, MIDDLEWARE
 from tokenbudget.profiles.terms import TYPICAL
+from tokenbudget.replay.probing import probe_url
 from tokenbudget.replay.stream import replay
 
-CURVES = "task,A,b,D,t0,c\ndemo_short,1,0.02,0,0,1\ndemo_long,1,0.005,0,0,1\n"
-LIMIT_TOKENS, ARRIVALS_WITHIN_THE_LIMIT = 200, 2.5  # the limit is so many tokens' time on the idle server
+CURVES = "task,A,b,D,t0,c\ndemo_short,1,0.04,0,0,1\ndemo_long,1,0.01,0,0,1\n"
+LIMIT_TOKENS, ARRIVALS_WITHIN_THE_LIMIT = 100, 3  # the limit is so many tokens' time on the idle server
 GOVERNED, UNGOVERNED = 500, 160  # requests in a run
 
 
@@ -55,7 +56,8 @@ def against(limit_s, what, governed, alone):
 
 
 def main(server, table):
-    profile = probed(server.url, 64, 25)
+    probe_url(server.url, max_batch=64, seconds=15)  # a server that has just started is several times slower
+    profile = probed(server.url, 64, 20)
     limit_s = profile.alone_s(PROMPT_TOKENS, LIMIT_TOKENS)
     rate = ARRIVALS_WITHIN_THE_LIMIT / limit_s
     print(f"     | a p95 of {limit_s:.2f} s at {rate:.1f} requests a second", flush=True)

@@ -24,6 +24,7 @@ SERVER = {"server": "batching", "prompt_tokens": 200, "answer_tokens": 10}
 EXAMPLE = {"server": "batching", "profile": "example"}
 TRACES = {name: str(REFERENCE_DATA / f"arrivals/AzureLLMInferenceTrace_{name}.csv") for name in ("conv", "code")}
 FORCED = REFERENCE_DATA / "thoughts/qwen3_4b_forced.csv"
+TASK_DRAWS = 10  # a trace names no tasks, and which rows get the long ones moves its p95
 
 
 class Judge:
@@ -130,10 +131,9 @@ def on_a_trace(plan, path):
     else:
         rows = pd.DataFrame(map(json.loads, path.read_text().splitlines()))
         times, prompts = (rows["timestamp"] - rows["timestamp"][0]) / 1000, rows["input_length"]
-    outputs = np.random.default_rng(0).choice(budgets(plan), len(rows)) + 10
-    return p95_s(
-        plan, times.to_numpy() / times.max() * (len(rows) - 1) / plan.options.arrival_rate, prompts.to_numpy(), outputs
-    )
+    arrivals_s = times.to_numpy() / times.max() * (len(rows) - 1) / plan.options.arrival_rate
+    draws = np.random.default_rng(0).choice(budgets(plan), (TASK_DRAWS, len(rows))) + 10
+    return np.mean([p95_s(plan, arrivals_s, prompts.to_numpy(), outputs) for outputs in draws])
 
 
 def real_prompts(folder):
