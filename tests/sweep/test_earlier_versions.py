@@ -63,7 +63,7 @@ def test_stored_answers_are_graded_again_without_the_model(stored, monkeypatch, 
     unit = next(config.output.rglob("question-000001-*"))
     edit(unit, '"acc": 1.0, "no_answer": 0.0', '"acc": 0.0, "no_answer": 1.0')
     monkeypatch.setattr(grading, "VERSION", grading.VERSION + 1)
-    monkeypatch.delattr("tokenbudget.sweep.bench.load_thinker")
+    monkeypatch.delattr("tokenbudget.sweep.workspace.load_thinker")
     run_sweep(config)
     assert '"acc": 0.0' not in unit.read_text()
     assert load(config.output).scores["correct"].tolist() == [1] * 6

@@ -32,6 +32,10 @@ MOVED = {
     "tokenbudget.profiles.bench_results": "tokenbudget.measurements.bench_results",
     "tokenbudget.measurements.arms": "tokenbudget.measurements.mixed_rows",
     "tokenbudget.planning.bases": "tokenbudget.planning.scenario",
+    "tokenbudget.focus.aim": "tokenbudget.focus.focus_options",
+    "tokenbudget.focus.stakes": "tokenbudget.focus.expected_gains",
+    "tokenbudget.queueing.passage": "tokenbudget.queueing.server_run",
+    "tokenbudget.sweep.bench": "tokenbudget.sweep.workspace",
 }
 
 
