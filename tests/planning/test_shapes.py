@@ -65,7 +65,7 @@ def test_the_optimum_is_global_although_j_is_not_concave(flat_starts, goal):
     options = {"arrival_rate": 0.04, "basis": "smooth"} | goal
     scenario, plan = scenario_for(flat_starts, Options(**options)), solve(flat_starts, **options)
     a, b, c = (scenario.menu([task], np.arange(0, 2401, 20)).contributions for task in range(3))
-    best = scenario.goal(Options(**options).target).score(a[:, None, None] + b[:, None] + c).max()
+    best = scenario.formula_goal(Options(**options).target).score(a[:, None, None] + b[:, None] + c).max()
     assert (plan.objective if "alpha" in goal else plan.accuracy) >= best - 1e-9
     assert plan.mean_system_time_s <= goal.get("max_latency", np.inf)
 
@@ -169,7 +169,7 @@ def test_a_plan_on_real_curves_comes_true(reference_data, tmp_path, capped):
     tasks = recorded.recorded("Qwen3-8B")
     (tmp_path / "t.csv").write_text(recorded.table(tasks, np.random.default_rng(0), 3000, capped))
     plan = solve(fit(tmp_path / "t.csv", 100), arrival_rate=0.001, max_latency=40)
-    goal = scenario_for(fit("paper"), Options(arrival_rate=0.001)).goal(plan.options.target)
+    goal = scenario_for(fit("paper"), Options(arrival_rate=0.001)).formula_goal(plan.options.target)
     accuracy, seconds, _ = recorded.judge(tasks, list(plan.budgets.values()), goal, capped)
     assert (accuracy, seconds) == (pytest.approx(plan.accuracy, abs=0.012), pytest.approx(40, rel=0.02))
     assert accuracy > recorded.best_worth("Qwen3-8B", goal, capped) - 0.01
