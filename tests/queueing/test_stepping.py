@@ -5,6 +5,7 @@ import pytest
 
 from tokenbudget import TokenBudgetError
 from tokenbudget.queueing.profile import Profile
+from tokenbudget.queueing.server_run import Dispatcher
 from tokenbudget.queueing.stepping import run_steps
 
 TERMS = {"step_s": 0.012, "request_s": 1.6e-4, "context_token_s": 1.26e-6, "prefill_token_s": 8e-5}
@@ -57,7 +58,7 @@ def test_a_request_alone_takes_what_the_profile_says():
 
 
 def test_outputs_may_follow_the_load():
-    run = run_steps(Profile(**TERMS), [0, 0.1, 0.2], [10] * 3, [[500] * 3, [1] * 3], row_by_load=(0, 0, 1))
+    run = run_steps(Profile(**TERMS), [0, 0.1, 0.2], [10] * 3, [[500] * 3, [1] * 3], Dispatcher(levels=(0, 2)))
     assert (run.departures_s > 5).tolist() == [True, True, False]
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from tokenbudget.planning.choosing import Chooser
 from tokenbudget.planning.scenario import Scenario
-from tokenbudget.planning.uncertainty import DrawnMenus, formula_goal_near
-from tokenbudget.queueing.discrete import total
+from tokenbudget.planning.uncertainty import DrawnMenus
+from tokenbudget.queueing.discrete import ACCURACY, IS_ACCURACY
 
-LEFT_OUTSIDE = 0.02  # of a task's stake, or else of its tolerance
+LEFT_OUTSIDE = 0.02  # the share of a task's expected gain that may lie outside its range, at either end
 
 
 @dataclass(frozen=True)
@@ -22,29 +22,19 @@ class ExpectedGain:
 
 def expected_gains(scenario: Scenario, tolerance: float) -> dict[str, ExpectedGain]:
     solution = Chooser(scenario).choose(scenario.options.goal)
-    menus_drawn = DrawnMenus(scenario, solution.budgets, pilot=False)
-    formula_goal = formula_goal_near(menus_drawn, solution, scenario.options.goal)
-    # More answers say nothing of the timings, so their noise is no stake.
-    menus_drawn.drawn = [
-        np.where([True, False, False], *pair) for pair in zip(menus_drawn.drawn, menus_drawn.expected, strict=True)
-    ]
-    worth = formula_goal.worth(total(menus_drawn.expected, menus_drawn.picks), formula_goal.alpha) / formula_goal.alpha
-    optima, draws = menus_drawn.optima(formula_goal), np.arange(menus_drawn.count)
-    changes = np.array(
-        [
-            menu[draws, rows] - menu[:, pick]
-            for menu, rows, pick in zip(menus_drawn.drawn, optima, menus_drawn.picks, strict=True)
-        ]
-    )
-    gains = np.maximum(changes @ worth, 0)
-    if formula_goal.limit_s is not None:  # prices only share out what the draws really gain within the limit
-        gains = np.where(gains.sum(0) > 0, gains, np.abs(changes[..., 0]))
-        gains *= np.maximum(changes[..., 0].sum(0), 0) / np.maximum(gains.sum(0), 1e-300)
+    menus = DrawnMenus(scenario, solution, scenario.options.goal)
+    # More answers say nothing of the timings, so only the accuracy is left to vary.
+    menus.drawn = [np.where(IS_ACCURACY, *pair) for pair in zip(menus.drawn, menus.expected, strict=True)]
+    optima, draws = menus.optima(), np.arange(menus.count)
+    by_task = zip(menus.drawn, optima, menus.picks, strict=True)
+    changes = np.array([menu[draws, rows] - menu[:, pick] for menu, rows, pick in by_task])
+    gains = np.maximum(changes @ (menus.goal.worth(menus.planned) / menus.goal.alpha), 0)
+    if menus.goal.limit_s is not None:  # prices only share out what the draws really gain within the limit
+        gains = np.where(gains.sum(0) > 0, gains, np.abs(changes[..., ACCURACY]))
+        gains *= np.maximum(changes[..., ACCURACY].sum(0), 0) / np.maximum(gains.sum(0), 1e-300)
     found = {}
-    for name, best, grid, rows, gain in zip(
-        scenario.tasks, solution.budgets, menus_drawn.grids, optima, gains, strict=True
-    ):
-        by_budget = np.bincount(rows, gain, len(grid)) / menus_drawn.count
+    for name, best, grid, rows, gain in zip(scenario.tasks, solution.budgets, menus.grids, optima, gains, strict=True):
+        by_budget = np.bincount(rows, gain, len(grid)) / menus.count
         outside = max(LEFT_OUTSIDE * by_budget.sum(), tolerance / len(gains) / 4)
         below, above = np.cumsum(by_budget), np.cumsum(by_budget[::-1])[::-1]
         usual = np.quantile(grid[rows], [0.05, 0.95])

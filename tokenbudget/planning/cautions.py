@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 
 from tokenbudget.basics.validation import validate
-from tokenbudget.curves import TaskCurve
 from tokenbudget.curves.responses import Response
 from tokenbudget.planning.choosing import Solution
 from tokenbudget.planning.plan_options import Options
@@ -11,16 +10,15 @@ from tokenbudget.planning.scenario import ASSUMED_ANSWER_TOKENS, ASSUMED_PROMPT_
 from tokenbudget.profiles.doubts import profile_doubts
 from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.outcomes import Goal, Outcome
-from tokenbudget.queueing.servers import Batching, QueueFormula
+from tokenbudget.queueing.servers import Batching
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
-BATCH_FULL_SHARE = 0.01
 LONG_THOUGHT = 512
 NEARLY_ALL = 0.99
 
 
 def source_warnings(scenario: Scenario) -> list[str]:
-    """Those of reading and fitting, less what concerns a task outside the mix or a shape that is not used."""
+    """The warnings of reading and fitting, less what concerns a task outside the mix or a shape that is not used."""
     curves = scenario.curves
     unused = {line for each in scenario.responses if each.basis != "fitted" for line in each.curve.shape_warnings}
     outside = tuple(f"{name}: " for name in (*curves.tasks, *curves.unfitted) if name not in scenario.tasks)
@@ -32,7 +30,7 @@ def source_warnings(scenario: Scenario) -> list[str]:
 def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Demand], goal: Goal) -> Iterator[str]:
     options, outcome = scenario.options, solution.outcome
     for response, demand in zip(scenario.responses, demands, strict=True):
-        yield from _extrapolations(response.name, response.curve, int(demand.budgets[0]), options.max_budget)
+        yield from _extrapolations(response, int(demand.budgets[0]), options.max_budget)
         yield from _at_the_edge(response, demand, options.max_budget)
     if options.basis == "measured":
         yield (
@@ -63,7 +61,7 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
 
 
 def _settles_after(scenario: Scenario, outcome: Outcome) -> float:
-    """In requests: some ten times the queue's memory."""
+    """The number of requests that is some ten times the queue's memory."""
     in_service = scenario.replica.queue.rate * outcome.mean_service_time_s
     return 20 * in_service / (1 - outcome.utilisation) ** 2
 
@@ -103,8 +101,8 @@ def _at_the_edge(response: Response, demand: Demand, max_budget: int) -> Iterato
 def _of_the_server(scenario: Scenario, demands: Sequence[Demand], outcome: Outcome) -> Iterator[str]:
     options, server, service_s = scenario.options, scenario.replica.queue, outcome.mean_service_time_s
     if isinstance(server, Batching):
-        if batch_binds(server, service_s) and not options.needs_simulation:
-            effect = "the queue would grow without end" if server.overflows(service_s) else "they wait"
+        if server.batch_binds(service_s) and not options.needs_simulation:
+            effect = "the queue would grow without end" if server.utilisation(service_s) >= 1 else "they wait"
             full = server.share_finding_batch_full(service_s)
             yield (
                 f"The batch limit of {server.max_batch} would bind: at least {full:.0%} of requests find the batch "
@@ -119,29 +117,20 @@ def _of_the_server(scenario: Scenario, demands: Sequence[Demand], outcome: Outco
         key = f"{what}_tokens"
         logged = scenario.logged(key)
         uncounted = [name for name, task in scenario.tasks.items() if getattr(task, key) is None and name not in logged]
-        named = f" of {', '.join(uncounted[:10])}" * (len(uncounted) < len(scenario.tasks))
+        named = f" of {', '.join(uncounted[:10])}" if len(uncounted) < len(scenario.tasks) else ""
         if options.profile and uncounted and getattr(options, key) is None:
-            yield (
-                f"The source does not count the {what} tokens{named}, so {default} are assumed. Set --{what}-tokens."
-            )
+            yield f"The source does not count the {what} tokens{named}, so {default} are assumed. Set --{what}-tokens."
         elif not options.profile and getattr(options, key) is not None:
             yield f"--{what}-tokens is used with a profile only; here the measured service times include the {what}."
 
 
-def _extrapolations(name: str, task: TaskCurve, budget: int, max_budget: int) -> list[str]:
-    scored = [point.budget for point in task.points if point.accuracy is not None]
-    timed = [point.budget for point in task.points if point.latency_s is not None]
+def _extrapolations(response: Response, budget: int, max_budget: int) -> Iterator[str]:
     nearby = " and ".join(map(str, sorted({budget, min(2 * budget, max_budget)})))
-    for what, measured in (("measured", scored), ("timed", timed)):
+    for what, field in (("measured", "accuracy"), ("timed", "latency_s")):
+        measured = [point.budget for point in response.curve.points if getattr(point, field) is not None]
         if measured and not measured[0] <= budget <= measured[-1]:
-            return [
-                f"{name}: its budget, {budget}, lies outside the {what} range of {measured[0]} to {measured[-1]}, "
-                f"so it is an extrapolation. Measure {nearby} next."
-            ]
-    return []
-
-
-def batch_binds(server: QueueFormula, mean_service_s: float) -> bool:
-    if not isinstance(server, Batching):
-        return False
-    return server.overflows(mean_service_s) or server.share_finding_batch_full(mean_service_s) > BATCH_FULL_SHARE
+            yield (
+                f"{response.name}: its budget, {budget}, lies outside the {what} range of {measured[0]} to "
+                f"{measured[-1]}, so it is an extrapolation. Measure {nearby} next."
+            )
+            return

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing import bounds, discrete
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.outcomes import Goal, Outcome, by_formula, by_simulation
-from tokenbudget.queueing.problem import OverloadError, Problem, refuse_overload, refuse_utilisation
+from tokenbudget.queueing.problem import OverloadError, Problem, refuse_overload
 from tokenbudget.queueing.refinement import BudgetTable, Refinement
 from tokenbudget.queueing.solvers import LARGEST_ALPHA, METHODS, implied_alpha, refuse_latency
 from tokenbudget.queueing.streams import Stream
 
 FORMULA_TOLERANCE = 0.03
 FINER = 12  # each round of the search over menus cuts the gaps around the best budget into this many
-SIMULATED_PARTS = 4  # the same, once, for a simulated search
+PARTS = 4  # the same, once, for a simulated search
 # Requests in the short and the long stream, and the runs of the search. A queue of one is simulated far more quickly.
 EFFORT, QUICK_EFFORT = (10_000, 80_000, 40), (40_000, 400_000, 500)
 SEED = 2**31  # no user's, so that `simulate` is an independent check
@@ -29,32 +29,28 @@ SEED = 2**31  # no user's, so that `simulate` is an independent check
 @dataclass(frozen=True)
 class Solution:
     budgets: Array
-    continuous: Array
     alpha: float
     diagnostics: Diagnostics
     outcome: Outcome
-    continuous_objective: float | None = None  # where it is not simply the budgets' own
+    continuous: Array | None = None  # the paper's optimum before rounding
+    continuous_objective: float | None = None
 
 
 class Chooser:
-    """For one mix on one server, whatever the goal. Unless it is `thorough`, simulated searches are brief."""
+    """Finds budgets in one scenario, for any goal. Unless it is `thorough`, its simulated searches are brief."""
 
     def __init__(self, scenario: Scenario, thorough: bool = False) -> None:
         self.scenario, self._thorough = scenario, thorough
+        self.formula_is_exact = scenario.replica.formula_is_exact and not scenario.options.needs_simulation
         self._short, self._long, self._runs = QUICK_EFFORT if scenario.replica.is_quick_to_simulate else EFFORT
-        self.choose, self._refinement = cache(self._choose), cache(self._new_refinement)
-
-    @property
-    def formula_is_exact(self) -> bool:
-        return self.scenario.replica.formula_is_exact and not self.scenario.options.needs_simulation
+        self.choose = cache(self._choose)
+        self._refinement = cache(lambda uniform: Refinement(scenario.menus(uniform, parts=PARTS), *self._streams))
 
     def outcome(self, budgets: Array) -> Outcome:
-        scenario = self.scenario
+        replica, share, demands = self.scenario.replica, self.scenario.share, self.scenario.demands(budgets)
         if self.formula_is_exact:
-            return by_formula(scenario.replica, scenario.share, scenario.demands(budgets))
-        return by_simulation(
-            scenario.replica, scenario.share, scenario.demands(budgets), self._streams[1], checks_capacity=True
-        )
+            return by_formula(replica, share, demands)
+        return by_simulation(replica, share, demands, self._streams[1], checks_capacity=True)
 
     def best_uniform(self, goal: Goal) -> Solution | None:
         """None if no budget that all tasks share serves the load."""
@@ -80,7 +76,7 @@ class Chooser:
             return self._solve(replace(scenario.problem, alpha=goal.alpha), goal)
         menus, alphas = scenario.menus(uniform), []
         fastest = sum(menu.contributions[:, 1].min() for menu in menus)
-        refuse_overload(scenario.replica.queue, fastest, scenario.options.replicas)
+        refuse_overload(scenario.replica.queue.load * fastest, scenario.options.arrival_rate, scenario.options.replicas)
         is_continuous = any(each.is_continuous for each in scenario.responses)
         while True:  # the whole grids, and then ever finer ones around the best, down to single tokens
             picks, alpha = discrete.best_points([menu.contributions for menu in menus], scenario.formula_goal(goal))
@@ -94,14 +90,15 @@ class Chooser:
         refuse_latency(outcome.mean_s, goal.mean_s or math.inf)
         alpha = alphas[0] if LARGEST_ALPHA in (alphas[0], alpha) else alpha  # a fine grid sees only its neighbourhood
         how = "global search" if is_continuous else "search among the measured points"
-        return Solution(budgets, budgets, alpha, Diagnostics(how=how), outcome)
+        return Solution(budgets, alpha, Diagnostics(how=how), outcome)
 
     def _solve(self, problem: Problem, goal: Goal) -> Solution:
         """The paper's method."""
-        refuse_overload(problem.server, float(problem.share @ problem.t0), self.scenario.options.replicas)
+        options = self.scenario.options
+        refuse_overload(problem.performance(problem.no_thinking).utilisation, options.arrival_rate, options.replicas)
         if goal.mean_s is not None:
             problem = replace(problem, alpha=implied_alpha(problem, goal.mean_s))
-        optimum = METHODS[self.scenario.options.method](problem)
+        optimum = METHODS[options.method](problem)
         rounded = problem.objective(discrete.nearest_integers(optimum.budgets))
         diagnostics = Diagnostics(
             how=optimum.how,
@@ -118,24 +115,19 @@ class Chooser:
         got = problem.performance(budgets)
         outcome = Outcome(got.accuracy, got.mean_service_time_s, got.utilisation, got.mean_system_time_s)
         return Solution(
-            budgets, optimum.budgets, problem.alpha, diagnostics, outcome, problem.objective(optimum.budgets)
+            budgets, problem.alpha, diagnostics, outcome, optimum.budgets, problem.objective(optimum.budgets)
         )
 
     @cached_property
     def _streams(self) -> tuple[Stream, Stream]:
-        """The short one, and the long."""
+        """The short stream, which ranks budgets, and the long one, which has the last word."""
         scenario = self.scenario
-        short = planned_stream(scenario.options, list(scenario.tasks), scenario.share, self._short, SEED, balanced=True)
+        stream = partial(planned_stream, scenario.options, list(scenario.tasks), scenario.share, balanced=True)
+        short = stream(self._short, SEED)
         is_long_trace = scenario.trace is not None and len(scenario.trace.times_s) > self._short / 2
         if not self._thorough or (is_long_trace and not scenario.options.goal.has_limit):
             return short, short
-        long = planned_stream(
-            scenario.options, list(scenario.tasks), scenario.share, self._long, SEED + 1, balanced=True
-        )
-        return short, long
-
-    def _new_refinement(self, uniform: bool) -> Refinement:
-        return Refinement(self.scenario.menus(uniform, parts=SIMULATED_PARTS), *self._streams)
+        return short, stream(self._long, SEED + 1)
 
     def refinement_through(self, budgets: Array) -> tuple[Refinement, BudgetTable]:
         """A simulated search whose menus hold these very budgets, and no larger ones than were measured."""
@@ -153,10 +145,10 @@ class Chooser:
         starts = [search.table_up_to(start.budgets)] if runs and (start := self.best_uniform(goal)) else []
         table = search.best_fixed(goal, runs, *starts)
         outcome = search.long(table)
-        refuse_utilisation(outcome.utilisation, options.arrival_rate, options.replicas)
+        refuse_overload(outcome.utilisation, options.arrival_rate, options.replicas)
         refuse_latency(outcome.mean_s, goal.mean_s or math.inf)
         refuse_latency(outcome.p95_s or 0, goal.p95_s or math.inf, "p95", "--max-p95")
         budgets = np.concatenate([demand.budgets for demand in search.demands(table)])
         alpha = search.implied_alpha(table) if goal.has_limit else goal.alpha
         diagnostics = Diagnostics(how="search over simulations", iterations=len(search.tried))
-        return Solution(budgets, budgets, alpha, diagnostics, outcome)
+        return Solution(budgets, alpha, diagnostics, outcome)

@@ -65,7 +65,7 @@ class TaskPlan(Stored):
         return self.demand_of(self.by_load if following else None)
 
     def demand_of(self, table: ByLoad | None) -> Demand:
-        """Without a table, of the fixed budget."""
+        """The demand at each of the table's budgets, or without a table at the fixed one."""
         fixed = self.budget, self.accuracy, self.service_time_s, self.service_variance_s2, self.answer_tokens
         rows = list(table.model_dump().values()) if table else [[each] for each in fixed]
         budgets, accuracy, service_s, variance_s2, answers = np.array(rows, dtype=float)
@@ -87,9 +87,8 @@ class Simulated(Stored):
         if outcome.p95_s is None:
             return None
         mean, most = outcome.cached_tokens or (None, None)
-        return cls(
-            p95_system_time_s=outcome.p95_s, mean_cached_tokens=mean, most_cached_tokens=most, binds=outcome.binds
-        )
+        cache = {"mean_cached_tokens": mean, "most_cached_tokens": most}
+        return cls(p95_system_time_s=outcome.p95_s, binds=outcome.binds, **cache)
 
 
 class Figures(Stored):
@@ -173,7 +172,7 @@ class Plan(Stored):
         return self.following or self
 
     def demands(self, following: bool = False) -> tuple[list[Demand], tuple[int, ...]]:
-        """Each task's, and from how many others in flight each of their budgets holds."""
+        """Each task's demand, and from how many others in flight each of their budgets holds."""
         return [task.demand(following) for task in self.tasks.values()], self.in_flight if following else (0,)
 
     def traffic(self) -> Traffic:

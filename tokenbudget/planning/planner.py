@@ -8,7 +8,7 @@ import numpy as np
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves, Fittable, as_curves
 from tokenbudget.measurements.log_cache import logs_held_still
-from tokenbudget.planning.cautions import batch_binds, cautions_for, source_warnings
+from tokenbudget.planning.cautions import cautions_for, source_warnings
 from tokenbudget.planning.choosing import SEED, Chooser, Solution
 from tokenbudget.planning.plan import ByLoad, Diagnostics, Figures, Plan, Simulated, TaskPlan, Uniform
 from tokenbudget.planning.plan_options import MOST_REPLICAS, Options
@@ -20,6 +20,7 @@ from tokenbudget.queueing.following import LEVELS, Tuner
 from tokenbudget.queueing.outcomes import Goal
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.refinement import BudgetTable, first_true
+from tokenbudget.queueing.servers import Batching
 
 
 @logs_held_still()
@@ -54,52 +55,47 @@ def plan_for(chooser: Chooser, goal: Goal, complete: bool = False) -> Plan:
     if options.uniform:
         if uniform is None:
             raise OverloadError("No budget that was measured for every task serves this load.")
-        solution = replace(uniform, alpha=solution.alpha, diagnostics=Diagnostics(how="best uniform budget"))
-    performance, demands = solution.outcome.performance(solution.alpha), scenario.demands(solution.budgets)
+        solution = replace(uniform, alpha=goal.alpha, diagnostics=Diagnostics(how="best uniform budget"))
+    performance, demands = solution.outcome.performance(goal.alpha), scenario.demands(solution.budgets)
     spread = uncertainty(scenario, solution, goal) if complete and not options.uniform else Uncertainty()
-    used = {"alpha": solution.alpha, "max_latency": goal.mean_s, "max_p95": goal.p95_s, "follow_load": False}
+    used = {"alpha": goal.alpha, "max_latency": goal.mean_s, "max_p95": goal.p95_s, "follow_load": False}
     plan = Plan(
-        tasks={
-            name: _task_plan(scenario, task, solution, demands[task], spread)
-            for task, name in enumerate(scenario.tasks)
-        },
+        tasks={name: _task_plan(scenario, n, solution, demands[n], spread) for n, name in enumerate(scenario.tasks)},
         **vars(performance),
         continuous_objective=solution.continuous_objective or performance.objective,
         intervals=spread.totals,
-        best_uniform=Uniform(budget=uniform.budgets[0], **vars(uniform.outcome.performance(solution.alpha)))
-        if uniform
-        else None,
+        best_uniform=_summary(uniform, goal.alpha) if uniform else None,
         options=options.model_copy(update=used),
         solver=solution.diagnostics,
         provenance=scenario.provenance,
         warnings=(*source_warnings(scenario), *spread.warnings, *cautions_for(scenario, solution, demands, goal)),
-        notes=spread.notes,
+        notes=tuple(spread.notes),
         figures_from=solution.outcome.figures_from,
         simulated=Simulated.of(solution.outcome),
     )
     return _following_the_load(plan, chooser, solution, goal) if complete and options.follow_load else plan
 
 
+def _summary(uniform: Solution, alpha: float) -> Uniform:
+    return Uniform(budget=uniform.budgets[0], **vars(uniform.outcome.performance(alpha)))
+
+
 def _following_the_load(plan: Plan, chooser: Chooser, fixed: Solution, goal: Goal) -> Plan:
     search, anchor = chooser.refinement_through(fixed.budgets)
     tuner = Tuner(search, anchor, goal, SEED)
-    found = tuner.tuned()
-    tables, ladder = {"by_load": found.table}, None
+    table, pressure = tuner.tuned()
+    demands, ladder = {"by_load": search.demands(table)}, None
     if goal.has_limit:
-        tables["by_rung"] = BudgetTable(tuple(map(tuple, tuner.rungs.tolist())))
-        ladder = Ladder(
-            log_costs=tuner.log_costs.tolist(),
-            in_flight=LEVELS.tolist(),
-            log_cost_by_load=found.log_cost_by_level.tolist(),
-        )
-    demands = {key: search.demands(table) for key, table in tables.items()}
+        demands["by_rung"] = search.demands(BudgetTable(tuple(map(tuple, tuner.rungs))))
+        by_load = tuple(tuner.planned_log_cost - pressure)
+        ladder = Ladder(log_costs=tuple(tuner.log_costs), in_flight=tuple(LEVELS), log_cost_by_load=by_load)
     tasks = {
         name: task.model_copy(update={key: ByLoad.of(each[index]) for key, each in demands.items()})
         for index, (name, task) in enumerate(plan.tasks.items())
     }
     options = plan.options.model_copy(update={"follow_load": True})
-    changes = {"tasks": tasks, "options": options, "in_flight": found.table.levels, "ladder": ladder}
-    return plan.model_copy(update=changes | {"following": Figures.of(search.long(found.table), goal.alpha)})
+    changes = {"tasks": tasks, "options": options, "in_flight": table.levels, "ladder": ladder}
+    return plan.model_copy(update=changes | {"following": Figures.of(search.long(table), goal.alpha)})
 
 
 def _task_plan(scenario: Scenario, task: int, solution: Solution, demand: Demand, spread: Uncertainty) -> TaskPlan:
@@ -112,7 +108,7 @@ def _task_plan(scenario: Scenario, task: int, solution: Solution, demand: Demand
         thinking = None
     return TaskPlan(
         budget=budget,
-        continuous=solution.continuous[task],
+        continuous=budget if solution.continuous is None else solution.continuous[task],
         interval=spread.budgets.get(response.name),
         share=scenario.share[task],
         accuracy=demand.accuracy[0],
@@ -137,8 +133,10 @@ def fewest_replicas(curves: Curves, options: Options) -> int | None:
             outcome = Chooser(scenario, thorough).choose(options.goal, options.uniform).outcome
         except OverloadError:
             return False
-        binds = outcome.p95_s is None and batch_binds(scenario.replica.queue, outcome.mean_service_time_s)
-        return outcome.accuracy >= (options.min_accuracy or 0) and not binds
+        server, service_s = scenario.replica.queue, outcome.mean_service_time_s
+        if outcome.p95_s is None and isinstance(server, Batching) and server.batch_binds(service_s):
+            return False  # the formula leaves out the wait for a place in the batch
+        return outcome.accuracy >= (options.min_accuracy or 0)
 
     def too_few(thorough: bool, guess: int) -> int:
         return first_true(lambda fewer: enough(fewer + 1, thorough), MOST_REPLICAS, guess)

@@ -56,7 +56,7 @@ class Scenario:
 
     @cached_property
     def problem(self) -> Problem | None:
-        """The paper's own form of it, where the curves and the server have one."""
+        """The scenario as the paper states it, if its curves and its server have the paper's form."""
         options, replica = self.options, self.replica
         if options.basis != "fitted" or not isinstance(replica, Timed):
             return None
@@ -67,7 +67,7 @@ class Scenario:
         )
 
     def formula_goal(self, goal: Goal) -> FormulaGoal:
-        """For the formula. A hair inside the limit, since the plan adds the same numbers in another order."""
+        """Its limit is a hair inside the goal's, since the plan adds the same numbers in another order."""
         return FormulaGoal(self.replica.queue, goal.alpha, goal.mean_s and goal.mean_s * (1 - 1e-12))
 
     def logged(self, column: str) -> dict[str, Array]:
@@ -84,11 +84,8 @@ class Scenario:
         options, found = self.options, []
         prompts, answers = self.logged("prompt_tokens"), self.logged("answer_tokens")
         for name, task in self.tasks.items():
-            prompt, answer, sizes = (
-                task.prompt_tokens,
-                options.answer_tokens,
-                task.sizes if options.profile else Sizes(),
-            )
+            prompt, answer = task.prompt_tokens, options.answer_tokens
+            sizes = task.sizes if options.profile else Sizes()
             if options.prompt_tokens is not None:
                 prompt, sizes = options.prompt_tokens, sizes.model_copy(update={"prompts": None})
             elif name in prompts:
@@ -110,11 +107,11 @@ class Scenario:
         return self.replica.hosting(replace(measured, prompt_tokens=prompt, answer_tokens=answers, sizes=sizes))
 
     def demands(self, budgets: Array) -> list[Demand]:
-        """With one budget for each task."""
+        """Each task's demand at its one budget."""
         return [self.demand(task, budgets[task : task + 1]) for task in range(len(budgets))]
 
     def menu(self, tasks: Sequence[int], budgets: Array) -> Menu:
-        """For tasks that share a budget, without the budgets that the cache cannot hold."""
+        """The menu of tasks that share a budget, without the budgets that the cache cannot hold."""
         menu = Menu(self.replica, self.share[list(tasks)], [self.demand(task, budgets) for task in tasks])
         lengths = np.max([demand.longest_request for demand in menu.demands], axis=0)
         if not (fits := lengths + 1 <= self.replica.largest_request).any():
@@ -125,7 +122,7 @@ class Scenario:
         return menu if fits.all() else menu[fits]
 
     def menus(self, uniform: bool, grids: Sequence[Array] = (), parts: int = 1) -> list[Menu]:
-        """One for each task, or one for all. By default they hold the candidates, with each gap cut into `parts`."""
+        """A menu for each task, or one for all. By default they hold the candidates, with each gap cut into `parts`."""
         tasks = range(len(self.tasks))
         groups = [list(tasks)] if uniform else [[task] for task in tasks]
         grids = grids or [self.candidates(group, parts) for group in groups]
@@ -158,7 +155,7 @@ def subdivided(budgets: Array, parts: int) -> Array:
 
 def _weights(curves: Curves, options: Options, log: Arrivals | None) -> dict[str, float]:
     weights = {name: task.weight for name, task in curves.tasks.items()} | dict.fromkeys(curves.unfitted, 1.0)
-    where, mix = (log.path, log.mix) if log and not options.mix else ("--mix", options.mix)
+    where, mix = (log.path, log.mix) if log and options.mix is None else ("--mix", options.mix)
     if mix is not None:
         named = {find_task(name, weights, where): weight for name, weight in mix.items()}
         if len(named) < len(mix):
@@ -192,6 +189,4 @@ def scenario_for(curves: Curves, options: Options) -> Scenario:
             )
     if options.arrivals and "arrival_rate" not in options.model_fields_set:
         filled["arrival_rate"] = read_trace(options.arrivals, options.where).rate
-    if options.mix is not None and not options.mix:
-        raise TokenBudgetError("The mix gives no task a positive weight.")
     return Scenario(curves, options.model_copy(update=filled), warnings)

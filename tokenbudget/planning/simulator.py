@@ -12,21 +12,21 @@ from tokenbudget.planning.plan import Figures, Interval, Plan
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.policy import policy
 from tokenbudget.planning.traces import planned_stream
-from tokenbudget.policies.simulated import serve_governed
-from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.following import RATE_FACTORS
+from tokenbudget.policies.simulated import GovernorAsDispatcher, serve_at_speed
+from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.sampling import mean_interval, queries_needed
+from tokenbudget.queueing.server_run import Dispatcher
 from tokenbudget.queueing.streams import Served, Stream, poisson_stream, serve
 
 MOST_QUERIES = 50_000_000
 MOST_COMPARED = 200_000
-SPEEDS = (0.5, 1.0, 2.0)
+RATE_FACTORS, SPEEDS = (0.5, 1.0, 3.0), (0.5, 1.0, 2.0)  # of the planned ones, at which a table by load is shown
 
 
 class Latencies(Stored):
-    """Of the system time. A task that drew no query has None."""
+    """Statistics of the system time. They are None for a task that drew no query."""
 
     queries: int
     mean_s: float | None = None
@@ -84,7 +84,7 @@ def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
 
 def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
     demands, levels = plan.demands(following)
-    return serve(plan.options.host(), demands, stream, levels)
+    return serve(plan.options.host(), demands, stream, Dispatcher(levels))
 
 
 @logs_held_still()
@@ -95,7 +95,7 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
     options, share = plan.options, plan.traffic().share
     if options.host().utilisation(share, [task.demand() for task in plan.tasks.values()]) >= 1:
         raise OverloadError(
-            f"With a batch limit of {options.max_batch} the queue is unstable. Raise it, or add replicas."
+            f"A batch limit of {options.max_batch} makes the queue unstable. Raise it, or add replicas."
         )
     served = run_plan(plan, stream := stream_for(plan, queries, seed))
     times = served.system_time_s
@@ -142,18 +142,13 @@ def _compare(plan: Plan, stream: Stream, traffic: Literal["poisson", "trace"], f
 
 
 def at_speed(plan: Plan, speed: float, queries: int, seed: int) -> AtSpeed:
-    def figures(accuracy: Array, times_s: Array) -> Figures:
-        mean_s, p95_s = times_s.mean(), float(np.percentile(times_s, 95))
-        objective = plan.options.alpha * accuracy.mean() - mean_s
-        return Figures(
-            objective=objective, accuracy=accuracy.mean(), mean_system_time_s=mean_s, p95_system_time_s=p95_s
-        )
+    def figures(demands: list[Demand], dispatcher: Dispatcher) -> Figures:
+        served = serve_at_speed(plan.options.host(), demands, stream, dispatcher, speed)
+        accuracy, mean_s = served.accuracy.mean(), served.system_time_s.mean()
+        objective, p95_s = plan.options.alpha * accuracy - mean_s, float(np.percentile(served.system_time_s, 95))
+        return Figures(objective=objective, accuracy=accuracy, mean_system_time_s=mean_s, p95_system_time_s=p95_s)
 
-    stream, by_rung = stream_for(plan, queries, seed), [task.demand_of(task.by_rung) for task in plan.tasks.values()]
-    alone = run_plan(plan, stream.faster(1 / speed), following=True)
-    governed = serve_governed(policy(plan), plan.options.host(), by_rung, stream, speed)
-    return AtSpeed(
-        speed=speed,
-        following=figures(alone.accuracy, alone.system_time_s / speed),
-        governed=figures(governed.accuracy, governed.system_time_s),
-    )
+    stream, (by_load, levels) = stream_for(plan, queries, seed), plan.demands(following=True)
+    by_rung = [task.demand_of(task.by_rung) for task in plan.tasks.values()]
+    governed = figures(by_rung, GovernorAsDispatcher(policy(plan), stream, speed))
+    return AtSpeed(speed=speed, following=figures(by_load, Dispatcher(levels)), governed=governed)

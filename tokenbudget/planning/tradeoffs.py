@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,9 +41,8 @@ def _chooser(curves: Curves, plan: Plan, thorough: bool = False, **changes: Any)
 def _alternative(chooser: Chooser, plan: Plan, budget: int, budgets: Array | None = None) -> Alternative:
     """Without `budgets`, every task gets `budget`."""
     budgets = np.full(len(plan.tasks), float(budget)) if budgets is None else budgets
-    return Alternative(
-        budget, chooser.scenario.demands(budgets), chooser.outcome(budgets).performance(plan.options.alpha)
-    )
+    performance = chooser.outcome(budgets).performance(plan.options.alpha)
+    return Alternative(budget, chooser.scenario.demands(budgets), performance)
 
 
 def frontier(curves: Curves, plan: Plan, points: int = 25) -> list[Plan]:
@@ -59,13 +59,11 @@ def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = No
     if rates is None:
         rates = [float(f"{plan.options.arrival_rate * factor:.6g}") for factor in (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)]
         rates = [rate for rate in rates if 1e-9 <= rate <= 1e9]
-    plans: dict[float, Plan | None] = {}
-    for rate in rates:
-        try:
+    plans: dict[float, Plan | None] = dict.fromkeys(rates)
+    for rate in plans:
+        with suppress(OverloadError):
             is_own = math.isclose(rate, plan.options.arrival_rate, rel_tol=1e-5)
             plans[rate] = plan if is_own else plan_for(_chooser(curves, plan, arrival_rate=rate), plan.options.goal)
-        except OverloadError:
-            plans[rate] = None
     return plans
 
 

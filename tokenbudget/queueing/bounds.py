@@ -23,9 +23,8 @@ def contraction_constant(problem: Problem) -> float | None:
     if not isinstance(problem.server, Fifo) or slack <= 0 or problem.c.min() == 0:
         return None
     rate = problem.server.rate
-    rows = (1 + rate * (longest.max() / slack + rate * square / (2 * slack**2))) / problem.c + rate / (
-        problem.b * slack
-    )
+    price = 1 + rate * (longest.max() / slack + rate * square / (2 * slack**2))
+    rows = price / problem.c + rate / (problem.b * slack)
     return float(rows.max() * (problem.share @ problem.c))
 
 

@@ -10,6 +10,7 @@ from pydantic import Field
 from tokenbudget.basics.stored import Stored
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 SAMPLES = 200  # equally likely requests that stand for all of a task's
 Multiples = Annotated[tuple[Annotated[float, Field(ge=0)], ...], Field(min_length=SAMPLES, max_length=SAMPLES)]
 _BY_BUDGET = ("budgets", "accuracy", "service_s", "variance_s2", "answer_tokens")
@@ -30,7 +31,7 @@ class Sizes(Stored):
 
 @dataclass(frozen=True)
 class Demand:
-    """The first five have one entry for each budget. What is not known is NaN."""
+    """The first five fields have one entry for each budget. What is not known is NaN."""
 
     budgets: Array
     accuracy: Array
@@ -47,7 +48,7 @@ class Demand:
 
     @property
     def prompts(self) -> Array:
-        """One for each sample request, or one for all. The properties below add a row for each budget."""
+        """The prompt of each sample request, or one for all. The properties below add a row for each budget."""
         return self.prompt_tokens * np.array(self.sizes.prompts or [1.0])
 
     @property

@@ -1,6 +1,7 @@
 """Picking one option for each task: the floor or the ceiling of its budget, or any budget of a menu.
 
-Here a menu is an array with a row of `contributions` for each option.
+Here a menu is an array with a row for each option: what it adds to the accuracy, and to the two loads from which the
+queue's formula gives the mean system time. On the paper's server, those loads are E[S] and E[S²].
 """
 
 import math
@@ -12,12 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.problem import Problem, Traffic
 from tokenbudget.queueing.servers import QueueFormula
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
-Picks = NDArray[np.intp]
+ACCURACY, LOADS, IS_ACCURACY = 0, slice(1, 3), [True, False, False]  # a menu's columns
 MOST_COMBINATIONS = 2**16  # up to which a search is exhaustive
 BUCKETS = 400
 MOST_FOR_PAIRS = 12
@@ -32,42 +33,46 @@ class FormulaGoal:
     alpha: float
     limit_s: float | None = None
 
-    def score(self, totals: Array) -> Any:
-        """`totals` ends in an axis of accuracy, E[S] and E[S²]."""
-        system_time = self.server.system_time(totals[..., 1], totals[..., 2])
-        if self.limit_s is None:
-            return self.alpha * totals[..., 0] - system_time
-        return np.where(system_time <= self.limit_s, totals[..., 0], -np.inf)
+    def mean_s(self, totals: Array) -> Any:
+        """`totals` ends in an axis of a menu's columns, summed over the tasks."""
+        return self.server.system_time(totals[..., 1], totals[..., 2])
 
-    def worth(self, totals: Array, alpha: float) -> Array:
+    def slack(self, totals: Array) -> Any:
+        return 1 - self.server.load * totals[..., 1]
+
+    def score(self, totals: Array) -> Any:
+        if self.limit_s is None:
+            return self.alpha * totals[..., ACCURACY] - self.mean_s(totals)
+        return np.where(self.mean_s(totals) <= self.limit_s, totals[..., ACCURACY], -np.inf)
+
+    def worth(self, totals: Array) -> Array:
         """J's gradient in the three totals."""
-        per_mean, per_square = self.server.prices(1 - self.server.load * totals[1], totals[2])
-        return np.array([alpha, -per_mean, -per_square])
+        per_mean, per_square = self.server.prices(self.slack(totals), totals[2])
+        return np.array([self.alpha, -per_mean, -per_square])
 
 
 def contributions(traffic: Traffic) -> Array:
-    """One row per entry: what it adds to the accuracy, to E[S] and to E[S²]."""
     parts = [traffic.accuracy, traffic.service_s, traffic.service_s**2 + traffic.variance_s2]
     return np.stack(parts, axis=-1) * traffic.share[:, None]
 
 
-def total(menus: Sequence[Array], picks: Picks) -> Array:
+def total(menus: Sequence[Array], picks: Indices) -> Array:
     return np.sum([menu[pick] for menu, pick in zip(menus, picks, strict=True)], axis=0)
 
 
 def record_highs(values: Array, margin: float = 0.0) -> NDArray[np.bool_]:
-    """Which are above all that come before them, along the last axis."""
+    """Which values are above all that come before them, along the last axis."""
     return np.diff(np.maximum.accumulate(values, axis=-1), axis=-1, prepend=-np.inf) > margin
 
 
-def best_points(menus: Sequence[Array], goal: FormulaGoal) -> tuple[Picks, float]:
+def best_points(menus: Sequence[Array], goal: FormulaGoal) -> tuple[Indices, float]:
     """The best row of each menu, whether or not J is concave, and the α at which it trades accuracy for time."""
     useful = [_undominated(menu) for menu in menus]
     menus = [menu[rows] for menu, rows in zip(menus, useful, strict=True)]
     picks = np.zeros(len(menus), dtype=np.intp)
-    while True:  # each round prices the two means where the last one ended
+    while True:  # each round prices the loads where the last one ended
         totals = total(menus, picks)
-        better = _exchanged(menus, goal, _combined(menus, goal, -goal.worth(totals, goal.alpha)[1:]))
+        better = _exchanged(menus, goal, _combined(menus, goal, -goal.worth(totals)[LOADS]))
         if not _beats(goal.score(total(menus, better)), goal.score(totals)):
             alpha = goal.alpha if goal.limit_s is None else _next_price(menus, goal, picks)
             return np.array([rows[pick] for rows, pick in zip(useful, picks, strict=True)]), alpha
@@ -78,7 +83,7 @@ def _beats(score: float, other: float) -> bool:
     return score > other + (1e-13 * abs(other) if np.isfinite(other) else 0)
 
 
-def _undominated(menu: Array) -> Picks:
+def _undominated(menu: Array) -> Indices:
     """The rows that no other beats in all three respects, the fastest first."""
     order = np.lexsort((-menu[:, 0], menu[:, 2], menu[:, 1]))
     ranked = menu[order]
@@ -86,7 +91,7 @@ def _undominated(menu: Array) -> Picks:
     return order[~np.triu(beaten, 1).any(axis=0)]
 
 
-def _combined(menus: Sequence[Array], goal: FormulaGoal, prices: Array) -> Picks:
+def _combined(menus: Sequence[Array], goal: FormulaGoal, prices: Array) -> Indices:
     """Add one task at a time. With too many combinations, keep only the most accurate at each cost under `prices`."""
     totals, trail = np.sum([menu[0] for menu in menus], axis=0)[None], []
     is_exhaustive = math.prod(map(len, menus)) <= MOST_COMBINATIONS
@@ -95,7 +100,7 @@ def _combined(menus: Sequence[Array], goal: FormulaGoal, prices: Array) -> Picks
         kept = np.arange(len(totals))
         if not is_exhaustive:
             kept = np.union1d(np.flatnonzero(np.isfinite(goal.score(totals))), [0])
-            kept = kept[_most_accurate_by_cost(totals[kept, 0], totals[kept, 1:] @ prices)]
+            kept = kept[_most_accurate_by_cost(totals[kept, ACCURACY], totals[kept, LOADS] @ prices)]
         trail.append(kept)
         totals = totals[kept]
     state, picks = int(goal.score(totals).argmax()), np.zeros(len(menus), dtype=np.intp)
@@ -104,7 +109,7 @@ def _combined(menus: Sequence[Array], goal: FormulaGoal, prices: Array) -> Picks
     return picks
 
 
-def _most_accurate_by_cost(accuracy: Array, costs: Array) -> Picks:
+def _most_accurate_by_cost(accuracy: Array, costs: Array) -> Indices:
     order = np.argsort(costs, kind="stable")
     front = order[record_highs(accuracy[order])]
     if len(front) <= BUCKETS:
@@ -113,8 +118,8 @@ def _most_accurate_by_cost(accuracy: Array, costs: Array) -> Picks:
     return front[np.unique(np.searchsorted(extra, np.linspace(0, extra[-1], BUCKETS), side="right") - 1)]
 
 
-def _exchanged(menus: Sequence[Array], goal: FormulaGoal, picks: Picks) -> Picks:
-    """Until no task, and no two, can do better."""
+def _exchanged(menus: Sequence[Array], goal: FormulaGoal, picks: Indices) -> Indices:
+    """Changes the picks until no task, and no two together, can do better."""
     tasks, improved = range(len(menus)), math.prod(map(len, menus)) > MOST_COMBINATIONS
     groups = list(combinations(tasks, 2 if len(menus) <= MOST_FOR_PAIRS else 1))
     while improved:
@@ -129,14 +134,14 @@ def _exchanged(menus: Sequence[Array], goal: FormulaGoal, picks: Picks) -> Picks
     return picks
 
 
-def _next_price(menus: Sequence[Array], goal: FormulaGoal, picks: Picks) -> float:
+def _next_price(menus: Sequence[Array], goal: FormulaGoal, picks: Indices) -> float:
     """The fewest seconds that more accuracy would cost. LARGEST_ALPHA if there is none to be had."""
     changes = np.concatenate([menu - menu[pick] for menu, pick in zip(menus, picks, strict=True)])
-    if not len(gains := changes[changes[:, 0] > 0]):
+    if not len(gains := changes[changes[:, ACCURACY] > 0]):
         return LARGEST_ALPHA
     totals = total(menus, picks)
-    delays = goal.server.system_time(*(totals + gains)[:, 1:].T) - goal.server.system_time(*totals[1:])
-    price = float(np.min(delays / gains[:, 0])) if np.isfinite(delays).any() else goal.alpha
+    delays = goal.mean_s(totals + gains) - goal.mean_s(totals)
+    price = float(np.min(delays / gains[:, ACCURACY])) if np.isfinite(delays).any() else goal.alpha
     return min(max(price, 1 / LARGEST_ALPHA), LARGEST_ALPHA)
 
 
@@ -151,34 +156,33 @@ def best_integers(problem: Problem, budgets: Array, limit_s: float | None = None
     floors = np.floor(budgets)
     low = contributions(problem.traffic(floors))
     rises = contributions(problem.traffic(np.ceil(budgets))) - low
-    worth = goal.worth(contributions(problem.traffic(budgets)).sum(axis=0), problem.alpha)
+    worth = goal.worth(contributions(problem.traffic(budgets)).sum(axis=0))
     open_tasks = np.flatnonzero(budgets > floors)
     up = np.zeros(len(budgets), dtype=bool)
     if len(open_tasks) > ROUNDED_TOGETHER:
         # Round up in order of gain over cost, as far as pays; then try every choice of the tasks around that point.
-        cost = np.maximum(-(rises[open_tasks, 1:] @ worth[1:]), 1e-300)
-        order = open_tasks[np.argsort(-rises[open_tasks, 0] / cost)]
+        cost = np.maximum(-(rises[open_tasks, LOADS] @ worth[LOADS]), 1e-300)
+        order = open_tasks[np.argsort(-rises[open_tasks, ACCURACY] / cost)]
         count = int(goal.score(np.cumsum(np.vstack([low.sum(axis=0), rises[order]]), axis=0)).argmax())
         first = min(max(0, count - ROUNDED_TOGETHER // 2), len(order) - ROUNDED_TOGETHER)
         up[order[:first]] = True
         open_tasks = order[first : first + ROUNDED_TOGETHER]
     settled = (low.sum(axis=0) + rises[up].sum(axis=0))[None]
-    up[open_tasks] = _combined([settled, *(np.stack([np.zeros(3), rises[task]]) for task in open_tasks)], goal, worth)[
-        1:
-    ]
+    down_or_up = [np.stack([np.zeros(3), rises[task]]) for task in open_tasks]
+    up[open_tasks] = _combined([settled, *down_or_up], goal, worth)[1:]
     candidates = [floors + up, nearest_integers(budgets), floors]
     return max(candidates, key=lambda choice: _exact_score(problem, choice, limit_s))
 
 
 def _exact_score(problem: Problem, budgets: Array, limit_s: float | None) -> float:
-    """From the plan's own arithmetic, so that a limit holds to the last digit."""
+    """The score by the plan's own arithmetic, so that a limit holds to the last digit."""
     performance = problem.performance(budgets)
     if limit_s is None:
         return performance.objective
     return performance.accuracy if performance.mean_system_time_s <= limit_s else -np.inf
 
 
-def best_in_each_draw(menus: Sequence[Array], goal: FormulaGoal, picks: Picks, worth: Array) -> Picks:
+def best_in_each_draw(menus: Sequence[Array], goal: FormulaGoal, picks: Indices, worth: Array) -> Indices:
     """The menus have a first axis of draws. Returns each task's row in each draw, starting from the plan's `picks`."""
     draws = np.arange(len(menus[0]))
     chosen = np.tile(picks[:, None], len(draws))
@@ -186,13 +190,12 @@ def best_in_each_draw(menus: Sequence[Array], goal: FormulaGoal, picks: Picks, w
     def totals() -> Array:
         return np.sum([menu[draws, rows] for menu, rows in zip(menus, chosen, strict=True)], axis=0)
 
-    if goal.limit_s is not None:  # each draw has its own α
-        costs, log_alpha = [menu[..., 1:] @ worth[1:] for menu in menus], np.full(len(draws), np.log(worth[0]))
+    if goal.limit_s is not None:  # bisect for each draw's own α, and end a little below it
+        pairs = [(menu[..., ACCURACY], menu[..., LOADS] @ worth[LOADS]) for menu in menus]
+        log_alpha = np.full(len(draws), np.log(goal.alpha))
         for step in [*(8 * 0.5 ** np.arange(14)), 0]:
             alpha = np.exp(log_alpha - 0.002 * (step == 0))[:, None]
-            chosen = np.array(
-                [(alpha * menu[..., 0] + cost).argmax(1) for menu, cost in zip(menus, costs, strict=True)]
-            )
+            chosen = np.array([(alpha * accuracy + cost).argmax(axis=1) for accuracy, cost in pairs])
             log_alpha += np.where(np.isfinite(goal.score(totals())), step, -step)
     for _ in range(3 if goal.limit_s is None else 1):
         current = totals()

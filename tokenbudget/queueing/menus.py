@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.discrete import Picks, record_highs
+from tokenbudget.queueing.demand import Array, Demand, Indices
+from tokenbudget.queueing.discrete import record_highs
 from tokenbudget.queueing.replicas import Replica
 
 PRICES, CAPS = 160, 300  # tried for a ladder
@@ -58,7 +58,7 @@ class Menu:
         return np.maximum.accumulate(np.max(tails, axis=0))
 
     def worthwhile(self) -> "Menu":
-        """From the fastest budget on, those that are more accurate than any faster one."""
+        """The budgets that are more accurate than any faster one, the fastest first."""
         order = np.lexsort((-self.accuracy, self._weighted([demand.service_s for demand in self.demands])))
         return self[order[record_highs(self.accuracy[order], 1e-10)]]
 
@@ -78,29 +78,26 @@ class Cost:
         own_s, shared_s = menu.own_and_shared_s
         return self.in_flight * shared_s + (0 if self.of_the_tail else own_s + shared_s)
 
-    def of(self, menus: Sequence[Menu], picks: Picks) -> Array:
-        """For each row of `picks`, which has a column for each menu."""
+    def of(self, menus: Sequence[Menu], picks: Indices) -> Array:
+        """The cost of each row of `picks`, which has a column for each menu."""
         columns = list(zip(menus, picks.T, strict=True))
         tail_s = np.max([menu.tail_s[rows] for menu, rows in columns], axis=0) if self.of_the_tail else 0
         return np.sum([self.summed(menu)[rows] for menu, rows in columns], axis=0) + tail_s + 1e-12
 
 
-def ladder(menus: Sequence[Menu], cost: Cost, with_caps: bool = True) -> Picks:
+def ladder(menus: Sequence[Menu], cost: Cost, with_caps: bool = True) -> Indices:
     """The most accurate choice at each cost, by rising cost, for menus that are `worthwhile`.
 
     The choices are each menu's best at some price of a second, under some cap on a request's time. A price alone would
     jump over the flat start of a curve, and over much of its rise.
     """
-    costs = [cost.summed(menu) for menu in menus]
-    slopes = np.concatenate(
-        [np.diff(m.accuracy) / np.maximum(np.diff(c), 1e-30) for m, c in zip(menus, costs, strict=True)]
-    )
+    slopes = np.concatenate([np.diff(menu.accuracy) / np.maximum(np.diff(cost.summed(menu)), 1e-30) for menu in menus])
     span = np.quantile(slopes[slopes < 1e15], [0, 1]) if (slopes < 1e15).any() else [1, 1]
     prices = np.append(0, np.geomspace(max(span[0], span[1] * 1e-7), span[1], PRICES))[:, None]
     caps = np.quantile(np.concatenate([menu.tail_s for menu in menus]), np.linspace(0, 1, CAPS), method="nearest")
     caps, columns = caps if with_caps else caps[-1:], []
-    for menu, seconds in zip(menus, costs, strict=True):
-        worth = menu.accuracy - prices * seconds
+    for menu in menus:
+        worth = menu.accuracy - prices * cost.summed(menu)
         best_so_far = np.maximum.accumulate(np.where(record_highs(worth), np.arange(len(menu)), 0), axis=1)
         columns.append(np.append(0, best_so_far[:, np.maximum(np.searchsorted(menu.tail_s, caps, "right") - 1, 0)]))
     picks = np.transpose(columns)
@@ -109,7 +106,7 @@ def ladder(menus: Sequence[Menu], cost: Cost, with_caps: bool = True) -> Picks:
     return picks[order[record_highs(accuracy[order])]]
 
 
-def ladder_through(menus: Sequence[Menu], cost: Cost, picks: Picks) -> tuple[Picks, int]:
+def ladder_through(menus: Sequence[Menu], cost: Cost, picks: Indices) -> tuple[Indices, int]:
     """A ladder on which no budget falls as the cost rises, and the rung of it that is `picks`."""
     pairs = list(zip(menus, picks.tolist(), strict=True))
     below = ladder([menu[: pick + 1] for menu, pick in pairs], cost)[::-1]
@@ -119,7 +116,7 @@ def ladder_through(menus: Sequence[Menu], cost: Cost, picks: Picks) -> tuple[Pic
     return np.vstack([down[::-1], up[1:]]), len(down) - 1
 
 
-def _spaced(menus: Sequence[Menu], cost: Cost, rungs: Picks) -> Picks:
+def _spaced(menus: Sequence[Menu], cost: Cost, rungs: Indices) -> Indices:
     """Both ends, and between them rungs that differ enough in cost to matter."""
     steps = np.abs(np.log(cost.of(menus, rungs) / cost.of(menus, rungs[:1]))) // RUNG_SPACING
     kept = rungs[np.union1d(np.flatnonzero(record_highs(steps)), [len(rungs) - 1])]

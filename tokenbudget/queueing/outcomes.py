@@ -10,10 +10,11 @@ from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.problem import Performance
 from tokenbudget.queueing.replicas import Replica
 from tokenbudget.queueing.sampling import mean_interval
+from tokenbudget.queueing.server_run import Dispatcher
+from tokenbudget.queueing.servers import WAITING_THAT_BINDS
 from tokenbudget.queueing.streams import Served, Stream, serve
 
 Bottleneck = Literal["batch", "cache"]
-WAITING_THAT_BINDS = 0.01  # as a share of the requests
 FLOODED_BATCHES = 30
 
 
@@ -49,13 +50,13 @@ class Goal:
         return self.mean_s is not None or self.p95_s is not None
 
     def excess(self, outcome: Outcome) -> float:
-        """Above 1, a limit is broken or the queue is unstable."""
+        """The latency as a multiple of its limit. Above 1, a limit is broken or the queue is unstable."""
         if np.isinf(outcome.mean_s):
             return np.inf
         return max(outcome.mean_s / (self.mean_s or np.inf), (outcome.p95_s or 0) / (self.p95_s or np.inf))
 
     def score(self, outcome: Outcome) -> float:
-        """In units of accuracy. Under a limit, it is below −1 exactly where the limit is broken."""
+        """The score is in units of accuracy. Under a limit, it is below −1 exactly where the limit is broken."""
         if not self.has_limit:
             return outcome.accuracy - outcome.mean_s / self.alpha
         excess = self.excess(outcome)
@@ -63,7 +64,7 @@ class Goal:
 
 
 def by_formula(replica: Replica, share: Array, demands: Sequence[Demand]) -> Outcome:
-    """With one budget for each task."""
+    """Each task's demand has one budget."""
     rows = np.array([(each.accuracy, each.service_s, *replica.loads(each)) for each in demands])[..., 0]
     accuracy, service_s, *loads = (share @ rows).tolist()
     utilisation = replica.queue.load * loads[0] if replica.formula_is_exact else replica.utilisation(share, demands)
@@ -84,7 +85,7 @@ def by_simulation(
     unstable = Outcome(accuracy, service_s, replica.utilisation(share, smallest), np.inf, "simulation", np.inf)
     if unstable.utilisation >= 1:
         return unstable
-    served = serve(replica, demands, stream, levels)
+    served = serve(replica, demands, stream, Dispatcher(levels))
     if checks_capacity and served.run.preemptions:
         flooded = _utilisation_in_a_flood(replica, smallest, stream, served)
         if (unstable := replace(unstable, utilisation=max(unstable.utilisation, flooded))).utilisation >= 1:

@@ -7,7 +7,7 @@ from scipy.special import wrightomega
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.servers import QueueFormula, Server
+from tokenbudget.queueing.servers import Server
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,7 @@ class OverloadError(TokenBudgetError):
     """No budgets make the queue stable, or fast enough."""
 
 
-def refuse_overload(server: QueueFormula, least_mean_s: float, replicas: int = 1) -> None:
-    refuse_utilisation(server.load * least_mean_s, server.rate * replicas, replicas)
-
-
-def refuse_utilisation(utilisation: float, rate: float, replicas: int) -> None:
+def refuse_overload(utilisation: float, rate: float, replicas: int = 1) -> None:
     if utilisation >= 1:
         raise OverloadError(
             f"At {rate:g} requests a second the queue is unstable even with the smallest budgets (utilisation "

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.discrete import Picks
+from tokenbudget.queueing.demand import Array, Demand, Indices
 from tokenbudget.queueing.menus import Cost, Menu, ladder, ladder_through
 from tokenbudget.queueing.outcomes import Goal, Outcome, by_simulation
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
@@ -31,12 +30,18 @@ class BudgetTable(NamedTuple):
     levels: tuple[int, ...] = (0,)
 
     @classmethod
-    def fixed(cls, picks: Picks) -> "BudgetTable":
+    def fixed(cls, picks: Indices) -> "BudgetTable":
         return cls((tuple(picks.tolist()),))
 
+    @classmethod
+    def by_level(cls, rows: Indices, levels: Indices) -> "BudgetTable":
+        """Without the levels at which nothing changes."""
+        changes = np.diff(rows, axis=0, prepend=-1).any(axis=1)
+        return cls(tuple(map(tuple, rows[changes].tolist())), tuple(levels[changes].tolist()))
+
     @property
-    def picks(self) -> Picks:
-        """On an idle server."""
+    def picks(self) -> Indices:
+        """The row for an idle server."""
         return np.array(self.rows[0])
 
 
@@ -70,7 +75,7 @@ class Refinement:
         return self._confirmed[table]
 
     def cost_near(self, outcome: Outcome, goal: Goal) -> Cost:
-        """With both limits, by the one that is nearer to breaking."""
+        """The cost that orders budgets near this outcome. Of two limits, it follows the one nearer to breaking."""
         of_the_tail = replace(goal, mean_s=None).excess(outcome) > replace(goal, p95_s=None).excess(outcome)
         latency_s = outcome.p95_s if of_the_tail and outcome.p95_s else outcome.mean_s
         return Cost(self.replica.queue.rate * latency_s, of_the_tail)
@@ -88,15 +93,12 @@ class Refinement:
         return min(first_true(next_is_worse, math.ceil(last / stride), guess and guess // stride) * stride, last)
 
     def for_the_short_stream(self, goal: Goal, near: BudgetTable) -> Goal:
-        """The limits there that stand for the real ones on the long stream."""
+        """The goal with its limits scaled, so that keeping them on the short stream keeps the real ones on the long."""
         if not goal.has_limit or np.isinf((long := self.long(near)).mean_s) or not long.p95_s:
             return goal
         short = self.short(near)
-        return replace(
-            goal,
-            mean_s=goal.mean_s and goal.mean_s * short.mean_s / long.mean_s,
-            p95_s=goal.p95_s and goal.p95_s * (short.p95_s or 0) / long.p95_s,
-        )
+        mean_s = goal.mean_s and goal.mean_s * short.mean_s / long.mean_s
+        return Goal(goal.alpha, mean_s, goal.p95_s and goal.p95_s * (short.p95_s or 0) / long.p95_s)
 
     def highest_that_holds(self, tables: Sequence[BudgetTable], goal: Goal) -> int:
         """Steps down from the last table until the long stream keeps the limits, or to the first."""
@@ -107,7 +109,7 @@ class Refinement:
         return place
 
     def best_fixed(self, goal: Goal, runs: int, *starts: BudgetTable) -> BudgetTable:
-        """With `runs` of 0, one ladder is searched. If nothing keeps the limits, it is the fastest."""
+        """The best fixed budgets found in about `runs` simulations, or the fastest if none keep the limits."""
         latency_s = min(goal.mean_s or np.inf, goal.p95_s or np.inf)
         cost = Cost(self.replica.queue.rate * latency_s if goal.has_limit else 2.0, latency_s == goal.p95_s)
         best = self._best_on_ladder(cost, goal)
@@ -119,7 +121,8 @@ class Refinement:
         costs = [replace(cost, in_flight=cost.in_flight * factor) for factor in ((1, 4, 0.25) if runs else (1,))]
         found = [best, *starts, *(self._best_on_ladder(each, short_goal, best) for each in costs)]
         best = max(found, key=lambda table: short_goal.score(self.short(table)))
-        for stride in STRIDES[runs < 200 and not goal.has_limit :] * 2:
+        strides = STRIDES if goal.has_limit or runs >= 200 else STRIDES[1:]  # few runs are better spent nearby
+        for stride in strides * 2:
             best = self._polished(best, short_goal, stride, until)
         rungs, place = ladder_through(self.menus, cost, best.picks)
         descent = [BudgetTable.fixed(picks) for picks in rungs[: place + 1]]
@@ -155,7 +158,7 @@ class Refinement:
                     best, improved = moved, True
         return best
 
-    def _moves(self, goal: Goal) -> Iterator[Picks]:
+    def _moves(self, goal: Goal) -> Iterator[Indices]:
         ups = np.eye(len(self.menus), dtype=np.intp)
         if not goal.has_limit:
             yield from (sign * up for up in ups for sign in (1, -1))

@@ -33,7 +33,7 @@ class Timed:
         return isinstance(self.queue, Fifo)
 
     def hosting(self, demand: Demand) -> Demand:
-        """With the service times that it has here."""
+        """The demand with the service times that it has on this replica."""
         return replace(demand, service_s=demand.service_s + self.overhead_s)
 
     def loads(self, demand: Demand, service: Any = 1.0, tokens: Any = 1.0) -> tuple[Array, Array]:
@@ -48,11 +48,7 @@ class Timed:
         return (1 - self.queue.slowdown) * demand.service_s, self.queue.slowdown * demand.service_s
 
     def utilisation(self, share: Array, demands: Sequence[Demand]) -> float:
-        """As a share of what a full batch clears."""
-        busy = self.queue.rate * float(share @ [each.service_s[0] for each in demands])
-        if isinstance(self.queue, Fifo):
-            return busy
-        return busy * (self.queue.slowdown + (1 - self.queue.slowdown) / (self.queue.max_batch or np.inf))
+        return self.queue.utilisation(float(share @ [each.service_s[0] for each in demands]))
 
     def sizes(self, demand: Demand, length_luck: Array, noise: Array) -> Array:
         """Service times by budget and request: the thought's own, times a log-normal for the rest of the variance."""
@@ -62,15 +58,8 @@ class Timed:
         times = drawn(usual, length_luck)
         return times * np.exp(np.outer(np.sqrt(spread), noise) - spread[:, None] / 2) if spread.any() else times
 
-    def serve(
-        self,
-        arrivals_s: Array,
-        prompts: Array,
-        sizes: Array,
-        row_by_load: Sequence[int],
-        dispatcher: Dispatcher | None = None,
-    ) -> ServerRun:
-        return self.queue.serve(arrivals_s, sizes, row_by_load, dispatcher)
+    def serve(self, arrivals_s: Array, prompts: Array, sizes: Array, dispatcher: Dispatcher) -> ServerRun:
+        return self.queue.serve(arrivals_s, sizes, dispatcher)
 
 
 @dataclass(frozen=True)
@@ -114,16 +103,9 @@ class Profiled:
     def sizes(self, demand: Demand, length_luck: Array, noise: Array) -> Array:
         return drawn(demand.output_tokens, length_luck)
 
-    def serve(
-        self,
-        arrivals_s: Array,
-        prompts: Array,
-        sizes: Array,
-        row_by_load: Sequence[int],
-        dispatcher: Dispatcher | None = None,
-    ) -> ServerRun:
+    def serve(self, arrivals_s: Array, prompts: Array, sizes: Array, dispatcher: Dispatcher) -> ServerRun:
         outputs = np.minimum(sizes, self.largest_request - np.rint(prompts))  # a server ends a reply that fills it
-        return run_steps(self.profile, arrivals_s, prompts, outputs, row_by_load, dispatcher)
+        return run_steps(self.profile, arrivals_s, prompts, outputs, dispatcher)
 
 
 Replica = Timed | Profiled

@@ -6,14 +6,16 @@ The queue is stable while the slack, 1 − load·E[S], is positive, and `system_
 
 import heapq
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import betainc, gammainc
 
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.server_run import Dispatcher, ServerRun
+from tokenbudget.queueing.server_run import FIXED_BUDGETS, Dispatcher, ServerRun
+
+WAITING_THAT_BINDS = 0.01  # as a share of the requests
 
 
 def _over_slack(amount: Any, slack: Any) -> Any:
@@ -40,25 +42,27 @@ class Fifo:
         mixed = self.rate**2 / (2 * slack**2)
         return np.array([[self.rate**3 * square / slack**3, mixed], [mixed, 0.0]])
 
+    def utilisation(self, mean: float) -> float:
+        return self.rate * mean
+
     def departures(self, arrivals: Array, services: Array) -> Array:
         # Lindley's recursion in closed form: the work done so far, plus the time spent idle.
         work = np.cumsum(services)
         return work + np.maximum.accumulate(arrivals - work + services)
 
-    def serve(
-        self, arrivals: Array, services: Array, row_by_load: Sequence[int], dispatcher: Dispatcher | None = None
-    ) -> ServerRun:
-        if len(services) > 1 or dispatcher:
-            return Batching(self.rate, 0.0, 1).serve(arrivals, services, row_by_load, dispatcher)
+    def serve(self, arrivals: Array, services: Array, dispatcher: Dispatcher) -> ServerRun:
+        if len(services) > 1:
+            return Batching(self.rate, 0.0, 1).serve(arrivals, services, dispatcher)
         left = self.departures(arrivals, services[0])
-        return ServerRun(left, np.maximum(np.arange(len(left)) - np.searchsorted(left, arrivals, side="right"), 0))
+        others = np.maximum(np.arange(len(left)) - np.searchsorted(left, arrivals, side="right"), 0)
+        return ServerRun(left, others, np.zeros_like(others))
 
 
 @dataclass(frozen=True)
 class Batching:
     """Processor sharing, where a step with n requests takes 1 + κ(n − 1) times as long: E[T] = E[S] / (1 − κλE[S]).
 
-    The formula has no limit on the batch; `departures` honours `max_batch`.
+    The formula has no limit on the batch, and the simulation honours `max_batch`.
     """
 
     rate: float
@@ -80,29 +84,27 @@ class Batching:
 
     def share_finding_batch_full(self, mean: float) -> float:
         """With no limit, the number in service is negative binomial (Poisson at κ = 0)."""
-        from scipy.special import betainc, gammainc
-
         if self.max_batch is None:
             return 0.0
         if self.slowdown == 0:
             return float(gammainc(self.max_batch, self.rate * mean))
         return float(betainc(self.max_batch, 1 / self.slowdown, self.load * mean))
 
-    def overflows(self, mean: float) -> bool:
-        """Whether work arrives faster than a full batch clears it."""
-        full = self.max_batch
-        return full is not None and self.rate * mean >= full / (1 + self.slowdown * (full - 1))
+    def batch_binds(self, mean: float) -> bool:
+        return self.utilisation(mean) >= 1 or self.share_finding_batch_full(mean) > WAITING_THAT_BINDS
+
+    def utilisation(self, mean: float) -> float:
+        """The work that arrives, as a share of what a full batch clears."""
+        return self.rate * mean * (self.slowdown + (1 - self.slowdown) / (self.max_batch or np.inf))
 
     def departures(self, arrivals: Array, services: Array) -> Array:
-        return self.serve(arrivals, services[None], (0,)).departures_s
+        return self.serve(arrivals, services[None], FIXED_BUDGETS).departures_s
 
-    def serve(
-        self, arrivals: Array, services: Array, row_by_load: Sequence[int], dispatcher: Dispatcher | None = None
-    ) -> ServerRun:
-        """A request that finds n others takes its service time from row `row_by_load[n]`, or the last of these."""
+    def serve(self, arrivals: Array, services: Array, dispatcher: Dispatcher) -> ServerRun:
+        """`services` has a row for each choice of the dispatcher's."""
         # All requests in the batch advance alike, so one clock of work received tells when each is done.
         times, work = [*arrivals.tolist(), np.inf], [0.0] * len(arrivals)
-        left, found, waited = np.empty(len(work)), [], 0
+        left, found, rows, waited = np.empty(len(work)), [], [], 0
         batch: list[tuple[float, int]] = []
         queue: deque[int] = deque()
         now = received = 0.0
@@ -115,22 +117,21 @@ class Batching:
                     break
                 received, finished = heapq.heappop(batch)
                 left[finished] = now = ends
-                if dispatcher:
-                    dispatcher.end(finished, now)
+                dispatcher.end(finished, now)
                 if queue:
                     heapq.heappush(batch, (received + work[queue[0]], queue.popleft()))
             now = arrival
             if index == len(work):
                 break
             found.append(others := len(batch) + len(queue))
-            row = dispatcher.begin(index, now) if dispatcher else row_by_load[min(others, len(row_by_load) - 1)]
+            rows.append(row := dispatcher.begin(index, now, others))
             work[index] = services.item(row, index)
             if len(batch) == self.max_batch:
                 waited += 1
                 queue.append(index)
             else:
                 heapq.heappush(batch, (received + work[index], index))
-        return ServerRun(left, np.array(found), waited_for_batch=waited)
+        return ServerRun(left, np.array(found), np.array(rows), waited_for_batch=waited)
 
 
 @dataclass(frozen=True)

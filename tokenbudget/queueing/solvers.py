@@ -13,7 +13,7 @@ from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.problem import OverloadError, Problem, refuse_overload
 from tokenbudget.queueing.servers import Fifo
 
-TOLERANCE = 1e-9  # of the KKT residual
+LARGEST_RESIDUAL = 1e-9  # of the KKT conditions
 FIXED_POINT_ITERATIONS = 5_000
 LEMMA_STEPS = 10_000
 SEARCHED_STEPS = 20_000
@@ -45,7 +45,7 @@ def _root(increasing: Callable[[float], float], low: float, high: float) -> floa
 
 def bracketed(problem: Problem) -> Optimum:
     """Bracketed root finding on the slack and E[S²], given which every budget has a closed form."""
-    refuse_overload(problem.server, problem.traffic(problem.no_thinking).moments[0])
+    refuse_overload(problem.performance(problem.no_thinking).utilisation, problem.server.rate)
     most_slack, least_square = problem.coupling(problem.no_thinking)
     responses: dict[tuple[float, float], tuple[Array, float, float]] = {}
 
@@ -77,14 +77,14 @@ def fixed_point(problem: Problem) -> Optimum:
     """The paper's projected Lambert-W iteration, from zero."""
     if not isinstance(problem.server, Fifo):
         raise TokenBudgetError("The paper's fixed point is for --server fifo only. Use --method auto or gradient.")
-    refuse_overload(problem.server, problem.traffic(problem.no_thinking).moments[0])
+    refuse_overload(problem.performance(problem.no_thinking).utilisation, problem.server.rate)
     budgets, failure = problem.no_thinking, f"did not converge in {FIXED_POINT_ITERATIONS} iterations"
     for iteration in range(1, FIXED_POINT_ITERATIONS + 1):
         budgets = problem.best_response(*problem.server.prices(*problem.coupling(budgets)))
         if problem.coupling(budgets)[0] <= 0:
             failure = f"did not converge: step {iteration} left the stable region"
             break
-        if (residual := problem.kkt_residual(budgets)) <= TOLERANCE:
+        if (residual := problem.kkt_residual(budgets)) <= LARGEST_RESIDUAL:
             return Optimum(budgets, residual, iteration, "Lambert-W iteration")
     radius = spectral_radius(problem, bracketed(problem).budgets)
     raise ConvergenceError(
@@ -98,13 +98,13 @@ def gradient_ascent(problem: Problem) -> Optimum:
     The lemma's bound is taken row by row, ηₖ = 1 / Σⱼ Hₖⱼ. That is as safe as one step for all, and does not let the
     largest b set every task's pace.
     """
-    refuse_overload(problem.server, problem.traffic(problem.no_thinking).moments[0])
+    refuse_overload(problem.performance(problem.no_thinking).utilisation, problem.server.rate)
     budgets, rows = problem.no_thinking, hessian_row_bounds(problem)
     fixed_steps = 0 if rows is None else LEMMA_STEPS
     for iteration in range(fixed_steps + SEARCHED_STEPS):
-        if (residual := problem.kkt_residual(budgets)) <= TOLERANCE:
-            how = "line search" if rows is None else "Lemma 3's step" + ", then line search" * (iteration > fixed_steps)
-            return Optimum(budgets, residual, iteration, how)
+        if (residual := problem.kkt_residual(budgets)) <= LARGEST_RESIDUAL:
+            how = "Lemma 3's step" if iteration <= fixed_steps else "Lemma 3's step, then line search"
+            return Optimum(budgets, residual, iteration, "line search" if rows is None else how)
         if rows is not None and iteration < fixed_steps:
             budgets = np.clip(budgets + problem.gradient(budgets) / np.maximum(rows, 1e-300), 0, problem.max_budget)
         else:
@@ -145,7 +145,7 @@ def refuse_latency(least_s: float, limit_s: float, what: str = "mean", option: s
 def implied_alpha(problem: Problem, limit_s: float) -> float:
     """The α whose optimum has a mean system time of `limit_s`, or LARGEST_ALPHA if the limit never binds."""
     fastest = problem.performance(problem.no_thinking)
-    refuse_overload(problem.server, fastest.mean_service_time_s)
+    refuse_overload(fastest.utilisation, problem.server.rate)
     refuse_latency(fastest.mean_system_time_s, limit_s)
 
     def excess(log_alpha: float) -> float:

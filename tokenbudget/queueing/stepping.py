@@ -5,7 +5,6 @@ Between two events the batch is fixed and the cache grows linearly, so the steps
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from heapq import heappop, heappush
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.profile import Profile
-from tokenbudget.queueing.server_run import Dispatcher, ServerRun
+from tokenbudget.queueing.server_run import FIXED_BUDGETS, Dispatcher, ServerRun
 
 _NO_LIMIT = 2**62
 
@@ -23,13 +22,11 @@ def run_steps(
     arrivals_s: ArrayLike,
     prompt_tokens: ArrayLike,
     output_tokens: ArrayLike,
-    row_by_load: Sequence[int] = (0,),
-    dispatcher: Dispatcher | None = None,
+    dispatcher: Dispatcher = FIXED_BUDGETS,
 ) -> ServerRun:
     """Serve requests in order of arrival. When the cache is full, the newest gives way and is later read again.
 
-    For budgets that follow the load, `output_tokens` has several rows, and a request that finds n others in flight
-    takes row `row_by_load[n]`, or the last of these. A dispatcher chooses the row instead.
+    For budgets that follow the load, `output_tokens` has a row for each choice of the dispatcher's.
     """
     outputs = np.maximum(np.rint(np.atleast_2d(output_tokens)), 1).astype(np.int64)
     prompts = np.rint(prompt_tokens).astype(np.int64)
@@ -37,12 +34,12 @@ def run_steps(
     if (longest := int((prompts + outputs).max(initial=0))) > capacity:
         raise TokenBudgetError(f"A request of {longest:,} tokens does not fit the cache of {capacity:,}.")
     step_s, request_s, context_s = profile.step_s, profile.request_s, profile.context_token_s
-    prefill_s = profile.prefill_token_s
+    prefill_s, overhead_s = profile.prefill_token_s, profile.overhead_s
     arrivals = [*np.asarray(arrivals_s, dtype=float).tolist(), math.inf]
-    count, output_of, last_load = len(prompts), outputs.item, len(row_by_load) - 1
+    count, output_of = len(prompts), outputs.item
     held = prompts.tolist()  # tokens to read on admission
     final = [0] * count  # tokens at the end
-    departures, in_flight, cache_found = [0.0] * count, [0] * count, [0] * count
+    departures, in_flight, rows, cache_found = [0.0] * count, [0] * count, [0] * count, [0] * count
     waiting: deque[int] = deque()
     running: dict[int, int] = {}  # the step at which each ends, in order of admission
     ends: list[int] = []  # a heap of end·count + index, which compare faster than pairs; pre-empted ones stay in it
@@ -55,7 +52,7 @@ def run_steps(
         while arrivals[arrived] <= now:
             in_flight[arrived] = others = arrived - left
             cache_found[arrived] = cached
-            row = dispatcher.begin(arrived, arrivals[arrived]) if dispatcher else row_by_load[min(others, last_load)]
+            rows[arrived] = row = dispatcher.begin(arrived, arrivals[arrived], others)
             final[arrived] = held[arrived] + output_of(row, arrived)
             waiting.append(arrived)
             arrived += 1
@@ -68,10 +65,9 @@ def run_steps(
             if is_running:
                 del running[index]
                 cached -= final[index]
-                departures[index] = now
+                departures[index] = now + overhead_s
+                dispatcher.end(index, departures[index])
                 left += 1
-                if dispatcher:
-                    dispatcher.end(index, now + profile.overhead_s)
 
         size = len(running)
         while cached + size > capacity:
@@ -107,11 +103,5 @@ def run_steps(
         step += steps
         cached += steps * size
 
-    return ServerRun(
-        np.array(departures) + profile.overhead_s,
-        np.array(in_flight),
-        np.array(cache_found),
-        for_batch,
-        for_cache,
-        preemptions,
-    )
+    found = np.array(in_flight), np.array(rows), np.array(cache_found)
+    return ServerRun(np.array(departures), *found, for_batch, for_cache, preemptions)

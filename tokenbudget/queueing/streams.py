@@ -1,4 +1,4 @@
-"""Seeded streams of requests, Poisson or from a trace, and their passage through a replica.
+"""Seeded streams of requests, Poisson or from a trace, and how a replica serves them.
 
 A stream holds its own luck, so different budgets can be compared on the very same requests.
 """
@@ -7,13 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tokenbudget.queueing.demand import Array, Demand
+from tokenbudget.queueing.demand import Array, Demand, Indices
 from tokenbudget.queueing.replicas import Replica, drawn
-from tokenbudget.queueing.server_run import ServerRun
-
-Indices = NDArray[np.intp]
+from tokenbudget.queueing.server_run import FIXED_BUDGETS, Dispatcher, ServerRun
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,7 @@ class Stream:
 
 @dataclass(frozen=True)
 class Served:
-    """The arrays leave out the warm-up; `passage` has every request."""
+    """The arrays leave out the warm-up, and `run` has every request."""
 
     task: Indices
     accuracy: Array  # the chance of a right answer
@@ -57,9 +54,8 @@ def _even_luck(count: int, rng: np.random.Generator) -> Array:
 
 
 def _stream(gaps_s: Array, task: Indices, origin: Indices, rng: np.random.Generator, warm_up: int = 0) -> Stream:
-    return Stream(
-        gaps_s, task, _even_luck(len(task), rng), rng.normal(size=len(task)), rng.random(len(task)), origin, warm_up
-    )
+    length_luck, noise = _even_luck(len(task), rng), rng.normal(size=len(task))
+    return Stream(gaps_s, task, length_luck, noise, rng.random(len(task)), origin, warm_up)
 
 
 def _tasks(share: Array, luck: Array) -> Indices:
@@ -71,9 +67,8 @@ def poisson_stream(rate: float, share: Array, requests: int, seed: int, balanced
     rng, total = np.random.default_rng(seed), requests + requests // 10
     gaps = rng.exponential(1 / rate, total)
     if balanced:
-        return _stream(
-            gaps / (rate * gaps.mean()), _tasks(share, _even_luck(total, rng)), np.arange(total), rng, requests // 10
-        )
+        tasks = _tasks(share, _even_luck(total, rng))
+        return _stream(gaps / (rate * gaps.mean()), tasks, np.arange(total), rng, requests // 10)
     task, answer, length = rng.random((3, total))
     return Stream(gaps, _tasks(share, task), length, rng.normal(size=total), answer, np.arange(total), requests // 10)
 
@@ -97,8 +92,10 @@ def trace_stream(
     return _stream(np.maximum(gaps, 0), task, origin, rng)
 
 
-def requests_of(replica: Replica, demands: Sequence[Demand], stream: Stream) -> tuple[Array, Array, Array]:
-    """What a replica serves: each request's arrival, its prompt, and its size under each row of budgets."""
+def serve(
+    replica: Replica, demands: Sequence[Demand], stream: Stream, dispatcher: Dispatcher = FIXED_BUDGETS
+) -> Served:
+    """Each task's demand has a budget for each row that the dispatcher may choose."""
     sizes, prompts = np.empty((len(demands[0].budgets), len(stream))), np.empty(len(stream))
     for index, demand in enumerate(demands):
         own = np.flatnonzero(stream.task == index)
@@ -113,15 +110,7 @@ def requests_of(replica: Replica, demands: Sequence[Demand], stream: Stream) -> 
     # No gap need outlast all the work there is, and a far clock would lose the digits of a service time.
     all_work_s = 4 * sum(each.service_s.max() + np.sqrt(each.variance_s2.max()) for each in demands) * len(stream)
     arrivals = np.cumsum(np.minimum(stream.gaps_s, all_work_s / (1 + np.isinf(stream.gaps_s).sum()) * 4))
-    return arrivals, prompts, sizes
-
-
-def serve(replica: Replica, demands: Sequence[Demand], stream: Stream, levels: Sequence[int] = (0,)) -> Served:
-    """Each task's demand has a budget for each of `levels`: from how many others in flight that budget holds."""
-    arrivals, prompts, sizes = requests_of(replica, demands, stream)
-    row_by_load = np.searchsorted(levels, np.arange(levels[-1] + 1), side="right") - 1
-    run = replica.serve(arrivals, prompts, sizes, row_by_load.tolist())
-    rows = row_by_load[np.minimum(run.in_flight, levels[-1])]
-    accuracy = np.array([each.accuracy for each in demands])[stream.task, rows]
+    run = replica.serve(arrivals, prompts, sizes, dispatcher)
+    accuracy = np.array([each.accuracy for each in demands])[stream.task, run.rows]
     counted = slice(stream.warm_up, None)
     return Served(stream.task[counted], accuracy[counted], (run.departures_s - arrivals)[counted], run)

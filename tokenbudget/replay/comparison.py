@@ -10,9 +10,8 @@ from scipy.special import betaincinv
 from tokenbudget.planning import Plan
 from tokenbudget.planning.plan import Interval
 from tokenbudget.policies.serve_flags import serving_differences
-from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.sampling import mean_interval
-from tokenbudget.queueing.streams import Indices
 from tokenbudget.replay.client import Attempt
 from tokenbudget.replay.prediction import Prediction
 from tokenbudget.replay.result import Comparison

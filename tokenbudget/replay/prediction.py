@@ -7,9 +7,9 @@ import numpy as np
 
 from tokenbudget.planning import Plan, simulate
 from tokenbudget.planning.simulator import run_plan
-from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.queueing.streams import Indices, trace_stream
+from tokenbudget.queueing.streams import trace_stream
 
 SIMULATED_REQUESTS = 50_000
 
@@ -41,6 +41,6 @@ def for_arrivals(plan: Plan, arrivals_s: Array, kinds: Indices) -> Prediction:
     tokens = _thinking_tokens(plan, np.bincount(kinds, minlength=len(plan.tasks)) / len(kinds))
     if plan.in_flight and tokens is not None:
         by_level = np.array([task.demand(following=True).thinking_tokens.mean(axis=1) for task in plan.tasks.values()])
-        tokens = float(by_level[served.task, np.searchsorted(plan.in_flight, served.run.in_flight, "right") - 1].mean())
+        tokens = float(by_level[served.task, served.run.rows].mean())
     times = served.system_time_s
     return Prediction(float(served.accuracy.mean()), float(times.mean()), float(np.percentile(times, 95)), tokens)

@@ -17,8 +17,7 @@ from tokenbudget.harness.loading import load_tasks
 from tokenbudget.measurements.arrivals import NO_TASK, read_trace
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
-from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.streams import Indices
+from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.replay.client import Attempt, Call, Client
 from tokenbudget.replay.comparison import compare, overhead_s, task_warnings
 from tokenbudget.replay.prediction import for_arrivals, for_plan
