@@ -93,7 +93,7 @@ def test_times_alone(read, content):
         ("time\n5\n5", "two different times"),
         ("time\n", "no rows"),
         ("latency,tokens\n1,2", "no time column"),
-        ('{"time": 1}\n{"time": 2', "line 2: a JSON object"),
+        ('{"time": 1}\n{"time": 2', "line 2: not valid JSON Lines"),
     ],
 )
 def test_bad_logs_name_the_cause(read, content, cause):

@@ -43,6 +43,6 @@ def json_rows(text: str, path: Path, deepest: int = DEEPEST, may_be_a_list: bool
             if not all(isinstance(row, dict) for _, row in rows):
                 raise ValueError("each line must hold one object, in braces")
         except ValueError as error:
-            problem = "a JSON object is needed for each row" if may_be_a_list else "not valid JSON Lines"
-            raise TokenBudgetError(f"{path}, line {number}: {problem} ({error}).") from None
+            problem = f"not valid JSON Lines, where a JSON object is needed for each row ({error})"
+            raise TokenBudgetError(f"{path}, line {number}: {problem}.") from None
         yield from rows

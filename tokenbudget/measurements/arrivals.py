@@ -22,7 +22,7 @@ NO_TASK = -1
 
 @dataclass(frozen=True, eq=False)
 class Arrivals:
-    """All in order of arrival. A count is NaN where its row has none, and None where no row has."""
+    """The requests are in order of arrival. A count is NaN where its row has none, and None where no row has."""
 
     path: str
     times_s: Array  # from 0
@@ -80,7 +80,7 @@ def _arrivals_in(log: Log) -> Arrivals:
         raise TokenBudgetError(f"{log.grid.where(line)} names no task, and other rows do.")
     for warning in log.warnings:
         logger.warning("%s", warning)
-    outputs[log.failed] = np.nan
+    outputs = np.where(log.failed, np.nan, outputs)
     if tasks and not np.isnan(budgets).all():  # a request that got no budget is load that no plan changes
         tasks = ["" if is_exempt else task for task, is_exempt in zip(tasks, np.isnan(budgets), strict=True)]
     order = np.argsort(times, kind="stable")

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -11,20 +12,23 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.records import MOST_VALUES
 from tokenbudget.basics.stored import parse_json
-from tokenbudget.basics.text import decode, read_bytes
+from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.grid import Grid, grid_of
 from tokenbudget.queueing.demand import Array
 
-LARGEST_BYTES = 256 * 2**20  # it holds the time of every token
 _FIELDS = ("arrival_s", "prompt_tokens", "output_tokens", "latency_s")
 
 
-def read_bench_results(path: Path) -> Grid | None:
-    """A failed request has an output of 0. None for another kind of file."""
-    data = read_bytes(path, LARGEST_BYTES)
-    if not re.search(rb'"(total_input_tokens|input_lens)"\s*:', data[: 2**16].replace(b"\0", b"")):
-        return None
-    text = decode(data, path).strip()
+def is_bench_result(path: Path) -> bool:
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return bool(re.search(rb'"(total_input_tokens|input_lens)"\s*:', file.read(2**16).replace(b"\0", b"")))
+
+
+def read_bench_results(path: Path) -> Grid:
+    """A failed request has an output of 0."""
+    text = read_text(path).strip()
     try:
         # --append-result writes a run to each line.
         runs = [parse_json(part, MOST_VALUES) for part in re.split(r"(?<=\})\n+(?=\{)", text)]

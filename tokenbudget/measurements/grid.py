@@ -35,6 +35,7 @@ class Grid:
     lines: list[Line]  # those below the header that hold something, each with a cell for every heading
     decimal_mark: str | None = None  # where the file's kind implies one
     laid_out: bool = False  # for the eye, so a label may stand for the empty cells below it
+    is_json: bool = False
     part: tuple[str, str] | None = None  # among several in a file: ("sheet", its name) or ("section", its heading)
 
     def where(self, number: int) -> str:
@@ -67,10 +68,7 @@ def read_grids(
     """The tables whose header passes a test. The surest test comes first, as a title may pass a loose one."""
     data = read_bytes(path, largest_bytes)
     if data.startswith(b"PK\x03\x04"):
-        sheets = read_sheets(data, path).items()
-        return _parts(
-            [(Grid(f"{path}, sheet {name}", [], lines, ".", True, ("sheet", name))) for name, lines in sheets], tests
-        )
+        return _parts(_sheets(data, path), tests)
     text = decode(data, path)
     if text.count("\n") > MOST_LINES:
         raise TokenBudgetError(f"{path} is too large: the limit is {MOST_LINES:,} lines.")
@@ -89,6 +87,11 @@ def read_grids(
     except csv.Error as error:
         raise TokenBudgetError(f"{path} is not a table ({error}).") from None
     return []
+
+
+def _sheets(data: bytes, path: Path) -> list[Grid]:
+    sheets = read_sheets(data, path).items()
+    return [Grid(f"{path}, sheet {name}", [], rows, ".", laid_out=True, part=("sheet", name)) for name, rows in sheets]
 
 
 def _parts(blocks: list[Grid], tests: Sequence[HeaderTest]) -> list[Grid]:
@@ -148,9 +151,8 @@ def _markdown(text: str, path: Path) -> list[Grid]:
     """Each table with its header still among its lines, named after the heading above it."""
     tables: dict[str, list[Line]] = {}
     heading, lines, has_edge, runs = "", None, False, 0
-    for has_bars, group in groupby(
-        enumerate(text.split("\n"), 1), lambda item: "|" in item[1] or item[1][:2] in ("+-", "+=")
-    ):
+    numbered = enumerate(text.split("\n"), 1)
+    for has_bars, group in groupby(numbered, lambda item: "|" in item[1] or item[1][:2] in ("+-", "+=")):
         run = [(number, line.strip()) for number, line in group]
         if not has_bars:
             heading = next((_plain(line.strip("# ")) for _, line in reversed(run) if line.startswith("#")), heading)
@@ -162,7 +164,7 @@ def _markdown(text: str, path: Path) -> list[Grid]:
         if (runs := runs + 1) > 100 * MOST_TABLES or len(tables) > MOST_TABLES:
             raise TokenBudgetError(f"{path} is too large: the limit is {MOST_TABLES:,} tables.")
         lines += [(number, _cells(line)) for number, line in run if line.startswith("|") or not has_edge]
-    return [Grid(str(path), [], rows, None, True, ("section", name)) for name, rows in tables.items()]
+    return [Grid(str(path), [], rows, laid_out=True, part=("section", name)) for name, rows in tables.items()]
 
 
 def _cells(line: str) -> list[str]:
@@ -180,7 +182,7 @@ def grid_of(records: Sequence[JsonRow], path: Path) -> Grid:
     keys = list(dict.fromkeys(key for _, record in records for key in record))
     check_size(str(path), len(keys), len(records))
     lines = [(number, [_json_text(record.get(key)) for key in keys]) for number, record in records]
-    return Grid(str(path), list(map(_json_text, keys)), lines, ".")
+    return Grid(str(path), list(map(_json_text, keys)), lines, ".", is_json=True)
 
 
 def _json_text(value: Any) -> str:

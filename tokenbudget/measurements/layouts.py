@@ -48,6 +48,11 @@ class NamedCells:
     where: str
     cells: dict[str, str]  # by column name
 
+    def renamed(self, old: str, new: str | None) -> "NamedCells":
+        """With None for the new name, the column is dropped."""
+        cells = {new if name == old else name: cell for name, cell in self.cells.items()}
+        return NamedCells(self.where, {name: cell for name, cell in cells.items() if name is not None})
+
 
 def column_name(heading: str) -> str:
     key = re.sub(r"(?<=.)[_,±]+\d\d_?%_(ci|interval)$", "", column_key(heading))  # Accuracy [95% CI]
@@ -61,13 +66,12 @@ def measure_of(name: str) -> str:
 def column_names(headings: list[str]) -> list[str]:
     names = [column_name(heading) for heading in headings]
     for wanted, pattern in _STAND_INS.items():
-        if measure_of(wanted) not in map(measure_of, names) and (
-            found := [n for n in names if re.fullmatch(pattern, n)]
-        ):
+        found = [name for name in names if re.fullmatch(pattern, name)]
+        if found and measure_of(wanted) not in map(measure_of, names):
             names[names.index(found[0])] = wanted
     if "correct" in names and "n" not in names:
-        stand_in = ("total", "n") if "total" in names else ("id", "id" if "question" in names else "question")
-        names = [stand_in[1] if name == stand_in[0] else name for name in names]
+        meanings = {"total": "n"} if "total" in names else {} if "question" in names else {"id": "question"}
+        names = [meanings.get(name, name) for name in names]
     return names
 
 

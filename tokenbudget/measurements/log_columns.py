@@ -1,6 +1,7 @@
 """A request log's token counts and latencies, under the headings that tools give them."""
 
 import re
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -32,47 +33,56 @@ def number_columns(headings: list[str]) -> dict[str, int]:
 
 
 def text_column(grid: Grid, *names: str) -> list[str] | None:
-    """The first of `names` that the log has."""
+    """The cells under the first of `names` that the log has."""
     keys = [column_key(heading) for heading in grid.headings]
     return next((grid.column(keys.index(name)) for name in names if name in keys), None)
 
 
-def read_counts(grid: Grid, name: str) -> Array | None:
-    index = number_columns(grid.headings).get(name)
-    return None if index is None else _numbers(grid, index, {})
+class NumberColumns:
+    """Reads each column once, and only when it is asked for, so that a flaw in another does no harm."""
 
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._places = grid, number_columns(grid.headings)
+        self.counts = cache(self._counts)
 
-def read_latencies(grid: Grid, outputs: Array | None, notes: list[str]) -> Array | None:
-    """In seconds; NaN where a cell is blank or 0."""
-    if (index := number_columns(grid.headings).get("latency_s")) is None:
-        return None
-    named = _HEADINGS["latency_s"].fullmatch(column_key(grid.headings[index]))
-    scale = _SECONDS.get(unit := (named and named["unit"]) or "", 1.0)
-    seconds = scale * _numbers(grid, index, {"s": 1 / scale, "ms": 0.001 / scale})
-    seconds[seconds == 0] = np.nan
-    if not unit and outputs is not None and (is_long := (outputs >= 8) & (seconds > 0)).any():
-        has_bare_cells = not any(cell.endswith("s") for cell in grid.column(index))
-        if has_bare_cells and np.quantile(seconds[is_long] / outputs[is_long], 0.05) > SLOWEST_TOKEN_S:
-            seconds /= 1000
-            notes.append(
-                f"{grid.place}: {grid.headings[index]} has no unit, and is too large for seconds, so it is read as "
-                f"milliseconds: a mean of {np.nanmean(seconds):.3g} s. If that is wrong, name the column latency_s."
-            )
-    return seconds
+    @cached_property
+    def _notation(self) -> Notation:
+        cells = {cell for index in self._places.values() for cell in self._grid.column(index)}
+        return Notation.of(cells, (), self._grid.decimal_mark)
 
+    def _counts(self, name: str) -> Array | None:
+        """The prompt_tokens, output_tokens, thinking_tokens or budget of each row. NaN where a row has none."""
+        return self._numbers(self._places[name], {}) if name in self._places else None
 
-def _numbers(grid: Grid, index: int, units: dict[str, float]) -> Array:
-    """Whole numbers, unless there are `units`. NaN where a cell is blank."""
-    numeric = {cell for each in number_columns(grid.headings).values() for cell in grid.column(each)}
-    notation, values = Notation.of(numeric, (), grid.decimal_mark), dict[str, float]()
-    for number, cells in grid.lines:
-        if (cell := cells[index]) not in values:
-            try:
-                values[cell] = np.nan if cell.casefold() in BLANK else notation.read(cell, units, not units)
-                if values[cell] < 0:
-                    raise ValueError("that is below 0")
-            except ValueError as error:
-                raise TokenBudgetError(
-                    f"{grid.where(number)}: {grid.headings[index]} is {cell!r:.40}: {error}."
-                ) from None
-    return np.array([values[cell] for cell in grid.column(index)], dtype=np.float64)
+    def latencies(self, warnings: list[str]) -> Array | None:
+        """Each row's latency in seconds. NaN where its cell is blank or 0."""
+        if (index := self._places.get("latency_s")) is None:
+            return None
+        heading, outputs = self._grid.headings[index], self.counts("output_tokens")
+        named = _HEADINGS["latency_s"].fullmatch(column_key(heading))
+        scale = _SECONDS.get(unit := (named and named["unit"]) or "", 1.0)
+        seconds = scale * self._numbers(index, {"s": 1 / scale, "ms": 0.001 / scale})
+        seconds[seconds == 0] = np.nan
+        if not unit and outputs is not None and (is_long := (outputs >= 8) & (seconds > 0)).any():
+            has_bare_cells = not any(cell.endswith("s") for cell in self._grid.column(index))
+            if has_bare_cells and np.quantile(seconds[is_long] / outputs[is_long], 0.05) > SLOWEST_TOKEN_S:
+                seconds /= 1000
+                warnings.append(
+                    f"{self._grid.place}: {heading} has no unit, and is too large for seconds, so it is read as "
+                    f"milliseconds: a mean of {np.nanmean(seconds):.3g} s. If that is wrong, name the column latency_s."
+                )
+        return seconds
+
+    def _numbers(self, index: int, units: dict[str, float]) -> Array:
+        """A column without `units` must hold whole numbers."""
+        grid, values = self._grid, dict[str, float]()
+        for number, cells in grid.lines:
+            if (cell := cells[index]) not in values:
+                try:
+                    values[cell] = np.nan if cell.casefold() in BLANK else self._notation.read(cell, units, not units)
+                    if values[cell] < 0:
+                        raise ValueError("that is below 0")
+                except ValueError as error:
+                    problem = f"{grid.headings[index]} is {cell!r:.40}: {error}"
+                    raise TokenBudgetError(f"{grid.where(number)}: {problem}.") from None
+        return np.array([values[cell] for cell in grid.column(index)], dtype=np.float64)

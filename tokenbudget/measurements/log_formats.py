@@ -60,7 +60,7 @@ def _flat(row: dict[str, Any]) -> dict[str, Any]:
     return about | values | {"status": "error" if row.get("error") or about.get("was_cancelled") else "ok"}
 
 
-def with_known_units(grid: Grid, is_json: bool) -> Grid:
+def with_known_units(grid: Grid) -> Grid:
     """Mooncake's `timestamp` and Envoy's `duration` count milliseconds, and do not say so."""
     names, counts_ms = set(grid.headings), None
 
@@ -71,7 +71,7 @@ def with_known_units(grid: Grid, is_json: bool) -> Grid:
     # Alibaba's traces have Mooncake's fields and a chat_id, and count seconds.
     if {"timestamp", "input_length", "output_length"} <= names and "chat_id" not in names:
         has_hashes = "hash_ids" in names and holds_only("timestamp", r"\d{1,9}(\.\d+)?")
-        is_bare = is_json and not any("latency" in name for name in names) and holds_only("timestamp", r"\d{1,9}")
+        is_bare = grid.is_json and not any("latency" in name for name in names) and holds_only("timestamp", r"\d{1,9}")
         counts_ms = "timestamp" if has_hashes or is_bare else None
     elif {"start_time", "response_code", "duration"} <= names and holds_only("duration", r"\d+"):
         counts_ms = "duration"

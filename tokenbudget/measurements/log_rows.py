@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.validation import suggest
 from tokenbudget.measurements.grid import Grid, column_key
 from tokenbudget.measurements.log_columns import number_columns, text_column
-from tokenbudget.measurements.selection import is_same_label
+from tokenbudget.measurements.selection import matching_cells
 from tokenbudget.queueing.demand import Array
 
 STATUS_HEADINGS = ("status", "status_code", "response_code", "http_status")
@@ -38,10 +37,7 @@ def rows_where(grid: Grid, where: Mapping[str, str]) -> Grid:
     """A log that lacks a column is not narrowed by it."""
     for column, wanted in where.items():
         if (cells := text_column(grid, column_key(column))) is not None:
-            matching = {cell for cell in set(cells) if is_same_label(column_key(column), cell, wanted)}
-            if not matching:
-                hint = suggest(wanted, list(dict.fromkeys(cells))[:20])
-                raise TokenBudgetError(f"--where: {grid.place} has no row with {column}={wanted}; {hint}")
+            matching = matching_cells(column_key(column), cells, wanted, grid.place)
             grid = replace(grid, lines=[line for line, cell in zip(grid.lines, cells, strict=True) if cell in matching])
     return grid
 

@@ -62,14 +62,6 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
     warnings += [line for path in manifests for line in _shortfall(path, runs)]
     by_agreement = tuple(dict.fromkeys(run.task for run in runs if run.still_thinking is not None))
     warnings += [line for task in by_agreement for line in _weak_reference([run for run in runs if run.task == task])]
-    timings = frame(
-        (
-            {"task": run.task, "budget": run.budget, "question": each["doc_id"]} | each
-            for run in runs
-            for each in [*(run.earlier_timings if device else ()), *run.timings]
-        ),
-        TIMINGS,
-    ).drop_duplicates(["task", "budget", "question", "device"], keep="last")
     earlier = [each for run in runs if device for each in run.record.get("earlier_batchings", ())]
     batchings = [
         each for each in (*earlier, *(run.batching for run in runs)) if each and _is_on(each["device"], device)
@@ -79,13 +71,24 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         provenance = replace(provenance, engine_args=tuple(batchings[-1]["engine_args"].items()))
     return Measurements(
         scores,
-        timings[[_is_on(name, device) for name in timings["device"]]] if len(timings) else timings,
+        _timings(runs, device),
         batch_slowdown=batchings[-1]["slowdown"] if batchings else None,
         provenance=replace(provenance, by_agreement=by_agreement),
         warnings=tuple(warnings),
         profile=profile and validate(Profile, profile, "the sweep's profile"),
         focus=next((state["options"] for state in map(_focus_of, manifests) if state), None),
     )
+
+
+def _timings(runs: list[Run], device: str | None) -> pd.DataFrame:
+    """Naming a device also brings back the timings that a later pass set aside."""
+    rows = (
+        {"task": run.task, "budget": run.budget, "question": each["doc_id"]} | each
+        for run in runs
+        for each in [*(run.earlier_timings if device else ()), *run.timings]
+        if _is_on(each.get("device", ""), device)
+    )
+    return frame(rows, TIMINGS).drop_duplicates(["task", "budget", "question", "device"], keep="last")
 
 
 def _weak_reference(runs: list[Run]) -> Iterator[str]:
@@ -156,10 +159,11 @@ def _scores(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
 
 def _shortfall(manifest: Path, runs: list[Run]) -> list[str]:
     if focused := _focus_of(manifest):
-        why = {None: "is incomplete: it has rounds left. Run or submit it again"}.get(focused["stopped"]) or (
-            f"stopped at {focused['stopped']}, so its plan is less sure than it aimed for"
-        )
-        return [f"The sweep in {manifest.parent} {why}."] * (focused["stopped"] not in ("tolerance", "questions"))
+        if (stop := focused["stopped"]) is None:
+            return [f"The sweep in {manifest.parent} is incomplete: it has rounds left. Run or submit it again."]
+        if stop in ("tolerance", "questions"):
+            return []
+        return [f"The sweep in {manifest.parent} stopped at {stop}, so its plan is less sure than it aimed for."]
     answers: Counter[tuple[str, int]] = Counter()
     timings: Counter[tuple[str, int]] = Counter()
     for run in (run for run in runs if manifest.parent in run.path.parents):
@@ -173,11 +177,9 @@ def _shortfall(manifest: Path, runs: list[Run]) -> list[str]:
                 "timings": (timings, task["latency_questions"]),
             }
             for what, (held, each) in wanted.items():
-                done, total = (
-                    sum(min(each, held[name, budget]) for budget in task["budgets"]),
-                    each * len(task["budgets"]),
-                )
-                gaps += [f"{task_name(name)} has {done:,} of {total:,} {what}"] * (done < total)
+                done = sum(min(each, held[name, budget]) for budget in task["budgets"])
+                if done < (total := each * len(task["budgets"])):
+                    gaps.append(f"{task_name(name)} has {done:,} of {total:,} {what}")
     except (ValueError, LookupError, TypeError, AttributeError):
         return [f"{manifest} is torn or of a later format, so it is not known whether the sweep is complete."]
     return [f"The sweep in {manifest.parent} is incomplete: {'; '.join(gaps)}. Run or submit it again."] if gaps else []

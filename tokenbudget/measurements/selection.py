@@ -1,18 +1,14 @@
 """Which rows of a table are wanted, and what the table leaves unsaid."""
 
-from collections.abc import Collection, Mapping, Sequence
-from numbers import Integral
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import name_key, task_name
 from tokenbudget.basics.numerals import is_numeral
-from tokenbudget.basics.validation import suggest
-from tokenbudget.measurements.layouts import (
-    NamedCells,
-    column_name,
-    column_names,
-)
+from tokenbudget.basics.validation import is_whole_number, suggest
+from tokenbudget.measurements.layouts import NamedCells, column_name, column_names
 
 
 class Selection:
@@ -21,9 +17,7 @@ class Selection:
     def __init__(
         self, trials: int | None = None, where: Mapping[str, str] | None = None, pool: Sequence[str] = ()
     ) -> None:
-        if trials is not None and (
-            isinstance(trials, bool) or not isinstance(trials, Integral) or not 1 <= trials <= 1e12
-        ):
+        if trials is not None and not (is_whole_number(trials) and 1 <= trials <= 1e12):
             raise TokenBudgetError(f"--trials is {trials!r}, and must be a whole number from 1 to 1e12.")
         self.trials = trials
         self.where = {column_name(column): str(value) for column, value in (where or {}).items()}
@@ -36,16 +30,12 @@ class Selection:
         self._columns |= columns
         for asked, wanted in self.where.items():
             if (column := _among(asked, columns)) is not None:
-                held = dict.fromkeys(record.cells.get(column, "") for record in records)
-                if not (matches := {cell for cell in held if is_same_label(column, cell, wanted)}):
-                    raise TokenBudgetError(
-                        f"--where: {path} has no row with {asked}={wanted}; {suggest(wanted, list(held)[:20])}"
-                    )
+                matches = matching_cells(column, (record.cells.get(column, "") for record in records), wanted, path)
                 records = [record for record in records if record.cells.get(column, "") in matches]
         return records
 
     def check_columns(self, may_lack: Collection[str] = ()) -> None:
-        """After all tables are read: an option that none of them answers to is a slip."""
+        """Call it after all tables are read. An option that names a column of none of them is a slip."""
         for flag, columns in (("--where", self.where.keys() - set(map(column_name, may_lack))), ("--pool", self.pool)):
             if missing := sorted(column for column in columns if _among(column, self._columns) is None):
                 hint = suggest(missing[0], self._columns) if self._columns else "it applies to tables only."
@@ -56,16 +46,16 @@ def _among(asked: str, columns: Mapping[str, None]) -> str | None:
     return next((name for name in (asked, *column_names([asked])) if name in columns), None)
 
 
-def is_same_label(column: str, cell: str, wanted: str) -> bool:
-    return _label(column, cell) == _label(column, wanted)
+def matching_cells(column: str, cells: Iterable[str], wanted: str, place: object) -> set[str]:
+    """The cells that `--where column=wanted` keeps. If there are none, that is a slip."""
+    held = list(dict.fromkeys(cells))
+    if not (matches := {cell for cell in held if _label(column, cell) == _label(column, wanted)}):
+        raise TokenBudgetError(f"--where: {place} has no row with {column}={wanted}; {suggest(wanted, held[:20])}")
+    return matches
 
 
 def _label(column: str, cell: str) -> str | float:
-    try:
-        return (
-            float(cell.replace(",", "."))
-            if is_numeral(cell)
-            else name_key(task_name(cell) if column == "task" else cell.strip())
-        )
-    except ValueError:
-        return name_key(cell.strip())
+    if is_numeral(cell):
+        with suppress(ValueError):
+            return float(cell.replace(",", "."))
+    return name_key(task_name(cell) if column == "task" else cell.strip())

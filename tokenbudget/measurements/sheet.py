@@ -7,7 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.names import name_key, task_name
+from tokenbudget.basics.names import task_names
 from tokenbudget.basics.numerals import Notation, narrow
 from tokenbudget.measurements.grid import BLANK, read_grids
 from tokenbudget.measurements.layouts import (
@@ -84,10 +84,7 @@ def read_rows(path: Path, selection: Selection | None = None) -> tuple[list[Row]
         warnings.append(f"{path}: k is read as {notation.thousand}, like its other budgets.")
     if _holds_bare_percentages(records, notation):
         warnings.append(f"{path}: its accuracies are read as percentages.")
-        records = [
-            NamedCells(r.where, {"accuracy_%" if n == "accuracy" else n: c for n, c in r.cells.items()})
-            for r in records
-        ]
+        records = [record.renamed("accuracy", "accuracy_%") for record in records]
     rows = _rows(records, notation)
     _add_token_counts(rows, records, count_notation, warnings)
     return rows, warnings
@@ -104,14 +101,11 @@ def _with_budgets(records: list[NamedCells], path: Path, warnings: list[str]) ->
         else:
             kept.append(record)
     if not kept and any("a" in record.cells for record in records):
-        return [
-            NamedCells(r.where, {name: cell for name, cell in r.cells.items() if name != "budget"}) for r in records
-        ]
+        return [record.renamed("budget", None) for record in records]
     for cell, places in list(left_out.items())[:20]:
-        more = f" and {len(places) - 1:,} more" * (len(places) > 1)
-        warnings.append(
-            f"{places[0]}{more}: {f'{cell!r:.40} is' if cell else 'there is'} no budget in tokens; left out."
-        )
+        more = f" and {len(places) - 1:,} more" if len(places) > 1 else ""
+        subject = f"{cell!r:.40} is" if cell else "there is"
+        warnings.append(f"{places[0]}{more}: {subject} no budget in tokens; left out.")
     if len(left_out) > 20 or not kept:
         words = ", ".join(f"{cell!r:.40}" for cell in list(left_out)[:5])
         raise TokenBudgetError(f"{path}: budgets must be numbers of tokens, not {words}.")
@@ -133,15 +127,11 @@ def _holds_bare_percentages(records: list[NamedCells], notation: Notation) -> bo
 
 
 def _rows(records: list[NamedCells], notation: Notation) -> list[Row]:
-    spellings: dict[str, str] = {}
-    tasks: dict[str, str] = {}
-    rows = []
+    tasks, rows = task_names(record.cells["task"] for record in records), []
     for record in records:
-        if (written := record.cells["task"]) not in tasks:
-            tasks[written] = spellings.setdefault(name_key(task_name(written)), task_name(written))
-        if not tasks[written]:
+        if not (task := tasks[record.cells["task"]]):
             raise TokenBudgetError(f"{record.where} names no task.")
-        row = Row(record.where, tasks[written], {}, {})
+        row = Row(record.where, task, {}, {})
         for name, cell in record.cells.items():
             if name == "task":
                 continue
@@ -180,10 +170,9 @@ def _value(heading: str, cell: str, notation: Notation) -> float:
     text = narrow(cell).removesuffix("tokens") if name == "budget" else narrow(without_error(cell))
     if name == "correct" and text.casefold() in _VERDICTS:
         return _VERDICTS[text.casefold()]
+    has_own_unit = text.endswith(("%", "s"))
     try:
-        value = notation.read(text, units, whole=name in ("budget", "n")) * (
-            1.0 if text.endswith(("%", "s")) else scale
-        )
+        value = notation.read(text, units, whole=name in ("budget", "n")) * (1.0 if has_own_unit else scale)
     except ValueError as error:
         raise ValueError(f"{heading} is {cell!r:.40}: {error}.") from None
     if not low <= value <= high:

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.names import name_key
+from tokenbudget.basics.names import first_spellings, name_key
 from tokenbudget.basics.provenance import Provenance, merge
+from tokenbudget.basics.validation import is_whole_number
 from tokenbudget.measurements.frames import Measurements, Parameters
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.measurements.run_folders import read_harness
@@ -97,7 +97,7 @@ def _refuse_two_scores(parts: dict[str, Measurements]) -> None:
 
 def _check_repeats(repeats: int, scores: pd.DataFrame) -> list[str]:
     totals = scores[scores["question"].isna()].groupby(["task", "budget"])["trials"].sum()
-    if isinstance(repeats, bool) or not isinstance(repeats, Integral) or repeats < 1:
+    if not is_whole_number(repeats) or repeats < 1:
         raise TokenBudgetError(f"--repeats is {repeats!r}, and must be a whole number of 1 or more.")
     if totals.min() < repeats:
         raise TokenBudgetError(
@@ -135,9 +135,7 @@ def _device(timings: pd.DataFrame, wanted: str | None, warnings: list[str]) -> s
 
 def _in_one_spelling(found: Measurements) -> Measurements:
     """Sources may differ in a task's letter case or Unicode form."""
-    spellings: dict[str, str] = {}
-    names = [*found.scores["task"].unique(), *found.timings["task"].unique(), *found.parameters]
-    proper = {name: spellings.setdefault(name_key(name), name) for name in names}
+    proper = first_spellings([*found.scores["task"].unique(), *found.timings["task"].unique(), *found.parameters])
     return replace(
         found,
         provenance=found.provenance.of_tasks(set(proper.values())),

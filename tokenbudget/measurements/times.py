@@ -116,7 +116,8 @@ def read_times(grid: Grid, index: int, notes: list[str]) -> Array:
                 f"{_in_words(np.ptp(seconds))}. If that is wrong, name the column arrival_s or arrival_ms."
             )
     else:
-        seconds = _written_dates(cells, refusal) if (usual := _iso_dates(cells)) is None else usual
+        usual = _iso_dates(cells)
+        seconds = _written_dates(cells, refusal) if usual is None else usual
     if np.ptp(seconds) > LONGEST_S:
         raise refusal(int(np.argmax(abs(seconds - np.median(seconds)))), "that is over ten years from other rows")
     return seconds - seconds.min()
@@ -141,9 +142,8 @@ def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refus
             raise refusal(
                 0, "that could be seconds, or a spreadsheet's count of days; write dates, or name the column arrival_s"
             )
-    return (numbers - numbers[0]) / per_second, not unit and not cells[0].endswith("s") and bool(
-        np.median(numbers) < 1e8
-    )
+    is_assumed = not unit and not cells[0].endswith("s") and bool(np.median(numbers) < 1e8)
+    return (numbers - numbers[0]) / per_second, is_assumed
 
 
 def _in_words(seconds: float) -> str:

@@ -62,17 +62,9 @@ def _parameters(rows: list[Row], path: Path) -> Measurements:
         if A + D > 1.001:  # published parameters are rounded
             raise TokenBudgetError(f"{row.where}: A + D is {A + D:g}, an accuracy above 1.")
         (weight,) = row.need("weight") if weighted else (1.0,)
-        found = Parameters(
-            A if A + D <= 1 + 1e-9 else 1 - D,
-            b,
-            D,
-            t0,
-            c,
-            weight,
-            row.values.get("service_variance_s2", 0.0),
-            row.values.get("prompt_tokens"),
-            row.values.get("answer_tokens"),
-        )
+        optional = row.values.keys() & {"service_variance_s2", "prompt_tokens", "answer_tokens"}
+        A = A if A + D <= 1 + 1e-9 else 1 - D
+        found = Parameters(A, b, D, t0, c, weight, **{name: row.values[name] for name in optional})
         if parameters.setdefault(row.task, found) != found:
             raise TokenBudgetError(f"{row.where}: {row.task} has other parameters in an earlier row.")
     return Measurements(parameters=parameters, provenance=Provenance((str(path),), "parameters"))
@@ -88,9 +80,8 @@ def _measurements(
     questions = _questions(distinct, single)
     if not single and not selection.trials:
         _refuse_odd_verdicts(rows)
-    are_counts = all(row.values.get("correct", 0) % 1 == 0 for row in rows) or any(
-        row.values.get("correct", 0) > 1 for row in rows
-    )
+    corrects = [row.values.get("correct", 0) for row in rows]
+    are_counts = all(each % 1 == 0 for each in corrects) or max(corrects) > 1
     scores, timings, scored, empty = [], [], [], []
     for row, question in zip(distinct, questions, strict=True):
         common = {"task": row.task, "budget": row.need("budget")[0], "question": question}

@@ -55,7 +55,7 @@ class Governor:
 
     def adopt(self, policy: Policy) -> None:
         """A changed policy starts from its own plan. Requests in flight still count as load."""
-        if policy is not self.policy and policy != self.policy:
+        if policy != self.policy:
             self.policy = policy
             self._start()
 

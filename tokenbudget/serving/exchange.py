@@ -1,4 +1,4 @@
-"""One request's passage through the server: the ASGI messages both ways, and how it ended."""
+"""One request's way through the server: the ASGI messages both ways, and how it ended."""
 
 import time
 from collections.abc import Awaitable, Callable, MutableMapping

@@ -56,7 +56,7 @@ class BudgetMiddleware:
         return self.governor.in_flight
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
-        route = route_of(scope) if scope["type"] == "http" else None
+        route = route_of(scope) if scope["type"] == "http" else ""
         if route == "/metrics":
             self._gauges.refresh()
         if route not in ROUTES or scope["method"] != "POST":
@@ -65,7 +65,7 @@ class BudgetMiddleware:
         try:
             if (body := await self._read(receive)) is None:
                 return None
-            given, ticket = self._admit(body, scope)
+            given, ticket = self._admit(body, route, scope)
         except RecursionError:
             app = RefusedError(400, "The request's body nests too deeply.").reply
         except RefusedError as refusal:
@@ -85,22 +85,23 @@ class BudgetMiddleware:
                 return bytes(body)
         return None
 
-    def _admit(self, body: bytes, scope: Message) -> tuple[Given, Ticket | None]:
+    def _admit(self, body: bytes, route: str, scope: Message) -> tuple[Given, Ticket | None]:
         try:
             request = json.loads(body)
         except ValueError:  # vLLM reads it the same way, and gives its own error
             return Given(body), None
         if not isinstance(request, dict):
             return Given(body), None
-        self._file.refresh()
-        self.governor.adopt(self._file.policy)
+        if self._file.refresh():
+            self.governor.adopt(self._file.policy)
         names, stated = self._file.names, stated_names(scope["headers"], request)
         in_model = names.take_from_model(request)
         task = next(filter(None, map(names.find, stated)), in_model)
         ticket = self.governor.begin(task, time.monotonic())
         try:
-            given = self._budgeted(request, Given(body, task), scope, ticket.budget, names_a_task=bool(stated or task))
-            hides_counts = self._may_ask_for_counts(scope) and ask_for_counts(request)
+            offer = self._offer(request, len(body), scope, ticket, names_a_task=bool(stated or task))
+            given = self._budgeted(request, Given(body, task), route, offer)
+            hides_counts = self._may_ask_for_counts(route, scope) and ask_for_counts(request)
             if given.budget is not None or in_model or hides_counts:
                 given = given._replace(body=json.dumps(request).encode(), hides_counts=hides_counts)
         except BaseException:
@@ -108,29 +109,28 @@ class BudgetMiddleware:
             raise
         return given, ticket
 
-    def _budgeted(self, request: Body, given: Given, scope: Message, budget: int, names_a_task: bool) -> Given:
+    def _offer(self, request: Body, body_bytes: int, scope: Message, ticket: Ticket, names_a_task: bool) -> Offer:
         model = getattr(_of_vllm(scope, "vllm_config"), "model_config", None)
-        offer = Offer(
-            with_budget(self._file.policy.tasks[given.task], budget) if given.task else {BUDGET: budget},
+        architecture = getattr(getattr(model, "hf_config", None), "model_type", None)
+        return Offer(
+            with_budget(ticket.policy.tasks[ticket.task], ticket.budget) if ticket.task else {BUDGET: ticket.budget},
             names_a_task,
-            model_names=self._model_names(request, model),
-            room_in_context=getattr(model, "max_model_len", math.inf) - len(given.body) - TEMPLATE_TOKENS,
+            # A served alias or a folder may hide the family, so every name counts.
+            model_names=f"{architecture} {self._file.model_names} {request.get('model')!s:.200}",
+            room_in_context=getattr(model, "max_model_len", math.inf) - body_bytes - TEMPLATE_TOKENS,
         )
+
+    def _budgeted(self, request: Body, given: Given, route: str, offer: Offer) -> Given:
         try:
-            given = given._replace(budget=ROUTES[route_of(scope)](request, offer))
+            given = given._replace(budget=ROUTES[route](request, offer))
         except NoBudgetError as exempt:
             return given._replace(exemption=exempt.reason)
         self._fallbacks.count(given.task)
         return given
 
-    def _may_ask_for_counts(self, scope: Message) -> bool:
+    def _may_ask_for_counts(self, route: str, scope: Message) -> bool:
         is_forced = getattr(_of_vllm(scope, "args"), "enable_force_include_usage", False)
-        return self.log is not None and route_of(scope) in COUNTS_ON_REQUEST and not is_forced
-
-    def _model_names(self, request: dict[str, Any], model: Any) -> str:
-        """A served alias or a folder may hide the family, so every name counts."""
-        policy, architecture = self._file.policy, getattr(getattr(model, "hf_config", None), "model_type", None)
-        return f"{architecture} {policy.model} {policy.command_line} {request.get('model')!s:.200}"
+        return self.log is not None and route in COUNTS_ON_REQUEST and not is_forced
 
     def _learn(self, ticket: Ticket | None, exchange: Exchange) -> None:
         metrics.IN_FLIGHT.dec()

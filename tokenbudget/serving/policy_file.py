@@ -26,17 +26,19 @@ class PolicyFile:
         return status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
 
     def _read(self) -> None:
-        if (policy := Policy.read(self._path)) != getattr(self, "policy", None):
-            self.policy = policy  # otherwise the same object, which is quick to compare with each request
+        self.policy = Policy.read(self._path)
         self.names = TaskNames(self.policy.tasks)
+        self.model_names = f"{self.policy.model} {self.policy.command_line}"
 
-    def refresh(self) -> None:
+    def refresh(self) -> bool:
+        """Returns whether the file was read anew."""
         if (version := self._stat()) == self._version:
-            return
+            return False
         self._version = version
         try:
             self._read()
         except (TokenBudgetError, OSError) as error:
             logger.error("tokenbudget keeps the last good policy: %s", error)
-        else:
-            logger.warning("tokenbudget now applies the changed policy in %s.", self._path)
+            return False
+        logger.warning("tokenbudget now applies the changed policy in %s.", self._path)
+        return True
