@@ -9,7 +9,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 
 from tokenbudget.demo import MODEL
-from tokenbudget.demo.puzzles import KINDS, Puzzle, draw_puzzle
+from tokenbudget.demo.puzzles import PUZZLE_KINDS, Puzzle, draw_puzzle
 
 LARGEST_BUDGET = 72
 BATCH = 32
@@ -82,7 +82,9 @@ def train(steps: int, folder: Path) -> None:
         optimiser, 3e-3, total_steps=steps, pct_start=0.1, cycle_momentum=False
     )
     for step in range(steps):
-        rows = [example(draw_puzzle(rng.choice(list(KINDS)), rng, rarity=0.25), tokenizer, rng) for _ in range(BATCH)]
+        rows = [
+            example(draw_puzzle(rng.choice(list(PUZZLE_KINDS)), rng, rarity=0.25), tokenizer, rng) for _ in range(BATCH)
+        ]
         rows.sort(key=len)
         loss = 0.0
         for part in (rows[: BATCH // 2], rows[BATCH // 2 :]):  # halves of like length waste less on padding

@@ -136,7 +136,7 @@ def test_a_bad_file_names_the_line_and_the_cause(tmp_path, name, text, grader, c
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "a.csv").open("wb") as file:
-        file.truncate(row_files.LARGEST_BYTES + 1)
+        file.truncate(row_files.LARGEST_QUESTIONS_BYTES + 1)
     with pytest.raises(TokenBudgetError, match="the limit is 64 MB"):
         read_questions(tmp_path / "a.csv", "number")
 

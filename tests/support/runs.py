@@ -3,7 +3,7 @@
 import json
 from copy import deepcopy
 
-from tokenbudget.basics.bundled import TASKS
+from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.runner import run_sweep
 
@@ -18,7 +18,7 @@ def evaluate(thinker, task_manager, task="budget_demo_long", limit=8, options=No
 def demo_task(**changes):
     from lm_eval.tasks._yaml_loader import load_yaml
 
-    return load_yaml(TASKS / "demo/budget_demo_long.yaml") | changes
+    return load_yaml(TASK_FILES / "demo/budget_demo_long.yaml") | changes
 
 
 def save(results, folder):

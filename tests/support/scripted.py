@@ -3,7 +3,7 @@
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from tokenbudget.thinking.engine import Update
+from tokenbudget.thinking.engine import Engine, Update
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.scheduler import run_jobs
 from tokenbudget.thinking.settings import Settings
@@ -21,7 +21,7 @@ def tokenizer(whole=("<think>", "</think>"), template=""):
     return PreTrainedTokenizerFast(tokenizer_object=core, eos_token="<eos>", chat_template=template)
 
 
-class ScriptedEngine:
+class ScriptedEngine(Engine):
     """`script` maps the ids so far to the next one. In place of a banned id the engine says "?"."""
 
     name = device = "scripted"

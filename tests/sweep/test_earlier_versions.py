@@ -40,8 +40,8 @@ def edit(path, old, new):
 def test_each_format_has_a_fixture():
     assert len(list(FIXTURES.glob("format*/lm_eval"))) == RESULTS_FORMAT
     newest = max(FIXTURES.glob("format*/sweep"))
-    assert json.loads((newest / "sweep.json").read_text())["format"] == manifest.FORMAT
-    assert json.loads(next(newest.rglob("header.jsonl")).read_text())["format"] == journal.FORMAT
+    assert json.loads((newest / "sweep.json").read_text())["format"] == manifest.MANIFEST_FORMAT
+    assert json.loads(next(newest.rglob("header.jsonl")).read_text())["format"] == journal.JOURNAL_FORMAT
 
 
 @pytest.mark.parametrize("number", [1, 2, 3, 4])

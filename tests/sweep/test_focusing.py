@@ -44,7 +44,7 @@ def sweep(hf_thinker, tmp_path):
 def test_a_focused_sweep_resumes_to_the_same_decisions_and_can_be_widened(sweep, tmp_path, monkeypatch):
     config = sweep(**WIDE, focus=FOCUS)
     told, rows = sweep.told[:], rows_of(config.output)
-    assert re.match(r"Stopped after round \d+: .* of J is still at stake", told[-1])
+    assert re.match(r"Stopped after round \d+: more measuring could gain .* of J", told[-1])
     assert "demo_short: best" in told[-2]
     assert jobs_needed(config, lay_out(config)) == []
     curves = fit(config.output, 0)

@@ -10,7 +10,7 @@ import yaml
 from tests.support.engines import process_group, wait_for
 from tests.support.runs import sweep_config, swept_rows
 from tokenbudget import TokenBudgetError, load
-from tokenbudget.basics.bundled import TASKS
+from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.harness.loading import load_thinker
 from tokenbudget.sweep.runner import run_sweep
 
@@ -173,7 +173,9 @@ def test_a_killed_sweep_is_finished_by_two_processes_at_once(hf_thinker, sweep, 
 
 
 def test_a_task_whose_scoring_changed_is_refused(sweep, tmp_path):
-    task = f"include: {TASKS}/demo/budget_demo_long.yaml\ntask: mine\nmetadata: {{questions: demo_long, grader: %s}}"
+    task = (
+        f"include: {TASK_FILES}/demo/budget_demo_long.yaml\ntask: mine\nmetadata: {{questions: demo_long, grader: %s}}"
+    )
     (tmp_path / "mine.yaml").write_text(task % "gsm8k")
     sweep(tasks=["mine"], include_path=tmp_path)
     (tmp_path / "mine.yaml").write_text(task % "cruxeval")

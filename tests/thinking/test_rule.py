@@ -26,21 +26,21 @@ def between(scene, close="\n</think>\n\n"):
 def test_a_model_that_never_closes_gets_exactly_the_budget(budget, mode):
     scene = Scene(tokens_per_step=64)
     reply = scene.run(budget, budget_mode=mode)
-    assert len(between(scene)) == reply.trace.thinking_tokens == budget
-    assert (reply, reply.trace.forced_close, reply.trace.cut_off, reply.trace.answer_tokens) == ("42", True, False, 2)
+    assert len(between(scene)) == reply.stats.thinking_tokens == budget
+    assert (reply, reply.stats.forced_close, reply.stats.cut_off, reply.stats.answer_tokens) == ("42", True, False, 2)
 
 
 @pytest.mark.parametrize("ending", ["</think>", "<eos>"])
 @pytest.mark.parametrize(("at", "thought"), [(0, "Waitxxxx"), (7, "aaaaaaaW"), (8, "aaaaaaaa")])
 def test_exact_mode_replaces_an_early_ending(ending, at, thought):
     scene = Scene(["a"] * at + [ending])
-    assert scene.run(8).trace.thought == thought == scene.tokenizer.decode(between(scene))
+    assert scene.run(8).stats.thought == thought == scene.tokenizer.decode(between(scene))
 
 
 @pytest.mark.parametrize("ending", ["</think>", "<eos>"])
 @pytest.mark.parametrize(("wait", "thought"), [("Wait", "WaitWaitWa"), ("", "??????????")])
 def test_a_model_that_ends_again_and_again(ending, wait, thought):
-    assert Scene([ending] * 50).run(10, wait_text=wait).trace.thought == thought
+    assert Scene([ending] * 50).run(10, wait_text=wait).stats.thought == thought
 
 
 @pytest.mark.parametrize("ending", ["</think>", "<eos>"])
@@ -48,7 +48,7 @@ def test_a_model_that_ends_again_and_again(ending, wait, thought):
 def test_cap_mode_lets_the_thought_end_and_does_not_count_its_line_break(ending, at):
     scene = Scene(["a"] * at + ["\n", ending])
     reply = scene.run(8, budget_mode="cap")
-    assert (len(between(scene)), reply.trace.thinking_tokens, reply.trace.forced_close, reply) == (at, at, False, "42")
+    assert (len(between(scene)), reply.stats.thinking_tokens, reply.stats.forced_close, reply) == (at, at, False, "42")
 
 
 def test_a_line_break_inside_the_last_token_is_not_doubled():
@@ -64,24 +64,24 @@ def test_a_line_break_inside_the_last_token_is_not_doubled():
 )
 def test_a_close_of_several_tokens_is_seen_however_it_is_split(split, tokens_per_step, options, thought):
     scene = Scene(["a", "b", *split], tokens=PIECES, tokens_per_step=tokens_per_step)
-    written = scene.run(8, **options).trace.thought
+    written = scene.run(8, **options).stats.thought
     assert written.startswith(thought)
     assert "</think>" not in written
 
 
 def test_a_close_that_straddles_the_budget_leaves_no_stump():
-    assert Scene(["a", "</", "think", ">"], tokens=PIECES).run(3).trace.thought == "aWa"
-    assert Scene(["a", "</", "think", "s"], tokens=PIECES).run(3).trace.thought == "a</think"
+    assert Scene(["a", "</", "think", ">"], tokens=PIECES).run(3).stats.thought == "aWa"
+    assert Scene(["a", "</", "think", "s"], tokens=PIECES).run(3).stats.thought == "a</think"
 
 
 def test_a_close_spelt_out_in_ordinary_tokens_counts_as_one():
-    assert Scene(list("a</think>")).run(20, budget_mode="cap").trace.thought == "a"
+    assert Scene(list("a</think>")).run(20, budget_mode="cap").stats.thought == "a"
 
 
 def test_markers_outside_ascii():
     tokens = tokenizer([])
     scene = Scene(tokens.encode("ab◁/think▷"), tokens=tokens, markers=("◁think▷", "◁/think▷"))
-    assert scene.run(3).trace.thought == "abW"
+    assert scene.run(3).stats.thought == "abW"
 
 
 GPT_OSS = ["<|start|>", "<|channel|>", "<|message|>", "<|end|>"]
@@ -123,7 +123,7 @@ def test_markers_in_the_question_change_nothing(question):
 
 def test_a_stop_string_ends_the_answer_and_not_the_thought():
     reply = Scene("a\n\nb", answer="42\n\nmore").run(5, until="\n\n", answer_prefix="Answer: ")
-    assert (reply.trace.thought, reply, reply.trace.cut_off) == ("a\n\nbx", "Answer: 42", False)
+    assert (reply.stats.thought, reply, reply.stats.cut_off) == ("a\n\nbx", "Answer: 42", False)
 
 
 @pytest.mark.parametrize("marker", [["<think>"], ["</think>"], list("<think>"), list("</think>")])
@@ -147,7 +147,7 @@ def test_an_answer_reads_as_in_stock_lm_eval(answer, options, text):
     tokens = tokenizer()
     tokens.add_special_tokens({"additional_special_tokens": ["<|endoftext|>", "<|box|>"]})
     reply = Scene(answer=answer, tokens=tokens).run(2, **options)
-    assert (reply, reply.trace.cut_off) == (text, False)
+    assert (reply, reply.stats.cut_off) == (text, False)
 
 
 def test_an_answer_ends_at_its_familys_own_marker():
@@ -157,13 +157,13 @@ def test_an_answer_ends_at_its_familys_own_marker():
 
 def test_an_answer_that_runs_out_is_marked():
     reply = Scene(answer="123456").run(2, max_gen_toks=3)
-    assert (reply, reply.trace.cut_off) == ("123", True)
+    assert (reply, reply.stats.cut_off) == ("123", True)
 
 
 def test_an_id_beyond_the_vocabulary_is_drawn_again_and_never_fed_back():
     scene = Scene(["a", 9999, "b"], answer=["4", 9999, "2", "<eos>"])
     reply = scene.run(4)
-    assert (reply.trace.thought, reply) == ("a?bx", "4?2")
+    assert (reply.stats.thought, reply) == ("a?bx", "4?2")
     assert all(max(request.prompt) < scene.vocabulary.size for request in scene.engine.requests)
 
 
@@ -196,8 +196,8 @@ def test_one_thought_gives_what_separate_runs_give(pieces, options, budgets):
     thought = [piece for split in pieces for piece in split]
     branched = Scene(thought, tokens=PIECES, tokens_per_step=3).run(*budgets, **options)
     for budget, reply in zip(budgets, branched, strict=True):
-        assert reply.trace == Scene(thought, tokens=PIECES).run(budget, **options).trace
-        assert reply.trace.thinking_tokens == budget or (options.get("budget_mode") and not reply.trace.forced_close)
+        assert reply.stats == Scene(thought, tokens=PIECES).run(budget, **options).stats
+        assert reply.stats.thinking_tokens == budget or (options.get("budget_mode") and not reply.stats.forced_close)
 
 
 def test_budgets_past_a_natural_close_share_one_answer():

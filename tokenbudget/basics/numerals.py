@@ -11,7 +11,7 @@ _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # not NFKC, w
 
 
 def narrow(text: str) -> str:
-    """With full-width digits, letters and signs as their ASCII forms."""
+    """The text with full-width digits, letters and signs in their ASCII forms."""
     return text if text.isascii() else text.translate(_NARROW)
 
 

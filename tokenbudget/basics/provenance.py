@@ -50,7 +50,7 @@ class Provenance:
         return {key: value for key, value in usual(self).items() if value or key not in _ADDED_LATER}
 
     def on_another_server(self) -> "Provenance":
-        """For a plan whose profile was not measured with these numbers."""
+        """The same without the flags that set the speed, for a plan whose profile comes from elsewhere."""
         return replace(self, engine_args=tuple(pair for pair in self.engine_args if pair[0] in MODEL_ARGS))
 
     def of_tasks(self, tasks: Collection[str]) -> "Provenance":
@@ -87,15 +87,12 @@ class Provenance:
             )
         if self.kind == "parameters":
             return "Computed from a table of parameters."
-        return (
-            "Fitted to measurements"
-            + (f" of {self.model}" if self.model else "")
-            + (f" on {self.device}." if self.device else ".")
-        )
+        of_the_model = f" of {self.model}" if self.model else ""
+        return f"Fitted to measurements{of_the_model}" + (f" on {self.device}." if self.device else ".")
 
 
 def model_name(pretrained: str, model_args: Mapping[str, Any]) -> str:
-    """With whatever makes it another model."""
+    """The model's name, with any adapter or quantization that makes it another model."""
     keys = (*ADAPTER_ARGS, "quantization")
     return " + ".join([pretrained, *(str(model_args[key]) for key in keys if model_args.get(key))])
 

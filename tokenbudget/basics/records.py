@@ -10,14 +10,14 @@ from typing import Any
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import DEEPEST, parse_json
 
-MOST_VALUES = 20_000_000
+MOST_ROW_VALUES = 20_000_000
 JsonRow = tuple[int, dict[str, Any]]
 
 
 def delimited_rows(
     text: str, delimiter: str, path: Path, strict: bool = False, skip: int = 0
 ) -> Iterator[tuple[int, list[str]]]:
-    """Without blank lines, and the first `skip`. Cells are as written, less the spaces before them."""
+    """The rows after the first `skip` lines, less blank ones. Cells are as written, less the spaces before them."""
     file = io.StringIO(text)
     for _ in range(skip):
         file.readline()
@@ -32,13 +32,13 @@ def delimited_rows(
 
 
 def json_rows(text: str, path: Path, deepest: int = DEEPEST, may_be_a_list: bool = True) -> Iterator[JsonRow]:
-    """Of JSON Lines, or of one list of objects, which are numbered by their place in it."""
+    """The rows of JSON Lines, or of one list of objects, which are numbered by their place in it."""
     is_list = may_be_a_list and bool(re.match(r"\s*\[\s*\{", text))
     for number, line in enumerate([text] if is_list else text.split("\n"), 1):
         if not line.strip():
             continue
         try:
-            found = parse_json(line, MOST_VALUES, deepest)
+            found = parse_json(line, MOST_ROW_VALUES, deepest)
             rows = list(enumerate(found, 1)) if is_list else [(number, found)]
             if not all(isinstance(row, dict) for _, row in rows):
                 raise ValueError("each line must hold one object, in braces")

@@ -12,7 +12,7 @@ from tokenbudget.basics.validation import Model, validate
 
 RESULTS_FORMAT = 5  # here, since the harness writes it and planning reads it without the harness
 LOG_FORMAT = 1  # likewise, of the middleware's log
-LARGEST_BYTES = 32 * 2**20
+LARGEST_STORED_BYTES = 32 * 2**20
 MOST_VALUES = 1_000_000
 DEEPEST = 32
 
@@ -51,7 +51,7 @@ def parse_json(text: str, most_values: int = MOST_VALUES, deepest: int = DEEPEST
 
 
 def read_stored(model: type[Model], path: Path, what: str) -> Model:
-    text = read_text(path, LARGEST_BYTES)
+    text = read_text(path, LARGEST_STORED_BYTES)
     try:
         record = parse_json(text)
     except json.JSONDecodeError as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 from tokenbudget.basics.errors import TokenBudgetError
 
 logger = logging.getLogger(__name__)
-LARGEST_BYTES = 256 * 2**20
+LARGEST_TEXT_BYTES = 256 * 2**20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -16,7 +16,7 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, largest_bytes: int = LARGEST_BYTES) -> str:
+def read_text(path: Path, largest_bytes: int = LARGEST_TEXT_BYTES) -> str:
     return decode(read_bytes(path, largest_bytes), path)
 
 

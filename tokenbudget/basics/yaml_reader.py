@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import yaml
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.stored import DEEPEST
 from tokenbudget.basics.text import read_text
 
-LARGEST_BYTES = 2**20
-MOST_VALUES = 20_000
-DEEPEST = 32
+LARGEST_YAML_BYTES = 2**20
+MOST_YAML_VALUES = 20_000
 LONGEST_TEXT = 2**16
 
 
 class _Extent(NamedTuple):
-    """Of a node with its aliases written out."""
+    """How large a node is with its aliases written out."""
 
     values: int
     characters: int
@@ -78,8 +78,10 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.decimal)
 def _check_limits(extent: _Extent, mark: Any) -> None:
     if extent.depth > DEEPEST:
         raise yaml.MarkedYAMLError(problem=f"values nest more than {DEEPEST} deep", problem_mark=mark)
-    if extent.values > MOST_VALUES or extent.characters > LARGEST_BYTES:
-        problem = f"the limit is {MOST_VALUES:,} values and {LARGEST_BYTES // 2**20} MB, with aliases written out"
+    if extent.values > MOST_YAML_VALUES or extent.characters > LARGEST_YAML_BYTES:
+        problem = (
+            f"the limit is {MOST_YAML_VALUES:,} values and {LARGEST_YAML_BYTES // 2**20} MB, with aliases written out"
+        )
         raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
 
 
@@ -98,7 +100,7 @@ def _check_slips(node: yaml.Node) -> None:
 
 
 def read_yaml(path: Path) -> Any:
-    lines = read_text(path, LARGEST_BYTES).replace("\u00a0", " ").split("\n")
+    lines = read_text(path, LARGEST_YAML_BYTES).replace("\u00a0", " ").split("\n")
     text = "\n".join(line.rstrip(" \t") for line in lines)
     try:
         return yaml.load(text, _Loader)

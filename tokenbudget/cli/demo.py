@@ -8,11 +8,11 @@ from typer import Option
 from tokenbudget.cli.output import say, say_plan, warn
 from tokenbudget.cli.sweep import engine_logs_on_stderr
 
+FOLDER = Path("tokenbudget-demo")
+
 
 def demo(
-    output: Annotated[Path, Option(metavar="DIR", help="Where the sweep and the report go.")] = Path(
-        "tokenbudget-demo"
-    ),
+    output: Annotated[Path, Option(metavar="DIR", help="Where the sweep and the report go.")] = FOLDER,
     engine: Annotated[str, Option(metavar="hf|vllm")] = "hf",
 ) -> None:
     """Sweep a bundled toy model and write its report. It needs no GPU and no network."""

@@ -8,6 +8,16 @@ from tokenbudget.cli.output import say, warn
 if TYPE_CHECKING:
     from tokenbudget.curves import Curves
 
+_FOR_PLANNING_ONLY = (
+    "draws",
+    "pilot",
+    "covariance",
+    "thought_lengths",
+    "sizes",
+    "is_from_totals",
+    "questions_in_totals",
+)
+
 
 @takes("curves", fitted)
 def fit(curves: "Curves", as_json: Json = False) -> None:
@@ -19,16 +29,8 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
     if as_json:
         record = asdict(curves)
         for task in record["tasks"].values():
-            for bulky in (
-                "draws",
-                "pilot",
-                "covariance",
-                "thought_lengths",
-                "sizes",
-                "is_from_totals",
-                "questions_in_totals",
-            ):
-                del task[bulky]
+            for name in _FOR_PLANNING_ONLY:
+                del task[name]
         record["profile"] = curves.profile and curves.profile.model_dump()
         print(json.dumps({"format": 2} | record, indent=2, allow_nan=False))
         return
@@ -37,6 +39,8 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
         f"{curves.provenance.label}\nAccuracy is A(1 − e^(−bℓ)) + D, and service time t0 + cℓ seconds.",
         parameter_table(curves).to_text(),
         f"95% intervals:\n{intervals.to_text()}" if intervals.rows else None,
-        None if curves.profile is None else f"Server: {wording.profile(curves.profile)}. {curves.profile.source or ''}",
+        None
+        if curves.profile is None
+        else f"Server: {wording.profile_summary(curves.profile)}. {curves.profile.source or ''}",
         None if curves.batch_slowdown is None else f"Batch slowdown κ: {curves.batch_slowdown:.3g}",
     )

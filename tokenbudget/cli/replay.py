@@ -38,10 +38,8 @@ def replay(
     if as_json:
         print(result.to_json(), end="")
     else:
-        heading = (
-            f"{result.provenance.label}\n{wording.settings(result.options)}\nBudgets: "
-            f"{wording.budgets(result.budgets)}."
-        )
+        budgets = wording.budgets(result.budgets)
+        heading = f"{result.provenance.label}\n{wording.settings(result.options)}\nBudgets: {budgets}."
         say(heading, tables.replay_table(result).to_text(), wording.replay_counts(result))
     if output:
         write_text(output, result.to_json())

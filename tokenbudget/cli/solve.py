@@ -33,13 +33,10 @@ def solve(
     if rates is not None:
         extras.append(tables.load_table(plans_by_rate(curves, plan, _parse_rates(rates)), list(plan.tasks)))
     if as_json:
-        rows = {
-            t.name: [{c.key: cell for c, cell in zip(t.columns, row, strict=True)} for row in t.rows] for t in extras
-        }
-        print(json.dumps(plan.model_dump(mode="json") | rows, indent=2))
+        print(json.dumps(plan.model_dump(mode="json") | {table.name: table.to_records() for table in extras}, indent=2))
         return
     say_plan(plan)
-    for table in extras + [tables.diagnostic_table(plan)] * diagnostics:
+    for table in [*extras, tables.diagnostic_table(plan)] if diagnostics else extras:
         say("\n" + table.to_text())
 
 

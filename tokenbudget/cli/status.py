@@ -14,10 +14,8 @@ def status(config: ConfigFile, as_json: Json = False) -> None:
     settings = read_config(config)
     shards = lay_out(settings)
     manifest.check(settings, shards)
-    found, state = (
-        progress.survey(shards),
-        focusing.current_state(settings, shards) if settings.focus is not None else None,
-    )
+    found = progress.survey(shards)
+    state = None if settings.focus is None else focusing.current_state(settings, shards)
     if as_json:
         record = {"complete": not progress.jobs_needed(settings, shards), "shards": list(map(asdict, found))}
         print(json.dumps(record | ({"focus": state.model_dump()} if state else {}), indent=2))

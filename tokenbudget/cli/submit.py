@@ -59,7 +59,7 @@ def submit(
 
 
 def _check_report_options(options: dict[str, Any]) -> None:
-    """Now, and not hours later when the report job starts."""
+    """Refuses bad options now, and not hours later when the report job starts."""
     from tokenbudget.basics.validation import validate
     from tokenbudget.planning.plan_options import Options, parse_mix
 

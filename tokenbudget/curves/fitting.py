@@ -13,7 +13,16 @@ from tokenbudget.curves.latency import fit_latency, service_variance, timing_err
 from tokenbudget.curves.pairing import Counts, Estimate, on_other_questions
 from tokenbudget.curves.points import mean_of, measured_points
 from tokenbudget.curves.request_sizes import request_sizes
-from tokenbudget.curves.task_curve import PARAMETERS, Curves, TaskCurve, interval_of
+from tokenbudget.curves.task_curve import (
+    LINE,
+    LINE_PARAMETERS,
+    PARAMETERS,
+    SHAPE,
+    SHAPE_PARAMETERS,
+    Curves,
+    TaskCurve,
+    interval_of,
+)
 from tokenbudget.curves.thought_lengths import thought_lengths
 from tokenbudget.measurements import Measurements, Source, load
 from tokenbudget.queueing.demand import Array
@@ -54,7 +63,8 @@ def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
             fitted = _TaskFit(name, *rows, data, resamples, seed)
         except TooLittleDataError as error:
             unfitted[name] = str(error) + "".join(f"\n{warning}" for warning in data.warnings[:10])
-            warnings += [f"{name}: it is not fitted. {error}"] * (data.weights.get(name) != 0)
+            if data.weights.get(name) != 0:
+                warnings.append(f"{name}: it is not fitted. {error}")
         else:
             tasks[name] = fitted.curve()
             warnings += [*fitted.warnings, *fitted.shape_warnings]
@@ -90,7 +100,8 @@ class _TaskFit:
         self.questions = float(np.median(totals[totals > 0])) / data.repeats if data.repeats and totals.any() else None
         accuracy = dict(zip(self.estimate.budgets, self.estimate.accuracy.tolist(), strict=True))
         self.points = measured_points(scores, accuracy, timings, capped=data.provenance.mode == "cap")
-        self.fitted = PARAMETERS[:3] * bool(len(scores)) + PARAMETERS[3:] * (timings["budget"].nunique() > 1)
+        self.fitted: tuple[str, ...] = SHAPE_PARAMETERS if len(scores) else ()
+        self.fitted += LINE_PARAMETERS if timings["budget"].nunique() > 1 else ()
         self.warnings: list[str] = []
         self.shape_warnings: list[str] = []
         self.misfits = False
@@ -104,30 +115,31 @@ class _TaskFit:
         counts = None
         if "A" in self.fitted:
             counts = self.estimate.resampled(resamples, rng)
-            fits[:, :3] = fit_accuracy(*counts)
+            fits[:, SHAPE] = fit_accuracy(*counts)
         if "c" in self.fitted:
-            fits[:, 3:] = fit_latency(self.timings, resamples, rng)
+            fits[:, LINE] = fit_latency(self.timings, resamples, rng)
         if check:
             self._check(counts, fits)
         return fits
 
     def _check(self, counts: tuple[Array, Array, Array] | None, fits: Array) -> None:
         always, of_shape = list(checks.answer_warnings(self.points)), []
+        A, _, _, t0, c = fits[0]
         if counts:
-            of_shape = checks.misfit_warnings(*counts, fits[:, :3])
+            of_shape = checks.misfit_warnings(*counts, fits[:, SHAPE])
             self.misfits = bool(of_shape)
-            if fits[0, 0] == 0 and not self.misfits:
+            if A == 0 and not self.misfits:
                 always.append(checks.flatness_warning(counts[0], counts[1][0]))
             of_shape += checks.grid_warnings(counts[0], fits)
         if "c" in self.fitted:
             if len(self.timings) == 2:
                 always.append("two latencies show neither their noise nor a bend, so the intervals leave both out.")
-            if fits[0, 4] == 0:
+            if c == 0:
                 always.append(
                     "latency does not rise with the budget, so thinking looks free. "
                     "Time larger budgets on an idle engine."
                 )
-            of_shape += checks.latency_warnings(self.points, *fits[0, 3:])
+            of_shape += checks.latency_warnings(self.points, t0, c)
         if self.given and (borrowed := [parameter for parameter in PARAMETERS if parameter not in self.fitted]):
             always.append(f"{', '.join(borrowed)} come from the given parameters, not from these measurements.")
         self.warnings, self.shape_warnings = ([f"{self.name}: {each}" for each in kind] for kind in (always, of_shape))
@@ -137,8 +149,8 @@ class _TaskFit:
         if self.questions:
             budgets, correct, trials = self.estimate.resampled(self.resamples, rng := np.random.default_rng(0))
             correct[1:] = trials[1:] * on_other_questions(correct[1:] / trials[1:], self.questions, rng)
-            fits[:, :3] = fit_accuracy(budgets, correct, trials)
-        known = [key for key in self.fitted if key in PARAMETERS[:3] or len(self.timings) > 2]
+            fits[:, SHAPE] = fit_accuracy(budgets, correct, trials)
+        known = [key for key in self.fitted if key in SHAPE_PARAMETERS or len(self.timings) > 2]
         return {key: interval_of(fits[1:, PARAMETERS.index(key)]) for key in known}
 
     def curve(self) -> TaskCurve:

@@ -13,7 +13,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.curves.accuracy import predict
 from tokenbudget.curves.pairing import on_other_questions
 from tokenbudget.curves.service import ServiceCurve
-from tokenbudget.curves.task_curve import TaskCurve, column
+from tokenbudget.curves.task_curve import SHAPE, TaskCurve, column
 from tokenbudget.queueing.demand import Array, Demand
 
 CurveKind = Literal["fitted", "smooth", "measured"]
@@ -21,13 +21,13 @@ CANDIDATES = 96
 
 
 class Response:
-    """The paper's shapes. With `doubts_shape`, the draws include the other shapes that the points allow."""
+    """The paper's shapes. With `allows_other_shapes`, the draws include any shape that the points allow."""
 
     basis: CurveKind = "fitted"
     is_continuous = True
 
-    def __init__(self, name: str, curve: TaskCurve, max_budget: int, doubts_shape: bool = False) -> None:
-        self.name, self.curve, self._doubts_shape = name, curve, doubts_shape
+    def __init__(self, name: str, curve: TaskCurve, max_budget: int, allows_other_shapes: bool = False) -> None:
+        self.name, self.curve, self._allows_other_shapes = name, curve, allows_other_shapes
         self.smallest, self.largest = 0, max_budget
 
     @property
@@ -54,30 +54,31 @@ class Response:
 
     def demand(self, budgets: Array) -> Demand:
         answered, answers = column(self.curve.points, "answer_tokens")
+        usual_answer = np.nan if self.curve.answer_tokens is None else self.curve.answer_tokens
         return Demand(
             budgets,
             self.accuracy(budgets),
             *self.service(budgets),
             answer_tokens=np.interp(budgets, answered, answers)
             if len(answers)
-            else np.full(len(budgets), np.nan if self.curve.answer_tokens is None else self.curve.answer_tokens),
+            else np.full(len(budgets), usual_answer),
             prompt_tokens=np.nan if self.curve.prompt_tokens is None else self.curve.prompt_tokens,
             thought_lengths=self.curve.thought_lengths,
             token_s=self.token_s(),
         )
 
     def accuracy_draws(self, budgets: Array, resamples: Array, refitted: bool = False) -> Array:
-        """What the truth may be or, `refitted`, what the estimate might have been. `resamples` hold A, b, D, t0, c."""
+        """Curves that may be the true one or, if `refitted`, that the estimate might have been."""
         drawn, questions = self._on_these_questions(budgets, resamples, refitted), self.curve.questions_in_totals
         return on_other_questions(drawn, questions, self._rng("questions")) if questions and not refitted else drawn
 
     def _on_these_questions(self, budgets: Array, resamples: Array, refitted: bool) -> Array:
-        if self._doubts_shape and (smooth := self.curve.smooth):
-            return (smooth.refits if refitted else smooth.draws)(resamples[:, :3], self._rng("shape"))(budgets)
-        return predict(resamples[:, :3], budgets)
+        if self._allows_other_shapes and (smooth := self.curve.smooth):
+            return (smooth.refits if refitted else smooth.draws)(resamples[:, SHAPE], self._rng("shape"))(budgets)
+        return predict(resamples[:, SHAPE], budgets)
 
     def token_draws(self, budgets: Array, resamples: Array) -> Array:
-        """As factors on the mean thinking tokens."""
+        """How far off the mean thinking tokens may be, as a factor for each resample and budget."""
         measured, errors = column(self.curve.points, "thinking_error")
         if self.curve.thought_lengths is None or not len(errors):
             return np.ones((len(resamples), len(budgets)))
@@ -85,10 +86,8 @@ class Response:
         return np.exp(self._rng("tokens").normal(size=(len(resamples), 1)) * np.interp(budgets, measured, relative))
 
     def service_draws(self, budgets: Array, resamples: Array) -> Array:
-        """As factors on the mean service time."""
-        t0, c = self.curve.line
-        line = t0 + c * budgets
-        return np.where(line > 0, (resamples[:, 3:4] + resamples[:, 4:5] * budgets) / np.maximum(line, 1e-300), 1.0)
+        """How far off the mean service time may be, as a factor for each resample and budget."""
+        return self.curve.line_draws(budgets, resamples)
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(zlib.crc32(f"{self.name}/{purpose}".encode()))
@@ -98,7 +97,7 @@ class SmoothResponse(Response):
     basis: CurveKind = "smooth"
 
     def __init__(self, name: str, curve: TaskCurve, max_budget: int) -> None:
-        super().__init__(name, curve, max_budget, doubts_shape=True)
+        super().__init__(name, curve, max_budget, allows_other_shapes=True)
         scored = column(curve.points, "accuracy")[0]
         if not len(scored) or scored[0] > max_budget:
             raise TokenBudgetError(
@@ -167,7 +166,7 @@ def response(name: str, curve: TaskCurve, basis: str, max_budget: int, needs_lat
         return MeasuredResponse(name, curve, max_budget)
     if basis == "smooth" or (basis == "auto" and _departs_from_paper(curve, needs_latency)):
         return SmoothResponse(name, curve, max_budget) if curve.smooth else Response(name, curve, max_budget)
-    return Response(name, curve, max_budget, doubts_shape=basis == "auto")
+    return Response(name, curve, max_budget, allows_other_shapes=basis == "auto")
 
 
 def _departs_from_paper(curve: TaskCurve, needs_latency: bool) -> bool:

@@ -75,8 +75,7 @@ class ServiceCurve:
         return of_thoughts + max(0.0, float(np.min(variances - self.token_s**2 * self._tokens(timed)[1])))
 
     def timing_draws(self, budgets: Array, resamples: Array, rng: np.random.Generator) -> Array:
-        """As factors on the mean. Residuals from a line that does not hold are no measure of the noise."""
-        t0, c = self._curve.line
+        """Factors on the mean service time. Residuals from a line that does not hold are no measure of the noise."""
         if self.is_bent or self.thought_lengths is not None:
             return np.exp(rng.normal(size=(len(resamples), 1)) * np.full(len(budgets), self._curve.timing_error))
-        return (resamples[:, 3:4] + resamples[:, 4:5] * budgets + 1e-300) / (t0 + c * budgets + 1e-300)
+        return self._curve.line_draws(budgets, resamples)

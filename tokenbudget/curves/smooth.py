@@ -93,7 +93,7 @@ class Smooth:
         self._weights, self._inverses = weights[kept] / weights[kept].sum(), np.linalg.inv(systems[kept])
 
     def _evidence_for_shape(self) -> float:
-        """By Laplace's method, in the two ends of the curve and log b, where it is smooth even at p = 0 and 1."""
+        """The log evidence for the paper's shape, by Laplace's method in the curve's two ends and log b."""
         fitted, rate = _angle(predict(self._shape, self._at)), self._shape[1]
 
         def angles(first: float, last: float, log_rate: float) -> Array:
@@ -118,7 +118,7 @@ class Smooth:
 
     @cached_property
     def _mean_angle(self) -> Callable[[Array], Array]:
-        """Between two points it stays between its values there, so no plan rests on a peak that nobody measured."""
+        """The processes' mean. Between two points it stays between its values there, so it invents no peak."""
         from scipy.interpolate import PchipInterpolator
 
         between = 3 * KNOTS_BETWEEN
@@ -129,7 +129,7 @@ class Smooth:
         return PchipInterpolator(knots, np.clip(angles, ends.min(axis=0), ends.max(axis=0)))
 
     def accuracy(self, budgets: Array) -> Array:
-        """Level outside the measured range."""
+        """The curve is level outside the measured range."""
         budgets, odds = np.clip(budgets, self.budgets[0], self.budgets[-1]), self.shape_probability
         return odds * predict(self._shape, budgets) + (1 - odds) * _accuracy(self._mean_angle(budgets))
 

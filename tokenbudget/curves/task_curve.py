@@ -13,7 +13,9 @@ from tokenbudget.curves.smooth import Smooth
 from tokenbudget.queueing.demand import Array, Sizes
 from tokenbudget.queueing.profile import Profile
 
-PARAMETERS = ("A", "b", "D", "t0", "c")
+SHAPE_PARAMETERS, LINE_PARAMETERS = ("A", "b", "D"), ("t0", "c")  # of the accuracy, and of the latency
+PARAMETERS = SHAPE_PARAMETERS + LINE_PARAMETERS
+SHAPE, LINE = slice(0, 3), slice(3, 5)  # their columns in a table of resamples
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,14 @@ class TaskCurve:
     def line(self) -> tuple[float, float]:
         return (np.nan, np.nan) if self.t0 is None or self.c is None else (self.t0, self.c)
 
+    def line_draws(self, budgets: Array, resamples: Array) -> Array:
+        """Each resample's latency line over the fitted one."""
+        (t0, c), (drawn_t0, drawn_c) = self.line, resamples[:, LINE].T[..., None]
+        return (drawn_t0 + drawn_c * budgets + 1e-300) / (t0 + c * budgets + 1e-300)
+
     @property
     def noise(self) -> Array:
-        """The covariance, or else that of independent trials."""
+        """The covariance of the points' accuracies, or else that of independent trials."""
         accuracy, trials = column(self.points, "accuracy")[1], self._trials
         share = (accuracy * trials + 0.5) / (trials + 1)
         return np.diag(share * (1 - share) / trials) if self.covariance is None else self.covariance

@@ -13,7 +13,7 @@ _LEVELS = (np.arange(SAMPLES) + 0.5) / SAMPLES
 
 
 def thought_lengths(scores: pd.DataFrame) -> Array | None:
-    """From single thoughts where the source has them, and else from each budget's mean."""
+    """The lengths come from single thoughts where the source has them, and else from each budget's mean."""
     rows = scores[scores["thinking_tokens"].notna() & (scores["budget"] > 0)]
     single = rows[rows["trials"] == 1]
     if len(single) and single["budget"].max() == rows["budget"].max():

@@ -12,16 +12,16 @@ MODULUS = 5
 
 
 @dataclass(frozen=True)
-class Kind:
+class PuzzleKind:
     sign: str
     step: Callable[[int, int], int]
     lengths: range
 
 
-KINDS = {
-    "demo_short": Kind("*", lambda value, digit: 2 * value + digit, range(2, 5)),
-    "demo_medium": Kind("-", lambda value, digit: value - digit, range(2, 10)),
-    "demo_long": Kind("+", lambda value, digit: value + digit, range(2, 19)),
+PUZZLE_KINDS = {
+    "demo_short": PuzzleKind("*", lambda value, digit: 2 * value + digit, range(2, 5)),
+    "demo_medium": PuzzleKind("-", lambda value, digit: value - digit, range(2, 10)),
+    "demo_long": PuzzleKind("+", lambda value, digit: value + digit, range(2, 19)),
 }
 
 
@@ -34,7 +34,7 @@ class Puzzle:
 
 def draw_puzzle(task: str, rng: random.Random, rarity: float = 0.04) -> Puzzle:
     """The longest rows come about `rarity` times as often as the shortest, which gives diminishing returns."""
-    kind = KINDS[task]
+    kind = PUZZLE_KINDS[task]
     weights = [rarity ** (index / len(kind.lengths)) for index in range(len(kind.lengths))]
     (length,) = rng.choices(kind.lengths, weights)
     question, working, value = kind.sign, "", 0

@@ -34,7 +34,7 @@ def check_driver() -> None:
 
 
 def _driver_cuda() -> int | None:
-    """Such as 12040 for 12.4. Asking does not start CUDA, so the engine can still fork."""
+    """The driver's CUDA version, such as 12040 for 12.4. Asking does not start CUDA, so the engine can still fork."""
     version = ctypes.c_int()
     try:
         ctypes.CDLL("libcuda.so.1").cuDriverGetVersion(ctypes.byref(version))

@@ -68,7 +68,7 @@ class Stash:
 
 
 def tokens_that_fit(model: Any) -> int:
-    """In a quarter of the free memory: the stash and a batch's copies take as much again, each."""
+    """How many tokens fit a quarter of the free memory. The stash and a batch's copies each take as much again."""
     config = model.config.get_text_config()
     heads = getattr(config, "num_key_value_heads", None) or config.num_attention_heads
     width = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads

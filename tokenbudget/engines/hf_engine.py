@@ -137,7 +137,7 @@ def _left_padded(rows: list[list[int]], device: Any) -> Any:
 
 
 def _penalised(logits: Any, row: _Row) -> Any:
-    """As in vLLM: repetition counts the prompt too, and presence and frequency this request's own tokens."""
+    """Penalties work as in vLLM: repetition counts the prompt too, and the others only this request's tokens."""
     settings = row.request.settings
     if (penalty := settings.repetition_penalty) != 1:
         seen = torch.tensor(row.ids, device=logits.device)

@@ -6,7 +6,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.basics.validation import suggest
-from tokenbudget.engines.extras import SERVER
+from tokenbudget.engines.extras import SERVER_ENGINE
 from tokenbudget.engines.server_client import PassingError, ServerClient
 from tokenbudget.engines.server_metrics import cache_on, samples
 from tokenbudget.thinking.engine import Cache, Engine, Request, Update
@@ -17,7 +17,7 @@ _STEP_TOKENS = 2048  # the least that a server reads in one step by default
 
 
 class ServerEngine(Engine):
-    name = SERVER
+    name = SERVER_ENGINE
     device = "a vLLM server"  # it does not say what it runs on
     end_of_turn: frozenset[int] = frozenset()  # nor this, which is read where the tokenizer is
 
@@ -43,7 +43,7 @@ class ServerEngine(Engine):
         self._news: SimpleQueue[tuple[int, Update | Exception]] = SimpleQueue()
 
     def _metrics(self) -> str:
-        """Empty, where a gateway hides them."""
+        """The text of /metrics, or nothing where a gateway hides it."""
         try:
             return self.client.read("/metrics", retries=0)
         except (EngineError, TokenBudgetError):

@@ -20,7 +20,7 @@ def samples(metrics: str, name: str) -> list[Sample]:
 
 
 def described_cache(configs: Sequence[Mapping[str, Any]]) -> Cache | None:
-    """From vLLM's cache configuration, one for each engine."""
+    """`configs` holds vLLM's cache configuration for each engine."""
     counts = {name: int(value) for name, value in configs[0].items() if str(value).isdecimal()} if configs else {}
     in_blocks = counts.get("num_gpu_blocks", 0) * counts.get("block_size", 0)
     if not (tokens := counts.get("kv_cache_size_tokens") or in_blocks):

@@ -118,7 +118,7 @@ class VllmEngine(Engine):
 
 
 def _watch(client: "weakref.ref[Any]") -> None:
-    """When its process is killed, as for lack of RAM, vLLM takes note but leaves `step` waiting for ever."""
+    """vLLM notes that its process was killed, as for lack of RAM, but leaves `step` waiting. This wakes it."""
     while hasattr(client(), "outputs_queue"):
         if (held := client()) and held.resources.engine_dead:
             held.outputs_queue.put(EngineDeadError())

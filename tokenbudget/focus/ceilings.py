@@ -13,23 +13,18 @@ def ceiling(scenario: Scenario, task: int, largest: int) -> int:
     """A budget buys at most the accuracy that is missing, and costs at least what it adds to the fastest plan."""
     options, response = scenario.options, scenario.responses[task]
     budgets = np.unique(np.geomspace(response.smallest + 1, largest + 1, 400).round() - 1)
-    fastest = [
-        menu.contributions for menu in scenario.menus(False, [np.array([each.smallest]) for each in scenario.responses])
-    ]
-    others = np.sum(fastest, axis=0)[0] - fastest[task][0]
+    smallest = [np.array([each.smallest]) for each in scenario.responses]
+    fastest = [menu.contributions for menu in scenario.menus(uniform=False, grids=smallest)]
     demand = scenario.demand(task, budgets)
     extra = Menu(scenario.replica, scenario.share[[task]], [demand]).contributions - fastest[task]
-    totals = others + fastest[task] + SAFETY * extra
-    seconds = scenario.replica.queue.system_time(totals[:, 1], totals[:, 2])
+    seconds = scenario.formula_goal(options.goal).mean_s(np.sum(fastest, axis=0) + SAFETY * extra)
     if scenario.trace:  # its arrivals may be more even than Poisson's, so only the request's own time is certain
         seconds = np.where(np.isfinite(seconds), SAFETY * scenario.share[task] * demand.service_s, np.inf)
     pays = np.isfinite(seconds) & (demand.longest_request < scenario.replica.largest_request)
     if options.max_latency:
         pays &= seconds <= options.max_latency
     if options.max_p95:
-        reach_it = (
-            1.0 if demand.thought_lengths is None else np.mean(demand.thought_lengths >= budgets[:, None], axis=1)
-        )
+        reach_it = np.mean(demand.thinking_tokens >= budgets[:, None], axis=1)
         pays &= (SAFETY * demand.service_s <= options.max_p95) | (scenario.share[task] * reach_it <= TAIL)
     if not options.goal.has_limit:
         point = response.curve.points[0]

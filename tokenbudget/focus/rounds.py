@@ -39,7 +39,7 @@ class Round(Stored):
     timed: dict[str, tuple[int, ...]] = {}
     budgets: dict[str, int] = {}  # the best so far
     settled: tuple[str, ...] = ()
-    at_stake: float | None = None  # in the tolerance's units
+    at_stake: float | None = None  # what more measuring could gain, in the tolerance's units
 
 
 def next_round(found: Measurements | None, focus: FocusOptions, scopes: Mapping[str, Scope], is_capped: bool) -> Round:
@@ -78,7 +78,7 @@ def _within(scope: Scope, max_budget: int, name: str) -> Scope:
 
 
 def _first_budgets(grid: Sequence[int]) -> tuple[int, ...]:
-    """Far enough to time a token."""
+    """The start of the grid, far enough to time a token."""
     return tuple(grid[: max(3, int(np.searchsorted(grid, FIRST_REACH)) + 1)])
 
 
@@ -92,7 +92,7 @@ def _up_to(top: int, grid: Sequence[int], held: Mapping[int, int], on_grid: bool
 
 
 def _round_up(budget: float) -> int:
-    """To two digits."""
+    """Rounds up to two significant digits."""
     digit = 10 ** max(0, len(str(int(budget))) - 2)
     return int(np.ceil(budget / digit)) * digit
 
@@ -100,7 +100,7 @@ def _round_up(budget: float) -> int:
 def _opened(
     budgets: Mapping[str, Sequence[int]], held: Mapping[str, Mapping[int, int]], scopes: Mapping[str, Scope]
 ) -> dict[str, dict[int, int]]:
-    """Those of `budgets` that still lack their first thoughts."""
+    """The budgets that still lack their first thoughts, with how many each is to have."""
     first = {name: min(FIRST_THOUGHTS, scope.thoughts) for name, scope in scopes.items()}
     wanted = {
         name: {budget: first[name] for budget in own if held[name].get(budget, 0) < first[name]}

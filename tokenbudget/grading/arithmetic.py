@@ -4,7 +4,7 @@ import math
 import re
 from fractions import Fraction
 
-LONGEST = 200
+LONGEST_ARITHMETIC = 200
 LARGEST_BITS = 2000
 _SPELLINGS = {
     r"\\[dt]frac": r"\\frac",
@@ -25,7 +25,7 @@ _CLOSING = {"(": ")", "{": "}"}
 
 def worked_out(text: str) -> Fraction | None:
     """None unless all of `text` is arithmetic with a rational value."""
-    if len(text) > LONGEST:
+    if len(text) > LONGEST_ARITHMETIC:
         return None
     for spelling, usual in _SPELLINGS.items():
         text = re.sub(spelling, usual, text)

@@ -87,9 +87,8 @@ _DENIED = re.compile(
 )
 _PREMISE = re.compile(r"^Given [^.]{1,200}?, (?=(?:the|he|she|they|it|there)\b)")
 _SIGN_OFF = re.compile(r"(?:Let me know|(?:I h|H)ope th(?:is|at) helps|Feel free to)[^\n]{0,100}\Z")
-_SENTENCE_END = re.compile(
-    r"(?m)(?<=[.!?])(?<!\*\*[A-Z]\.)(?<!^[A-Z]\.)\s+(?=[A-Z]|\*\*[A-Z])|\n"
-)  # not within "**B. Friction**"
+# No sentence ends within "**B. Friction**".
+_SENTENCE_END = re.compile(r"(?m)(?<=[.!?])(?<!\*\*[A-Z]\.)(?<!^[A-Z]\.)\s+(?=[A-Z]|\*\*[A-Z])|\n")
 _BOLD = re.compile(r"\*\*[^*\n]+\*\*")
 _CONCLUDES = re.compile(r"\W*(?:so|therefore|thus|hence|in total|altogether|in conclusion)\b", re.IGNORECASE)
 _ENDS_IN_BOLD = re.compile(r"[\s*]{0,8}\d[\d,.]{0,20}(?: [a-z]+){2,12} \*\*[^*\n]{1,40}\*\*[a-z ]{0,20}\.?(?=\n|\Z)")

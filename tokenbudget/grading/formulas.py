@@ -7,7 +7,7 @@ from tokenbudget.grading.arithmetic import worked_out
 from tokenbudget.grading.markup import plain
 from tokenbudget.grading.reader import HEDGE, REJECTED, Reader, Reading
 
-LONGEST = 1000  # characters; past that a model is repeating itself
+LONGEST_FORMULA = 1000  # characters; past that a model is repeating itself
 _SPAN = re.compile(r"(?<!\\)\$\$?((?:\\.|[^$\\])+)\$\$?|\\\((.+?)\\\)|(?<!\\)\\\[(.+?)\\\]", re.DOTALL)
 _LEAD_IN = re.compile(r"(?:[\s:*`]|</?answer>|\b(?:therefore|thus|exactly|indeed|simply|equal to)\b,?)*")
 _JOINT = re.compile(r"[\s*]*(?:,? ?\(?(?:or|and)\b(?: maybe| possibly| perhaps)?|,)[\s*]*")
@@ -50,7 +50,7 @@ class Formula(Reader):
         span = _SPAN.fullmatch(target)
         gold = _latex(_within(span) if span else target)
         is_prose = len(_WORD.findall(_TEXT.sub("", gold))) > 2
-        return [gold] if 0 < len(gold) <= LONGEST and not is_prose and _is_readable(_without_unit(gold)) else []
+        return [gold] if 0 < len(gold) <= LONGEST_FORMULA and not is_prose and _is_readable(_without_unit(gold)) else []
 
     def matches(self, value: str, accepted: list[str]) -> bool | None:
         gold, value = _without_unit(accepted[0]), _without_unit(value)
@@ -64,7 +64,7 @@ class Formula(Reader):
 
     def whole(self, inside: str) -> Reading | None:
         latex = _latex(inside)
-        return HEDGE if len(latex) > LONGEST else Reading(latex, latex) if latex else None
+        return HEDGE if len(latex) > LONGEST_FORMULA else Reading(latex, latex) if latex else None
 
     def together(self, first: Reading, second: Reading) -> Reading:
         """A list, as of an equation's roots. It equals no single value, so a hedge gains nothing."""
@@ -89,9 +89,8 @@ class Formula(Reader):
 
     def bare(self, text: str) -> Reading | None:
         text = text.strip().rstrip(".")
-        return (
-            self.leading(text) if _SPAN.fullmatch(text) or not re.search(r"\n|\?|[a-z]{2} [a-z]{2}|^- ", text) else None
-        )
+        is_prose = re.search(r"\n|\?|[a-z]{2} [a-z]{2}|^- ", text)
+        return self.leading(text) if _SPAN.fullmatch(text) or not is_prose else None
 
     def stated(self, sentence: str) -> Reading | None:
         """What follows the sentence's last "is", or else its only formula."""

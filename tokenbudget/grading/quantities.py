@@ -47,7 +47,7 @@ def quantity(text: str) -> Fraction | None:
 
 
 def value_of(number: re.Match[str]) -> Fraction | None:
-    """Of a match of NUMBER. None where it divides by zero."""
+    """The value of a match of NUMBER. None where it divides by zero."""
 
     def part(*names: str) -> Fraction:
         return Fraction(re.sub("[, ]", "", next((number[name] for name in names if number[name]), "0")))

@@ -19,7 +19,7 @@ MEMORY_BYTES = 2**30
 STALLED_SECONDS = 300
 
 
-def serve() -> None:
+def answer_questions() -> None:
     import resource
 
     logging.disable()
@@ -94,4 +94,4 @@ def _judge(gold: str, answer: str | None) -> bool:
 
 
 if __name__ == "__main__":
-    serve()
+    answer_questions()

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import Any
 
-from tokenbudget.basics.bundled import TASKS
+from tokenbudget.basics.bundled import TASK_FILES
 
 logger = logging.getLogger(__name__)
 OLDEST, FIRST_UNKNOWN = (0, 4, 13), (0, 5)
@@ -55,13 +55,11 @@ def _add_tasks(manager: ModuleType) -> None:
         if not options.get("include_defaults", arguments[2] if len(arguments) > 2 else True):
             return
         try:
-            for name, entry in build_index([TASKS]).items():
+            for name, entry in build_index([TASK_FILES]).items():
                 if name not in self._index:  # a user's task of the same name wins
                     self._index[name] = entry
-                    for names in (
-                        self._all_tasks,
-                        self._all_groups if entry.kind is manager.Kind.GROUP else self._all_subtasks,
-                    ):
+                    of_its_kind = self._all_groups if entry.kind is manager.Kind.GROUP else self._all_subtasks
+                    for names in (self._all_tasks, of_its_kind):
                         names[:] = sorted([*names, name])
         except AttributeError as error:
             _warn(f"its TaskManager is not as expected ({error!r})")

@@ -59,7 +59,7 @@ SOURCES = {
 _ALSO_AT = {"gpqa/gpqa_main": ("gpqa/train", "gpqa_main/train"), "gpqa/gpqa_diamond": ("gpqa_diamond/train",)}
 
 
-def read_rows(part: Part) -> list[QuestionRow]:
+def read_part(part: Part) -> list[QuestionRow]:
     folder = os.environ.get(DATA_DIR)
     return _from_folder(part, Path(folder).expanduser()) if folder else _from_hub(part)
 

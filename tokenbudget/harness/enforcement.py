@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.engines.extras import SERVER
+from tokenbudget.engines.extras import SERVER_ENGINE
 from tokenbudget.engines.failures import explained_start
 from tokenbudget.harness.thinker import Thinker
 from tokenbudget.thinking.engine import Engine
@@ -36,7 +36,7 @@ def hf_engine(lm: Any) -> Engine:
 
 
 def check_model_args(model_args: dict[str, Any], engine: str = "vllm") -> None:
-    if engine == SERVER:
+    if engine == SERVER_ENGINE:
         from tokenbudget.harness.server_thinker import server_args
 
         server_args(model_args)

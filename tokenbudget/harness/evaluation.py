@@ -9,9 +9,9 @@ from contextvars import ContextVar, copy_context
 from typing import Any
 
 from tokenbudget.basics.agreement import scores_by_agreement
-from tokenbudget.basics.bundled import TASKS
+from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.engines.extras import SERVER, require_engine
+from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
 from tokenbudget.harness.enforcement import budgets_expected, check_model_args, enforces_budgets, thinker_of
 from tokenbudget.harness.prompts import gen_prefix_of, prompted_to_think
 from tokenbudget.harness.records import annotate, grader_version, model_record
@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 ENGINES = {
     **dict.fromkeys(("vllm", "budget_vllm"), "vllm"),
     **dict.fromkeys(("hf", "hf-auto", "huggingface", "budget_hf"), "hf"),
-    SERVER: SERVER,
+    SERVER_ENGINE: SERVER_ENGINE,
 }
 # --gen_kwargs, which lm-eval has merged into each generative task's own by the time that it evaluates.
 _overrides: ContextVar[Mapping[str, Any] | None] = ContextVar("overrides", default=None)
@@ -54,7 +54,9 @@ def _simple_evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
         harness_seed.set(given.get("random_seed") or 0)
         _overrides.set(gen_kwargs)
         budgets_expected.set(asks_for_budget(gen_kwargs))
-        if asks_for_budget(gen_kwargs) and given["model"] == SERVER:  # lm-eval's own model loads the tokenizer too
+        if (
+            asks_for_budget(gen_kwargs) and given["model"] == SERVER_ENGINE
+        ):  # lm-eval's own model loads the tokenizer too
             from tokenbudget.harness.server_thinker import with_tokenizer
 
             return stock(model_args=with_tokenizer(_as_mapping(given.get("model_args"))))
@@ -90,7 +92,7 @@ def _refuse_before_loading(given: dict[str, Any], gen_kwargs: dict[str, Any]) ->
 
 
 def _is_shipped(yaml_path: Any) -> bool:
-    return yaml_path is not None and TASKS in yaml_path.parents
+    return yaml_path is not None and TASK_FILES in yaml_path.parents
 
 
 def refuse_agreement(name: str, metadata: Mapping[str, Any] | None) -> None:
@@ -124,7 +126,7 @@ def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
     lm = given["lm"].lm if isinstance(given["lm"], CachingLM) else given["lm"]
     if not enforces_budgets(lm):
         raise TokenBudgetError(
-            f"{type(lm).__name__} cannot enforce a thinking budget. Use --model vllm, hf or {SERVER}."
+            f"{type(lm).__name__} cannot enforce a thinking budget. Use --model vllm, hf or {SERVER_ENGINE}."
         )
     if lm is not given["lm"] or given.get("cache_requests"):
         logger.warning("lm-eval's caches tell neither budgets nor models apart, so this run does not use them.")

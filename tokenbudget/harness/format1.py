@@ -11,7 +11,7 @@ from tokenbudget.thinking.vocabulary import Vocabulary
 def change_since_format_1(
     vocabulary: Vocabulary, model_args: Mapping[str, Any]
 ) -> Literal["markers", "empty_thought"] | None:
-    """They knew three families, laid a user's markers out like <think>, and encoded an empty thought piece by piece."""
+    """Those versions knew three families, laid other markers out like <think>, and split up an empty thought."""
     markers, known = vocabulary.markers, [THINK, HARMONY, MISTRAL]
     if model_args.get("think_start_token") is not None:
         known.append(replace(THINK, start=markers.start, end=markers.end))

@@ -8,6 +8,7 @@ from typing import Any
 
 from tokenbudget.basics.provenance import ADAPTER_ARGS, model_name
 
+_ADAPTER_FILE = "adapter_config.json"
 _WEIGHT_FILES = (".safetensors", ".bin", ".gguf", ".pt")
 
 
@@ -22,14 +23,12 @@ class Identity:
 def identify(model_args: Mapping[str, Any], config: Any) -> Identity:
     pretrained, revision = model_args.get("pretrained"), model_args.get("revision")
     name = str(pretrained) if isinstance(pretrained, str | Path) else config.name_or_path
-    adapter = next((str(model_args[key]) for key in ADAPTER_ARGS if model_args.get(key)), None)
+    if adapter := next((str(model_args[key]) for key in ADAPTER_ARGS if model_args.get(key)), None):
+        adapter = fingerprint(Path(adapter), _ADAPTER_FILE) or _hub_commit(adapter, _ADAPTER_FILE, revision)
     return Identity(
         model=model_name(name, model_args),
         revision=fingerprint(Path(name)) or _hub_commit(name, "config.json", revision),
-        adapter=adapter
-        and (
-            fingerprint(Path(adapter), "adapter_config.json") or _hub_commit(adapter, "adapter_config.json", revision)
-        ),
+        adapter=adapter,
         demo=bool(getattr(config, "tokenbudget_demo", False)),
     )
 

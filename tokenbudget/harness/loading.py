@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.agreement import scores_by_agreement
-from tokenbudget.basics.bundled import TASKS
+from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import suggest
-from tokenbudget.engines.extras import SERVER, require_engine
+from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
 from tokenbudget.engines.failures import check_driver, explained_start
 from tokenbudget.grading import is_same_answer
 from tokenbudget.harness.enforcement import check_model_args, thinker_of
@@ -115,7 +115,7 @@ class HarnessTask:
         return rows
 
     def is_correct(self, doc_id: int, response: str) -> float:
-        """For a response that no engine of ours produced."""
+        """Scores a response that no engine of ours produced."""
         if self._is_ours:
             return float(self._task.grade(self._docs[doc_id], response).correct)
         row = self.score(self.request(doc_id, lambda chat, **options: ""), response)[0]
@@ -128,7 +128,7 @@ def load_tasks(names: Sequence[str], include_path: Path | None = None) -> list[H
 
     if include_path and not include_path.is_dir():
         raise TokenBudgetError(f"The include path {include_path} is not a folder.")
-    paths = [TASKS, *filter(None, [include_path])]
+    paths = [TASK_FILES, *filter(None, [include_path])]
     for with_stock_tasks in (False, True):  # indexing lm-eval's own takes seconds
         manager = TaskManager(include_path=paths, include_defaults=with_stock_tasks)
         known = manager.task_index
@@ -145,7 +145,7 @@ def load_tasks(names: Sequence[str], include_path: Path | None = None) -> list[H
 def load_thinker(engine: str, model_args: Mapping[str, Any]) -> Thinker:
     require_engine(engine)
     check_model_args(dict(model_args), engine)
-    if engine == SERVER:
+    if engine == SERVER_ENGINE:
         from tokenbudget.harness.server_model import BudgetServer
 
         return thinker_of(BudgetServer(**{**model_args, "tokenizer_backend": None}))  # the thinker loads its own

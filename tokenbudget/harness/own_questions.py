@@ -38,12 +38,11 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
         return config
     instruction, prefix, allowance = _FORMS[KINDS[config["metadata"]["grader"]]]
     given = config.get("generation_kwargs") or {}
-    generation = {} if config.get("gen_prefix") else {"answer_prefix": prefix}
-    limit = (
-        {} if given.keys() & {"max_new_tokens", "max_tokens", "max_completion_tokens"} else {"max_gen_toks": allowance}
-    )
+    generation: dict[str, Any] = {} if config.get("gen_prefix") else {"answer_prefix": prefix}
+    if not given.keys() & {"max_new_tokens", "max_tokens", "max_completion_tokens"}:
+        generation["max_gen_toks"] = allowance
     defaults = {"doc_to_text": "{{question}}\n\n" + instruction, "doc_to_target": "answer"}
-    return defaults | config | {"generation_kwargs": generation | limit | given}
+    return defaults | config | {"generation_kwargs": generation | given}
 
 
 def questions_of(config: Any) -> list[QuestionRow]:
@@ -67,7 +66,7 @@ def questions_of(config: Any) -> list[QuestionRow]:
 
 
 def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[QuestionRow]:
-    """Shuffled by a hash of each question, so that neither the file's name nor its order matters."""
+    """The questions are shuffled by a hash of each, so that neither the file's name nor its order matters."""
     columns = COLUMNS if has_gold else COLUMNS[:1]
     try:
         rows = read_row_file(path, columns, optional=("options", "answer"))

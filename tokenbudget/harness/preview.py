@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
-from tokenbudget.engines.extras import SERVER, require_engine
+from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
 from tokenbudget.harness.enforcement import check_model_args
 from tokenbudget.harness.thinker import for_question
 from tokenbudget.harness.tokenizer import ModelUnavailableError, hub_options, load_tokenizer, vocabulary_for
@@ -20,7 +20,7 @@ class Preview:
             require_engine(engine)
         except TokenBudgetError as error:
             raise ModelUnavailableError(str(error)) from error
-        if engine == SERVER:
+        if engine == SERVER_ENGINE:
             from tokenbudget.harness.server_thinker import with_tokenizer
 
             model_args = with_tokenizer(model_args)
@@ -34,7 +34,7 @@ class Preview:
         from transformers import AutoConfig
 
         arguments = self._model_args
-        if self._engine == SERVER:
+        if self._engine == SERVER_ENGINE:
             from tokenbudget.harness.server_thinker import connect
 
             try:

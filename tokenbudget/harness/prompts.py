@@ -6,7 +6,7 @@ from typing import Any
 
 
 def gen_prefix_of(task: Any, doc: dict[str, Any] | None = None) -> dict[str, str]:
-    """As gen_kwargs: for `doc`, or else as the task's file has it."""
+    """The task's gen_prefix as gen_kwargs: filled in for `doc`, or else as the task's file has it."""
     if not (prefix := task.get_config("gen_prefix")):
         return {}
     return {"gen_prefix": prefix if doc is None else task.doc_to_prefix(doc)}

@@ -7,8 +7,8 @@ from itertools import zip_longest
 from string import ascii_uppercase
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.demo.puzzles import KINDS, draw_puzzle
-from tokenbudget.harness.dataset_rows import SOURCES, read_rows
+from tokenbudget.demo.puzzles import PUZZLE_KINDS, draw_puzzle
+from tokenbudget.harness.dataset_rows import SOURCES, read_part
 from tokenbudget.harness.row_files import QuestionRow
 from tokenbudget.thinking.settings import derive_seed
 
@@ -19,7 +19,7 @@ BROKEN_BBH = {"movie_recommendation": {163}, "ruin_names": {99, 144}, "snarks": 
 
 def load_questions(dataset: str) -> list[QuestionRow]:
     """Any first n are a fair sample: shuffled by a fixed rule, and taken from BBH's subtasks in turn."""
-    if dataset in KINDS:
+    if dataset in PUZZLE_KINDS:
         rng = random.Random(dataset)
         puzzles = [draw_puzzle(dataset, rng) for _ in range(DEMO_QUESTIONS)]
         return [{"id": str(index), "question": p.question, "target": p.answer} for index, p in enumerate(puzzles)]
@@ -32,7 +32,7 @@ def load_questions(dataset: str) -> list[QuestionRow]:
         subtask = part.config if dataset == "bbh" else None
         questions = [
             _question(dataset, subtask, index, row)
-            for index, row in enumerate(read_rows(part))
+            for index, row in enumerate(read_part(part))
             if index not in BROKEN_BBH.get(subtask or "", ())
         ]
         parts.append(sorted(questions, key=lambda question: derive_seed(dataset, question["id"])))

@@ -67,7 +67,7 @@ def grader_version(task: Any) -> int | None:
 
 
 def means_record(name: str, rows: Sequence[Mapping[str, Any]]) -> dict[str, float]:
-    """Over a task's sample rows, for readers that have the results file alone."""
+    """The means over a task's sample rows, for readers that have the results file alone."""
     means = {key: fmean(row[key] for row in rows) for key in ("prompt_tokens", *_AVERAGED)}
     # Our graders tell whether an answer that was cut off had given its result by then.
     if fmean(row["cut_off"] * row.get("no_answer", 1) for row in rows) > 0.5:
@@ -78,37 +78,37 @@ def means_record(name: str, rows: Sequence[Mapping[str, Any]]) -> dict[str, floa
     return means
 
 
-def trace_fields(replies: Sequence[str]) -> dict[str, Any]:
+def reply_fields(replies: Sequence[str]) -> dict[str, Any]:
     """A sample row's fields for the replies to one question."""
-    traces = [reply.trace for reply in replies if isinstance(reply, Reply)]
-    if len(traces) < len(replies):
+    all_stats = [reply.stats for reply in replies if isinstance(reply, Reply)]
+    if len(all_stats) < len(replies):
         raise EngineError("A reply came back without passing through the budget, so it is not scored.")
-    fields = asdict(traces[0])
-    if len(traces) > 1:
-        fields |= {name: fmean(getattr(trace, name) for trace in traces) for name in _AVERAGED}
-        fields["thought"] = [trace.thought for trace in traces]
+    fields = asdict(all_stats[0])
+    if len(all_stats) > 1:
+        fields |= {name: fmean(getattr(stats, name) for stats in all_stats) for name in _AVERAGED}
+        fields["thought"] = [stats.thought for stats in all_stats]
     return fields
 
 
 def timing_record(doc_id: int, reply: Reply, thinker: Thinker) -> dict[str, Any]:
-    trace = reply.trace
+    stats = reply.stats
     return {
         "doc_id": doc_id,
-        "latency_s": trace.latency_s,
-        "thinking_tokens": trace.thinking_tokens,
+        "latency_s": stats.latency_s,
+        "thinking_tokens": stats.thinking_tokens,
         "device": thinker.engine.device,
     } | reply.conditions
 
 
 def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker: Thinker) -> dict[str, Any]:
-    """Add the traces to a task's sample rows, and return the task's record."""
+    """Add each reply's stats to a task's sample rows, and return the task's record."""
     repeats = results["configs"][name].get("repeats", 1)
     trials, timings = {}, {}
     for row in results["samples"][name]:
         scored = row["filtered_resps"][0]
         # Most filters reduce the repeats to one reply, which is then one trial.
         row["trials"] = repeats if isinstance(scored, list) and len(scored) >= repeats else 1
-        row |= {"repeat": 0} | trace_fields(row["resps"][0][:repeats])
+        row |= {"repeat": 0} | reply_fields(row["resps"][0][:repeats])
         trials[row["doc_id"]] = row["trials"]
         if row["latency_s"] is not None:
             timings[row["doc_id"]] = timing_record(row["doc_id"], row["resps"][0][0], thinker)

@@ -13,26 +13,26 @@ from tokenbudget.basics.text import read_text
 
 QuestionRow = dict[str, Any]
 SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson")
-LARGEST_BYTES = 64 * 2**20
-MOST_LINES = 1_000_000
+LARGEST_QUESTIONS_BYTES = 64 * 2**20
+MOST_QUESTION_LINES = 1_000_000
 MOST_ROWS = 100_000
-MOST_COLUMNS = 200
-DEEPEST = 20
+MOST_FIELDS = 200
+DEEPEST_CELL = 20
 _NO_DELIMITER = "\0"  # in a file of one column, a comma belongs to the question
 _HEADER_WITHIN = 10  # lines, since a title may stand above it
 
 
 def read_row_file(path: Path, columns: Sequence[str], optional: Sequence[str] = ()) -> dict[str, QuestionRow]:
     """Each row under its place in the file, such as "line 3". The named columns are found in any case."""
-    text = read_text(path, LARGEST_BYTES)
-    if text.count("\n") > MOST_LINES:
-        raise TokenBudgetError(f"{path} has more than {MOST_LINES:,} lines, which is the limit.")
+    text = read_text(path, LARGEST_QUESTIONS_BYTES)
+    if text.count("\n") > MOST_QUESTION_LINES:
+        raise TokenBudgetError(f"{path} has more than {MOST_QUESTION_LINES:,} lines, which is the limit.")
     proper = {column.casefold(): column for column in (*columns, *optional)}
     records = _csv_records(text, path, columns) if path.suffix.lower().endswith("sv") else _json_records(text, path)
     rows: dict[str, QuestionRow] = {}
     for number, cells in records:
-        if len(rows) == MOST_ROWS or len(cells) > MOST_COLUMNS:
-            raise TokenBudgetError(f"{path}, line {number}: the limit is {MOST_ROWS:,} rows of {MOST_COLUMNS} columns.")
+        if len(rows) == MOST_ROWS or len(cells) > MOST_FIELDS:
+            raise TokenBudgetError(f"{path}, line {number}: the limit is {MOST_ROWS:,} rows of {MOST_FIELDS} columns.")
         named = [(proper.get(name.strip().casefold(), name.strip()), cell) for name, cell in cells if name.strip()]
         if twice := [column for column in proper.values() if sum(name == column for name, _ in named) > 1]:
             raise TokenBudgetError(f"{path} has two columns named {twice[0]}. Remove or rename one.")
@@ -78,11 +78,8 @@ def _header_place(text: str, path: Path, columns: Sequence[str]) -> tuple[int, s
 
 
 def _json_records(text: str, path: Path) -> Iterator[tuple[int, list[tuple[str, Any]]]]:
-    for number, row in json_rows(text, path, DEEPEST, may_be_a_list=False):
+    for number, row in json_rows(text, path, DEEPEST_CELL, may_be_a_list=False):
         if re.search("[\ud800-\udfff]", json.dumps(row, ensure_ascii=False)):
             raise TokenBudgetError(f"{path}, line {number}: not valid JSON (half of a surrogate pair is no text).")
-        # pandas writes a blank as NaN.
-        yield (
-            number,
-            [(name, None if isinstance(cell, float) and math.isnan(cell) else cell) for name, cell in row.items()],
-        )
+        blanks = {name: None for name, cell in row.items() if isinstance(cell, float) and math.isnan(cell)}
+        yield number, list((row | blanks).items())  # pandas writes a blank as NaN

@@ -70,10 +70,9 @@ def with_tokenizer(model_args: Mapping[str, Any]) -> dict[str, Any]:
         load_tokenizer(model_args)
     except ModelUnavailableError:
         root = None
-        with suppress(EngineError):  # a server that is down says nothing
-            root = (
-                None if model_args.get("tokenizer") else connect({**model_args, "max_retries": 1}).base_card.get("root")
-            )
+        if not model_args.get("tokenizer"):
+            with suppress(EngineError):  # a server that is down says nothing
+                root = connect({**model_args, "max_retries": 1}).base_card.get("root")
         if not root:
             raise
         load_tokenizer(model_args := {**model_args, "tokenizer": str(root)})
@@ -103,7 +102,7 @@ class ServerThinker(Thinker):
         return dict(json.loads(Path(path).read_text())) if path else {}
 
     def _check_tokenizer(self, vocabulary: Vocabulary) -> None:
-        """On the template, the markers, and tokens from all over the vocabulary."""
+        """Compares our tokens with the server's on the template, the markers, and a spread of the vocabulary."""
         spread = [
             token for token in range(0, vocabulary.size, vocabulary.size // 32 + 1) if token not in vocabulary.special
         ]
@@ -131,7 +130,7 @@ class ServerThinker(Thinker):
         )
 
     def encode_prompt(self, text: str) -> list[int]:
-        """As the server's own chat route does: the template writes the special tokens."""
+        """The template writes the special tokens, as on the server's own chat route."""
         return list(self._tokenizer.encode(text, add_special_tokens=bool(self.model_args.get("add_bos_token"))))
 
     def chat_template(self, chat: Chat, add_generation_prompt: bool = True) -> str:

@@ -13,7 +13,7 @@ from tokenbudget.grading import DATASETS, check_gold, grade, read_answer
 from tokenbudget.harness.dataset_rows import AS_WRITTEN, lost_cells
 from tokenbudget.harness.evaluation import need_chat_template, refuse_agreement
 from tokenbudget.harness.own_questions import questions_of, with_defaults
-from tokenbudget.harness.records import trace_fields
+from tokenbudget.harness.records import reply_fields
 from tokenbudget.harness.thinker import say_once
 
 METRICS = ("acc", "no_answer", "cut_off", "thinking_tokens", "answer_tokens")
@@ -95,7 +95,7 @@ class BudgetTask(ConfigurableTask):
         if "bypass" in self._metric_fn_list:  # --predict_only
             return {"bypass": -1}
         replies = results[0][: self.config.repeats] if isinstance(results[0], list) else results
-        fields = trace_fields(replies)
+        fields = reply_fields(replies)
         return self.verdicts(doc, replies) | {name: float(fields[name]) for name in METRICS[2:]}
 
     def verdicts(self, doc: dict[str, Any], replies: list[str]) -> dict[str, float]:

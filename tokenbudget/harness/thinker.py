@@ -30,7 +30,7 @@ harness_seed: ContextVar[int] = ContextVar("harness_seed", default=0)
 
 
 def doc_hash(doc: Mapping[str, Any]) -> str:
-    """As in lm-eval's sample rows. Unlike the prompt, it does not change with a template that states the date."""
+    """The hash in lm-eval's sample rows. Unlike the prompt, it does not change with a template that states the date."""
     from lm_eval.utils import handle_non_serializable, hash_string
 
     digest: str = hash_string(json.dumps(doc, indent=2, default=handle_non_serializable, ensure_ascii=False))
@@ -76,7 +76,7 @@ class Thinker:
             self.lm.enable_thinking = stock
 
     def prepare(self, settings: Settings, largest_budget: int) -> None:
-        """Before the first token of a run."""
+        """Checks and warnings that come before the first token of a run."""
         for warning in self.warnings(settings):
             say_once(warning)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.records import MOST_VALUES
+from tokenbudget.basics.records import MOST_ROW_VALUES
 from tokenbudget.basics.stored import parse_json
 from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.grid import Grid, grid_of
@@ -31,7 +31,7 @@ def read_bench_results(path: Path) -> Grid:
     text = read_text(path).strip()
     try:
         # --append-result writes a run to each line.
-        runs = [parse_json(part, MOST_VALUES) for part in re.split(r"(?<=\})\n+(?=\{)", text)]
+        runs = [parse_json(part, MOST_ROW_VALUES) for part in re.split(r"(?<=\})\n+(?=\{)", text)]
         if len(models := sorted({str(run.get("model_id")) for run in runs})) > 1:
             raise TokenBudgetError(f"{path} has more than one model: {models[0]} and {models[1]}.")
         tables, end = [], 0.0

@@ -14,7 +14,7 @@ from tokenbudget.basics.records import JsonRow, delimited_rows, json_rows
 from tokenbudget.basics.text import decode, read_bytes
 from tokenbudget.measurements.workbook import Line, number_text, read_sheets
 
-LARGEST_BYTES = 32 * 2**20
+LARGEST_TABLE_BYTES = 32 * 2**20
 HEADER_WITHIN = 50
 MOST_LINES = 2_000_000
 MOST_TABLES = MOST_COLUMNS = 1000
@@ -62,7 +62,7 @@ def _plain_rows(text: str, path: Path) -> list[JsonRow]:
 def read_grids(
     path: Path,
     tests: Sequence[HeaderTest],
-    largest_bytes: int = LARGEST_BYTES,
+    largest_bytes: int = LARGEST_TABLE_BYTES,
     read_json: Callable[[str, Path], list[JsonRow]] = _plain_rows,
 ) -> list[Grid]:
     """The tables whose header passes a test. The surest test comes first, as a title may pass a loose one."""

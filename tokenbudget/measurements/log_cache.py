@@ -26,7 +26,7 @@ def logs_held_still() -> Iterator[None]:
 
 
 def once_per_version(make: Callable[..., Made]) -> Callable[..., Made]:
-    """For a function of a log's path, a `where`, and anything else that can be hashed."""
+    """Caches a function of a log's path, a `where`, and any other arguments that can be hashed."""
 
     @lru_cache(maxsize=2)
     def of_version(version: object, path: str, where: tuple[tuple[str, str], ...], *others: Any) -> Made:

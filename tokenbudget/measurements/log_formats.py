@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.records import MOST_VALUES, JsonRow, json_rows
+from tokenbudget.basics.records import MOST_ROW_VALUES, JsonRow, json_rows
 from tokenbudget.basics.stored import LOG_FORMAT, check_format, parse_json
 from tokenbudget.measurements.grid import BLANK, Grid, with_usage
 
@@ -18,7 +18,7 @@ def log_rows(text: str, path: Path, warnings: list[str]) -> list[JsonRow]:
         return _of_the_middleware(text, path, warnings)
     report = None
     with suppress(ValueError):  # then it is JSON Lines, or is refused with its line
-        report = parse_json(text, MOST_VALUES) if '"benchmarks"' in text else None
+        report = parse_json(text, MOST_ROW_VALUES) if '"benchmarks"' in text else None
     if isinstance(report, dict) and "benchmarks" in report:
         return list(enumerate(_of_guidellm(report, path), 1))
     return [(number, _flat(row)) for number, row in json_rows(text, path)]

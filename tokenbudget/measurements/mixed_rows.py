@@ -106,6 +106,6 @@ def _clearest_difference(rows: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def _chi_squared(sums: pd.DataFrame) -> "pd.Series[float]":
-    """With a correction for continuity, and only where there are answers enough for the approximation."""
+    """The statistic, corrected for continuity, wherever there are answers enough for the approximation."""
     sums = sums[sums["variance"] >= 1]
     return (sums["excess"].abs() - 0.5).clip(lower=0) ** 2 / sums["variance"]

@@ -13,7 +13,7 @@ from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.runs import Run
 
 LONGEST_ROW_BYTES = 64 * 2**20
-COLUMNS = ["question", "repeat", "trials", "correct", *MEANS]
+SAMPLE_COLUMNS = ["question", "repeat", "trials", "correct", *MEANS]
 
 
 def read_samples(path: Path, run: Run) -> pd.DataFrame:
@@ -29,10 +29,10 @@ def read_samples(path: Path, run: Run) -> pd.DataFrame:
                     continue
                 trials, score = row.get("trials", 1), float(row[metric])
                 numbers.extend((row["doc_id"], row.get("repeat", 0), trials, score * trials))
-                numbers.extend(row.get(column, math.nan) for column in COLUMNS[4:])
+                numbers.extend(row.get(column, math.nan) for column in SAMPLE_COLUMNS[4:])
             except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
                 raise UnusableError(f"{path} is torn or damaged at line {number}") from None
-    rows = pd.DataFrame(np.array(numbers).reshape(-1, len(COLUMNS)), columns=COLUMNS)
+    rows = pd.DataFrame(np.array(numbers).reshape(-1, len(SAMPLE_COLUMNS)), columns=SAMPLE_COLUMNS)
     rows = rows.drop_duplicates(["question", "repeat"], keep="last")
     if (trials := rows["trials"].sum()) != run.trials:
         raise UnusableError(f"{path} is torn: it holds {trials:.0f} of {run.trials} trials")

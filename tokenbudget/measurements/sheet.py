@@ -91,7 +91,7 @@ def read_rows(path: Path, selection: Selection | None = None) -> tuple[list[Row]
 
 
 def _with_budgets(records: list[NamedCells], path: Path, warnings: list[str]) -> list[NamedCells]:
-    """Without the rows whose budget is a word such as `unlimited`, or -1, or nothing."""
+    """Leaves out the rows whose budget is a word such as `unlimited`, or -1, or nothing."""
     kept: list[NamedCells] = []
     left_out: dict[str, list[str]] = defaultdict(list)
     for record in records:
@@ -113,7 +113,7 @@ def _with_budgets(records: list[NamedCells], path: Path, warnings: list[str]) ->
 
 
 def _holds_bare_percentages(records: list[NamedCells], notation: Notation) -> bool:
-    """Only if no task could be in fractions: 1 or less may stand only at the foot of a curve that is mostly above 1."""
+    """True only if no task could be in fractions: 1 or less may stand only at the foot of a curve mostly above 1."""
     curves: dict[str, list[tuple[float, bool]]] = defaultdict(list)
     for record in records:
         cell = narrow(without_error(record.cells.get("accuracy", "")))

@@ -77,7 +77,7 @@ def end_column(headings: list[str]) -> int | None:
 
 
 def read_spans(grid: Grid, start: int, end: int) -> Array:
-    """From each row's start to its end; NaN where it has no end."""
+    """The seconds from each row's start to its end. NaN where it has no end."""
     has_ended = np.array([cell.casefold() not in BLANK for cell in grid.column(end)])
     ends = [(number, [cells[end]]) for (number, cells), ended in zip(grid.lines, has_ended, strict=True) if ended]
     starts = [(number, [cells[start]]) for number, cells in grid.lines]
@@ -88,7 +88,7 @@ def read_spans(grid: Grid, start: int, end: int) -> Array:
 
 
 def read_times(grid: Grid, index: int, notes: list[str]) -> Array:
-    """In the rows' order. `notes` gains what was assumed."""
+    """Each row's time in seconds from the earliest. `notes` gains what was assumed."""
     keys = [column_key(heading) for heading in grid.headings]
     cells = [re.sub(r"^(20\d{6})(?=\d{6}(\.|$))", r"\1T", narrow(cell)) for cell in grid.column(index)]
     if not cells:
@@ -124,7 +124,7 @@ def read_times(grid: Grid, index: int, notes: list[str]) -> Array:
 
 
 def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refusal: Refusal) -> tuple[Array, bool]:
-    """And whether seconds were merely assumed. The size of a Unix time tells its unit."""
+    """The times in seconds, and whether that unit was merely assumed. The size of a Unix time tells its unit."""
     notation = Notation.of(cells[:2000], (), decimal_mark)
     per_second = _PER_SECOND.get(unit or "", 1.0)
     numbers = np.empty(len(cells))
@@ -152,7 +152,7 @@ def _in_words(seconds: float) -> str:
 
 
 def _iso_dates(cells: list[str]) -> Array | None:
-    """The usual case, quickly. None if a row is written another way, or only some have a zone."""
+    """Reads the usual form quickly. None if a row is written another way, or only some have a zone."""
     found = [_ISO.fullmatch(cell) for cell in cells]
     if len({each and bool(each[1]) for each in found}) > 1 or not found[0]:
         return None

@@ -13,7 +13,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 LARGEST_UNPACKED_BYTES = 16 * 2**20
 MOST_PARTS = 1000
 MOST_TAGS, MOST_OTHER_TAGS = 2_000_000, 100_000  # in all, and in a part without cells, which is slower to read
-MOST_CELLS = 2_000_000  # empty ones count, up to the last one in use
+MOST_SHEET_CELLS = 2_000_000  # empty ones count, up to the last one in use
 
 Line = tuple[int, list[str]]  # its number, and its cells
 
@@ -30,9 +30,9 @@ def read_sheets(data: bytes, path: Path) -> dict[str, list[Line]]:
             for title, number, row in _rows(book):
                 texts = ["" if cell.value is None else _text(cell) for cell in row]
                 cells, characters = cells + 1 + len(texts), characters + sum(map(len, texts))
-                if cells > MOST_CELLS or characters > LARGEST_UNPACKED_BYTES:
+                if cells > MOST_SHEET_CELLS or characters > LARGEST_UNPACKED_BYTES:
                     raise TokenBudgetError(
-                        f"{path} is too large: the limit is {MOST_CELLS:,} cells and "
+                        f"{path} is too large: the limit is {MOST_SHEET_CELLS:,} cells and "
                         f"{LARGEST_UNPACKED_BYTES >> 20} MB of text. Save the table as CSV."
                     )
                 if any(texts):
@@ -91,6 +91,6 @@ def _text(cell: Any) -> str:
 
 
 def number_text(number: float) -> str:
-    """Written so that its point cannot be taken for a thousands separator."""
+    """The number as text in which its point cannot be taken for a thousands separator."""
     text = repr(number).removesuffix(".0")
     return text + "0" if text[-4:-3] == "." else text

@@ -7,7 +7,7 @@ from tokenbudget.curves.responses import Response
 from tokenbudget.planning.choosing import Solution
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.scenario import ASSUMED_ANSWER_TOKENS, ASSUMED_PROMPT_TOKENS, Scenario
-from tokenbudget.profiles.doubts import profile_doubts
+from tokenbudget.profiles.extrapolation import profile_warnings
 from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.outcomes import Goal, Outcome
 from tokenbudget.queueing.servers import Batching
@@ -52,7 +52,7 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
         yield f"The latency limit does not bind: no budget that is allowed adds {score}. α and J mean nothing here."
     yield from _of_the_server(scenario, demands, outcome)
     if options.profile:
-        yield from profile_doubts(options.profile, scenario.replica.queue.rate, scenario.share, demands, outcome)
+        yield from profile_warnings(options.profile, scenario.replica.queue.rate, scenario.share, demands, outcome)
     if scenario.curves.focus is not None and (others := _outside_the_focus(scenario, goal)):
         yield (
             f"The sweep was focused on another plan ({'; '.join(others)}), and measured little of what did not matter "

@@ -100,7 +100,7 @@ class Options(Strict):
 
     @property
     def limit_is_idle(self) -> bool:
-        """In a plan: the latency limit does not bind, so it implies no α."""
+        """Whether a plan's latency limit does not bind, and so implies no α."""
         return self.goal.has_limit and self.alpha >= LARGEST_ALPHA
 
     def queue(self) -> Fifo | Batching:

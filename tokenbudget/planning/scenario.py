@@ -71,7 +71,7 @@ class Scenario:
         return FormulaGoal(self.replica.queue, goal.alpha, goal.mean_s and goal.mean_s * (1 - 1e-12))
 
     def logged(self, column: str) -> dict[str, Array]:
-        """By task: the prompt_tokens or answer_tokens of the trace, or else of the log."""
+        """Each task's prompt_tokens or answer_tokens in the trace, or else in the log."""
         found = (log.tokens_by_task(getattr(log, column), list(self.tasks)) for log in self.logs)
         return next(filter(None, found), {}) if self.options.profile else {}
 

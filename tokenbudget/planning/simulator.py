@@ -52,7 +52,7 @@ class UnderTraffic(Stored):
 
 
 class AtSpeed(Stored):
-    """On a server that is `speed` times as fast as planned: the budgets by load alone, and with the governor."""
+    """How a server `speed` times as fast as planned does by the load alone, and with the governor."""
 
     speed: float
     following: Figures

@@ -30,7 +30,7 @@ class Ticket:
 
 
 class Status(NamedTuple):
-    """Over the recent requests."""
+    """What the recent requests got."""
 
     mean_s: float = math.nan
     p95_s: float = math.nan

@@ -96,7 +96,7 @@ class Policy(Stored):
         return f"TOKENBUDGET_POLICY={shlex.quote(path)} {shlex.join(command)}"
 
     def fields(self, task: str | None, in_flight: int | None = None) -> dict[str, Any]:
-        """For one of `tasks`, or with None for the fallback, which shrinks with the load as the largest budget does."""
+        """The request fields for one of `tasks`. None gives the fallback, which shrinks as the largest budget does."""
         if in_flight is not None and (isinstance(in_flight, bool) or not in_flight >= 0):
             raise TokenBudgetError(f"in_flight is {in_flight!r}; it counts the other requests on the server.")
         if task is None:
@@ -107,10 +107,9 @@ class Policy(Stored):
     def budget(self, task: str | None, in_flight: int | None = None) -> int:
         if task is None:
             largest = max(self.budget(name, in_flight) for name in self.tasks)
-            is_fixed = not self.in_flight or in_flight is None
-            return (
-                self.fallback_budget if is_fixed and self.fallback_budget is not None else self.fallback_within(largest)
-            )
+            if self.fallback_budget is not None and (not self.in_flight or in_flight is None):
+                return self.fallback_budget
+            return self.fallback_within(largest)
         if in_flight is None or not self.in_flight:
             return cast(int, self.tasks[task][BUDGET])
         return self.budgets_by_load[task][bisect_right(self.in_flight, in_flight) - 1]

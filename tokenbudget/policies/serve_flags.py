@@ -35,9 +35,7 @@ def server_flags(measured: Provenance, max_batch: int | None, is_profiled: bool)
     if markers:
         arguments["reasoning_config"] = dict(zip(("reasoning_start_str", "reasoning_end_str"), markers, strict=True))
     arguments |= measured.engine_args
-    if (
-        parser == "mistral"
-    ):  # Mistral's own tokenizer reads the markers as text, so the budget would never end a thought
+    if parser == "mistral":  # its own tokenizer reads the markers as text, so no budget would end a thought
         arguments["tokenizer_mode"] = "hf"
     arguments["max_num_seqs"] = max_batch
 

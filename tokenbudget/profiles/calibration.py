@@ -84,7 +84,7 @@ def _fit(observed: Observations, start: Profile, names: Sequence[str] = tuple(TY
 
 
 def _with_a_limit(observed: Observations, profile: Profile) -> Profile | None:
-    """With the one further limit that explains the latencies best, if that halves the error."""
+    """The profile with the one further limit that explains the latencies best, if that halves the error."""
     requests = observed.requests
     sizes = requests.prompt_tokens + requests.output_tokens
     ranges = {
@@ -99,7 +99,7 @@ def _with_a_limit(observed: Observations, profile: Profile) -> Profile | None:
 
 
 def _best_limit(observed: Observations, plain: Terms, name: str, low: float, high: float) -> Terms:
-    """Over the powers of two, and then, if one of them helps, in ever finer steps around the best."""
+    """Tries the powers of two and then, if one of them helps, ever finer steps around the best."""
     start = plain.profile.model_copy(update=dict.fromkeys(list(TYPICAL)[1:], 0.0))
     tried: dict[int, Terms] = {}
     limits = 2.0 ** np.arange(np.floor(np.log2(low)), np.log2(high) + 0.1)[-8:]

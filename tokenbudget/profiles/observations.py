@@ -73,7 +73,7 @@ class Observations:
         return Observations(self.requests[rows], groups if (groups != UNSCORED).any() else self.groups[rows])
 
     def continued(self) -> "Observations | None":
-        """As if the same traffic went on after the log's end. None if too few requests were in flight to care."""
+        """The log as if the same traffic went on after its end. None if too few requests were in flight to care."""
         arrivals = self.requests.arrival_s
         departures = arrivals + self.requests.latency_s
         span = np.ptp(arrivals) * len(arrivals) / (len(arrivals) - 1)

@@ -14,7 +14,7 @@ from tokenbudget.profiles.served import Requests
 from tokenbudget.queueing.profile import token_steps
 from tokenbudget.thinking.engine import Cache
 
-SECONDS = 120.0
+PROBE_SECONDS = 120.0
 SHORT, LONG_PROMPT = 16, 2048
 MOST_AT_ONCE, UNKNOWN_CACHE = 256, 60_000
 OVERSTATED_CACHE = (
@@ -61,7 +61,7 @@ class Limits:
 
 
 def bursts(limits: Limits) -> Iterator[Burst]:
-    """The most telling first. A long prompt stands in for a long thought where time is short."""
+    """The bursts to send, the most telling first. A long prompt stands in for a long thought where time is short."""
     long = min(LONG_PROMPT, limits.context // 2)
     ladder = [(1, SHORT, 2), (1, SHORT, 32), (1, SHORT, 2), (4, SHORT, 16), (1, long // 2, 2), (16, SHORT, 32)]
     ladder += [(4, long // 2, 2), (4, long // 2, 64), (1, SHORT, 128), (64, SHORT, 32), (16, long // 2, 4)]
@@ -74,7 +74,7 @@ def bursts(limits: Limits) -> Iterator[Burst]:
             yield Burst(min(size, fitting, limits.max_batch or MOST_AT_ONCE), prompt, output)
 
 
-def probe(send: SendBurst, limits: Limits, what: str, seconds: float = SECONDS) -> ProfileFit:
+def probe(send: SendBurst, limits: Limits, what: str, seconds: float = PROBE_SECONDS) -> ProfileFit:
     """Skips each burst that, to judge by the earlier ones, would run past `seconds`."""
     deadline, skipped = time.perf_counter() + seconds, 0
     send(Burst(min(2, limits.max_batch or 2), SHORT, 4))  # to warm up

@@ -58,7 +58,7 @@ def answered_requests(log: Log) -> tuple[Requests, list[str]]:
 
 
 def _stamped_either_way(requests: Requests, log: Log, warnings: list[str]) -> Requests:
-    """Only the right reading of the times puts each request beside those that it shared the server with."""
+    """Reads a bare timestamp as an arrival or as an end, whichever lets a profile fit clearly better."""
     if not log.bare_stamp or len(requests) < FEWEST_TO_TELL or (as_arrivals := _misfit(requests)) < 0.005:
         return requests
     earlier = replace(requests, arrival_s=requests.arrival_s - requests.latency_s)
@@ -92,7 +92,7 @@ def _refuse_several_servers(log: Log) -> None:
 
 @once_per_version
 def profile_of_log(path: str, where: Where, max_batch: int | None) -> tuple[Profile, list[str]]:
-    """With what a plan that rests on it must warn of."""
+    """The profile, and the warnings for a plan that rests on it."""
     requests, warnings = answered_requests(log := read_log(path, where))
     profile = described(fit_profile(requests, max_batch).profile, len(requests), log.path.name)
     if profile.unidentified:

@@ -41,7 +41,7 @@ class Requests:
         return self[np.argsort(self.arrival_s, kind="stable")]
 
     def in_flight(self, each: Array | None = None) -> Array:
-        """At each arrival, with the arrivals in order: how many are in flight, or the sum of `each` over them."""
+        """How many are in flight at each arrival, or the sum of `each` over them. The arrivals must be in order."""
         each = np.ones(len(self)) if each is None else each
         departures = self.arrival_s + self.latency_s
         order = np.argsort(departures)

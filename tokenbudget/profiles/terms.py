@@ -13,7 +13,7 @@ from tokenbudget.queueing.profile import Profile
 # In steps, for a model of 8 billion parameters on a recent GPU. They settle only what the data leave open.
 TYPICAL = {"step_s": 1.0, "request_s": 0.013, "context_token_s": 1e-5, "prefill_token_s": 0.007, "overhead_s": 1.0}
 TYPICAL_SPREAD = 2.0  # of their logarithms
-_NO_IDEA = 10.0  # the doubt about a term that moves nothing; finite, or rounding would spread it to the others
+_NO_IDEA = 10.0  # the error of a term that moves nothing; finite, or rounding would spread it to the others
 LEAST_NOISE = 0.01  # no real server follows the model more closely, so a term that moves less is not measured
 # Each term is nudged until latencies move this much: past the jumps where two events swap, and short of the bend.
 _RESPONSE = 0.015
@@ -25,12 +25,12 @@ Predict = Callable[[Profile], Array]
 class Terms:
     profile: Profile
     error: float  # the mean size of the relative errors
-    doubt: dict[str, float]  # the standard error of each term's logarithm
+    log_error: dict[str, float]  # the standard error of each term's logarithm
 
     @property
     def unidentified(self) -> list[str]:
-        """Those that could be half or twice as large."""
-        return [name for name, doubt in self.doubt.items() if 2 * doubt > math.log(2)]
+        """The terms that could be half or twice as large."""
+        return [name for name, log_error in self.log_error.items() if 2 * log_error > math.log(2)]
 
 
 def fit_terms(
@@ -71,7 +71,7 @@ def fit_terms(
         return np.clip(_RESPONSE / (sizes + 1e-9), 1e-3, 0.5)
 
     def improved(logs: Array, scale: Array, pull: float, loss: str) -> Array:
-        """In factors and not logarithms: terms trade against each other along straight lines of equal work."""
+        """It searches in factors, since terms trade against each other along straight lines of equal work."""
         nudges = nudges_at(logs)
 
         def residuals(factors: Array) -> Array:
@@ -106,7 +106,7 @@ def fit_terms(
         trust = 1 / (1 + (errors / max(4 * float(np.median(abs(errors))), 2 * LEAST_NOISE)) ** 2)
         independent = _independent(errors * np.sqrt(trust))
         noise = math.sqrt(np.average(errors**2, weights=trust) / max(independent - len(names), 1))
-    doubt = {}
+    log_error = {}
     if not rough:
         # The jumps differ between two sizes of nudge, so in this product they do not pass for information.
         nudges = nudges_at(logs)
@@ -114,8 +114,8 @@ def fit_terms(
         noise = max(noise, LEAST_NOISE / math.sqrt(min(independent, 100)))
         information, directions = np.linalg.eigh((product + product.T) / 2 / noise**2)
         variances = directions**2 @ (1 / (np.maximum(information, 0) + _NO_IDEA**-2))
-        doubt = dict(zip(names, np.sqrt(variances).tolist(), strict=True))
-    return Terms(profile_at(logs), float(abs(errors).mean()), doubt)
+        log_error = dict(zip(names, np.sqrt(variances).tolist(), strict=True))
+    return Terms(profile_at(logs), float(abs(errors).mean()), log_error)
 
 
 def _independent(errors: Array) -> float:

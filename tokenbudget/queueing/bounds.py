@@ -49,7 +49,7 @@ def step_bound(problem: Problem) -> float | None:
 
 
 def spectral_radius(problem: Problem, optimum: Array) -> float | None:
-    """Of the projected fixed-point map's Jacobian. The iteration converges near the optimum if it is below 1."""
+    """The spectral radius of the fixed-point map's Jacobian. Below 1, the iteration converges near the optimum."""
     if not isinstance(problem.server, Fifo):
         return None
     own, moments, curvature = problem.hessian_parts(optimum)

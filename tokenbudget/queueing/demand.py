@@ -63,5 +63,5 @@ class Demand:
 
     @property
     def longest_request(self) -> Array:
-        """In tokens, at each budget."""
+        """The tokens of the longest sample request, at each budget."""
         return (self.prompts + self.output_tokens).max(axis=1)

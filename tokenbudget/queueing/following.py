@@ -54,7 +54,7 @@ class Tuner:
         self._steady = poisson_stream(search.replica.queue.rate, search.share, OTHER_REQUESTS, seed, balanced=True)
 
     def tuned(self) -> tuple[BudgetTable, Array]:
-        """Of the tables that match the fixed plan on the planned traffic, the best at other rates, and its pressure."""
+        """The best table at other rates that matches the fixed plan on the planned traffic, and its pressure."""
         search, worth = self._search, cache(self._worth)
         best = self._within_limits(Shape())
         for stride in (1,) if self._goal.has_limit else (4, 2, 1):
@@ -72,7 +72,7 @@ class Tuner:
         return self._on_the_ladder(pressure), pressure
 
     def _pressure(self, shape: Shape) -> Array:
-        """At each of LEVELS, as a logarithm."""
+        """The pressure at each of LEVELS, as a logarithm."""
         knee = self._loads[int(KNEES[shape.knee] * len(self._loads))]
         above_usual = np.log1p(np.maximum(LEVELS, knee)) - np.log1p(np.maximum(self._loads, knee)).mean()
         slopes = SLOPES[np.where(above_usual < 0, shape.light_slope, shape.heavy_slope)]

@@ -48,9 +48,8 @@ class Profile(Stored):
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
         """A profile of format 1 is written back as it was, so that a stored focus still matches it."""
-        return {
-            key: value for key, value in usual(self).items() if value or key not in ("error", "unidentified", "reach")
-        }
+        added_later = ("error", "unidentified", "reach")
+        return {key: value for key, value in usual(self).items() if value or key not in added_later}
 
     @model_validator(mode="after")
     def _takes_time(self) -> Self:
@@ -64,9 +63,8 @@ class Profile(Stored):
 
     def work_s(self, prompt: Any, output: Any) -> Any:
         """What a request adds to the steps that all share."""
-        return (
-            self.request_s * output + self.context_token_s * token_steps(prompt, output) + self.prefill_token_s * prompt
-        )
+        decoding_s = self.request_s * output + self.context_token_s * token_steps(prompt, output)
+        return decoding_s + self.prefill_token_s * prompt
 
     def alone_s(self, prompt: Any, output: Any) -> Any:
         """A request's latency on an idle server."""

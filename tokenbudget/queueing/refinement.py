@@ -35,7 +35,7 @@ class BudgetTable(NamedTuple):
 
     @classmethod
     def by_level(cls, rows: Indices, levels: Indices) -> "BudgetTable":
-        """Without the levels at which nothing changes."""
+        """A table that leaves out the levels at which nothing changes."""
         changes = np.diff(rows, axis=0, prepend=-1).any(axis=1)
         return cls(tuple(map(tuple, rows[changes].tolist())), tuple(levels[changes].tolist()))
 
@@ -81,7 +81,7 @@ class Refinement:
         return Cost(self.replica.queue.rate * latency_s, of_the_tail)
 
     def best_place(self, tables: Sequence[BudgetTable], goal: Goal, guess: int | None = None) -> int:
-        """On the short stream: the highest table that keeps the limits, or the one after which J falls."""
+        """The place of the last table that keeps the limits on the short stream, or of the one after which J falls."""
         stride, last = 1 if goal.has_limit else 1 + len(tables) // FINEST, len(tables) - 1
 
         def next_is_worse(step: int) -> bool:

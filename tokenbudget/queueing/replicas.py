@@ -17,7 +17,7 @@ from tokenbudget.queueing.stepping import run_steps
 
 
 def drawn(samples: Array, luck: Array) -> Array:
-    """From each row of equally likely values, the one that each luck between 0 and 1 stands for."""
+    """Picks from each row of equally likely values the one that each luck between 0 and 1 stands for."""
     return samples[..., (luck * samples.shape[-1]).astype(np.intp)]
 
 

@@ -11,7 +11,7 @@ BATCHES = 20
 
 
 def mean_interval(values: Array, batches: int = BATCHES) -> tuple[float, float] | None:
-    """95%, by batch means: neighbours in a queue wait alike, so only long stretches are near independent."""
+    """The mean's 95% interval, from batch means. Neighbours in a queue wait alike, so the batches are long."""
     if len(values) < 2 * batches:
         return None
     means = np.array([batch.mean() for batch in np.array_split(values, batches)])
@@ -21,7 +21,7 @@ def mean_interval(values: Array, batches: int = BATCHES) -> tuple[float, float] 
 
 
 def queries_needed(traffic: Traffic, server: Server, slack: float | None = None) -> int:
-    """Enough for each batch to outlast the queue's memory many times over."""
+    """How many queries let each batch outlast the queue's memory many times over."""
     mean, square = traffic.moments
     slack = 1 - server.load * mean if slack is None else slack
     memory = server.rate * mean * (1 + square / mean**2) / slack**2 if mean else 0.0  # in arrivals

@@ -17,7 +17,7 @@ class Dispatcher:
         return bisect_right(self._levels, others) - 1
 
     def end(self, request: int, now_s: float) -> None:
-        """For a dispatcher that learns from latencies."""
+        """The request has been answered. Only a dispatcher that learns from latencies needs to know."""
 
 
 @dataclass(frozen=True)

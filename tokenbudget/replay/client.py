@@ -28,7 +28,7 @@ class Call:
 
 @dataclass(frozen=True)
 class Attempt:
-    """One of an answer, an error and a time-out."""
+    """How one request ended: in an answer, an error or a time-out."""
 
     latency_s: float | None = None
     content: str | None = None
@@ -106,7 +106,7 @@ class Client:
     async def stream(
         self, arrivals_s: Sequence[float], call: Callable[[int, int], Call], done: Callable[[], object]
     ) -> list[Attempt]:
-        """One outcome for each request sent. Sending stops early only if the server does nothing but fail.
+        """One attempt for each request sent. Sending stops early only if the server does nothing but fail.
 
         `call` is given a request's number, and how many others are in flight.
         """
@@ -115,11 +115,11 @@ class Client:
         async def one(index: int, due: float) -> Attempt:
             nonlocal failures, in_flight
             in_flight += 1
-            outcome = await self.send(call(index, in_flight - 1), due)
+            attempt = await self.send(call(index, in_flight - 1), due)
             in_flight -= 1
-            failures = failures + 1 if outcome.latency_s is None else 0
+            failures = failures + 1 if attempt.latency_s is None else 0
             done()
-            return outcome
+            return attempt
 
         start, sent = time.perf_counter(), []
         for index, arrival in enumerate(arrivals_s):

@@ -35,7 +35,7 @@ def for_plan(plan: Plan) -> Prediction:
 
 
 def for_arrivals(plan: Plan, arrivals_s: Array, kinds: Indices) -> Prediction:
-    """For these very requests, with budgets that follow the load if the plan has them."""
+    """The prediction for these very requests, with budgets that follow the load if the plan has them."""
     stream = trace_stream(arrivals_s, kinds, plan.traffic().share, plan.options.replicas, SIMULATED_REQUESTS // 5, 0)
     served = run_plan(plan, stream, following=bool(plan.in_flight))
     tokens = _thinking_tokens(plan, np.bincount(kinds, minlength=len(plan.tasks)) / len(kinds))

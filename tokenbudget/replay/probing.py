@@ -9,7 +9,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.engines.server_metrics import cache_on, samples
 from tokenbudget.policies.policy import BUDGET
 from tokenbudget.profiles import ProfileFit
-from tokenbudget.profiles.probe import SECONDS, Burst, Limits, probe
+from tokenbudget.profiles.probe import PROBE_SECONDS, Burst, Limits, probe
 from tokenbudget.replay.client import Call, Client
 
 UNKNOWN_CONTEXT = 2048
@@ -22,7 +22,7 @@ def probe_url(
     model: str | None = None,
     max_batch: int | None = None,
     cache_tokens: int | None = None,
-    seconds: float = SECONDS,
+    seconds: float = PROBE_SECONDS,
 ) -> ProfileFit:
     with asyncio.Runner() as loop:
         client = loop.run(Client(url, key, seconds).__aenter__())
@@ -70,16 +70,16 @@ class _Sender:
         return Call(body | {"ignore_eos": True} | ({BUDGET: output} if self._takes_budget else {}))
 
     async def _one(self, words: int, output: int) -> tuple[int, int, float]:
-        outcome = await self._client.send(self._call(words, output), time.perf_counter())
-        if outcome.latency_s is None:
-            raise TokenBudgetError(f"A request of the probe failed: {outcome.error or 'it timed out'}.")
-        counts = [(outcome.usage or {}).get(key) for key in ("prompt_tokens", "completion_tokens")]
+        attempt = await self._client.send(self._call(words, output), time.perf_counter())
+        if attempt.latency_s is None:
+            raise TokenBudgetError(f"A request of the probe failed: {attempt.error or 'it timed out'}.")
+        counts = [(attempt.usage or {}).get(key) for key in ("prompt_tokens", "completion_tokens")]
         if not isinstance(counts[0], int) or counts[1] != output:
             raise TokenBudgetError(
                 f"The probe asked for {output} tokens, and the server counted {counts[1]}. It needs a server that "
                 "takes ignore_eos and reports its usage, as vLLM does."
             )
-        return counts[0], output, outcome.latency_s
+        return counts[0], output, attempt.latency_s
 
     async def send(self, burst: Burst) -> list[tuple[int, int, float]]:
         await self.metrics_when_idle()

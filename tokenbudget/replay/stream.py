@@ -62,28 +62,28 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
             return Call(bodies[index], name)
         return Call(fields.apply(name, bodies[index], in_flight // traffic.replicas), name)
 
-    model, outcomes = asyncio.run(_send(client, chosen.model, arrivals, call))
+    model, attempts = asyncio.run(_send(client, chosen.model, arrivals, call))
     has_gold = not any(task.by_agreement for task in tasks)
     scores = [
         None
-        if not has_gold or outcome.content is None or outcome.is_empty or outcome.over_budget
-        else tasks[kind].is_correct(doc_id, outcome.content)
-        for (kind, doc_id), outcome in zip(drawn[1:], outcomes, strict=False)
+        if not has_gold or attempt.content is None or attempt.is_empty or attempt.over_budget
+        else tasks[kind].is_correct(doc_id, attempt.content)
+        for (kind, doc_id), attempt in zip(drawn[1:], attempts, strict=False)
     ]
-    arrivals, kinds = arrivals[: len(outcomes)], kinds[: len(outcomes)]
+    arrivals, kinds = arrivals[: len(attempts)], kinds[: len(attempts)]
     modelled = for_arrivals(plan, arrivals, kinds)
     is_as_planned = traffic == plan.options and not (traffic.arrivals or plan.in_flight)
-    compared = compare(plan, for_plan(plan) if is_as_planned else modelled, outcomes, scores)
+    compared = compare(plan, for_plan(plan) if is_as_planned else modelled, attempts, scores)
     by_rung = fields.steering.budgets if fields.steering else {}
     allowed = {
         name: {fields.budget(name), *fields.budgets_by_load.get(name, ()), *by_rung.get(name, ())} for name in names
     }
-    compared["warnings"] += tuple(task_warnings(plan, allowed, kinds, outcomes))
+    compared["warnings"] += tuple(task_warnings(plan, allowed, kinds, attempts))
     if not has_gold:
         compared["warnings"] += ("Some tasks have no gold answers, so this replay measures latency and no score.",)
-    if len(outcomes) < wanted:
-        cause = "the server kept failing" if len(outcomes) < len(drawn) - 1 else "--max-seconds ran out"
-        compared["warnings"] += (f"Only {len(outcomes)} of {wanted} requests were sent: {cause}.",)
+    if len(attempts) < wanted:
+        cause = "the server kept failing" if len(attempts) < len(drawn) - 1 else "--max-seconds ran out"
+        compared["warnings"] += (f"Only {len(attempts)} of {wanted} requests were sent: {cause}.",)
     if (late_s := float(np.mean(client.lateness_s))) > max(0.005, 0.1 * plan.mean_system_time_s):
         compared["warnings"] += (
             f"This machine sent requests {late_s:.2g} s late on average, which counts as latency. "
@@ -95,7 +95,7 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
         model=model,
         seed=chosen.seed,
         same_arrivals_mean_s=modelled.mean_system_time_s,
-        overhead_s=overhead_s(plan, outcomes, arrivals, services),
+        overhead_s=overhead_s(plan, attempts, arrivals, services),
         budgets=plan.budgets,
         options=traffic,
         provenance=plan.provenance,

@@ -51,9 +51,8 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
     varied = vary_task(curves, plan, varied_task, min(reach, plan.options.max_budget))
     varied = [each for each in varied if each.performance.utilisation < max(0.9, plan.utilisation + 1e-9)]
     best = plan.best_uniform.budget if plan.best_uniform else 0
-    uniform = (
-        {0, best, 100, 500} if plan.provenance.kind == "paper" or not best else {0, best // 2, best, 2 * best, 4 * best}
-    )
+    as_in_the_paper = plan.provenance.kind == "paper" or not best
+    uniform = {0, best, 100, 500} if as_in_the_paper else {0, best // 2, best, 2 * best, 4 * best}
     return Analysis(
         curves,
         plan,

@@ -11,10 +11,11 @@ from tokenbudget.curves.responses import Response
 from tokenbudget.report.analysis import Analysis
 from tokenbudget.report.rendering import printable
 from tokenbudget.report.tables import likely_levels
-from tokenbudget.report.timeline import CACHE, Timeline
+from tokenbudget.report.timeline import CACHE_AXIS, Timeline
 
 BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c8551b", "#9aa3ad", "#1c2430"
-MOST_LINES = 10
+MOST_CURVES = 10
+_DOTS = {"fmt": "o", "color": INK, "markersize": 3.5, "linewidth": 0.8}
 _PLAIN = FuncFormatter(lambda value, position: f"{value:g}")
 
 
@@ -79,15 +80,7 @@ def latency(axes: Any, analysis: Analysis, name: str) -> None:
     axes.plot(budgets, analysis.scenario.demand(index, budgets).service_s, color=BLUE)
     if not analysis.plan.options.profile and (timed := [each for each in task.points if each.latency_s is not None]):
         spread = [math.sqrt(point.latency_variance_s2 or 0) for point in timed]
-        axes.errorbar(
-            [p.budget for p in timed],
-            [p.latency_s for p in timed],
-            spread,
-            fmt="o",
-            color=INK,
-            markersize=3.5,
-            linewidth=0.8,
-        )
+        axes.errorbar([point.budget for point in timed], [point.latency_s for point in timed], spread, **_DOTS)
     _mark_budget(axes, analysis, name)
     axes.set(xlim=(0, 1.03 * reach), ylim=(0, None), ylabel="Service time (s)")
 
@@ -96,9 +89,8 @@ def uniform(axes: Any, analysis: Analysis) -> None:
     plan = analysis.plan
     values = [each.performance.objective for each in analysis.uniform] + [plan.objective]
     names = [str(each.budget) for each in analysis.uniform] + ["ℓ*"]
-    floor = (
-        min(0.0, values[0], plan.objective) - abs(plan.objective) / 2
-    )  # one dreadful budget must not flatten the rest
+    # One dreadful budget must not flatten the rest.
+    floor = min(0.0, values[0], plan.objective) - abs(plan.objective) / 2
     heights = [max(value, floor) if math.isfinite(value) else 0 for value in values]
     bars = axes.bar(names, heights, color=[GREY] * (len(values) - 1) + [BLUE])
     crowded = len(values) > 7
@@ -123,22 +115,13 @@ def varied(axes: Any, analysis: Analysis) -> None:
         axes.plot(budgets, bounds, color=ORANGE, linestyle=":", label="Lower bound")
     if analysis.simulated:
         low, high = np.transpose(list(analysis.simulated.values()))
-        axes.errorbar(
-            list(analysis.simulated),
-            (low + high) / 2,
-            (high - low) / 2,
-            fmt="o",
-            color=INK,
-            markersize=3.5,
-            linewidth=0.8,
-            label="Simulated",
-        )
+        axes.errorbar(list(analysis.simulated), (low + high) / 2, (high - low) / 2, label="Simulated", **_DOTS)
     axes.axvline(analysis.plan.budgets[analysis.varied_task], color=GREY, linestyle="--", linewidth=1)
     axes.set(xlabel=f"Budget of {label(analysis.varied_task)} (tokens)", ylabel="J")
     axes.legend()
 
 
-def frontier(axes: Any, analysis: Analysis) -> None:
+def best_possible(axes: Any, analysis: Analysis) -> None:
     plan, times = analysis.plan, [each.mean_system_time_s for each in analysis.frontier]
     axes.plot(times, [each.accuracy for each in analysis.frontier], ".-", color=BLUE, label="Best possible")
     axes.plot(plan.mean_system_time_s, plan.accuracy, "o", color=ORANGE, markersize=7, label="This plan")
@@ -152,11 +135,10 @@ def frontier(axes: Any, analysis: Analysis) -> None:
     axes.legend()
 
 
-def load(axes: Any, analysis: Analysis) -> None:
+def by_rate(axes: Any, analysis: Analysis) -> None:
     plans = {rate: plan for rate, plan in analysis.by_rate.items() if plan}
-    names = sorted(analysis.plan.tasks, key=lambda name: -max(plan.budgets[name] for plan in plans.values()))[
-        :MOST_LINES
-    ]
+    largest = {name: max(plan.budgets[name] for plan in plans.values()) for name in analysis.plan.tasks}
+    names = sorted(largest, key=lambda name: -largest[name])[:MOST_CURVES]
     lines = [
         axes.plot(list(plans), [plan.budgets[name] for plan in plans.values()], marker=marker, markersize=3.5)[0]
         for name, marker in zip(names, "osD^v<>PX*", strict=False)
@@ -177,7 +159,7 @@ def following(axes: Any, analysis: Analysis) -> None:
     plan = analysis.plan
     count = len(likely_levels(plan))
     tables = {name: task.by_load.budgets[:count] for name, task in plan.tasks.items() if task.by_load}
-    names = sorted(tables, key=lambda name: -tables[name][0])[:MOST_LINES]
+    names = sorted(tables, key=lambda name: -tables[name][0])[:MOST_CURVES]
     levels = [*plan.in_flight[:count], 1.3 * plan.in_flight[count - 1] + 1]
     lines = [axes.step(levels, [*tables[name], tables[name][-1]], where="post")[0] for name in names]
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
@@ -189,7 +171,7 @@ def following(axes: Any, analysis: Analysis) -> None:
 def over_time(axes: Any, timeline: Timeline, measure: str, cache_tokens: int | None) -> None:
     for (name, values), color in zip(timeline.series[measure].items(), (BLUE, ORANGE), strict=False):
         axes.plot(timeline.times_s / 60, values, color=color, linewidth=1.1, marker=".", markersize=2, label=name)
-    if measure == CACHE and cache_tokens:
+    if measure == CACHE_AXIS and cache_tokens:
         axes.axhline(cache_tokens / 1000, color=GREY, linestyle="--", linewidth=1)
     if len(timeline.series[measure]) > 1:
         axes.legend(fontsize=8)

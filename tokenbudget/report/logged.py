@@ -6,7 +6,7 @@ import pandas as pd
 from tokenbudget.measurements.log_cache import read_log
 from tokenbudget.planning import Options
 from tokenbudget.report.rendering import Column, Table
-from tokenbudget.report.timeline import LOAD, Timeline, Windows
+from tokenbudget.report.timeline import LOAD_AXIS, Timeline, Windows
 
 _COLUMNS = [
     *(Column("Task", "task"), Column("Requests", "requests", ",d"), Column("Failed", "failed", ",d")),
@@ -41,7 +41,7 @@ def logged_timeline(requests: pd.DataFrame) -> Timeline:
     windows = Windows(requests["arrival_s"].to_numpy(), fewest_each=20)
     latencies, budgets = requests["latency_s"].to_numpy(), requests["budget"].to_numpy()
     series = {
-        LOAD: {"": windows.rates},
+        LOAD_AXIS: {"": windows.rates},
         "Latency (s)": {"Mean": windows.means(latencies), "p95": windows.p95s(latencies)},
         "Mean budget": {"": windows.means(budgets)},
     }

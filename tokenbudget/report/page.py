@@ -66,12 +66,10 @@ def write_report(
     for name in _OPTIONAL_TABLES:  # an earlier report's would pass for this one's
         for stale in (path for suffix in ("csv", "tex") for path in (folder / "tables").glob(f"{name}.{suffix}")):
             stale.unlink()
+    origin = " ".join(printable(plan.provenance.label).split())
     for name, table in all_tables.items():
         write_text(folder / "tables" / f"{name}.csv", table.to_csv())
-        write_text(
-            folder / "tables" / f"{name}.tex",
-            f"% {' '.join(printable(plan.provenance.label).split())}\n{table.to_latex()}",
-        )
+        write_text(folder / "tables" / f"{name}.tex", f"% {origin}\n{table.to_latex()}")
     write_text(folder / "plan.json", plan.to_json())
     write_text(folder / "policy.json", deployed.to_json())
     write_text(folder / "report.html", page)
@@ -81,19 +79,23 @@ def write_report(
 def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
     curves, plan, simulation = analysis.curves, analysis.plan, analysis.simulation
     found = [
-        *(tables.plan_table(plan), tables.parameter_table(curves, plan), tables.interval_table(curves)),
-        *(tables.point_table(curves), tables.alternative_table("uniform", analysis.uniform, plan.provenance)),
-        *(
-            tables.alternative_table("varied_task", analysis.varied, plan.provenance),
-            tables.frontier_table(analysis.frontier),
-        ),
-        *(tables.load_table(analysis.by_rate, list(plan.tasks)), tables.diagnostic_table(plan)),
-        *((tables.simulation_table(simulation), tables.percentile_table(simulation)) if simulation else ()),
-        *((tables.traffic_table(simulation), tables.speed_table(simulation)) if simulation else ()),
+        tables.plan_table(plan),
+        tables.parameter_table(curves, plan),
+        tables.interval_table(curves),
+        tables.point_table(curves),
+        tables.alternative_table("uniform", analysis.uniform, plan.provenance),
+        tables.alternative_table("varied_task", analysis.varied, plan.provenance),
+        tables.frontier_table(analysis.frontier),
+        tables.load_table(analysis.by_rate, list(plan.tasks)),
+        tables.diagnostic_table(plan),
         tables.following_table(plan),
-        *(() if analysis.logged is None else (logged_table(analysis.logged),)),
-        *(tables.replay_table(replay, f"replay_{number}") for number, replay in enumerate(replays, 1)),
     ]
+    if simulation:
+        makers = tables.simulation_table, tables.percentile_table, tables.traffic_table, tables.speed_table
+        found += [make(simulation) for make in makers]
+    if analysis.logged is not None:
+        found.append(logged_table(analysis.logged))
+    found += [tables.replay_table(replay, f"replay_{number}") for number, replay in enumerate(replays, 1)]
     return {table.name: table for table in found if table.rows}
 
 
@@ -105,8 +107,8 @@ def _write_figures(analysis: Analysis, folder: Path) -> dict[str, list[tuple[str
     single = {
         "uniform": figures.uniform,
         "varied_task": figures.varied,
-        "frontier": figures.frontier,
-        "load": figures.load,
+        "frontier": figures.best_possible,
+        "load": figures.by_rate,
     }
     if plan.in_flight:
         single["following"] = figures.following

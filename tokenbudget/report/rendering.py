@@ -19,7 +19,7 @@ _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
 
 
 def printable(text: object) -> str:
-    """Without the control characters that would steer a terminal or break an SVG."""
+    """The text without the control characters that would steer a terminal or break an SVG."""
     return _CONTROL.sub("\ufffd", str(text))
 
 
@@ -50,9 +50,8 @@ class Table:
 
     def without_empty_columns(self) -> "Table":
         kept = [index for index in range(len(self.columns)) if any(row[index] is not None for row in self.rows)]
-        return Table(
-            self.name, [self.columns[index] for index in kept], [[row[index] for index in kept] for row in self.rows]
-        )
+        rows = [[row[index] for index in kept] for row in self.rows]
+        return Table(self.name, [self.columns[index] for index in kept], rows)
 
     def shown(self) -> list[list[str]]:
         return [[show(cell, column.style) for cell, column in zip(row, self.columns, strict=True)] for row in self.rows]
@@ -66,8 +65,11 @@ class Table:
             for line in lines
         )
 
+    def to_records(self) -> list[dict[str, Any]]:
+        return [{column.key: cell for column, cell in zip(self.columns, row, strict=True)} for row in self.rows]
+
     def to_csv(self) -> str:
-        """At full precision, with an interval as two columns."""
+        """Numbers keep their full precision, and an interval becomes two columns."""
         pairs = [any(isinstance(row[index], tuple) for row in self.rows) for index in range(len(self.columns))]
         header = [
             (f"{c.key}_low", f"{c.key}_high") if pair else c.key for c, pair in zip(self.columns, pairs, strict=True)
@@ -88,18 +90,8 @@ class Table:
 
         layout = "".join("r" if column.style else "l" for column in self.columns)
         heading = line([printable(column.heading) for column in self.columns])
-        return "\n".join(
-            [
-                rf"\begin{{tabular}}{{{layout}}}",
-                r"\hline",
-                heading,
-                r"\hline",
-                *map(line, self.shown()),
-                r"\hline",
-                r"\end{tabular}",
-                "",
-            ]
-        )
+        body = [r"\hline", heading, r"\hline", *map(line, self.shown()), r"\hline"]
+        return "\n".join([rf"\begin{{tabular}}{{{layout}}}", *body, r"\end{tabular}", ""])
 
 
 def _for_spreadsheets(cell: Any) -> Any:

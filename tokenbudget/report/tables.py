@@ -2,17 +2,19 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.task_curve import PARAMETERS, Curves
 from tokenbudget.measurements.paper import PRINTED_BUDGETS
 from tokenbudget.planning import Options, Plan, Simulation
+from tokenbudget.planning.plan import Figures
 from tokenbudget.planning.tradeoffs import Alternative
 from tokenbudget.replay.result import Replay
 from tokenbudget.report.rendering import Column, Table, show
 
 TASK = Column("Task", "task")
+BUDGET_COLUMN = Column("Budget", "budget", "d")
 SYSTEM_TIME = Column("Mean system time (s)", "mean_system_time_s", ".4g")
 P95 = Column("p95 (s)", "p95_system_time_s", ".4g")
 UTILISATION = Column("Utilisation", "utilisation", ".1%")
@@ -24,25 +26,19 @@ def score_column(provenance: Provenance) -> Column:
     return Column(provenance.score_name.capitalize(), "accuracy", ".1%")
 
 
+def _budget_columns(tasks: Iterable[str]) -> list[Column]:
+    return [Column(task, f"budget_{task}", "d") for task in tasks]
+
+
 def plan_table(plan: Plan) -> Table:
-    columns = [
-        *(
-            TASK,
-            Column("Budget", "budget", "d"),
-            Column("95% interval", "budget", ".0f"),
-            score_column(plan.provenance),
-        ),
-        *(Column("Service (s)", "service_time_s", ".3g"), Column("Share", "share", ".1%")),
-        *(Column("Tokens used", "thinking_tokens", ".0f"), Column("Curve", "basis")),
-    ]
-    was_measured = plan.provenance.kind == "measured"
-    rows = [
-        (
-            *(name, t.budget, t.interval, t.accuracy, t.service_time_s, t.share),
-            *(t.thinking_tokens if t.thought_lengths else None, t.basis if was_measured else None),
-        )
-        for name, t in plan.tasks.items()
-    ]
+    columns = [TASK, BUDGET_COLUMN, Column("95% interval", "budget", ".0f"), score_column(plan.provenance)]
+    columns += [Column("Service (s)", "service_time_s", ".3g"), Column("Share", "share", ".1%")]
+    columns += [Column("Tokens used", "thinking_tokens", ".0f"), Column("Curve", "basis")]
+    rows = []
+    for name, task in plan.tasks.items():
+        used = task.thinking_tokens if task.thought_lengths else None
+        curve = task.basis if plan.provenance.kind == "measured" else None
+        rows.append((name, task.budget, task.interval, task.accuracy, task.service_time_s, task.share, used, curve))
     return Table("plan", columns, rows).without_empty_columns()
 
 
@@ -55,7 +51,7 @@ def likely_levels(plan: Plan) -> range:
 def following_table(plan: Plan, most_rows: int = 10) -> Table:
     levels = likely_levels(plan)
     shown = sorted({*levels[:: math.ceil(len(levels) / most_rows) or 1], *levels[-1:]})
-    columns = [Column("Others in flight", "in_flight", "d"), *(Column(n, f"budget_{n}", "d") for n in plan.tasks)]
+    columns = [Column("Others in flight", "in_flight", "d"), *_budget_columns(plan.tasks)]
     rows = [
         (plan.in_flight[level], *(task.by_load.budgets[level] for task in plan.tasks.values() if task.by_load))
         for level in shown
@@ -64,62 +60,48 @@ def following_table(plan: Plan, most_rows: int = 10) -> Table:
 
 
 def traffic_table(simulation: Simulation) -> Table:
-    has_j = not simulation.options.goal.has_limit
     columns = [Column("Traffic", "traffic"), Column("Arrivals a second", "arrival_rate", ".3g")]
     columns += [Column("Budgets", "budgets"), score_column(simulation.provenance), SYSTEM_TIME, P95]
-    rows = [
-        (
-            *(each.traffic, each.arrival_rate, name),
-            *((got.accuracy, got.mean_system_time_s, got.p95_system_time_s) if got else (None, math.inf, math.inf)),
-            got.objective if got and has_j else None,
-        )
-        for each in simulation.by_traffic
-        for name, got in (("fixed", each.fixed), ("follow the load", each.following))
-    ]
+    rows = []
+    for each in simulation.by_traffic:
+        for name, got in (("fixed", each.fixed), ("follow the load", each.following)):
+            objective = got.objective if got and not simulation.options.goal.has_limit else None
+            rows.append((each.traffic, each.arrival_rate, name, *_cells(got), objective))
     return Table("by_traffic", [*columns, Column("J", "objective", ".2f")], rows).without_empty_columns()
 
 
 def speed_table(simulation: Simulation) -> Table:
-    columns = [
-        Column("Server's speed", "speed", ".0%"),
-        Column("Budgets", "budgets"),
-        score_column(simulation.provenance),
-        SYSTEM_TIME,
-        P95,
-    ]
+    columns = [Column("Server's speed", "speed", ".0%"), Column("Budgets", "budgets")]
     rows = [
-        (each.speed, name, got.accuracy, got.mean_system_time_s, got.p95_system_time_s)
+        (each.speed, name, *_cells(got))
         for each in simulation.by_speed
         for name, got in (("by the load alone", each.following), ("with the governor", each.governed))
     ]
-    return Table("by_speed", columns, rows)
+    return Table("by_speed", [*columns, score_column(simulation.provenance), SYSTEM_TIME, P95], rows)
+
+
+def _cells(got: Figures | None) -> tuple[float | None, float, float]:
+    return (got.accuracy, got.mean_system_time_s, got.p95_system_time_s) if got else (None, math.inf, math.inf)
 
 
 def parameter_table(curves: Curves, plan: Plan | None = None) -> Table:
     """The paper's Table I for these curves. Its CSV reads back as a parameter table."""
+    columns = [TASK, *(Column(name, name, style) for name, style in _STYLES.items())]
+    columns += [Column("Service variance (s^2)", "service_variance_s2", ".2g"), Column("Weight", "weight", "g")]
+    columns += [Column("ℓ*", "continuous", ".2f"), Column("ℓ* in the paper", "printed", ".1f")]
     printed = PRINTED_BUDGETS if plan and is_the_papers(plan) else {}
-    columns = [
-        *(TASK, *(Column(name, name, style) for name, style in _STYLES.items())),
-        *(Column("Service variance (s^2)", "service_variance_s2", ".2g"), Column("Weight", "weight", "g")),
-        *(Column("ℓ*", "continuous", ".2f"), Column("ℓ* in the paper", "printed", ".1f")),
-    ]
-    weighted = any(task.weight != 1 for task in curves.tasks.values())
-    rows = [
-        (
-            *(name, *(getattr(task, parameter) for parameter in PARAMETERS), task.service_variance_s2 or None),
-            task.weight if weighted else None,
-            *(plan.tasks[name].continuous if plan and name in plan.tasks else None, printed.get(name)),
-        )
-        for name, task in curves.tasks.items()
-    ]
+    is_weighted, rows = any(task.weight != 1 for task in curves.tasks.values()), []
+    for name, task in curves.tasks.items():
+        parameters = [getattr(task, parameter) for parameter in PARAMETERS]
+        weight = task.weight if is_weighted else None
+        optimum = plan.tasks[name].continuous if plan and name in plan.tasks else None
+        rows.append((name, *parameters, task.service_variance_s2 or None, weight, optimum, printed.get(name)))
     return Table("parameters", columns, rows).without_empty_columns()
 
 
 def is_the_papers(plan: Plan) -> bool:
-    free = {"method", "basis"}
-    return plan.provenance.kind == "paper" and plan.options.model_dump(exclude=free) == Options().model_dump(
-        exclude=free
-    )
+    asked, usual = (each.model_dump(exclude={"method", "basis"}) for each in (plan.options, Options()))
+    return plan.provenance.kind == "paper" and asked == usual
 
 
 def interval_table(curves: Curves) -> Table:
@@ -129,11 +111,9 @@ def interval_table(curves: Curves) -> Table:
 
 
 def point_table(curves: Curves) -> Table:
-    columns = [
-        *(TASK, Column("Budget", "budget", "d"), score_column(curves.provenance), Column("Trials", "n", "d")),
-        *(Column("Service (s)", "latency_s", ".3g"), Column("Thinking tokens", "thinking_tokens", ".1f")),
-        *(Column("No answer", "no_answer", ".1%"), Column("Cut off", "cut_off", ".1%")),
-    ]
+    columns = [TASK, BUDGET_COLUMN, score_column(curves.provenance), Column("Trials", "n", "d")]
+    columns += [Column("Service (s)", "latency_s", ".3g"), Column("Thinking tokens", "thinking_tokens", ".1f")]
+    columns += [Column("No answer", "no_answer", ".1%"), Column("Cut off", "cut_off", ".1%")]
     rows = [
         (name, p.budget, p.accuracy, p.trials, p.latency_s, p.thinking_tokens, p.no_answer, p.cut_off)
         for name, task in curves.tasks.items()
@@ -143,13 +123,7 @@ def point_table(curves: Curves) -> Table:
 
 
 def alternative_table(name: str, alternatives: Sequence[Alternative], provenance: Provenance) -> Table:
-    columns = [
-        Column("Budget", "budget", "d"),
-        OBJECTIVE,
-        score_column(provenance),
-        SYSTEM_TIME,
-        Column("J̄", "lower_bound", ".4f"),
-    ]
+    columns = [BUDGET_COLUMN, OBJECTIVE, score_column(provenance), SYSTEM_TIME, Column("J̄", "lower_bound", ".4f")]
     rows = [
         (a.budget, a.performance.objective, a.performance.accuracy, a.performance.mean_system_time_s, a.lower_bound)
         for a in alternatives
@@ -159,13 +133,7 @@ def alternative_table(name: str, alternatives: Sequence[Alternative], provenance
 
 def _plans_table(name: str, first: Column, plans: Mapping[float, Plan | None], tasks: Sequence[str]) -> Table:
     provenance = next((plan.provenance for plan in plans.values() if plan), Provenance())
-    columns = [
-        first,
-        *(Column(task, f"budget_{task}", "d") for task in tasks),
-        score_column(provenance),
-        SYSTEM_TIME,
-        UTILISATION,
-    ]
+    columns = [first, *_budget_columns(tasks), score_column(provenance), SYSTEM_TIME, UTILISATION]
     rows = [
         (key, *plan.budgets.values(), plan.accuracy, plan.mean_system_time_s, plan.utilisation)
         if plan
@@ -185,12 +153,8 @@ def load_table(plans: Mapping[float, Plan | None], tasks: Sequence[str]) -> Tabl
 
 
 def percentile_table(simulation: Simulation) -> Table:
-    measures = ("mean", "p50", "p95", "p99")
-    columns = [
-        TASK,
-        Column("Queries", "queries", "d"),
-        *(Column(f"{name} (s)", f"{name}_s", ".3g") for name in measures),
-    ]
+    columns = [TASK, Column("Queries", "queries", "d")]
+    columns += [Column(f"{name} (s)", f"{name}_s", ".3g") for name in ("mean", "p50", "p95", "p99")]
     named = [*simulation.tasks.items(), ("all tasks", simulation.overall)]
     return Table("percentiles", columns, [(name, *each.model_dump().values()) for name, each in named])
 
@@ -230,9 +194,8 @@ def simulation_table(simulation: Simulation) -> Table:
         if key in _meaningful(simulation.options)
     }
     is_simulated = simulation.options.needs_simulation or simulation.options.profile
-    return _comparison_table(
-        "simulation", ("Planned" if is_simulated else "Formula", "Simulated"), values, simulation.provenance
-    )
+    headings = "Planned" if is_simulated else "Formula", "Simulated"
+    return _comparison_table("simulation", headings, values, simulation.provenance)
 
 
 def replay_table(replay: Replay, name: str = "replay") -> Table:
@@ -242,16 +205,13 @@ def replay_table(replay: Replay, name: str = "replay") -> Table:
 
 def diagnostic_table(plan: Plan) -> Table:
     solver = plan.solver
-    reason = "does not apply"
+    reason = lemmas = "does not apply"
     if plan.options.server != "fifo":
-        reason = "for the fifo server only"
+        reason = lemmas = "for the fifo server only"
     elif solver.kkt_residual is None:
-        reason = "for optimised, fitted curves only"
-    lemmas = (
-        f"{reason}: ρmax is not below 1"
-        if reason == "does not apply" and (solver.worst_case_utilisation or 0) >= 1
-        else reason
-    )
+        reason = lemmas = "for optimised, fitted curves only"
+    elif (solver.worst_case_utilisation or 0) >= 1:
+        lemmas = "does not apply: ρmax is not below 1"
     entries = [
         ("Method", f"{plan.options.method}: {solver.how}", "", ""),
         ("Iterations", solver.iterations, "d", "–"),

@@ -10,8 +10,8 @@ from tokenbudget.planning import Plan
 from tokenbudget.planning.simulator import run_plan, stream_for
 from tokenbudget.queueing.demand import Array
 
-LOAD, LATENCY, CACHE = "Arrivals a second", "Mean system time (s)", "Cached tokens (thousands)"
-WINDOWS, POISSON_REQUESTS = 90, 5_000
+LOAD_AXIS, SYSTEM_TIME_AXIS, CACHE_AXIS = "Arrivals a second", "Mean system time (s)", "Cached tokens (thousands)"
+WINDOWS, TIMELINE_REQUESTS = 90, 5_000
 
 
 @dataclass(frozen=True)
@@ -40,18 +40,18 @@ class Windows:
 
 def timeline(plan: Plan, seed: int) -> Timeline:
     options = plan.options
-    stream = stream_for(plan, 1 if options.arrivals else POISSON_REQUESTS, seed)
+    stream = stream_for(plan, 1 if options.arrivals else TIMELINE_REQUESTS, seed)
     if options.arrivals:
         windows = Windows(read_trace(options.arrivals, options.where).times_at(options.arrival_rate)[stream.origin])
     else:
         windows = Windows(np.cumsum(stream.gaps_s[stream.warm_up :]))
     series: dict[str, dict[str, Array]] = {
-        LOAD: {"": windows.rates * (1 if options.arrivals else options.replicas)},
-        LATENCY: {},
+        LOAD_AXIS: {"": windows.rates * (1 if options.arrivals else options.replicas)},
+        SYSTEM_TIME_AXIS: {},
     }
-    for name, following in (("Fixed", False), ("Following the load", True))[: 1 + bool(plan.in_flight)]:
-        served = run_plan(plan, stream, following)
-        series[LATENCY][name] = windows.means(served.system_time_s)
+    for name in ("Fixed", "Following the load") if plan.in_flight else ("Fixed",):
+        served = run_plan(plan, stream, following=name != "Fixed")
+        series[SYSTEM_TIME_AXIS][name] = windows.means(served.system_time_s)
         if (cached := served.run.cached_tokens) is not None:
-            series.setdefault(CACHE, {})[name] = windows.means(cached[stream.warm_up :] / 1000)
+            series.setdefault(CACHE_AXIS, {})[name] = windows.means(cached[stream.warm_up :] / 1000)
     return Timeline(windows.middles_s, windows.width_s, series)

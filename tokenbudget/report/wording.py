@@ -36,7 +36,7 @@ def settings(options: Options) -> str:
 def _server(options: Options) -> list[str]:
     parts = [f"{options.server} server"]
     if isinstance(host := options.host(), Profiled):
-        parts.append(profile(host.profile))
+        parts.append(profile_summary(host.profile))
     elif options.server == "batching":
         parts.append(f"κ = {options.batch_slowdown:.3g}")
         parts += [f"batches up to {options.max_batch}"] if options.max_batch else []
@@ -49,7 +49,7 @@ def _limits(options: Options) -> str:
     return " and ".join(f"{what} system time at most {limit:g} s" for what, limit in limits.items() if limit)
 
 
-def profile(server: Profile) -> str:
+def profile_summary(server: Profile) -> str:
     parts = [f"steps from {1000 * (server.step_s + server.request_s):.3g} ms"]
     parts += [f"batches up to {server.max_batch}"] if server.max_batch else []
     parts += [f"a cache of {server.cache_tokens:,} tokens"] if server.cache_tokens else []

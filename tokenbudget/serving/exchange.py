@@ -106,7 +106,7 @@ def _announced(start: Message, given: Given) -> Message:
         return start
     task = given.task or FALLBACK
     metrics.REQUESTS.labels(task).inc()
-    metrics.BUDGETS.labels(task).observe(given.budget)
+    metrics.BUDGET_TOKENS.labels(task).observe(given.budget)
     named = {BUDGET_HEADER: str(given.budget), TASK_HEADER: quote(task, safe="()")}
     added = [(name.lower().encode(), value.encode()) for name, value in named.items()]
     return {**start, "headers": [*start.get("headers", ()), *added]}

@@ -12,7 +12,7 @@ logger = logging.getLogger(__name__)
 
 REQUESTS = Counter("tokenbudget_requests", "Requests that were served under a thinking budget.", ["task"])
 UNBUDGETED = Counter("tokenbudget_unbudgeted_requests", "Requests that were served with no budget.", ["reason"])
-BUDGETS = Histogram(
+BUDGET_TOKENS = Histogram(
     "tokenbudget_budget_tokens", "Thinking budgets given.", ["task"], buckets=(0, *(4**power for power in range(1, 9)))
 )
 IN_FLIGHT = Gauge("tokenbudget_in_flight", "Generating requests, running or waiting.", multiprocess_mode="livesum")
@@ -26,7 +26,7 @@ def _of_each_process(name: str, text: str, *labels: str) -> Gauge:
 LIMIT = _of_each_process("latency_limit_seconds", "The policy's limit on the mean or the p95.", "statistic")
 LATENCY = _of_each_process("latency_seconds", "What the recent requests got.", "statistic")
 BUDGET_RATIO = _of_each_process("budget_ratio", "The recent budgets over the plan's: 1 is as planned.")
-ACCURACY = _of_each_process("expected_accuracy", "What the plan's curves expect of the recent budgets.")
+EXPECTED_ACCURACY = _of_each_process("expected_accuracy", "What the plan's curves expect of the recent budgets.")
 OUT_OF_REACH = _of_each_process("limit_out_of_reach", "1 while the limit is broken even with no thinking.")
 
 
@@ -53,7 +53,7 @@ class GovernorGauges:
         LATENCY.labels("mean").set(status.mean_s)
         LATENCY.labels("p95").set(status.p95_s)
         BUDGET_RATIO.set(status.budget_ratio)
-        ACCURACY.set(status.expected_accuracy)
+        EXPECTED_ACCURACY.set(status.expected_accuracy)
         OUT_OF_REACH.set(status.is_out_of_reach)
         if status.is_out_of_reach and not self._was_out_of_reach:
             logger.warning(

@@ -6,7 +6,7 @@ from typing import Any
 
 from tokenbudget.serving.exemptions import Body
 
-LARGEST_BYTES = 8 * 2**20  # of a whole reply or one event; a larger one is passed on unread
+LARGEST_REPLY_BYTES = 8 * 2**20  # of a whole reply or one event; a larger one is passed on unread
 _USAGE = re.compile(rb'"usage": ?\{')
 _ERROR = re.compile(rb'data: \{"error"|event: (error|response\.failed)\n')
 _FINISHED = re.compile(rb'"finish_reason": ?"')
@@ -35,14 +35,14 @@ class ReplyReader:
         self.is_complete |= is_last
         data = self._unread + part
         if not self.is_stream:
-            self._unread = data[: LARGEST_BYTES + 1]
-            if is_last and len(data) <= LARGEST_BYTES:
+            self._unread = data[: LARGEST_REPLY_BYTES + 1]
+            if is_last and len(data) <= LARGEST_REPLY_BYTES:
                 self.has_failed |= bool(_ENGINE_GAVE_UP.search(data))
                 self._note_usage(_object(data) if self._counts_tokens else {})
             return part
         *events, self._unread = data.split(_END_OF_EVENT)
         kept = b"".join([self._read(event + _END_OF_EVENT) for event in events])
-        if is_last or len(self._unread) > LARGEST_BYTES:
+        if is_last or len(self._unread) > LARGEST_REPLY_BYTES:
             kept, self._last_chunk, self._unread = kept + self._last_chunk + self._unread, b"", b""
         return kept if self._hides_counts else part
 

@@ -73,7 +73,7 @@ def chat(body: Body, offer: Offer) -> int:
 
 
 def raw(body: Body, offer: Offer) -> int:
-    """Left alone unless it names a task, so that a sweep can measure through the server."""
+    """A completion is left alone unless it names a task, so that a sweep can measure through the server."""
     if not offer.names_a_task:
         raise NoBudgetError(Reason.RAW_COMPLETION)
     refuse_beam_search(body)
@@ -143,7 +143,7 @@ COUNTS_ON_REQUEST = ("/v1/chat/completions", "/v1/completions", "/invocations") 
 
 
 def route_of(scope: Any) -> str:
-    """As Starlette matches it: --root-path comes off whole segments only, and a final line break does not count."""
+    """The route as Starlette matches it: less whole segments of --root-path, and less a final line break."""
     path: str = scope["path"]
     below_root = path.removeprefix(scope.get("root_path") or "")
     return (below_root if below_root.startswith("/") else path).rstrip("/\n")

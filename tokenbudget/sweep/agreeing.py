@@ -8,7 +8,7 @@ from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard
 
 
-def scored_by_agreement(shard: Shard, units: list[Record]) -> list[Record]:
+def with_agreement(shard: Shard, units: list[Record]) -> list[Record]:
     """The units of the questions whose repeats have all reached the largest budget, with `answer` and `acc`.
 
     Only the configuration's repeats and budgets count, so that no earlier run changes a score.

@@ -11,10 +11,10 @@ from tokenbudget.basics.numerals import Notation
 from tokenbudget.basics.stored import check_format
 from tokenbudget.basics.validation import Count, Positive, Real, Strict, validate
 from tokenbudget.basics.yaml_reader import read_yaml
-from tokenbudget.engines.extras import SERVER
+from tokenbudget.engines.extras import SERVER_ENGINE
 from tokenbudget.focus.focus_options import FocusOptions
 from tokenbudget.harness.enforcement import check_model_args
-from tokenbudget.profiles.probe import SECONDS
+from tokenbudget.profiles.probe import PROBE_SECONDS
 
 _NUMBER_OR_FLAG = re.compile(r"(?i)\d+(\.\d+)?|true|false")
 _NAMING_KEY = re.compile("pretrained|revision|token$|device|^model$")
@@ -48,6 +48,7 @@ def _grids(value: Any) -> Any:
     }
 
 
+EngineName = Annotated[Literal["vllm", "hf", "local-completions"], BeforeValidator(lambda name: str(name).lower())]
 OneLine = Annotated[str, BeforeValidator(_one_line)]
 Arguments = Annotated[dict[str, Any], BeforeValidator(_as_mapping)]
 BudgetGrid = Annotated[tuple[Count, ...], Field(min_length=1), AfterValidator(lambda grid: tuple(sorted(set(grid))))]
@@ -72,9 +73,7 @@ class Slurm(Strict):
 
 class Config(Strict):
     format: Literal[1, 2, 3] = 3
-    model: Annotated[Literal["vllm", "hf", "local-completions"], BeforeValidator(lambda name: str(name).lower())] = (
-        "vllm"
-    )
+    model: EngineName = "vllm"
     model_args: Arguments
     tasks: Annotated[
         tuple[str, ...],
@@ -85,7 +84,7 @@ class Config(Strict):
     questions: Positive = 250
     repeats: Positive = 3
     latency_questions: Count = 5
-    profile_seconds: Annotated[Real, Field(ge=0)] = SECONDS  # on vLLM; 0 measures no profile
+    profile_seconds: Annotated[Real, Field(ge=0)] = PROBE_SECONDS  # on vLLM; 0 measures no profile
     focus: dict[str, Any] | None = None  # as written; `focus_options` is the checked form
     as_served: bool = False  # measure what a server with the middleware generates
     gen_kwargs: Arguments = {}
@@ -128,7 +127,7 @@ class Config(Strict):
     @field_validator("model_args")
     @classmethod
     def _names_a_model(cls, arguments: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        if info.data.get("model") != SERVER and not isinstance(arguments.get("pretrained"), str):
+        if info.data.get("model") != SERVER_ENGINE and not isinstance(arguments.get("pretrained"), str):
             raise ValueError("it needs `pretrained`")
         return arguments
 
@@ -140,9 +139,9 @@ class Config(Strict):
 
     @model_validator(mode="after")
     def _describes_a_server(self) -> "Config":
-        """Here, so that a key among the arguments is refused before anything is written."""
-        if self.model == SERVER:
-            check_model_args(self.model_args, SERVER)
+        """A key among the arguments is refused here, before anything is written."""
+        if self.model == SERVER_ENGINE:
+            check_model_args(self.model_args, SERVER_ENGINE)
         return self
 
     @field_validator("model_args")

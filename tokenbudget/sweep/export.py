@@ -2,15 +2,15 @@
 
 import json
 import math
-import statistics
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from statistics import fmean, stdev
 from typing import Any
 
 from tokenbudget.basics.files import write_text
 from tokenbudget.harness.records import means_record
-from tokenbudget.sweep.agreeing import agreement_record, scored_by_agreement
+from tokenbudget.sweep.agreeing import agreement_record, with_agreement
 from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard
 
@@ -22,7 +22,7 @@ def export(shard: Shard, stamp: str) -> None:
     if header is None:
         return
     if shard.task.by_agreement:
-        units = scored_by_agreement(shard, units)
+        units = with_agreement(shard, units)
     files = {}
     for budget in sorted({int(budget) for unit in units for budget in unit["answers"]}):
         timed = {doc_id: by_budget[budget] for doc_id, by_budget in timings.items() if budget in by_budget}
@@ -48,17 +48,9 @@ def _rows(shard: Shard, unit: Record, gen_kwargs: Record, timed: dict[int, Recor
     timing = timed.get(question["doc_id"]) if repeat == 0 else None
     side_file = f"../journal/{shard.journal.unit_path(question['doc_id'], repeat).name}"
     for scored in unit["answers"].get(str(gen_kwargs["thinking_budget"]), ()):
-        yield (
-            question
-            | {"arguments": arguments}
-            | scored
-            | {
-                "repeat": repeat,
-                "trials": 1,
-                "latency_s": timing and timing["latency_s"],
-                "thought_ref": {"file": side_file, "line": 2} | scored["thought_ref"],
-            }
-        )
+        row = question | {"arguments": arguments} | scored
+        row |= {"repeat": repeat, "trials": 1, "latency_s": timing and timing["latency_s"]}
+        yield row | {"thought_ref": {"file": side_file, "line": 2} | scored["thought_ref"]}
 
 
 def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record], timings: list[Record]) -> Record:
@@ -71,13 +63,9 @@ def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record
     trials = len({(row["doc_id"], row["repeat"]) for row in rows})
     scores: dict[str, Any] = {"alias": name, "sample_len": trials}
     for (metric, filter_name), by_question in values.items():
-        means = [statistics.fmean(repeats) for repeats in by_question.values()]
-        scores[f"{metric},{filter_name}"] = statistics.fmean(
-            value for repeats in by_question.values() for value in repeats
-        )
-        scores[f"{metric}_stderr,{filter_name}"] = (
-            statistics.stdev(means) / math.sqrt(len(means)) if len(means) > 1 else "N/A"
-        )
+        means = [fmean(repeats) for repeats in by_question.values()]
+        scores[f"{metric},{filter_name}"] = fmean(value for repeats in by_question.values() for value in repeats)
+        scores[f"{metric}_stderr,{filter_name}"] = stdev(means) / math.sqrt(len(means)) if len(means) > 1 else "N/A"
     task = header["settings"] | {
         "budget": gen_kwargs["thinking_budget"],
         "doc_ids": doc_ids,

@@ -42,7 +42,7 @@ class State(Stored):
         found, remarks = self.round, []
         if found.at_stake is not None:
             what = "accuracy" if self.options.keys() & {"max_latency", "max_p95"} else "J"
-            remarks.append(f"{found.at_stake:.2g} of {what} is still at stake")
+            remarks.append(f"more measuring could gain {found.at_stake:.2g} of {what}")
         if self.stopped:
             remarks.append(_STOPS[self.stopped])
         heading = f"Stopped after round {self.number - 1}" if self.stopped else f"Round {self.number}"
@@ -77,12 +77,8 @@ def _stored(config: Config) -> State | None:
 
 def current_state(config: Config, shards: Sequence[Shard]) -> State | None:
     """None if the sweep has not begun under this focus."""
-    state = _stored(config)
-    return (
-        state
-        if state and (state.options, state.asked) == (config.focus_options.planning, _asked(config, shards))
-        else None
-    )
+    state, wanted = _stored(config), (config.focus_options.planning, _asked(config, shards))
+    return state if state and (state.options, state.asked) == wanted else None
 
 
 def narrowed(shards: Sequence[Shard], wanted: Round) -> list[Shard]:

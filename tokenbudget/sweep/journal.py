@@ -1,6 +1,6 @@
 """A shard's resume state. Every file is written whole and then renamed, so a kill leaves no half of anything.
 
-Each question and repeat has one file of two lines: its scored answers, and its thought.
+A unit is one repeat of one question. It has one file of two lines: its scored answers, and its thought.
 """
 
 import json
@@ -13,7 +13,7 @@ from tokenbudget.basics.files import write_text
 from tokenbudget.basics.stored import check_format
 
 logger = logging.getLogger(__name__)
-FORMAT = 4
+JOURNAL_FORMAT = 4
 Record = dict[str, Any]
 
 
@@ -40,7 +40,7 @@ class Journal:
         return {(unit["question"]["doc_id"], unit["repeat"]): set(map(int, unit["answers"])) for unit in self.units()}
 
     def timings(self) -> dict[int, dict[int, Record]]:
-        """By question and budget."""
+        """The timings by question and budget."""
         stored = self._read_one("timings") or {"questions": {}}
         return {
             int(doc_id): {int(budget): each for budget, each in by_budget.items()}
@@ -82,15 +82,14 @@ class Journal:
             (self.folder / f"{name}.jsonl").unlink(missing_ok=True)
 
     def tokens_generated(self) -> int:
-        """For the answers, and for the timings that are stored."""
-        total = sum(
-            max(each["thinking_tokens"] for each in timed.values()) for timed in self.timings().values() if timed
-        )
+        """The tokens that went into the answers, and into the timings that are stored."""
+        total = 0
+        for timed in self.timings().values():
+            total += max((each["thinking_tokens"] for each in timed.values()), default=0)
         for unit in self.units():
             rows = [filtered[0] for filtered in unit["answers"].values()]
-            total += max((row["thinking_tokens"] for row in rows), default=0) + sum(
-                row["answer_tokens"] for row in rows
-            )
+            total += max((row["thinking_tokens"] for row in rows), default=0)
+            total += sum(row["answer_tokens"] for row in rows)
         return int(total)
 
     def batching(self) -> Record | None:
@@ -127,7 +126,7 @@ class Journal:
 
 
 def _write(path: Path, first: Record, *rest: Record) -> None:
-    write_text(path, "".join(json.dumps(record) + "\n" for record in (first | {"format": FORMAT}, *rest)))
+    write_text(path, "".join(json.dumps(record) + "\n" for record in (first | {"format": JOURNAL_FORMAT}, *rest)))
 
 
 def _read(path: Path, lines: int, parsed: int | None = None) -> list[Any] | None:
@@ -142,5 +141,5 @@ def _read(path: Path, lines: int, parsed: int | None = None) -> list[Any] | None
     except ValueError:
         logger.warning("%s is torn, so its part counts as not done.", path)
         return None
-    check_format(records[0], path, FORMAT)
+    check_format(records[0], path, JOURNAL_FORMAT)
     return records

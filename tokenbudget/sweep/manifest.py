@@ -14,7 +14,7 @@ from tokenbudget.harness.thinker import doc_hash
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.shards import Shard
 
-FORMAT = 3
+MANIFEST_FORMAT = 3
 _OF_THE_MODEL = ("revision", "adapter", "markers", "template_hash")
 # These change how much fits and how fast it runs, not what the model says.
 _CAPACITY_ARGS = {
@@ -28,7 +28,7 @@ _CAPACITY_ARGS = {
 def check(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
     """The manifest for this configuration. Refuses one that would mix with the folder's earlier work."""
     new: dict[str, Any] = {
-        "format": FORMAT,
+        "format": MANIFEST_FORMAT,
         "stamp": datetime.now().isoformat().replace(":", "-"),
         "started": False,
         "fixed": {"model": config.model, "seed": config.seed, "questions_per_shard": config.questions_per_shard}
@@ -44,7 +44,7 @@ def check(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
     for name in old["tasks"].keys() & new["tasks"].keys():
         _refuse_changes(old["tasks"][name]["fixed"], new["tasks"][name]["fixed"], config, f"{name}'s ")
     earlier = {name: entry for name, entry in old["tasks"].items() if (config.output / name).is_dir()}
-    return old | {"format": FORMAT, "fixed": fixed, "tasks": earlier | new["tasks"]}
+    return old | {"format": MANIFEST_FORMAT, "fixed": fixed, "tasks": earlier | new["tasks"]}
 
 
 def register(config: Config, shards: Sequence[Shard], model: dict[str, Any] | None = None) -> str:
@@ -90,7 +90,7 @@ def _read(config: Config) -> dict[str, Any] | None:
             f"{path} is missing or torn, so it is not known what the folder holds. Restore it, "
             "or choose another output."
         ) from None
-    check_format(manifest, path, FORMAT)
+    check_format(manifest, path, MANIFEST_FORMAT)
     return manifest
 
 

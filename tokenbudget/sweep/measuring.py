@@ -6,7 +6,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import without_neutral_penalties
-from tokenbudget.harness.records import model_record, settings_record, timing_record, trace_fields
+from tokenbudget.harness.records import model_record, reply_fields, settings_record, timing_record
 from tokenbudget.harness.thinker import Thinker, doc_hash
 from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard
@@ -35,11 +35,8 @@ class ShardMeasurer:
 
     def save_header(self) -> None:
         settings = self.shard.settings
-        unset = {
-            "thinking_budget",
-            "latency_questions",
-            *(key for key in ("gen_prefix", "as_served") if not getattr(settings, key)),
-        }
+        unset = {"thinking_budget", "latency_questions"}
+        unset |= {key for key in ("gen_prefix", "as_served") if not getattr(settings, key)}
         header = {
             "model": model_record(self.thinker, settings),
             "model_args": {
@@ -58,11 +55,10 @@ class ShardMeasurer:
         return self.thinker.job(request, self.shard.settings, budgets, repeat, state), request, repeat, answers
 
     def tokens_to_add(self, unit: tuple[int, int], budgets: tuple[int, ...]) -> int:
-        """At most, given what is stored of the thought."""
+        """The most tokens that these budgets can still take, given what is stored of the thought."""
         thought = (self.shard.journal.read_unit(*unit) or [{}, {"ids": [], "closed": False}])[1]
-        return self.shard.tokens(budgets) - (
-            max(budgets) if thought["closed"] else min(max(budgets), len(thought["ids"]))
-        )
+        already_thought = max(budgets) if thought["closed"] else min(max(budgets), len(thought["ids"]))
+        return self.shard.tokens(budgets) - already_thought
 
     def _earlier_work(self, request: Any, repeat: int) -> tuple[Record, ThoughtState | None]:
         """New budgets branch from the stored thought, or carry it on."""
@@ -79,7 +75,7 @@ class ShardMeasurer:
         text = job.vocabulary.decode(job.state.ids)
         for budget in job.budgets:
             reply = job.reply(budget)
-            fields = trace_fields([reply])
+            fields = reply_fields([reply])
             cut = fields.pop("thought")  # it may end inside a character, which the pointer then leaves out
             fields["thought_ref"] = {"characters": len(cut if text.startswith(cut) else cut.rstrip("\ufffd"))}
             answers[str(budget)] = [scored | fields for scored in self.shard.task.score(request, reply)]

@@ -67,7 +67,7 @@ class Shard:
         return sum(map(self.tokens, missing.answers.values()))
 
     def place(self, doc_id: int, repeat: int = 0) -> int:
-        """Among the task's thoughts, where every question comes once before any is repeated."""
+        """A thought's place among the task's, where every question comes once before any is repeated."""
         return repeat * self.questions + self.first + self.doc_ids.index(doc_id)
 
     def tally(self, answered: Mapping[tuple[int, int], set[int]]) -> list[int]:

@@ -16,7 +16,7 @@ import yaml
 from tokenbudget.basics.bundled import SLURM
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
-from tokenbudget.engines.extras import SERVER
+from tokenbudget.engines.extras import SERVER_ENGINE
 from tokenbudget.sweep.config import Config
 
 _SETTINGS_LINE = "# `tokenbudget submit` puts its settings here.\n"
@@ -51,7 +51,7 @@ class Submission:
         settings = {
             "job-name": self.job_name,
             "array": _ranges(self.shards) + (f"%{slurm.concurrency}" if slurm.concurrency else ""),
-            "gres": None if self.config.model == SERVER else gres,
+            "gres": None if self.config.model == SERVER_ENGINE else gres,
             "partition": slurm.partition,
             "time": slurm.time,
             "cpus-per-task": slurm.cpus,

@@ -59,7 +59,7 @@ class Admission:
             yield waiting.popleft()
 
     def _has_room(self, job: Job, needs: Sequence[Need]) -> bool:
-        if getattr(self._engine, "pads_its_batch", False):  # so a short thought takes as much as the longest
+        if self._engine.pads_its_batch:  # so a short thought takes as much as the longest
             return sum(need.peak for need in needs) <= self._engine.cache_tokens
         is_early = self._lengths and self._step < self._next_start and self._is_predictable(job)
         room = self._engine.cache_tokens - self._engine.block_tokens  # vLLM keeps one block for itself

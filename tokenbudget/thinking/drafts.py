@@ -49,7 +49,7 @@ class Draft:
 
 @dataclass
 class ThoughtState:
-    """Enough to carry on with a thought later."""
+    """All that is needed to carry on with a thought later."""
 
     ids: list[int] = field(default_factory=list)
     closed: bool = False  # in cap mode: the model ended the thought itself, after `ids`
@@ -89,11 +89,8 @@ class Thought(Draft):
         if token >= self.vocabulary.size:  # a padding row of the embedding, which is no token
             self._redraw_from(last)
             return False
-        close = (
-            last
-            if token in self.vocabulary.end_of_thought
-            else self.vocabulary.find(self.vocabulary.markers.end, self.ids)
-        )
+        is_an_end = token in self.vocabulary.end_of_thought
+        close = last if is_an_end else self.vocabulary.find(self.vocabulary.markers.end, self.ids)
         if close is None:
             return True
         if self.settings.budget_mode == "cap":

@@ -6,7 +6,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.thinking.drafts import Answer, Draft, Thought, ThoughtState
-from tokenbudget.thinking.reply import Reply, Trace
+from tokenbudget.thinking.reply import Reply, ReplyStats
 from tokenbudget.thinking.settings import Settings
 from tokenbudget.thinking.vocabulary import Vocabulary
 
@@ -78,7 +78,7 @@ class Job:
         answer = self.answers[budget]
         reply = Reply(answer.text())
         reply.conditions = self.conditions
-        reply.trace = Trace(
+        reply.stats = ReplyStats(
             budget=budget,
             thought=self.vocabulary.decode(answer.thought_ids),
             prompt_tokens=len(self.prompt),

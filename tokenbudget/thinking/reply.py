@@ -5,7 +5,7 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Trace:
+class ReplyStats:
     budget: int
     thought: str
     prompt_tokens: int
@@ -18,7 +18,7 @@ class Trace:
 
 
 class Reply(str):
-    """The answer's text. lm-eval passes bare strings around, so the trace rides on one."""
+    """The answer's text. lm-eval passes bare strings around, so its stats ride on one."""
 
-    trace: Trace
+    stats: ReplyStats
     conditions: dict[str, Any]  # of its timing, on an engine that others may use too

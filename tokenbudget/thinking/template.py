@@ -58,7 +58,7 @@ class ChatTemplate:
         return thought in self.trial([*QUESTION, turn], add_generation_prompt=False)
 
     def empty_thought(self, markers: Markers) -> str:
-        """As the template writes it when thinking is off, or else as the family does."""
+        """An empty thought as the template writes it when thinking is off, or else as the model's family does."""
         pattern = rf"({re.escape(markers.start)}\s*{re.escape(markers.end)})(\s*)\Z"
         if own := re.search(pattern, self.trial(**dict.fromkeys(_SWITCHES, False))):
             return own[1] + (markers.after_end if markers.after_end.strip() else own[2])

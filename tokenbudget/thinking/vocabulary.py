@@ -26,7 +26,7 @@ class Vocabulary:
         self.size = max(self._token_ids.values()) + 1
         self.template = template or ChatTemplate(tokenizer)
         self.markers = find_markers(self._token_ids, self.template.text, start, end)
-        self.warning = self._doubt(is_named=(start, end) != (None, None))
+        self.warning = self._warning(is_named=(start, end) != (None, None))
         self._empty_thought = self.template.empty_thought(self.markers)
         self.end_of_turn = frozenset(end_of_turn)
         close = self.encode(self.markers.end)
@@ -37,7 +37,7 @@ class Vocabulary:
             token for token, text in self.special.items() if _END_OF_TEXT.search(text)
         }
 
-    def _doubt(self, is_named: bool) -> str | None:
+    def _warning(self, is_named: bool) -> str | None:
         """Why what stands between the markers may be no thought."""
         markers, so = self.markers, "so the tokens counted as thinking may be ordinary answer text"
         if switch := self._switch():

@@ -20,10 +20,10 @@ _REACH = {
 }
 
 
-def profile_doubts(
+def profile_warnings(
     profile: Profile, rate: float, share: Array, demands: Sequence[Demand], outcome: Outcome
 ) -> Iterator[str]:
-    """For a plan's demands on one replica, and how they do there."""
+    """`demands` are a plan's on one replica, and `outcome` is how they do there."""
     named = "The profile" + (f" ({profile.source.partition(': ')[0].rstrip('.')})" if profile.source else "")
     if (profile.error or 0) > POOR_ERROR:
         yield f"{named} fits its own data poorly, so do not rely on this plan's latency. {_REMEDY}"
