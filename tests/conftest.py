@@ -17,10 +17,12 @@ ENGINE_FIXTURES = {"hf_thinker", "vllm_installed", "smollm2", "slurm", "wheel"}
 
 
 def pytest_collection_modifyitems(items):
-    """`make quick` leaves these out."""
     for item in items:
         if ENGINE_FIXTURES & set(item.fixturenames):
-            item.add_marker("engine")
+            item.add_marker("engine")  # `make quick` leaves these out
+    # The files with an engine take longest, so they go first, and the others keep both processes busy to the end.
+    slow_files = {item.path for item in items if item.get_closest_marker("engine")}
+    items.sort(key=lambda item: item.path not in slow_files)
 
 
 @pytest.fixture(scope="session")

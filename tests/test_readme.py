@@ -8,7 +8,7 @@ import shlex
 import httpx
 import yaml
 
-from tests.support.engines import ROOT, VLLM_ARGS, vllm_server
+from tests.support.engines import FEWER_PROCESSES, ROOT, VLLM_ARGS, vllm_server
 from tokenbudget import demo
 
 FOR_THE_TOY = {"Qwen/Qwen3-8B": str(demo.MODEL), "bfloat16": "float32", "40960": "2048"}
@@ -30,7 +30,7 @@ def test_the_readmes_steps_end_in_a_budgeted_reply(vllm_installed, cli, tmp_path
     config |= {"tasks": ["demo_short", "demo_long"], "budgets": [0, 6, 24, 48], "questions": 30, "repeats": 1}
     (tmp_path / "slurm").mkdir()
     (tmp_path / sweep[-1]).write_text(yaml.safe_dump(config | {"latency_questions": 1, "profile_seconds": 15}))
-    cli(*sweep[1:])
+    cli(*sweep[1:], env=os.environ | FEWER_PROCESSES)
 
     printed = shlex.split(cli(*command("tokenbudget report")[1:]).stdout.splitlines()[-1])
     policy = json.loads((tmp_path / "report/policy.json").read_text())

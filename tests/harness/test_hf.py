@@ -93,11 +93,11 @@ def test_requests_are_batched_at_the_default_batch_size(task_manager):
 
 
 def test_reruns_repeat_and_seeds_repeats_and_temperatures_differ(run):
-    hot = {"thinking_budget": 200, "temperature": 2.0}
+    hot = {"thinking_budget": 80, "temperature": 2.0}
     first = thoughts(run(**hot))
     assert thoughts(run(**hot, latency_questions=0)) == first
     assert thoughts(run(**hot, options={"random_seed": 1})) != first
-    assert thoughts(run(thinking_budget=200)) != first
+    assert thoughts(run(thinking_budget=80)) != first
     rows = rows_of(run(demo_task(repeats=3), **hot))
     assert [row["thought"][0] for row in rows] == first
     assert max(len(set(row["thought"])) for row in rows) == rows[0]["trials"] == 3

@@ -5,6 +5,7 @@ import sys
 from importlib.metadata import entry_points
 from pathlib import Path
 
+import pytest
 import yaml
 
 from tokenbudget import demo
@@ -28,6 +29,7 @@ def test_the_hook_can_be_switched_off():
     assert [python(code, TOKENBUDGET_NO_HOOK=off).stdout for off in "01"] == ["True\n", "False\n"]
 
 
+@pytest.mark.engine
 def test_other_tasks_and_an_include_path_behave_as_without_the_hook(tmp_path):
     (tmp_path / "rows.jsonl").write_text('{"q": "+a1b2?", "a": 1}\n{"q": "+a3b3?", "a": 0}\n')
     common = {"dataset_path": "json", "test_split": "test", "doc_to_text": "q", "doc_to_target": "a"}
