@@ -1,15 +1,12 @@
 """Plans from answers scored by agreement, against plans from the same answers with gold ones."""
 
-import argparse
 import random
-import tempfile
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks import verdict
+from benchmarks import run_parts, verdict
 from benchmarks.curves import GOALS, MODELS, RATE
 from tests.support.engines import REFERENCE_DATA
 from tests.support.recorded import GRID, PROBE, T0, C, best_worth, judge, recorded
@@ -99,9 +96,4 @@ def toy(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (qwen3, toy)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    for part in parser.parse_args().parts:
-        with tempfile.TemporaryDirectory() as scratch:
-            parts[part](Path(scratch))
+    run_parts(__doc__, qwen3, toy)

@@ -1,14 +1,11 @@
 """Plans from a probed profile against a real `vllm serve` on loopback, with the bundled toy model."""
 
-import argparse
 import os
 import shutil
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks import verdict
+from benchmarks import run_parts, verdict
 from tests.support.engines import vllm_server
 from tokenbudget import demo, fit, solve
 from tokenbudget.basics.provenance import Provenance
@@ -120,9 +117,4 @@ def bursts(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (long_thoughts, bursts)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    for name in parser.parse_args().parts:
-        with tempfile.TemporaryDirectory() as scratch:
-            parts[name](Path(scratch))
+    run_parts(__doc__, long_thoughts, bursts)

@@ -25,7 +25,7 @@ def accept_any_token(answer, token):
     return True
 
 
-class Workspace:
+class Contest:
     def __init__(self, questions):
         from lm_eval.tasks import TaskManager
 
@@ -193,7 +193,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}")
     parser.add_argument("--questions", type=int, default=16)
     arguments = parser.parse_args()
-    bench = Workspace(arguments.questions)
+    bench = Contest(arguments.questions)
     bench.sweep((0, 32), 2)  # warms the engine up
     for name in arguments.parts or parts:
         parts[name](bench)

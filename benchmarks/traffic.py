@@ -1,14 +1,12 @@
 """Plans for a batching server, each judged on a simulation with a seed of its own."""
 
-import argparse
 import json
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks import timed, verdict
+from benchmarks import run_parts, timed, verdict
 from tests.support import recorded
 from tests.support.engines import REFERENCE_DATA, ROOT
 from tokenbudget import fit, solve
@@ -157,7 +155,7 @@ def tables(folder):
             gains, excesses = [], []
             for rate in rates:
                 plan = solve(curves, **server, arrival_rate=rate, follow_load=True, **{goal: value})
-                judge, target = Judge(curves, 60_000, **server, arrival_rate=rate), plan.options.target
+                judge, target = Judge(curves, 60_000, **server, arrival_rate=rate), plan.options.goal
                 got = judge.following(plan), judge.outcome(budgets(plan))
                 table, fixed = (each.accuracy if target.has_limit else target.score(each) for each in got)
                 gains.append(100 * (table - fixed))
@@ -187,11 +185,5 @@ def other_traffic(folder):
             verdict(f"{what}, {name}", figures, "within 2%", got >= 0.98 * best)
 
 
-PARTS = {part.__name__: part for part in (fixed_plans, long_answers, real_prompts, tables, other_traffic)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
-    for part in parser.parse_args().parts:
-        with tempfile.TemporaryDirectory() as scratch:
-            PARTS[part](Path(scratch))
+    run_parts(__doc__, fixed_plans, long_answers, real_prompts, tables, other_traffic)
