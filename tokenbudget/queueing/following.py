@@ -21,13 +21,12 @@ LEVELS = np.unique(np.geomspace(1, 2**14, 120).round().astype(int) - 1)  # numbe
 KNEES = (0.0, 0.5, 0.9, 0.99)  # as quantiles of the number in flight under the fixed plan
 SHIFTS = np.linspace(-2, 2, 201)  # how far the pressure at the usual load is below the fixed plan's
 SLOPES = np.geomspace(0.35, 2.8, 17)
-# The steps that the search takes from one Shape to the next. Under α the last keeps a light load's budgets the same.
+# The steps from one Shape to the next. Under α the heavy slope stays at 1, since work delays each request in flight.
 MOVES_UNDER_A_LIMIT = ((1, 0, 0, 0), (0, 0, 4, 4), (0, 0, -4, -4))
-MOVES_UNDER_ALPHA = np.kron([(0, 4, 0, 0), (0, 0, 0, 1), (0, 0, 1, 0), (0, 4, -1, 0)], [[-1], [1]])
+MOVES_UNDER_ALPHA = np.kron([(0, 8, 0, 0), (0, 0, 2, 0), (0, 8, -2, 0)], [[-1], [1]])
 # The weight of a table's score at each multiple of the planned rate.
 WEIGHTS_UNDER_A_LIMIT, WEIGHTS_UNDER_ALPHA = {0.5: 1, 1: 2, 3: 1.5}, {1 / 3: 1, 1: 1, 3: 1}
 ALLOWED_LOSS = 0.0035  # of accuracy, that a table may lose on the planned traffic for its gain on any other
-OTHER_REQUESTS = 4_000
 
 
 class Shape(NamedTuple):
@@ -51,13 +50,14 @@ class Tuner:
         self._loads = np.quantile(in_flight, np.linspace(0, 1, 500), method="nearest")  # equally likely
         fastest = search.demands(BudgetTable.fixed(self.rungs[0]))
         self._most_traffic = max(1.0, 0.9 / max(search.replica.utilisation(search.share, fastest), 1e-9))
-        self._steady = poisson_stream(search.replica.queue.rate, search.share, OTHER_REQUESTS, seed, balanced=True)
+        requests = 4_000 if goal.has_limit else 10_000  # under α, tables differ by less, so noise matters more
+        self._steady = poisson_stream(search.replica.queue.rate, search.share, requests, seed, balanced=True)
 
     def tuned(self) -> tuple[BudgetTable, Array]:
         """The best table at other rates that matches the fixed plan on the planned traffic, and its pressure."""
         search, worth = self._search, cache(self._worth)
         best = self._within_limits(Shape())
-        for stride in (1,) if self._goal.has_limit else (4, 2, 1):
+        for stride in (1,) if self._goal.has_limit else (2, 1):
             while better := next((each for each in self._neighbours(best, stride) if worth(each) > worth(best)), None):
                 best = better
         least = self._goal.score(search.long(self._fixed)) - ALLOWED_LOSS

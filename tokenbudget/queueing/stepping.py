@@ -57,12 +57,9 @@ def run_steps(
             waiting.append(arrived)
             arrived += 1
         # Only now, since those who came during the last steps found these still in flight.
-        while ends:
-            end, index = divmod(ends[0], count)
-            if (is_running := running.get(index) == end) and end > step:
-                break
-            heappop(ends)
-            if is_running:
+        while ends and ends[0] // count <= step:
+            end, index = divmod(heappop(ends), count)
+            if running.get(index) == end:
                 del running[index]
                 cached -= final[index]
                 departures[index] = now + overhead_s
@@ -98,7 +95,7 @@ def run_steps(
         first = step_s + request_s * size + context_s * cached - growth
         if not waiting and (gap := arrivals[arrived] - now) < steps * (first + growth * steps):
             until = math.ceil(2 * gap / (first + math.sqrt(first * first + 4 * growth * gap))) if gap > 0 else 1
-            steps = min(steps, until)
+            steps = until if until < steps else steps
         now += steps * (first + growth * steps)
         step += steps
         cached += steps * size
