@@ -73,8 +73,9 @@ def test_thoughts_that_were_still_cut_make_a_weak_reference(saved):
         (settling(repeats=2), "at least 3 repeats"),
         (settling() + "own,q1,0,80,other\n", "another answer than"),
         (HEADER.replace("\n", ",gold\n") + "t,1,0,9,x,x", "no accuracy"),
+        (HEADER + "t,1,0,9,\nt,1,1,9,\nt,1,2,9,", "every answer of t is empty"),
     ],
-    ids=["two repeats", "two answers", "a gold column"],
+    ids=["two repeats", "two answers", "a gold column", "no answers"],
 )
 def test_bad_tables_name_the_cause(saved, table, cause):
     with pytest.raises(TokenBudgetError, match=cause):

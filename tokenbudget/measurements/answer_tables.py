@@ -37,6 +37,8 @@ def scored_by_agreement(rows: list[Row], path: Path, warnings: list[str]) -> lis
 
 
 def _scored(task: str, rows: list[Row], path: Path, warnings: list[str]) -> list[Row]:
+    if not any(map(_answer, rows)):
+        raise TokenBudgetError(f"{path}: every answer of {task} is empty, so there is nothing to score.")
     largest = max(row.values["budget"] for row in rows)
     finals: dict[str, dict[str, str | None]] = defaultdict(dict)
     for row in rows:
