@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import xml.etree.ElementTree as ET
 
@@ -118,3 +119,11 @@ def test_unusual_plans_get_a_report(tmp_path, options):
     assert ("fewest replicas" in page) == ("min_accuracy" in options)
     assert ("nothing to simulate" in page) == ("max_batch" in options)
     assert ">nan<" not in page
+
+
+def test_under_a_tail_limit_the_page_names_one_uniform_budget_and_leads_without_j(tmp_path):
+    plan = solve(curves := fit("paper"), max_p95=8, mix={"gsm8k": 1, "arc_challenge": 1})
+    page = write_report(curves, plan, tmp_path, queries=500).read_text()
+    named = re.findall(r"giving every task (\d+) tokens|(\d+) tokens for every task", page)
+    assert list(map("".join, named)) == [str(plan.best_uniform.budget)] * 2
+    assert "Within the same limit" in page and "Objective J" not in page

@@ -80,8 +80,10 @@ def uniform_budgets(curves: Curves, plan: Plan, budgets: Sequence[int]) -> list[
 
 
 def uniform_at_equal_latency(curves: Curves, plan: Plan) -> Alternative | None:
-    """The most accurate single budget whose mean system time is no more than the plan's."""
+    """The most accurate single budget within the plan's latency limit or, under α, within its mean system time."""
     chooser = _chooser(curves, plan, thorough=True)
+    if plan.options.goal.has_limit:
+        return _alternative(chooser, plan, plan.best_uniform.budget) if plan.best_uniform else None
     uniform = chooser.best_uniform(Goal(plan.options.alpha, plan.deployed.mean_system_time_s * (1 + 1e-9)))
     return _alternative(chooser, plan, int(uniform.budgets[0])) if uniform else None
 

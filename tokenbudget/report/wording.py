@@ -50,7 +50,7 @@ def _limits(options: Options) -> str:
 
 
 def profile_summary(server: Profile) -> str:
-    parts = [f"steps from {1000 * (server.step_s + server.request_s):.3g} ms"]
+    parts = [f"a step takes {1000 * (server.step_s + server.request_s):.3g} ms or more"]
     parts += [f"batches up to {server.max_batch}"] if server.max_batch else []
     parts += [f"a cache of {server.cache_tokens:,} tokens"] if server.cache_tokens else []
     return ", ".join(parts)
@@ -76,6 +76,11 @@ def server_state(plan: Plan) -> str | None:
     return " ".join([*sentences, binds[state.binds]])
 
 
+def _has_a_use_for_j(options: Options) -> bool:
+    """J counts the mean latency, so a plan for a tail limit is not the one with the best J."""
+    return not options.limit_is_idle and options.max_p95 is None
+
+
 def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
     """The name, value and interval of each headline figure of what a policy would deploy."""
     figures = [
@@ -83,7 +88,7 @@ def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
         ("Mean system time", "mean_system_time_s", ".4g", " s"),
     ]
     figures += [] if plan.following else [("Utilisation", "utilisation", ".1%", "")]
-    figures += [] if plan.options.limit_is_idle else [("Objective J", "objective", ".5g", "")]
+    figures += [("Objective J", "objective", ".5g", "")] if _has_a_use_for_j(plan.options) else []
     shown = []
     for label, key, style, unit in figures:
         value, interval = getattr(plan.deployed, key), plan.intervals.get(key)
@@ -99,22 +104,22 @@ def beside_fixed(plan: Plan) -> str | None:
     if plan.following is None:
         return None
     tail = f" and a p95 of {plan.simulated.p95_system_time_s:.4g} s" if plan.simulated else ""
+    governed = " If the real server is slower or faster, the middleware moves the budgets to hold the limit."
     return (
         "These figures are for the budgets that follow the load, which the policy deploys. The fixed budgets above "
         f"would give {plan.accuracy:.1%}, with a mean system time of {plan.mean_system_time_s:.4g} s{tail}."
-    )
+    ) + (governed if plan.ladder else "")
 
 
 def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None) -> str:
-    """What the plan gains over one budget for all tasks at equal latency, and over no limit on thinking."""
+    """What the plan gains over one budget for all tasks, and over no limit on thinking."""
     sentence, score = "No single budget for all tasks is as fast as this plan", plan.provenance.score_name
     if equal is not None:
         points = 100 * (plan.deployed.accuracy - equal.performance.accuracy)
         gains = f"{abs(points):.1f} points {'more' if points > 0 else 'less'} {score} than"
-        sentence = (
-            f"At the same mean latency this plan has {gains if abs(points) >= 0.05 else f'as much {score} as'} "
-            f"giving every task {equal.budget} tokens"
-        )
+        gains = gains if abs(points) >= 0.05 else f"as much {score} as"
+        condition = "Within the same limit" if plan.options.goal.has_limit else "At the same mean latency"
+        sentence = f"{condition} this plan has {gains} giving every task {equal.budget} tokens"
     if unlimited is None:
         return f"{sentence}."
     free = unlimited.performance
@@ -132,12 +137,11 @@ def gain(plan: Plan) -> str:
         return (
             "No single budget was measured for every task and serves this load, so there is no uniform one to compare."
         )
-    objective = "" if plan.options.limit_is_idle else f"J {plan.deployed.objective - uniform.objective:+.4g}, "
-    return (
-        f"Against the best uniform budget, {uniform.budget} tokens for every task: {objective}"
-        f"{plan.provenance.score_name} {100 * (plan.deployed.accuracy - uniform.accuracy):+z.1f} points, "
-        f"mean system time {plan.deployed.mean_system_time_s - uniform.mean_system_time_s:+.3g} s."
-    )
+    changes = [f"J {plan.deployed.objective - uniform.objective:+.4g}"] if _has_a_use_for_j(plan.options) else []
+    changes.append(f"{plan.provenance.score_name} {100 * (plan.deployed.accuracy - uniform.accuracy):+z.1f} points")
+    changes.append(f"mean system time {plan.deployed.mean_system_time_s - uniform.mean_system_time_s:+.3g} s")
+    baseline = "the best uniform budget" if plan.options.goal.has_limit else "the uniform budget with the best J"
+    return f"Against {baseline}, {uniform.budget} tokens for every task: {', '.join(changes)}."
 
 
 def replicas(plan: Plan) -> str | None:
