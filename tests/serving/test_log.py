@@ -179,3 +179,11 @@ def test_a_slow_reader_lowers_no_budget(passes):
     for _ in range(100):
         ask(middleware, stream=True, on_part=lambda: passes(5))
     assert (middleware.governor.correction, middleware.in_flight) == (0, 0)
+
+
+@pytest.mark.parametrize(("status", "fields"), [(307, {}), (200, {"background": True})])
+def test_a_reply_that_comes_before_any_thinking_raises_no_budget(passes, status, fields):
+    middleware = BudgetMiddleware(replying(status=status, takes=lambda: passes(0.001)), POLICY)
+    for _ in range(100):
+        ask(middleware, path="/v1/responses/", **fields)
+    assert (middleware.governor.status(), middleware.in_flight) == (None, 0)

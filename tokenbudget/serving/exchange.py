@@ -62,7 +62,7 @@ class Exchange:
         if message["type"] == "http.response.start":
             self.status = message["status"]
             self._reader.is_stream = any(b"text/event-stream" in value for _, value in message.get("headers", ()))
-            message = _announced(message, self._given) if self.status < 400 else message
+            message = _announced(message, self._given) if self.is_ok else message
         elif message["type"] == "http.response.body":
             part, is_last = message.get("body", b""), not message.get("more_body")
             if (kept := self._reader.passed_on(part, is_last)) is not part:
@@ -83,16 +83,21 @@ class Exchange:
         self._has_ended, self.latency_s = True, time.monotonic() - self._began_s
         if self._client_left:
             self.status = CLIENT_LEFT
-        elif self.status < 400 and (self._reader.has_failed or not self._reader.is_complete):
+        elif self.is_ok and (self._reader.has_failed or not self._reader.is_complete):
             self.status = SERVER_FAILED  # a stream says 200 before it knows
         self._on_end(self)
+
+    @property
+    def is_ok(self) -> bool:
+        """A redirect is no answer: its client sends the request again."""
+        return self.status < 300
 
     @property
     def tells_of_budgets(self) -> bool:
         return self._given.budget is not None and self._sending_s <= SLOW_READER_SHARE * self.latency_s
 
     def line(self) -> LogLine:
-        given, counts = self._given, self._reader.counts(was_answered=self.status < 400)
+        given, counts = self._given, self._reader.counts(was_answered=self.is_ok)
         return LogLine(
             round(self._arrival_s, 6), given.task, given.budget, *counts, round(self.latency_s, 6), self.status
         )

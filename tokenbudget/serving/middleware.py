@@ -107,6 +107,8 @@ class BudgetMiddleware:
         except BaseException:
             self.governor.forget(ticket)
             raise
+        if request.get("background"):  # the reply comes at once, and says nothing of how long the thought takes
+            self.governor.forget(ticket)
         return given, ticket
 
     def _offer(self, request: Body, body_bytes: int, scope: Message, ticket: Ticket, names_a_task: bool) -> Offer:
@@ -135,7 +137,7 @@ class BudgetMiddleware:
     def _learn(self, ticket: Ticket | None, exchange: Exchange) -> None:
         metrics.IN_FLIGHT.dec()
         if ticket and exchange.tells_of_budgets:
-            self.governor.end(ticket, time.monotonic(), ok=exchange.status < 400)
+            self.governor.end(ticket, time.monotonic(), ok=exchange.is_ok)
             self._gauges.note_a_request()
         elif ticket:
             self.governor.forget(ticket)
