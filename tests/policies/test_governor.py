@@ -66,6 +66,12 @@ def test_slack_never_buys_more_than_the_ladder_and_is_not_hoarded(governor):
     assert governor.correction < 0
 
 
+def test_slack_buys_the_top_of_the_ladder_on_a_busy_server_too(governor):
+    for _ in range(150):
+        governor.begin("bbh", 0.0)
+    assert answer(governor, 0.1, 5000)[-1] == governor.policy.steering.budgets["gsm8k"][-1]
+
+
 def test_failures_never_count_as_fast_and_one_request_moves_little(governor):
     answer(governor, 0.01, 500, ok=False)
     assert (governor.correction, governor.status()) == (0, None)

@@ -99,9 +99,9 @@ class Governor:
 
     def _steer(self, ticket: Ticket, of_the_limits: dict[str, float], steering: Steering) -> None:
         self._usually_in_flight += (self.in_flight - self._usually_in_flight) / len(self._recent)
-        # Beyond these it would change no budget, and would only have further to come back.
+        # Beyond these it would change no budget at the present load, and would only have further to come back.
         lowest = min(self.correction, steering.log_costs[0] - steering.planned_log_cost(self.in_flight))
-        highest = max(0.0, steering.log_costs[-1] - steering.planned_log_cost(0))
+        highest = max(0.0, steering.log_costs[-1] - steering.planned_log_cost(int(self._usually_in_flight)))
         for kind, of_the_limit in of_the_limits.items():
             rule = self._rules[kind]
             rule.learn(Evidence(of_the_limit, ticket.correction, self._usually_in_flight, lowest))
