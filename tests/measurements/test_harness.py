@@ -160,3 +160,9 @@ def test_real_runs_with_no_budget_are_named(reference_data):
     with pytest.raises(TokenBudgetError) as refusal:
         load(reference_data / "harness_outputs")
     assert str(refusal.value).count("no thinking budget") == 3
+
+
+def test_tasks_with_other_sampling_settings_are_told_that_a_policy_sets_none(tmp_path):
+    for task, temperature in (("t", 0.6), ("u", 0.1)):
+        write_run(tmp_path / task, task, 8, [1, 0], sampling={"temperature": temperature})
+    assert ["a policy sets none" in warning for warning in load(tmp_path).warnings] == [True]

@@ -30,5 +30,6 @@ def report(
     replays = [Replay.read(path) for path in replay or ()]
     page = write_report(*solved, output, replays=replays, vary=vary, queries=queries, seed=seed)
     say_plan(solved[1])
-    command = policy(solved[1]).serve_command(str(output / "policy.json"))
-    say(f"\nReport: {page}", f"Serve the plan with:\n{command}")
+    deployed = policy(solved[1])
+    command = deployed.serve_command(str(output / "policy.json"))
+    say(f"\nReport: {page}", " ".join(deployed.notes), f"Serve the plan with:\n{command}")

@@ -44,6 +44,8 @@ def _cautions(runs: list[Run]) -> Iterator[str]:
         yield from map(str, run.record.get("warnings", ()))
     if len({str(run.provenance.template_args) for run in runs}) > 1:
         yield "The tasks were run with different template arguments, and a policy has only those that they share."
+    if len({run.provenance.sampling for run in runs} - {()}) > 1:
+        yield "The tasks were run with different sampling settings, so a policy sets none. Have clients set them."
     timings = [timing for run in runs for timing in run.timings]
     if busy := sum(timing.get("busy") is True for timing in timings):
         yield (
