@@ -6,9 +6,10 @@ import pytest
 
 from tests.support.engines import ROOT
 from tests.support.wrong_servers import PROFILE, Requests, planned_policy, poisson, run
-from tokenbudget import fit, solve
+from tokenbudget import fit, simulate, solve
 from tokenbudget.measurements.arrivals import read_arrivals
 from tokenbudget.planning import Plan, policy
+from tokenbudget.planning.simulator import stream_for
 from tokenbudget.serving import Governor
 
 SLOWNESS = 1.5
@@ -44,6 +45,20 @@ def test_a_log_gives_the_server_the_mix_and_the_sizes_and_predicts_the_next_run(
     assert served(policy(plan), 1)["latency_s"].mean() == pytest.approx(plan.mean_system_time_s, rel=0.1)
     assert any("cannot identify overhead_s" in each and "profile --url" in each for each in plan.warnings)
     assert Plan.model_validate_json(plan.to_json()) == plan
+
+
+def test_requests_of_no_task_are_planned_with_the_fallback_that_they_get(log):
+    plan = solve("paper", log=log, mix={"gsm8k": 1, "arc_challenge": 9}, max_latency=5)
+    assert policy(plan).fallback_budget < 0.7 * max(plan.budgets.values())
+    unnamed = stream_for(plan, 2000, 0).unnamed_tokens[0]
+    assert np.nanmax(unnamed) == policy(plan).fallback_budget
+    assert simulate(plan, 20_000).mean_system_time_s == pytest.approx(plan.mean_system_time_s, rel=0.03)
+
+
+def test_a_parser_that_counts_no_thinking_tokens_does_not_turn_thoughts_into_answers(tmp_path, caplog):
+    served(planned_policy("Table I", "mean"), 0).assign(thinking_tokens=0).to_csv(tmp_path / "log.csv", index=False)
+    assert read_arrivals(tmp_path / "log.csv").answer_tokens is None
+    assert "counts no thinking tokens" in caplog.text
 
 
 def test_each_option_wins_over_the_log(log, tmp_path):

@@ -18,6 +18,7 @@ from tokenbudget.queueing.demand import Array
 
 logger = logging.getLogger(__name__)
 NO_TASK = -1
+FEW_TOKENS = 8  # a budget that may well end in an empty thought
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,11 @@ def _arrivals_in(log: Log) -> Arrivals:
     if len(np.unique(times)) < len(times) / 2 and not (times % 60).any():
         logger.warning("%s gives whole minutes only, so each minute's requests are taken to come at once.", log.path)
     outputs, thoughts, budgets = (_optional(log, name) for name in ("output_tokens", "thinking_tokens", "budget"))
+    counted = thoughts[(budgets > FEW_TOKENS) & ~np.isnan(thoughts)]
+    if len(counted) and not counted.any():
+        # vLLM's deepseek_r1 parser counts 0 where the template opens the thought, which would pass for the answer.
+        logger.warning("%s counts no thinking tokens in any reply, so it does not show how long answers are.", log.path)
+        thoughts = np.full(len(thoughts), np.nan)
     if tasks and not all(tasks) and np.isnan(outputs).all():
         line = log.grid.lines[tasks.index("")][0]
         raise TokenBudgetError(f"{log.grid.where(line)} names no task, and other rows do.")

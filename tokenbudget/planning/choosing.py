@@ -12,6 +12,7 @@ from tokenbudget.planning.scenario import Scenario, subdivided
 from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing import bounds, discrete
 from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.menus import Menu
 from tokenbudget.queueing.outcomes import Goal, Outcome, by_formula, by_simulation
 from tokenbudget.queueing.problem import OverloadError, Problem, refuse_overload
 from tokenbudget.queueing.refinement import BudgetTable, Refinement
@@ -43,8 +44,8 @@ class Chooser:
         self.scenario, self._thorough = scenario, thorough
         self.formula_is_exact = scenario.replica.formula_is_exact and not scenario.options.needs_simulation
         self._short, self._long, self._runs = QUICK_EFFORT if scenario.replica.is_quick_to_simulate else EFFORT
-        self.choose = cache(self._choose)
-        self._refinement = cache(lambda uniform: Refinement(scenario.menus(uniform, parts=PARTS), *self._streams))
+        self.choose, self._menus = cache(self._choose), cache(partial(scenario.menus, parts=PARTS))
+        self._brief_search = cache(lambda uniform: self._search(self._menus(uniform), None))
 
     def outcome(self, budgets: Array) -> Outcome:
         replica, share, demands = self.scenario.replica, self.scenario.share, self.scenario.demands(budgets)
@@ -129,21 +130,25 @@ class Chooser:
             return short, short
         return short, stream(self._long, SEED + 1)
 
-    def refinement_through(self, budgets: Array) -> tuple[Refinement, BudgetTable]:
+    def _search(self, menus: list[Menu], uniform: Solution | None) -> Refinement:
+        """The best uniform budget is the policy's fallback, for a trace's requests of no task."""
+        fallback = uniform.budgets[0] if uniform else np.inf
+        return Refinement(menus, *(stream.with_fallback(fallback) for stream in self._streams))
+
+    def refinement_through(self, budgets: Array, goal: Goal) -> tuple[Refinement, BudgetTable]:
         """A simulated search whose menus hold these very budgets, and no larger ones than were measured."""
         grids = []
-        for menu, own, curve in zip(self._refinement(False).menus, budgets, self.scenario.tasks.values(), strict=True):
-            largest = curve.points[-1].budget if curve.points else np.inf
-            grids.append(np.union1d(menu.budgets[menu.budgets <= largest], [own]))
-        search = Refinement(self.scenario.menus(False, grids), *self._streams)
+        for menu, own, curve in zip(self._menus(False), budgets, self.scenario.tasks.values(), strict=True):
+            useful, largest = menu.worthwhile().budgets, curve.points[-1].budget if curve.points else np.inf
+            grids.append(np.union1d(useful[useful <= largest], [own]))
+        search = self._search(self.scenario.menus(False, grids), self.best_uniform(goal))
         return search, search.table_up_to(budgets)
 
     def _by_simulation(self, goal: Goal, uniform: bool) -> Solution:
-        options, search = self.scenario.options, self._refinement(uniform)
-        runs = self._runs if self._thorough and not uniform else 0
-        # Starting from the best uniform budget too, no plan is worse than that.
-        starts = [search.table_up_to(start.budgets)] if runs and (start := self.best_uniform(goal)) else []
-        table = search.best_fixed(goal, runs, *starts)
+        options, runs = self.scenario.options, self._runs if self._thorough and not uniform else 0
+        start = self.best_uniform(goal) if runs else None  # starting from there too, no plan is worse than that
+        search = self._search(self._menus(False), start) if runs else self._brief_search(uniform)
+        table = search.best_fixed(goal, runs, *([search.table_up_to(start.budgets)] if start else []))
         outcome = search.long(table)
         refuse_overload(outcome.utilisation, options.arrival_rate, options.replicas)
         refuse_latency(outcome.mean_s, goal.mean_s or math.inf)

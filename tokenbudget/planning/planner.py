@@ -59,12 +59,13 @@ def plan_for(chooser: Chooser, goal: Goal, complete: bool = False) -> Plan:
     performance, demands = solution.outcome.performance(goal.alpha), scenario.demands(solution.budgets)
     spread = uncertainty(scenario, solution, goal) if complete and not options.uniform else Uncertainty()
     used = {"alpha": goal.alpha, "max_latency": goal.mean_s, "max_p95": goal.p95_s, "follow_load": False}
+    baseline = Uniform(budget=uniform.budgets[0], **vars(uniform.outcome.performance(goal.alpha))) if uniform else None
     plan = Plan(
         tasks={name: _task_plan(scenario, n, solution, demands[n], spread) for n, name in enumerate(scenario.tasks)},
         **vars(performance),
         continuous_objective=solution.continuous_objective or performance.objective,
         intervals=spread.totals,
-        best_uniform=_summary(uniform, goal.alpha) if uniform else None,
+        best_uniform=baseline,
         options=options.model_copy(update=used),
         solver=solution.diagnostics,
         provenance=scenario.provenance,
@@ -76,12 +77,8 @@ def plan_for(chooser: Chooser, goal: Goal, complete: bool = False) -> Plan:
     return _following_the_load(plan, chooser, solution, goal) if complete and options.follow_load else plan
 
 
-def _summary(uniform: Solution, alpha: float) -> Uniform:
-    return Uniform(budget=uniform.budgets[0], **vars(uniform.outcome.performance(alpha)))
-
-
 def _following_the_load(plan: Plan, chooser: Chooser, fixed: Solution, goal: Goal) -> Plan:
-    search, anchor = chooser.refinement_through(fixed.budgets)
+    search, anchor = chooser.refinement_through(fixed.budgets, goal)
     tuner = Tuner(search, anchor, goal, SEED)
     table, pressure = tuner.tuned()
     demands, ladder = {"by_load": search.demands(table)}, None

@@ -79,7 +79,8 @@ class Simulation(Stored):
 
 
 def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
-    return planned_stream(plan.options, list(plan.tasks), plan.traffic().share, queries, seed)
+    stream = planned_stream(plan.options, list(plan.tasks), plan.traffic().share, queries, seed)
+    return stream.with_fallback(plan.best_uniform.budget) if plan.best_uniform else stream
 
 
 def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
@@ -101,7 +102,7 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
     times = served.system_time_s
     correct = (stream.answer_luck[stream.warm_up :] < served.accuracy).astype(float)
     series = {"objective": options.alpha * correct - times, "accuracy": correct, "mean_system_time_s": times}
-    needed = queries_needed(plan.traffic(), options.queue(), 1 - plan.utilisation if options.profile else None)
+    needed = queries_needed(plan.traffic(), options.arrival_rate / options.replicas, plan.utilisation)
     short = f"At this load {queries:,} queries are too few for the intervals to hold. Simulate {needed:,} or more."
     return Simulation(
         queries=len(times),

@@ -5,7 +5,6 @@ from scipy.special import stdtrit
 
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.problem import Traffic
-from tokenbudget.queueing.servers import Server
 
 BATCHES = 20
 
@@ -20,9 +19,8 @@ def mean_interval(values: Array, batches: int = BATCHES) -> tuple[float, float] 
     return max(mean - half, float(values.min())), min(mean + half, float(values.max()))
 
 
-def queries_needed(traffic: Traffic, server: Server, slack: float | None = None) -> int:
+def queries_needed(traffic: Traffic, rate: float, utilisation: float) -> int:
     """How many queries let each batch outlast the queue's memory many times over."""
     mean, square = traffic.moments
-    slack = 1 - server.load * mean if slack is None else slack
-    memory = server.rate * mean * (1 + square / mean**2) / slack**2 if mean else 0.0  # in arrivals
+    memory = rate * mean * (1 + square / mean**2) / (1 - utilisation) ** 2 if mean else 0.0  # in arrivals
     return int(BATCHES * max(5.0, 10 * memory))

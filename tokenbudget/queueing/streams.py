@@ -33,6 +33,12 @@ class Stream:
     def faster(self, factor: float) -> "Stream":
         return replace(self, gaps_s=self.gaps_s / factor)
 
+    def with_fallback(self, budget: float) -> "Stream":
+        """Requests of no task think no longer than this, nor than the task with the largest budget."""
+        if self.unnamed_tokens is None:
+            return self
+        return replace(self, unnamed_tokens=np.minimum(self.unnamed_tokens, [[budget], [np.inf]]))
+
     def flood(self, count: int) -> "Stream":
         """Its first requests, all at once."""
         first = {name: column[..., :count] for name, column in vars(self).items() if isinstance(column, np.ndarray)}
@@ -103,7 +109,7 @@ def serve(
         prompts[own] = drawn(demand.prompts, stream.length_luck[own])
     if stream.prompt_tokens is not None:
         prompts = np.where(np.isnan(stream.prompt_tokens), prompts, stream.prompt_tokens)
-    if stream.unnamed_tokens is not None:  # they get the fallback, which is the largest of the tasks' budgets
+    if stream.unnamed_tokens is not None:
         thoughts, rest = stream.unnamed_tokens
         outputs = np.minimum.outer(np.max([each.budgets for each in demands], axis=0), thoughts) + rest
         sizes = np.where(np.isnan(outputs), sizes, outputs)
