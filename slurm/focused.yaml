@@ -28,3 +28,4 @@ slurm:
 # Options of `solve`, and of the report; the grids and counts above are upper limits.
 # The paper's own operating point is {arrival_rate: 0.1, alpha: 30}.
 focus: {server: batching, arrival_rate: 3, max_p95: 30}
+report: {follow_load: true}  # so that the policy has a governor, which holds the limit on the server

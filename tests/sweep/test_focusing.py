@@ -128,6 +128,7 @@ def test_the_shipped_focus_is_one_job_whose_report_is_for_it(datasets, cli):
         "server": "batching",
         "arrival_rate": 3,
         "max_p95": 30,
+        "follow_load": True,
     }
 
 
