@@ -88,6 +88,8 @@ def run_steps(
         if not size:
             continue
 
+        while preemptions and running.get(ends[0] % count) != ends[0] // count:
+            heappop(ends)
         steps, room = ends[0] // count - step, (capacity - cached) // size
         if room < steps:
             steps = room
