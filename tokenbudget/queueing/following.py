@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.menus import ladder_through
 from tokenbudget.queueing.outcomes import Goal, Outcome
 from tokenbudget.queueing.refinement import BudgetTable, Refinement
@@ -21,9 +21,9 @@ LEVELS = np.unique(np.geomspace(1, 2**14, 120).round().astype(int) - 1)  # numbe
 KNEES = (0.0, 0.5, 0.9, 0.99)  # as quantiles of the number in flight under the fixed plan
 SHIFTS = np.linspace(-2, 2, 201)  # how far the pressure at the usual load is below the fixed plan's
 SLOPES = np.geomspace(0.35, 2.8, 17)
-# The steps from one Shape to the next. Under α the heavy slope stays at 1, since work delays each request in flight.
-MOVES_UNDER_A_LIMIT = ((1, 0, 0, 0), (0, 0, 4, 4), (0, 0, -4, -4))
-MOVES_UNDER_ALPHA = np.kron([(0, 8, 0, 0), (0, 0, 2, 0), (0, 8, -2, 0)], [[-1], [1]])
+MOVES_UNDER_A_LIMIT = np.array([(1, 0, 0, 0), (0, 0, 4, 4), (0, 0, -4, -4)])  # the steps from one Shape to the next
+MOVES_IN_A_BATCH = np.kron([(0, 8, 0, 0), (0, 0, 2, 0), (0, 8, -2, 0)], [[-1], [1]])  # under α; the heavy slope stays 1
+MOVES_IN_A_QUEUE = np.vstack([MOVES_IN_A_BATCH, (0, 0, 0, -2), (0, 0, 0, 2)])  # work there delays later arrivals too
 # The weight of a table's score at each multiple of the planned rate.
 WEIGHTS_UNDER_A_LIMIT, WEIGHTS_UNDER_ALPHA = {0.5: 1, 1: 2, 3: 1.5}, {1 / 3: 1, 1: 1, 3: 1}
 ALLOWED_LOSS = 0.0035  # of accuracy, that a table may lose on the planned traffic for its gain on any other
@@ -57,8 +57,9 @@ class Tuner:
         """The best table at other rates that matches the fixed plan on the planned traffic, and its pressure."""
         search, worth = self._search, cache(self._worth)
         best = self._within_limits(Shape())
-        for stride in (1,) if self._goal.has_limit else (2, 1):
-            while better := next((each for each in self._neighbours(best, stride) if worth(each) > worth(best)), None):
+        steps = MOVES_IN_A_QUEUE if search.replica.is_quick_to_simulate else MOVES_IN_A_BATCH
+        for moves in [MOVES_UNDER_A_LIMIT] if self._goal.has_limit else [2 * steps, steps]:
+            while better := next((each for each in self._neighbours(best, moves) if worth(each) > worth(best)), None):
                 best = better
         least = self._goal.score(search.long(self._fixed)) - ALLOWED_LOSS
         for knee in range(best.knee, len(KNEES)):  # the higher the knee, the more like the fixed plan
@@ -100,8 +101,8 @@ class Tuner:
             return shape
         return shape._replace(shift=self._search.best_place(self._at_each_shift(shape), self._short_goal, shape.shift))
 
-    def _neighbours(self, shape: Shape, stride: int) -> Iterator[Shape]:
-        for moved in np.add(shape, MOVES_UNDER_A_LIMIT if self._goal.has_limit else stride * MOVES_UNDER_ALPHA):
+    def _neighbours(self, shape: Shape, moves: Indices) -> Iterator[Shape]:
+        for moved in np.add(shape, moves):
             if ((moved >= 0) & (moved < [len(KNEES), len(SHIFTS), len(SLOPES), len(SLOPES)])).all():
                 yield self._within_limits(Shape(*moved.tolist()))
 

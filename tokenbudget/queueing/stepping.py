@@ -91,8 +91,7 @@ def run_steps(
         while preemptions and running.get(ends[0] % count) != ends[0] // count:
             heappop(ends)
         steps, room = ends[0] // count - step, (capacity - cached) // size
-        if room < steps:
-            steps = room
+        steps = room if room < steps else steps
         growth = context_s * size / 2  # k steps take k·(first + growth·k)
         first = step_s + request_s * size + context_s * cached - growth
         if not waiting and (gap := arrivals[arrived] - now) < steps * (first + growth * steps):
