@@ -4,10 +4,10 @@ import pytest
 
 from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.problem import Traffic
-from tokenbudget.queueing.replicas import Timed
+from tokenbudget.queueing.replicas import Timed, serve
 from tokenbudget.queueing.sampling import mean_interval
 from tokenbudget.queueing.servers import Batching, Fifo
-from tokenbudget.queueing.streams import poisson_stream, serve
+from tokenbudget.queueing.streams import poisson_stream
 
 TRAFFIC = Traffic(np.array([0.7, 0.3]), np.array([0.5, 0.9]), np.array([0.5, 3.0]), np.array([0.2, 0.0]))
 

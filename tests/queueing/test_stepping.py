@@ -1,11 +1,15 @@
+import subprocess
+import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from numba.core import caching
 
 from tokenbudget import TokenBudgetError
+from tokenbudget.queueing import stepping
 from tokenbudget.queueing.profile import Profile
-from tokenbudget.queueing.server_run import Dispatcher
 from tokenbudget.queueing.stepping import run_steps
 
 TERMS = {"step_s": 0.012, "request_s": 1.6e-4, "context_token_s": 1.26e-6, "prefill_token_s": 8e-5}
@@ -58,8 +62,48 @@ def test_a_request_alone_takes_what_the_profile_says():
 
 
 def test_outputs_may_follow_the_load():
-    run = run_steps(Profile(**TERMS), [0, 0.1, 0.2], [10] * 3, [[500] * 3, [1] * 3], Dispatcher(levels=(0, 2)))
+    run = run_steps(Profile(**TERMS), [0, 0.1, 0.2], [10] * 3, [[500] * 3, [1] * 3], (0, 2))
     assert (run.departures_s > 5).tolist() == [True, True, False]
+
+
+class CountsInFlight:
+    """A learner that does what the levels (0, 3) do."""
+
+    in_flight = 0
+
+    def begin(self, request, now_s):
+        self.in_flight += 1
+        return int(self.in_flight > 3)
+
+    def end(self, request, now_s):
+        self.in_flight -= 1
+
+
+def test_the_loop_gives_the_same_compiled_or_not():
+    rng, profile = np.random.default_rng(0), Profile(**TERMS, cache_tokens=700, max_batch=6)
+    stream = np.cumsum(rng.exponential(0.4, 300)), rng.uniform(5, 150, 300), rng.uniform(0, [[300], [90]], (2, 300))
+    compiled, plain = run_steps(profile, *stream, (0, 3)), run_steps(profile, *stream, CountsInFlight())
+    assert compiled.preemptions > 0
+    assert set(compiled.rows) == {0, 1}
+    np.testing.assert_equal(vars(compiled), vars(plain))
+
+
+def test_the_loop_is_compiled_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", Mock(side_effect=PermissionError))
+    monkeypatch.setattr(stepping, "_compiled_loop", stepping._compiled_loop.__wrapped__)
+    profile = Profile(**TERMS)
+    assert run_steps(profile, [0], [20], [40]).departures_s[0] == pytest.approx(profile.alone_s(20, 40))
+    caching._CacheLocator.ensure_cache_path.assert_called()
+
+
+def test_the_papers_plan_does_not_wait_for_numba():
+    program = "import sys, tokenbudget; tokenbudget.simulate(tokenbudget.solve('paper')); print('numba' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+
+
+def test_a_batch_limit_beyond_any_integer_is_no_limit():
+    profile = Profile(**TERMS).model_copy(update={"max_batch": 10**30})
+    assert run_steps(profile, [0, 0], [20] * 2, [40] * 2).waited_for_batch == 0
 
 
 def test_a_request_beyond_the_cache_is_refused():

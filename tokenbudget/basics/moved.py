@@ -34,7 +34,7 @@ MOVED = {
     "tokenbudget.planning.bases": "tokenbudget.planning.scenario",
     "tokenbudget.focus.aim": "tokenbudget.focus.focus_options",
     "tokenbudget.focus.stakes": "tokenbudget.focus.expected_gains",
-    "tokenbudget.queueing.passage": "tokenbudget.queueing.server_run",
+    "tokenbudget.queueing.passage": "tokenbudget.queueing.stepping",
     "tokenbudget.sweep.bench": "tokenbudget.sweep.workspace",
 }
 

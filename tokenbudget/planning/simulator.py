@@ -16,9 +16,10 @@ from tokenbudget.policies.simulated import GovernorAsDispatcher, serve_at_speed
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.problem import OverloadError
+from tokenbudget.queueing.replicas import Served, serve
 from tokenbudget.queueing.sampling import mean_interval, queries_needed
-from tokenbudget.queueing.server_run import Dispatcher
-from tokenbudget.queueing.streams import Served, Stream, poisson_stream, serve
+from tokenbudget.queueing.stepping import Dispatcher
+from tokenbudget.queueing.streams import Stream, poisson_stream
 
 MOST_QUERIES = 50_000_000
 MOST_COMPARED = 200_000
@@ -85,7 +86,7 @@ def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
 
 def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
     demands, levels = plan.demands(following)
-    return serve(plan.options.host(), demands, stream, Dispatcher(levels))
+    return serve(plan.options.host(), demands, stream, levels)
 
 
 @logs_held_still()
@@ -152,4 +153,4 @@ def at_speed(plan: Plan, speed: float, queries: int, seed: int) -> AtSpeed:
     stream, (by_load, levels) = stream_for(plan, queries, seed), plan.demands(following=True)
     by_rung = [task.demand_of(task.by_rung) for task in plan.tasks.values()]
     governed = figures(by_rung, GovernorAsDispatcher(policy(plan), stream, speed))
-    return AtSpeed(speed=speed, following=figures(by_load, Dispatcher(levels)), governed=governed)
+    return AtSpeed(speed=speed, following=figures(by_load, levels), governed=governed)

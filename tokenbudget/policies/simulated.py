@@ -6,19 +6,19 @@ from dataclasses import replace
 from tokenbudget.policies.governor import Governor, Ticket
 from tokenbudget.policies.policy import Policy
 from tokenbudget.queueing.demand import Demand
-from tokenbudget.queueing.replicas import Replica
-from tokenbudget.queueing.server_run import Dispatcher
-from tokenbudget.queueing.streams import Served, Stream, serve
+from tokenbudget.queueing.replicas import Replica, Served, serve
+from tokenbudget.queueing.stepping import Dispatcher
+from tokenbudget.queueing.streams import Stream
 
 
-class GovernorAsDispatcher(Dispatcher):
+class GovernorAsDispatcher:
     """Its rows are the rungs of the policy's ladder. Its clock is that of a server `speed` times as fast."""
 
     def __init__(self, policy: Policy, stream: Stream, speed: float) -> None:
         self._governor, self._names, self._tasks, self._speed = Governor(policy), list(policy.tasks), stream.task, speed
         self._tickets: list[Ticket] = []
 
-    def begin(self, request: int, now_s: float, others: int) -> int:
+    def begin(self, request: int, now_s: float) -> int:
         self._tickets.append(self._governor.begin(self._names[self._tasks[request]], now_s / self._speed))
         return self._tickets[-1].rung
 

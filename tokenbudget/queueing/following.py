@@ -15,7 +15,8 @@ from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.menus import ladder_through
 from tokenbudget.queueing.outcomes import Goal, Outcome
 from tokenbudget.queueing.refinement import BudgetTable, Refinement
-from tokenbudget.queueing.streams import poisson_stream, serve
+from tokenbudget.queueing.replicas import serve
+from tokenbudget.queueing.streams import poisson_stream
 
 LEVELS = np.unique(np.geomspace(1, 2**14, 120).round().astype(int) - 1)  # numbers in flight where budgets may change
 KNEES = (0.0, 0.5, 0.9, 0.99)  # as quantiles of the number in flight under the fixed plan

@@ -8,11 +8,10 @@ import numpy as np
 
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.problem import Performance
-from tokenbudget.queueing.replicas import Replica
+from tokenbudget.queueing.replicas import Replica, Served, serve
 from tokenbudget.queueing.sampling import mean_interval
-from tokenbudget.queueing.server_run import Dispatcher
 from tokenbudget.queueing.servers import WAITING_THAT_BINDS
-from tokenbudget.queueing.streams import Served, Stream, serve
+from tokenbudget.queueing.streams import Stream
 
 Bottleneck = Literal["batch", "cache"]
 FLOODED_BATCHES = 30
@@ -76,7 +75,7 @@ def by_simulation(
     share: Array,
     demands: Sequence[Demand],
     stream: Stream,
-    levels: Sequence[int] = (0,),
+    levels: tuple[int, ...] = (0,),
     checks_capacity: bool = False,
 ) -> Outcome:
     """For budgets that follow the load, the service time and the utilisation are those of the smallest."""
@@ -85,7 +84,7 @@ def by_simulation(
     unstable = Outcome(accuracy, service_s, replica.utilisation(share, smallest), np.inf, "simulation", np.inf)
     if unstable.utilisation >= 1:
         return unstable
-    served = serve(replica, demands, stream, Dispatcher(levels))
+    served = serve(replica, demands, stream, levels)
     if checks_capacity and served.run.preemptions:
         flooded = _utilisation_in_a_flood(replica, smallest, stream, served)
         if (unstable := replace(unstable, utilisation=max(unstable.utilisation, flooded))).utilisation >= 1:

@@ -9,16 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from tokenbudget.queueing.demand import Array, Demand
+from tokenbudget.queueing.demand import Array, Demand, Indices
 from tokenbudget.queueing.profile import Profile, token_steps
-from tokenbudget.queueing.server_run import Dispatcher, ServerRun
 from tokenbudget.queueing.servers import Batching, Fifo, Stepping
-from tokenbudget.queueing.stepping import run_steps
-
-
-def drawn(samples: Array, luck: Array) -> Array:
-    """Picks from each row of equally likely values the one that each luck between 0 and 1 stands for."""
-    return samples[..., (luck * samples.shape[-1]).astype(np.intp)]
+from tokenbudget.queueing.stepping import FIXED_BUDGETS, Dispatcher, ServerRun, run_steps
+from tokenbudget.queueing.streams import Stream
 
 
 @dataclass(frozen=True)
@@ -50,16 +45,19 @@ class Timed:
     def utilisation(self, share: Array, demands: Sequence[Demand]) -> float:
         return self.queue.utilisation(float(share @ [each.service_s[0] for each in demands]))
 
-    def sizes(self, demand: Demand, length_luck: Array, noise: Array) -> Array:
-        """Service times by budget and request: the thought's own, times a log-normal for the rest of the variance."""
-        tokens = demand.thinking_tokens
-        usual = np.maximum(demand.service_s[:, None] + demand.token_s * (tokens - tokens.mean(1, keepdims=True)), 0)
-        spread = np.log1p(np.maximum(demand.variance_s2 - usual.var(1), 0) / np.maximum((usual**2).mean(1), 1e-300))
-        times = drawn(usual, length_luck)
-        return times * np.exp(np.outer(np.sqrt(spread), noise) - spread[:, None] / 2) if spread.any() else times
-
-    def serve(self, arrivals_s: Array, prompts: Array, sizes: Array, dispatcher: Dispatcher) -> ServerRun:
-        return self.queue.serve(arrivals_s, sizes, dispatcher)
+    def run(self, demands: Sequence[Demand], stream: Stream, arrivals_s: Array, dispatcher: Dispatcher) -> ServerRun:
+        """A service time is that of the request's thought, times a log-normal for the rest of the variance."""
+        usual, spreads = [], []
+        for demand in demands:
+            extra_tokens = demand.thinking_tokens - demand.thinking_tokens.mean(axis=1, keepdims=True)
+            usual.append(times := np.maximum(demand.service_s[:, None] + demand.token_s * extra_tokens, 0))
+            rest_s2 = np.maximum(demand.variance_s2 - times.var(axis=1), 0)
+            spreads.append(np.log1p(rest_s2 / np.maximum((times**2).mean(axis=1), 1e-300)))
+        services = stream.drawn(usual)
+        if np.any(spreads):
+            spread = np.transpose(spreads).take(stream.task, axis=1)
+            services *= np.exp(np.sqrt(spread) * stream.noise - spread / 2)
+        return self.queue.serve(arrivals_s, services, dispatcher)
 
 
 @dataclass(frozen=True)
@@ -100,12 +98,40 @@ class Profiled:
         steps = max(tokens / (profile.max_batch or np.inf), held / self.largest_request)
         return float(self.rate * (work_s + profile.step_s * steps))
 
-    def sizes(self, demand: Demand, length_luck: Array, noise: Array) -> Array:
-        return drawn(demand.output_tokens, length_luck)
-
-    def serve(self, arrivals_s: Array, prompts: Array, sizes: Array, dispatcher: Dispatcher) -> ServerRun:
-        outputs = np.minimum(sizes, self.largest_request - np.rint(prompts))  # a server ends a reply that fills it
+    def run(self, demands: Sequence[Demand], stream: Stream, arrivals_s: Array, dispatcher: Dispatcher) -> ServerRun:
+        prompts = stream.drawn([each.prompts for each in demands])
+        outputs = stream.drawn([each.output_tokens for each in demands])
+        if stream.prompt_tokens is not None:
+            prompts = np.where(np.isnan(stream.prompt_tokens), prompts, stream.prompt_tokens)
+        if stream.unnamed_tokens is not None:
+            thoughts, rest = stream.unnamed_tokens
+            unnamed = np.minimum.outer(np.max([each.budgets for each in demands], axis=0), thoughts) + rest
+            outputs = np.where(np.isnan(unnamed), outputs, unnamed)
+        outputs.clip(max=self.largest_request - np.rint(prompts), out=outputs)  # a server ends a reply that fills it
         return run_steps(self.profile, arrivals_s, prompts, outputs, dispatcher)
 
 
 Replica = Timed | Profiled
+
+
+@dataclass(frozen=True)
+class Served:
+    """The arrays leave out the warm-up, and `run` has every request."""
+
+    task: Indices
+    accuracy: Array  # the chance of a right answer
+    system_time_s: Array
+    run: ServerRun
+
+
+def serve(
+    replica: Replica, demands: Sequence[Demand], stream: Stream, dispatcher: Dispatcher = FIXED_BUDGETS
+) -> Served:
+    """Each task's demand has a budget for each row that the dispatcher may choose."""
+    # No gap need outlast all the work there is, and a far clock would lose the digits of a service time.
+    all_work_s = 4 * sum(each.service_s.max() + np.sqrt(each.variance_s2.max()) for each in demands) * len(stream)
+    arrivals = np.cumsum(np.minimum(stream.gaps_s, all_work_s / (1 + np.isinf(stream.gaps_s).sum()) * 4))
+    run = replica.run(demands, stream, arrivals, dispatcher)
+    accuracy = np.array([each.accuracy for each in demands])[stream.task, run.rows]
+    counted = slice(stream.warm_up, None)
+    return Served(stream.task[counted], accuracy[counted], (run.departures_s - arrivals)[counted], run)

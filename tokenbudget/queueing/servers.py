@@ -4,18 +4,18 @@ The queue is stable while the slack, 1 − load·E[S], is positive, and `system_
 `prices` are E[T]'s derivatives in the two means, and `curvature` is its Hessian in them.
 """
 
-import heapq
-from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import betainc, gammainc
 
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.server_run import FIXED_BUDGETS, Dispatcher, ServerRun
+from tokenbudget.queueing.profile import Profile
+from tokenbudget.queueing.stepping import FIXED_BUDGETS, Dispatcher, ServerRun, run_steps
 
 WAITING_THAT_BINDS = 0.01  # as a share of the requests
+MOST_TICKS = 2**34  # in the longest service time of a simulation
 
 
 def _over_slack(amount: Any, slack: Any) -> Any:
@@ -101,37 +101,14 @@ class Batching:
         return self.serve(arrivals, services[None], FIXED_BUDGETS).departures_s
 
     def serve(self, arrivals: Array, services: Array, dispatcher: Dispatcher) -> ServerRun:
-        """`services` has a row for each choice of the dispatcher's."""
-        # All requests in the batch advance alike, so one clock of work received tells when each is done.
-        times, work = [*arrivals.tolist(), np.inf], [0.0] * len(arrivals)
-        left, found, rows, waited = np.empty(len(work)), [], [], 0
-        batch: list[tuple[float, int]] = []
-        queue: deque[int] = deque()
-        now = received = 0.0
-        for index, arrival in enumerate(times):
-            while batch:
-                stretch = 1 + self.slowdown * (len(batch) - 1)
-                ends = now + (batch[0][0] - received) * stretch
-                if ends > arrival:
-                    received += (arrival - now) / stretch
-                    break
-                received, finished = heapq.heappop(batch)
-                left[finished] = now = ends
-                dispatcher.end(finished, now)
-                if queue:
-                    heapq.heappush(batch, (received + work[queue[0]], queue.popleft()))
-            now = arrival
-            if index == len(work):
-                break
-            found.append(others := len(batch) + len(queue))
-            rows.append(row := dispatcher.begin(index, now, others))
-            work[index] = services.item(row, index)
-            if len(batch) == self.max_batch:
-                waited += 1
-                queue.append(index)
-            else:
-                heapq.heappush(batch, (received + work[index], index))
-        return ServerRun(left, np.array(found), np.array(rows), waited_for_batch=waited)
+        """Processor sharing is a server whose steps are too short to matter, so service times become their ticks."""
+        tick_s = float(services.max()) / MOST_TICKS or 1e-30
+        own_s, shared_s = (1 - self.slowdown) * tick_s, self.slowdown * tick_s
+        profile = Profile.model_construct(
+            step_s=own_s, request_s=shared_s, context_token_s=0.0, prefill_token_s=0.0, max_batch=self.max_batch
+        )
+        run = run_steps(profile, arrivals, np.zeros(len(arrivals)), services / tick_s, dispatcher)
+        return replace(run, cached_tokens=None)
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,51 @@
-"""A server that steps like vLLM: a limit on the batch, a cache that fills, waiting, and pre-emption.
+"""The simulator: a server that steps like vLLM, with a limit on the batch, a cache that fills, and pre-emption.
 
 Between two events the batch is fixed and the cache grows linearly, so the steps between them are summed in closed form.
+A plan takes hundreds of runs, so Numba compiles the loop. A governor is Python, and runs in the same loop uncompiled.
 """
 
 import math
-from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 from heapq import heappop, heappush
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.profile import Profile
-from tokenbudget.queueing.server_run import FIXED_BUDGETS, Dispatcher, ServerRun
 
-_NO_LIMIT = 2**62
+NO_LIMIT = 2**62
+WAITING, DONE = 0, -1  # in place of the step at which a request ends
+
+
+class Learner(Protocol):
+    """Picks each request's row of budgets, and learns from the latencies."""
+
+    def begin(self, request: int, now_s: float) -> int: ...
+
+    def end(self, request: int, now_s: float) -> None: ...
+
+
+# What picks a request's row of budgets: a learner, or the numbers of others in flight from which each row holds.
+Dispatcher = Learner | tuple[int, ...]
+FIXED_BUDGETS = (0,)
+
+
+@dataclass(frozen=True)
+class ServerRun:
+    """The arrays have one entry for each request, in order of arrival."""
+
+    departures_s: Array
+    in_flight: Indices  # the others, running or waiting, when it came
+    rows: Indices  # of the budgets that it got
+    cached_tokens: Indices | None = None  # when it came
+    waited_for_batch: int = 0  # how many requests found the batch full
+    waited_for_cache: int = 0  # and how many found no room in the cache
+    preemptions: int = 0
 
 
 def run_steps(
@@ -24,82 +55,106 @@ def run_steps(
     output_tokens: ArrayLike,
     dispatcher: Dispatcher = FIXED_BUDGETS,
 ) -> ServerRun:
-    """Serve requests in order of arrival. When the cache is full, the newest gives way and is later read again.
-
-    For budgets that follow the load, `output_tokens` has a row for each choice of the dispatcher's.
-    """
-    outputs = np.maximum(np.rint(np.atleast_2d(output_tokens)), 1).astype(np.int64)
-    prompts = np.rint(prompt_tokens).astype(np.int64)
-    capacity, max_batch = profile.cache_tokens or _NO_LIMIT, profile.max_batch or _NO_LIMIT
-    if (longest := int((prompts + outputs).max(initial=0))) > capacity:
+    """Serves requests in order of arrival. `output_tokens` may have a row for each choice of the dispatcher's."""
+    prompts, outputs = (
+        np.rint(prompt_tokens).astype(np.int64),
+        np.require(np.atleast_2d(output_tokens), float, ["C", "W"]),
+    )
+    capacity, max_batch = (min(limit or NO_LIMIT, NO_LIMIT) for limit in (profile.cache_tokens, profile.max_batch))
+    if (longest := int((prompts + np.rint(outputs.max(axis=0)).clip(1)).max(initial=0))) > capacity:
         raise TokenBudgetError(f"A request of {longest:,} tokens does not fit the cache of {capacity:,}.")
-    step_s, request_s, context_s = profile.step_s, profile.request_s, profile.context_token_s
-    prefill_s, overhead_s = profile.prefill_token_s, profile.overhead_s
-    arrivals = [*np.asarray(arrivals_s, dtype=float).tolist(), math.inf]
-    count, output_of = len(prompts), outputs.item
-    held = prompts.tolist()  # tokens to read on admission
-    final = [0] * count  # tokens at the end
-    departures, in_flight, rows, cache_found = [0.0] * count, [0] * count, [0] * count, [0] * count
-    waiting: deque[int] = deque()
-    running: dict[int, int] = {}  # the step at which each ends, in order of admission
-    ends: list[int] = []  # a heap of end·count + index, which compare faster than pairs; pre-empted ones stay in it
-    now = 0.0
-    step = cached = arrived = left = seen = for_batch = for_cache = preemptions = 0
+    terms = profile.step_s, profile.request_s, profile.context_token_s, profile.prefill_token_s, profile.overhead_s
+    final, end_of, in_flight, rows, cache_found = np.zeros((5, len(prompts)), dtype=np.int64)
+    requests = np.append(arrivals_s, math.inf), prompts, outputs, final, end_of
+    found = np.zeros(len(prompts)), in_flight, rows, cache_found
+    if isinstance(dispatcher, tuple):
+        row_by_load = np.searchsorted(dispatcher, np.arange(len(prompts)), side="right") - 1
+        counts = _compiled_loop()(terms, capacity, max_batch, requests, found, row_by_load, None)
+    else:  # views of memory give Python's own numbers, which it adds several times as quickly as NumPy's
+        views = [each.data for each in requests], [each.data for each in found]
+        counts = _loop(terms, capacity, max_batch, *views, (), dispatcher)
+    return ServerRun(*found, *counts)
 
-    while left < count:
+
+@cache
+def _compiled_loop() -> Callable[..., Any]:
+    from numba import njit
+
+    try:
+        return njit(_loop, boundscheck=True, cache=True)
+    except RuntimeError:  # no folder for the cache is writable
+        return njit(_loop, boundscheck=True)
+
+
+def _loop(
+    terms: Any, capacity: int, max_batch: int, requests: Any, found: Any, row_by_load: Any, learner: Learner | None
+) -> tuple[int, int, int]:
+    """Fills the arrays of a `ServerRun`, and returns its counts.
+
+    Requests start in order. When the cache is full the newest gives way, and is later read again. So of those that have
+    arrived and are not done, the ones before `front` are running, and the rest are waiting.
+    """
+    step_s, request_s, context_s, prefill_s, overhead_s = terms
+    arrivals, held, outputs, final, end_of = requests  # a request starts with `held` tokens, and ends with `final`
+    departures, in_flight, rows, cache_found = found
+    ends = [(NO_LIMIT, 0)]  # a heap of steps and requests, where pre-empted ones stay until their step
+    now = 0.0
+    step = cached = running = arrived = front = left = for_batch = for_cache = preemptions = 0
+
+    while left < len(held):
         if arrived == left:
             now = max(now, arrivals[arrived])
+        first_new = arrived
         while arrivals[arrived] <= now:
             in_flight[arrived] = others = arrived - left
             cache_found[arrived] = cached
-            rows[arrived] = row = dispatcher.begin(arrived, arrivals[arrived], others)
-            final[arrived] = held[arrived] + output_of(row, arrived)
-            waiting.append(arrived)
+            rows[arrived] = row_by_load[others] if learner is None else learner.begin(arrived, arrivals[arrived])
+            final[arrived] = held[arrived] + max(1, round(outputs[rows[arrived], arrived]))
             arrived += 1
         # Only now, since those who came during the last steps found these still in flight.
-        while ends and ends[0] // count <= step:
-            end, index = divmod(heappop(ends), count)
-            if running.get(index) == end:
-                del running[index]
-                cached -= final[index]
-                departures[index] = now + overhead_s
-                dispatcher.end(index, departures[index])
+        while ends[0][0] <= step:
+            end, request = heappop(ends)
+            if end_of[request] == end:
+                end_of[request], departures[request] = DONE, now + overhead_s
+                cached -= final[request]
+                running -= 1
                 left += 1
+                if learner is not None:
+                    learner.end(request, departures[request])
 
-        size = len(running)
-        while cached + size > capacity:
-            index, end = running.popitem()
-            held[index] = final[index] - (end - step)
-            cached -= held[index]
-            waiting.appendleft(index)
-            size -= 1
-            preemptions += 1
-        while waiting and size < max_batch and cached + held[waiting[0]] + size < capacity:
-            index = waiting.popleft()
-            running[index] = end = step + final[index] - held[index]
-            heappush(ends, end * count + index)
-            cached += held[index]
-            now += prefill_s * held[index]
-            size += 1
-        if waiting and arrived > seen:
-            new = min(len(waiting), arrived - seen)
-            for_batch, for_cache = (for_batch + new, for_cache) if size == max_batch else (for_batch, for_cache + new)
-        seen = arrived
-        if not size:
+        while cached + running > capacity:
+            front -= 1
+            if end_of[front] != DONE:
+                held[front], end_of[front] = final[front] - (end_of[front] - step), WAITING
+                cached -= held[front]
+                running -= 1
+                preemptions += 1
+        while front < arrived:
+            if end_of[front] != DONE:
+                if running == max_batch or cached + held[front] + running >= capacity:
+                    break
+                end_of[front] = step + final[front] - held[front]
+                heappush(ends, (end_of[front], front))
+                cached += held[front]
+                now += prefill_s * held[front]
+                running += 1
+            front += 1
+        if running == max_batch:
+            for_batch += arrived - max(front, first_new)
+        else:
+            for_cache += arrived - max(front, first_new)
+        if not running:
             continue
 
-        while preemptions and running.get(ends[0] % count) != ends[0] // count:
-            heappop(ends)
-        steps, room = ends[0] // count - step, (capacity - cached) // size
-        steps = room if room < steps else steps
-        growth = context_s * size / 2  # k steps take k·(first + growth·k)
-        first = step_s + request_s * size + context_s * cached - growth
-        if not waiting and (gap := arrivals[arrived] - now) < steps * (first + growth * steps):
+        steps = min(ends[0][0] - step, (capacity - cached) // running)
+        growth = context_s * running / 2  # k steps take k·(first + growth·k)
+        first = step_s + request_s * running + context_s * cached - growth
+        gap = arrivals[arrived] - now
+        if front == arrived and gap < steps * (first + growth * steps):
             until = math.ceil(2 * gap / (first + math.sqrt(first * first + 4 * growth * gap))) if gap > 0 else 1
-            steps = until if until < steps else steps
+            steps = min(steps, until)
         now += steps * (first + growth * steps)
         step += steps
-        cached += steps * size
+        cached += steps * running
 
-    found = np.array(in_flight), np.array(rows), np.array(cache_found)
-    return ServerRun(np.array(departures), *found, for_batch, for_cache, preemptions)
+    return for_batch, for_cache, preemptions

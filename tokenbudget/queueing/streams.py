@@ -1,4 +1,4 @@
-"""Seeded streams of requests, Poisson or from a trace, and how a replica serves them.
+"""Seeded streams of requests, Poisson or from a trace.
 
 A stream holds its own luck, so different budgets can be compared on the very same requests.
 """
@@ -8,9 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tokenbudget.queueing.demand import Array, Demand, Indices
-from tokenbudget.queueing.replicas import Replica, drawn
-from tokenbudget.queueing.server_run import FIXED_BUDGETS, Dispatcher, ServerRun
+from tokenbudget.queueing.demand import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,12 @@ class Stream:
     def __len__(self) -> int:
         return len(self.task)
 
+    def drawn(self, samples: Sequence[Array]) -> Array:
+        """What each request's luck picks from its task's equally likely samples, which lie along the last axis."""
+        counts = np.array([each.shape[-1] for each in samples])
+        places = (np.cumsum(counts) - counts)[self.task] + (self.length_luck * counts[self.task]).astype(np.intp)
+        return np.concatenate(samples, axis=-1).take(places, axis=-1)
+
     def faster(self, factor: float) -> "Stream":
         return replace(self, gaps_s=self.gaps_s / factor)
 
@@ -43,16 +47,6 @@ class Stream:
         """Its first requests, all at once."""
         first = {name: column[..., :count] for name, column in vars(self).items() if isinstance(column, np.ndarray)}
         return replace(Stream(**first), gaps_s=np.zeros(min(count, len(self))))  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True)
-class Served:
-    """The arrays leave out the warm-up, and `run` has every request."""
-
-    task: Indices
-    accuracy: Array  # the chance of a right answer
-    system_time_s: Array
-    run: ServerRun
 
 
 def _even_luck(count: int, rng: np.random.Generator) -> Array:
@@ -96,27 +90,3 @@ def trace_stream(
     if (is_open := task < 0).any():
         task[is_open] = _tasks(share, _even_luck(int(is_open.sum()), rng))
     return _stream(np.maximum(gaps, 0), task, origin, rng)
-
-
-def serve(
-    replica: Replica, demands: Sequence[Demand], stream: Stream, dispatcher: Dispatcher = FIXED_BUDGETS
-) -> Served:
-    """Each task's demand has a budget for each row that the dispatcher may choose."""
-    sizes, prompts = np.empty((len(demands[0].budgets), len(stream))), np.empty(len(stream))
-    for index, demand in enumerate(demands):
-        own = np.flatnonzero(stream.task == index)
-        sizes[:, own] = replica.sizes(demand, stream.length_luck[own], stream.noise[own])
-        prompts[own] = drawn(demand.prompts, stream.length_luck[own])
-    if stream.prompt_tokens is not None:
-        prompts = np.where(np.isnan(stream.prompt_tokens), prompts, stream.prompt_tokens)
-    if stream.unnamed_tokens is not None:
-        thoughts, rest = stream.unnamed_tokens
-        outputs = np.minimum.outer(np.max([each.budgets for each in demands], axis=0), thoughts) + rest
-        sizes = np.where(np.isnan(outputs), sizes, outputs)
-    # No gap need outlast all the work there is, and a far clock would lose the digits of a service time.
-    all_work_s = 4 * sum(each.service_s.max() + np.sqrt(each.variance_s2.max()) for each in demands) * len(stream)
-    arrivals = np.cumsum(np.minimum(stream.gaps_s, all_work_s / (1 + np.isinf(stream.gaps_s).sum()) * 4))
-    run = replica.serve(arrivals, prompts, sizes, dispatcher)
-    accuracy = np.array([each.accuracy for each in demands])[stream.task, run.rows]
-    counted = slice(stream.warm_up, None)
-    return Served(stream.task[counted], accuracy[counted], (run.departures_s - arrivals)[counted], run)

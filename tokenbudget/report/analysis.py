@@ -12,8 +12,8 @@ from tokenbudget.planning.scenario import Scenario, scenario_for
 from tokenbudget.planning.simulator import stream_for
 from tokenbudget.planning.tradeoffs import Alternative, uniform_at_equal_latency, uniform_budgets, unlimited, vary_task
 from tokenbudget.queueing.problem import OverloadError
+from tokenbudget.queueing.replicas import serve
 from tokenbudget.queueing.sampling import mean_interval
-from tokenbudget.queueing.streams import serve
 from tokenbudget.report.logged import logged_requests
 from tokenbudget.report.timeline import Timeline, timeline
 
