@@ -22,8 +22,8 @@ from tokenbudget.queueing.streams import Stream
 FORMULA_TOLERANCE = 0.03
 FINER = 12  # each round of the search over menus cuts the gaps around the best budget into this many
 PARTS = 4  # the same, once, for a simulated search
-# Requests in the short and the long stream, and the runs of the search. A queue of one is simulated far more quickly.
-EFFORT, QUICK_EFFORT = (10_000, 80_000, 40), (40_000, 400_000, 500)
+# Requests in the short and the long stream, and the runs of the search. Waits in a queue are noisier than a batch's.
+EFFORT = {"batching": (10_000, 80_000, 40), "fifo": (40_000, 400_000, 500)}
 SEED = 2**31  # no user's, so that `simulate` is an independent check
 
 
@@ -43,7 +43,7 @@ class Chooser:
     def __init__(self, scenario: Scenario, thorough: bool = False) -> None:
         self.scenario, self._thorough = scenario, thorough
         self.formula_is_exact = scenario.replica.formula_is_exact and not scenario.options.needs_simulation
-        self._short, self._long, self._runs = QUICK_EFFORT if scenario.replica.is_quick_to_simulate else EFFORT
+        self._short, self._long, self._runs = EFFORT[scenario.options.server]
         self.choose, self._menus = cache(self._choose), cache(partial(scenario.menus, parts=PARTS))
         self._brief_search = cache(lambda uniform: self._search(self._menus(uniform), None))
 

@@ -16,17 +16,21 @@ from tokenbudget.queueing.menus import ladder_through
 from tokenbudget.queueing.outcomes import Goal, Outcome
 from tokenbudget.queueing.refinement import BudgetTable, Refinement
 from tokenbudget.queueing.replicas import serve
+from tokenbudget.queueing.servers import Fifo
 from tokenbudget.queueing.streams import poisson_stream
 
 LEVELS = np.unique(np.geomspace(1, 2**14, 120).round().astype(int) - 1)  # numbers in flight where budgets may change
 KNEES = (0.0, 0.5, 0.9, 0.99)  # as quantiles of the number in flight under the fixed plan
 SHIFTS = np.linspace(-2, 2, 201)  # how far the pressure at the usual load is below the fixed plan's
 SLOPES = np.geomspace(0.35, 2.8, 17)
-MOVES_UNDER_A_LIMIT = np.array([(1, 0, 0, 0), (0, 0, 4, 4), (0, 0, -4, -4)])  # the steps from one Shape to the next
-MOVES_IN_A_BATCH = np.kron([(0, 8, 0, 0), (0, 0, 2, 0), (0, 8, -2, 0)], [[-1], [1]])  # under α; the heavy slope stays 1
-MOVES_IN_A_QUEUE = np.vstack([MOVES_IN_A_BATCH, (0, 0, 0, -2), (0, 0, 0, 2)])  # work there delays later arrivals too
+# The steps from one Shape to the next. Under α, the heavy slope is tuned only in a queue, where work delays later
+# arrivals too. In a batch it delays just those in flight, which is a slope of 1, and any other does badly in bursts.
+MOVES_UNDER_A_LIMIT = np.array([(1, 0, 0, 0), (0, 0, 4, 4), (0, 0, -4, -4)])
+MOVES_IN_A_BATCH = np.kron([(0, 8, 0, 0), (0, 0, 2, 0), (0, 8, -2, 0)], [[-1], [1]])
+MOVES_IN_A_QUEUE = np.vstack([MOVES_IN_A_BATCH, (0, 0, 0, -2), (0, 0, 0, 2)])
 # The weight of a table's score at each multiple of the planned rate.
 WEIGHTS_UNDER_A_LIMIT, WEIGHTS_UNDER_ALPHA = {0.5: 1, 1: 2, 3: 1.5}, {1 / 3: 1, 1: 1, 3: 1}
+STEADY_REQUESTS = 10_000
 ALLOWED_LOSS = 0.0035  # of accuracy, that a table may lose on the planned traffic for its gain on any other
 
 
@@ -51,14 +55,13 @@ class Tuner:
         self._loads = np.quantile(in_flight, np.linspace(0, 1, 500), method="nearest")  # equally likely
         fastest = search.demands(BudgetTable.fixed(self.rungs[0]))
         self._most_traffic = max(1.0, 0.9 / max(search.replica.utilisation(search.share, fastest), 1e-9))
-        requests = 4_000 if goal.has_limit else 10_000  # under α, tables differ by less, so noise matters more
-        self._steady = poisson_stream(search.replica.queue.rate, search.share, requests, seed, balanced=True)
+        self._steady = poisson_stream(search.replica.queue.rate, search.share, STEADY_REQUESTS, seed, balanced=True)
 
     def tuned(self) -> tuple[BudgetTable, Array]:
         """The best table at other rates that matches the fixed plan on the planned traffic, and its pressure."""
         search, worth = self._search, cache(self._worth)
         best = self._within_limits(Shape())
-        steps = MOVES_IN_A_QUEUE if search.replica.is_quick_to_simulate else MOVES_IN_A_BATCH
+        steps = MOVES_IN_A_QUEUE if isinstance(search.replica.queue, Fifo) else MOVES_IN_A_BATCH
         for moves in [MOVES_UNDER_A_LIMIT] if self._goal.has_limit else [2 * steps, steps]:
             while better := next((each for each in self._neighbours(best, moves) if worth(each) > worth(best)), None):
                 best = better

@@ -23,10 +23,6 @@ class Timed:
     largest_request = np.inf
     formula_is_exact = True
 
-    @property
-    def is_quick_to_simulate(self) -> bool:
-        return isinstance(self.queue, Fifo)
-
     def hosting(self, demand: Demand) -> Demand:
         """The demand with the service times that it has on this replica."""
         return replace(demand, service_s=demand.service_s + self.overhead_s)
@@ -65,7 +61,6 @@ class Profiled:
     rate: float
     profile: Profile
     formula_is_exact = False
-    is_quick_to_simulate = False
 
     @property
     def queue(self) -> Stepping:
