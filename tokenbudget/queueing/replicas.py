@@ -12,7 +12,7 @@ import numpy as np
 from tokenbudget.queueing.demand import Array, Demand, Indices
 from tokenbudget.queueing.profile import Profile, token_steps
 from tokenbudget.queueing.servers import Batching, Fifo, Stepping
-from tokenbudget.queueing.stepping import FIXED_BUDGETS, Dispatcher, ServerRun, run_steps
+from tokenbudget.queueing.stepping import FIXED_BUDGETS, Dispatcher, Drawn, ServerRun, run_steps
 from tokenbudget.queueing.streams import Stream
 
 
@@ -43,16 +43,15 @@ class Timed:
 
     def run(self, demands: Sequence[Demand], stream: Stream, arrivals_s: Array, dispatcher: Dispatcher) -> ServerRun:
         """A service time is that of the request's thought, times a log-normal for the rest of the variance."""
-        usual, spreads = [], []
+        medians, spreads = [], []
         for demand in demands:
             extra_tokens = demand.thinking_tokens - demand.thinking_tokens.mean(axis=1, keepdims=True)
-            usual.append(times := np.maximum(demand.service_s[:, None] + demand.token_s * extra_tokens, 0))
-            rest_s2 = np.maximum(demand.variance_s2 - times.var(axis=1), 0)
-            spreads.append(np.log1p(rest_s2 / np.maximum((times**2).mean(axis=1), 1e-300)))
-        services = stream.drawn(usual)
-        if np.any(spreads):
-            spread = np.transpose(spreads).take(stream.task, axis=1)
-            services *= np.exp(np.sqrt(spread) * stream.noise - spread / 2)
+            usual_s = np.maximum(demand.service_s[:, None] + demand.token_s * extra_tokens, 0)
+            rest_s2 = np.maximum(demand.variance_s2 - usual_s.var(axis=1), 0)
+            log_variance = np.log1p(rest_s2 / np.maximum((usual_s**2).mean(axis=1), 1e-300))[:, None]
+            medians.append(usual_s * np.exp(-log_variance / 2))
+            spreads.append(np.sqrt(log_variance) * np.ones_like(usual_s))
+        services = Drawn(np.hstack(medians), np.hstack(spreads), stream.columns(medians), stream.noise)
         return self.queue.serve(arrivals_s, services, dispatcher)
 
 

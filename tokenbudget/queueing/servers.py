@@ -12,10 +12,10 @@ from scipy.special import betainc, gammainc
 
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.profile import Profile
-from tokenbudget.queueing.stepping import FIXED_BUDGETS, Dispatcher, ServerRun, run_steps
+from tokenbudget.queueing.stepping import FIXED_BUDGETS, Dispatcher, Drawn, ServerRun, run_steps
 
 WAITING_THAT_BINDS = 0.01  # as a share of the requests
-MOST_TICKS = 2**34  # in the longest service time of a simulation
+MOST_TICKS = 2**34  # in the longest usual service time of a simulation
 
 
 def _over_slack(amount: Any, slack: Any) -> Any:
@@ -50,10 +50,11 @@ class Fifo:
         work = np.cumsum(services)
         return work + np.maximum.accumulate(arrivals - work + services)
 
-    def serve(self, arrivals: Array, services: Array, dispatcher: Dispatcher) -> ServerRun:
-        if len(services) > 1:
+    def serve(self, arrivals: Array, services: Drawn, dispatcher: Dispatcher) -> ServerRun:
+        samples, spreads, columns, noise = services
+        if len(samples) > 1:
             return Batching(self.rate, 0.0, 1).serve(arrivals, services, dispatcher)
-        left = self.departures(arrivals, services[0])
+        left = self.departures(arrivals, samples[0, columns] * np.exp(spreads[0, columns] * noise))
         others = np.maximum(np.arange(len(left)) - np.searchsorted(left, arrivals, side="right"), 0)
         return ServerRun(left, others, np.zeros_like(others))
 
@@ -98,17 +99,17 @@ class Batching:
         return self.rate * mean * (self.slowdown + (1 - self.slowdown) / (self.max_batch or np.inf))
 
     def departures(self, arrivals: Array, services: Array) -> Array:
-        return self.serve(arrivals, services[None], FIXED_BUDGETS).departures_s
+        return self.serve(arrivals, Drawn.exactly(services), FIXED_BUDGETS).departures_s
 
-    def serve(self, arrivals: Array, services: Array, dispatcher: Dispatcher) -> ServerRun:
+    def serve(self, arrivals: Array, services: Drawn, dispatcher: Dispatcher) -> ServerRun:
         """Processor sharing is a server whose steps are too short to matter, so service times become their ticks."""
-        tick_s = float(services.max()) / MOST_TICKS or 1e-30
+        tick_s = float(services.samples.max()) / MOST_TICKS or 1e-30
         own_s, shared_s = (1 - self.slowdown) * tick_s, self.slowdown * tick_s
         profile = Profile.model_construct(
             step_s=own_s, request_s=shared_s, context_token_s=0.0, prefill_token_s=0.0, max_batch=self.max_batch
         )
-        run = run_steps(profile, arrivals, np.zeros(len(arrivals)), services / tick_s, dispatcher)
-        return replace(run, cached_tokens=None)
+        ticks = services._replace(samples=services.samples / tick_s)
+        return replace(run_steps(profile, arrivals, np.zeros(len(arrivals)), ticks, dispatcher), cached_tokens=None)
 
 
 @dataclass(frozen=True)

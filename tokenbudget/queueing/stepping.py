@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from heapq import heappop, heappush
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,20 @@ Dispatcher = Learner | tuple[int, ...]
 FIXED_BUDGETS = (0,)
 
 
+class Drawn(NamedTuple):
+    """Each request's size under each row of budgets: its column of `samples`, times exp(its spread × its noise)."""
+
+    samples: Array
+    spreads: Array  # of the same shape
+    columns: Indices
+    noise: Array
+
+    @classmethod
+    def exactly(cls, sizes: ArrayLike) -> "Drawn":
+        samples = np.array(sizes, dtype=float, order="C", ndmin=2)
+        return cls(samples, np.zeros(samples.shape), np.arange(samples.shape[1]), np.zeros(samples.shape[1]))
+
+
 @dataclass(frozen=True)
 class ServerRun:
     """The arrays have one entry for each request, in order of arrival."""
@@ -52,20 +66,19 @@ def run_steps(
     profile: Profile,
     arrivals_s: ArrayLike,
     prompt_tokens: ArrayLike,
-    output_tokens: ArrayLike,
+    output_tokens: ArrayLike | Drawn,
     dispatcher: Dispatcher = FIXED_BUDGETS,
 ) -> ServerRun:
     """Serves requests in order of arrival. `output_tokens` may have a row for each choice of the dispatcher's."""
-    prompts, outputs = (
-        np.rint(prompt_tokens).astype(np.int64),
-        np.require(np.atleast_2d(output_tokens), float, ["C", "W"]),
-    )
+    prompts = np.rint(prompt_tokens).astype(np.int64)
+    outputs = output_tokens if isinstance(output_tokens, Drawn) else Drawn.exactly(output_tokens)
     capacity, max_batch = (min(limit or NO_LIMIT, NO_LIMIT) for limit in (profile.cache_tokens, profile.max_batch))
-    if (longest := int((prompts + np.rint(outputs.max(axis=0)).clip(1)).max(initial=0))) > capacity:
+    most_output = np.rint(outputs.samples.max(axis=0)).clip(1)[outputs.columns]
+    if (longest := int((prompts + most_output).max(initial=0))) > capacity:
         raise TokenBudgetError(f"A request of {longest:,} tokens does not fit the cache of {capacity:,}.")
     terms = profile.step_s, profile.request_s, profile.context_token_s, profile.prefill_token_s, profile.overhead_s
     final, end_of, in_flight, rows, cache_found = np.zeros((5, len(prompts)), dtype=np.int64)
-    requests = np.append(arrivals_s, math.inf), prompts, outputs, final, end_of
+    requests = np.append(arrivals_s, math.inf), prompts, final, end_of, *outputs
     found = np.zeros(len(prompts)), in_flight, rows, cache_found
     if isinstance(dispatcher, tuple):
         row_by_load = np.searchsorted(dispatcher, np.arange(len(prompts)), side="right") - 1
@@ -92,10 +105,11 @@ def _loop(
     """Fills the arrays of a `ServerRun`, and returns its counts.
 
     Requests start in order. When the cache is full the newest gives way, and is later read again. So of those that have
-    arrived and are not done, the ones before `front` are running, and the rest are waiting.
+    arrived and are not done, the ones before `front` are running, and the rest are waiting. Each starts with `held`
+    tokens, and ends with `final`.
     """
     step_s, request_s, context_s, prefill_s, overhead_s = terms
-    arrivals, held, outputs, final, end_of = requests  # a request starts with `held` tokens, and ends with `final`
+    arrivals, held, final, end_of, samples, spreads, columns, noise = requests
     departures, in_flight, rows, cache_found = found
     ends = [(NO_LIMIT, 0)]  # a heap of steps and requests, where pre-empted ones stay until their step
     now = 0.0
@@ -109,7 +123,8 @@ def _loop(
             in_flight[arrived] = others = arrived - left
             cache_found[arrived] = cached
             rows[arrived] = row_by_load[others] if learner is None else learner.begin(arrived, arrivals[arrived])
-            final[arrived] = held[arrived] + max(1, round(outputs[rows[arrived], arrived]))
+            sample = rows[arrived], columns[arrived]
+            final[arrived] = held[arrived] + max(1, round(samples[sample] * math.exp(spreads[sample] * noise[arrived])))
             arrived += 1
         # Only now, since those who came during the last steps found these still in flight.
         while ends[0][0] <= step:

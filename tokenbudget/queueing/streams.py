@@ -28,11 +28,13 @@ class Stream:
     def __len__(self) -> int:
         return len(self.task)
 
-    def drawn(self, samples: Sequence[Array]) -> Array:
-        """What each request's luck picks from its task's equally likely samples, which lie along the last axis."""
+    def columns(self, samples: Sequence[Array]) -> Indices:
+        """Where each request's luck falls among its task's equally likely samples, with all tasks' side by side."""
         counts = np.array([each.shape[-1] for each in samples])
-        places = (np.cumsum(counts) - counts)[self.task] + (self.length_luck * counts[self.task]).astype(np.intp)
-        return np.concatenate(samples, axis=-1).take(places, axis=-1)
+        return (np.cumsum(counts) - counts)[self.task] + (self.length_luck * counts[self.task]).astype(np.intp)
+
+    def drawn(self, samples: Sequence[Array]) -> Array:
+        return np.hstack(samples).take(self.columns(samples), axis=-1)
 
     def faster(self, factor: float) -> "Stream":
         return replace(self, gaps_s=self.gaps_s / factor)
