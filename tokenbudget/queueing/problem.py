@@ -82,6 +82,9 @@ class Problem:
     def objective(self, budgets: Array) -> float:
         return self.performance(budgets).objective
 
+    def refuse_overload(self, replicas: int = 1) -> None:
+        refuse_overload(self.performance(self.no_thinking).utilisation, self.server.rate * replicas, replicas)
+
     def coupling(self, budgets: Array) -> tuple[float, float]:
         """The slack and E[S²]: the only two numbers through which one task's budget affects another's."""
         service = self.t0 + self.c * budgets

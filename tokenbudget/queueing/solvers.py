@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.bounds import hessian_row_bounds, spectral_radius
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.problem import OverloadError, Problem, refuse_overload
+from tokenbudget.queueing.problem import OverloadError, Problem
 from tokenbudget.queueing.servers import Fifo
 
 LARGEST_RESIDUAL = 1e-9  # of the KKT conditions
@@ -45,7 +45,7 @@ def _root(increasing: Callable[[float], float], low: float, high: float) -> floa
 
 def bracketed(problem: Problem) -> Optimum:
     """Bracketed root finding on the slack and E[S²], given which every budget has a closed form."""
-    refuse_overload(problem.performance(problem.no_thinking).utilisation, problem.server.rate)
+    problem.refuse_overload()
     most_slack, least_square = problem.coupling(problem.no_thinking)
     responses: dict[tuple[float, float], tuple[Array, float, float]] = {}
 
@@ -77,7 +77,7 @@ def fixed_point(problem: Problem) -> Optimum:
     """The paper's projected Lambert-W iteration, from zero."""
     if not isinstance(problem.server, Fifo):
         raise TokenBudgetError("The paper's fixed point is for --server fifo only. Use --method auto or gradient.")
-    refuse_overload(problem.performance(problem.no_thinking).utilisation, problem.server.rate)
+    problem.refuse_overload()
     budgets, failure = problem.no_thinking, f"did not converge in {FIXED_POINT_ITERATIONS} iterations"
     for iteration in range(1, FIXED_POINT_ITERATIONS + 1):
         budgets = problem.best_response(*problem.server.prices(*problem.coupling(budgets)))
@@ -98,7 +98,7 @@ def gradient_ascent(problem: Problem) -> Optimum:
     The lemma's bound is taken row by row, ηₖ = 1 / Σⱼ Hₖⱼ. That is as safe as one step for all, and does not let the
     largest b set every task's pace.
     """
-    refuse_overload(problem.performance(problem.no_thinking).utilisation, problem.server.rate)
+    problem.refuse_overload()
     budgets, rows = problem.no_thinking, hessian_row_bounds(problem)
     fixed_steps = 0 if rows is None else LEMMA_STEPS
     for iteration in range(fixed_steps + SEARCHED_STEPS):
@@ -144,9 +144,8 @@ def refuse_latency(least_s: float, limit_s: float, what: str = "mean", option: s
 
 def implied_alpha(problem: Problem, limit_s: float) -> float:
     """The α whose optimum has a mean system time of `limit_s`, or LARGEST_ALPHA if the limit never binds."""
-    fastest = problem.performance(problem.no_thinking)
-    refuse_overload(fastest.utilisation, problem.server.rate)
-    refuse_latency(fastest.mean_system_time_s, limit_s)
+    problem.refuse_overload()
+    refuse_latency(problem.performance(problem.no_thinking).mean_system_time_s, limit_s)
 
     def excess(log_alpha: float) -> float:
         weighted = replace(problem, alpha=math.exp(log_alpha))
