@@ -63,7 +63,8 @@ class DrawnMenus:
             loads = scenario.replica.loads(menu.demands[0], *errors)
             self.drawn.append(menu.share * np.stack([response.accuracy_draws(*asked, pilot), *loads], axis=-1))
         self.picks = np.array([np.searchsorted(*pair) for pair in zip(self.grids, solution.budgets, strict=False)])
-        self.planned = total(self.expected, self.picks)
+        self.planned = total(self.expected, self.picks)  # what the plan's own budgets come to
+        self.planned_by_draw = total([menu.swapaxes(0, 1) for menu in self.drawn], self.picks)
 
     @cached_property
     def goal(self) -> FormulaGoal:
@@ -84,10 +85,6 @@ class DrawnMenus:
     def optima(self) -> Indices:
         """Each task's best row in each draw."""
         return best_in_each_draw(self.drawn, self.goal, self.picks, self.goal.worth(self.planned))
-
-    def totals(self) -> Array:
-        """What the plan's own budgets come to in each draw."""
-        return np.sum([menu[:, pick] for menu, pick in zip(self.drawn, self.picks, strict=True)], axis=0)
 
     def optimism(self) -> float:
         """The best of many noisy budgets looks too good, by about as much as each draw's best does in that draw."""
@@ -122,14 +119,14 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
         return found
     knows_optima = goal.p95_s is None  # the formula knows no tail, so not where a tail limit's optimum goes
     found.warnings += pilot.ties() if knows_optima else ()
-    if (unstable := np.mean(pilot.goal.slack(pilot.totals()) <= 0)) > UNSTABLE_SHARE:
+    if (unstable := np.mean(pilot.goal.slack(pilot.planned_by_draw) <= 0)) > UNSTABLE_SHARE:
         found.warnings.append(
             f"The queue is unstable under these budgets in {unstable:.0%} of the resamples. Time more questions, "
             "or add replicas."
         )
     if not (menus := DrawnMenus(scenario, solution, goal)).count:
         return found
-    accuracy = np.maximum(menus.totals()[:, ACCURACY] - max(0.0, pilot.optimism()), 0)
+    accuracy = np.maximum(menus.planned_by_draw[:, ACCURACY] - max(0.0, pilot.optimism()), 0)
     seconds, planned = _drawn_latencies(menus, solution), solution.outcome.performance(solution.alpha)
     draws = {"objective": solution.alpha * accuracy - seconds, "accuracy": accuracy, "mean_system_time_s": seconds}
     if any(task.is_from_totals for task in scenario.tasks.values()):
@@ -148,7 +145,10 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
 
 def _drawn_latencies(menus: DrawnMenus, solution: Solution) -> Array:
     """The formula says how latency moves with the draws, and the plan, which may be simulated, where it stands."""
-    outcome, ratios = solution.outcome, menus.goal.mean_s(menus.totals()) / (menus.goal.mean_s(menus.planned) or 1)
+    outcome, ratios = (
+        solution.outcome,
+        menus.goal.mean_s(menus.planned_by_draw) / (menus.goal.mean_s(menus.planned) or 1),
+    )
     # Where the batch or the cache binds, latency is as much more sensitive as the slack is below the formula's.
     sensitivity = np.clip(menus.goal.slack(menus.planned) / (1 - outcome.utilisation), 1, 10)
     return outcome.mean_s * ratios**sensitivity + np.random.default_rng(0).normal(0, outcome.error_s / 2, menus.count)

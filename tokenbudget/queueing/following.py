@@ -28,8 +28,8 @@ SLOPES = np.geomspace(0.35, 2.8, 17)
 MOVES_UNDER_A_LIMIT = np.array([(1, 0, 0, 0), (0, 0, 4, 4), (0, 0, -4, -4)])
 MOVES_IN_A_BATCH = np.kron([(0, 8, 0, 0), (0, 0, 2, 0), (0, 8, -2, 0)], [[-1], [1]])
 MOVES_IN_A_QUEUE = np.vstack([MOVES_IN_A_BATCH, (0, 0, 0, -2), (0, 0, 0, 2)])
-# The weight of a table's score at each multiple of the planned rate.
-WEIGHTS_UNDER_A_LIMIT, WEIGHTS_UNDER_ALPHA = {0.5: 1, 1: 2, 3: 1.5}, {1 / 3: 1, 1: 1, 3: 1}
+# The weight of a table's score on the planned traffic, and at other multiples of its rate.
+WEIGHTS_UNDER_A_LIMIT, WEIGHTS_UNDER_ALPHA = (2, {0.5: 1, 3: 1.5}), (1, {1 / 3: 1, 3: 1})
 STEADY_REQUESTS = 10_000
 ALLOWED_LOSS = 0.0035  # of accuracy, that a table may lose on the planned traffic for its gain on any other
 
@@ -54,8 +54,10 @@ class Tuner:
         in_flight = serve(search.replica, search.demands(fixed), search.short_stream).run.in_flight
         self._loads = np.quantile(in_flight, np.linspace(0, 1, 500), method="nearest")  # equally likely
         fastest = search.demands(BudgetTable.fixed(self.rungs[0]))
-        self._most_traffic = max(1.0, 0.9 / max(search.replica.utilisation(search.share, fastest), 1e-9))
-        self._steady = poisson_stream(search.replica.queue.rate, search.share, STEADY_REQUESTS, seed, balanced=True)
+        most_traffic = max(1.0, 0.9 / max(search.replica.utilisation(search.share, fastest), 1e-9))
+        steady = poisson_stream(search.replica.queue.rate, search.share, STEADY_REQUESTS, seed, balanced=True)
+        self._planned_weight, others = WEIGHTS_UNDER_A_LIMIT if goal.has_limit else WEIGHTS_UNDER_ALPHA
+        self._others = [(steady.faster(min(factor, most_traffic)), weight) for factor, weight in others.items()]
 
     def tuned(self) -> tuple[BudgetTable, Array]:
         """The best table at other rates that matches the fixed plan on the planned traffic, and its pressure."""
@@ -114,11 +116,8 @@ class Tuner:
         """The table's score over three rates. Too much loss at the planned one outweighs any gain at the others."""
         search, table = self._search, self._table(shape)
         gain = self._score(search.short(table)) - self._score(search.short(self._fixed))
-        worth = 30 * min(0.0, gain + 0.8 * ALLOWED_LOSS)
-        for factor, weight in (WEIGHTS_UNDER_A_LIMIT if self._goal.has_limit else WEIGHTS_UNDER_ALPHA).items():
-            stream = self._steady.faster(min(factor, self._most_traffic))
-            worth += weight * (gain if factor == 1 else self._score(search.on(stream, table)))
-        return worth
+        elsewhere = sum(weight * self._score(search.on(stream, table)) for stream, weight in self._others)
+        return self._planned_weight * gain + elsewhere + 30 * min(0.0, gain + 0.8 * ALLOWED_LOSS)
 
     def _score(self, outcome: Outcome) -> float:
         """At other rates a limit is no promise, so breaking it has a price."""
