@@ -144,6 +144,11 @@ def test_budgets_that_follow_the_load_survive_three_times_the_rate(server):
     assert exported.tasks["bbh"] == exported.apply("bbh", {})
 
 
+@pytest.mark.parametrize(("rate", "limit_s"), [(0.05, 6), (0.05, 20), (0.02, 10)])
+def test_a_plan_leaves_little_of_a_tail_limit_unused(rate, limit_s):
+    assert 0.98 * limit_s < solve(PAPER, arrival_rate=rate, max_p95=limit_s).simulated.p95_system_time_s <= limit_s
+
+
 def test_following_the_load_keeps_a_limit():
     plan = solve(PAPER, follow_load=True, arrival_rate=0.2, max_p95=10)
     planned = simulate(plan, 100_000).by_traffic[1].following

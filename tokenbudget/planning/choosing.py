@@ -23,7 +23,7 @@ FORMULA_TOLERANCE = 0.03
 FINER = 12  # each round of the search over menus cuts the gaps around the best budget into this many
 PARTS = 4  # the same, once, for a simulated search
 # Requests in the short and the long stream, and the runs of the search. Waits in a queue are noisier than a batch's.
-EFFORT = {"batching": (10_000, 80_000, 40), "fifo": (40_000, 400_000, 500)}
+EFFORT = {"batching": (10_000, 80_000, 120), "fifo": (40_000, 400_000, 500)}
 SEED = 2**31  # no user's, so that `simulate` is an independent check
 
 
@@ -96,7 +96,7 @@ class Chooser:
     def _solve(self, problem: Problem, goal: Goal) -> Solution:
         """The paper's method."""
         options = self.scenario.options
-        refuse_overload(problem.performance(problem.no_thinking).utilisation, options.arrival_rate, options.replicas)
+        problem.refuse_overload(options.replicas)
         if goal.mean_s is not None:
             problem = replace(problem, alpha=implied_alpha(problem, goal.mean_s))
         optimum = METHODS[options.method](problem)
@@ -125,10 +125,7 @@ class Chooser:
         scenario = self.scenario
         stream = partial(planned_stream, scenario.options, list(scenario.tasks), scenario.share, balanced=True)
         short = stream(self._short, SEED)
-        is_long_trace = scenario.trace is not None and len(scenario.trace.times_s) > self._short / 2
-        if not self._thorough or (is_long_trace and not scenario.options.goal.has_limit):
-            return short, short
-        return short, stream(self._long, SEED + 1)
+        return short, stream(self._long, SEED + 1) if self._thorough else short
 
     def _search(self, menus: list[Menu], uniform: Solution | None) -> Refinement:
         """The best uniform budget is the policy's fallback, for a trace's requests of no task."""
@@ -155,5 +152,5 @@ class Chooser:
         refuse_latency(outcome.p95_s or 0, goal.p95_s or math.inf, "p95", "--max-p95")
         budgets = np.concatenate([demand.budgets for demand in search.demands(table)])
         alpha = search.implied_alpha(table) if goal.has_limit else goal.alpha
-        diagnostics = Diagnostics(how="search over simulations", iterations=len(search.tried))
+        diagnostics = Diagnostics(how="search over simulations", iterations=search.tried)
         return Solution(budgets, alpha, diagnostics, outcome)

@@ -21,7 +21,7 @@ from tokenbudget.queueing.outcomes import Goal
 from tokenbudget.queueing.problem import OverloadError, Performance
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
-STEPS, SIMULATED_STEPS = 121, 16
+STEPS = 121
 ENDED_BY_THEMSELVES = 0.95
 
 
@@ -107,8 +107,7 @@ def vary_task(curves: Curves, plan: Plan, task: str, up_to: int) -> list[Alterna
     scenario = chooser.scenario
     grid = scenario.menu([index], scenario.candidates([index])).budgets
     if scenario.responses[index].is_continuous:
-        steps = STEPS if plan.simulated is None else SIMULATED_STEPS
-        grid = np.unique(np.linspace(grid[0], max(grid[0], min(up_to, grid[-1])), steps).round())
+        grid = np.unique(np.linspace(grid[0], max(grid[0], min(up_to, grid[-1])), STEPS).round())
     alternatives = []
     for budget in grid[grid <= max(up_to, grid[0])].astype(int).tolist():
         budgets = np.array(list((plan.budgets | {task: budget}).values()), dtype=float)

@@ -72,11 +72,13 @@ class Cost:
 
     in_flight: float  # how many others a second of shared work delays
     of_the_tail: bool
+    per_square: float = 0.0  # the price of the square of a slow request's time
 
     def summed(self, menu: Menu) -> Array:
         """The part that adds up over the menus."""
         own_s, shared_s = menu.own_and_shared_s
-        return self.in_flight * shared_s + (0 if self.of_the_tail else own_s + shared_s)
+        alone_s = self.per_square * menu.share.sum() * menu.tail_s**2 if self.of_the_tail else own_s + shared_s
+        return self.in_flight * shared_s + alone_s
 
     def of(self, menus: Sequence[Menu], picks: Indices) -> Array:
         """The cost of each row of `picks`, which has a column for each menu."""

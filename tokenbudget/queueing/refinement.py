@@ -8,18 +8,20 @@ import bisect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from tokenbudget.queueing.demand import Array, Demand, Indices
-from tokenbudget.queueing.menus import Cost, Menu, ladder, ladder_through
+from tokenbudget.queueing.menus import Cost, Menu, ladder
 from tokenbudget.queueing.outcomes import Goal, Outcome, by_simulation
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 from tokenbudget.queueing.streams import Stream
 
 STRIDES = (24, 8, 3, 1)  # in places on a menu
+TURNS = 6  # the groups of tasks that step down one after another
 FINEST = 50  # the most steps of a ladder that are told apart under α, where the best is a broad peak
 
 
@@ -47,10 +49,13 @@ class BudgetTable(NamedTuple):
 
 class Refinement:
     def __init__(self, menus: Sequence[Menu], short: Stream, long: Stream) -> None:
-        self.menus, self.short_stream, self.long_stream = [menu.worthwhile() for menu in menus], short, long
+        self.menus, self.short_stream = [menu.worthwhile() for menu in menus], short
         self.replica, self.share = menus[0].replica, np.concatenate([menu.share for menu in menus])
-        self.tried: dict[BudgetTable, Outcome] = {}
-        self._confirmed: dict[BudgetTable, Outcome] = {}
+        self.short, self.long = cache(partial(self.on, short)), cache(partial(self.on, long, checks_capacity=True))
+
+    @property
+    def tried(self) -> int:
+        return self.short.cache_info().currsize
 
     def demands(self, table: BudgetTable) -> list[Demand]:
         columns = zip(self.menus, np.transpose(table.rows), strict=True)
@@ -63,16 +68,6 @@ class Refinement:
 
     def on(self, stream: Stream, table: BudgetTable, checks_capacity: bool = False) -> Outcome:
         return by_simulation(self.replica, self.share, self.demands(table), stream, table.levels, checks_capacity)
-
-    def short(self, table: BudgetTable) -> Outcome:
-        if table not in self.tried:
-            self.tried[table] = self.on(self.short_stream, table)
-        return self.tried[table]
-
-    def long(self, table: BudgetTable) -> Outcome:
-        if table not in self._confirmed:
-            self._confirmed[table] = self.on(self.long_stream, table, checks_capacity=True)
-        return self._confirmed[table]
 
     def cost_near(self, outcome: Outcome, goal: Goal) -> Cost:
         """The cost that orders budgets near this outcome. Of two limits, it follows the one nearer to breaking."""
@@ -115,17 +110,18 @@ class Refinement:
         best = self._best_on_ladder(cost, goal)
         if np.isinf(self.short(best).mean_s):
             return best
-        until, short_goal = len(self.tried) + runs, self.for_the_short_stream(goal, best)
-        cost = self.cost_near(self.short(best), goal)
+        until, short_goal = self.tried + runs, self.for_the_short_stream(goal, best)
+        # The longer a request is, the likelier that a second more takes it, or one behind it, past a tail limit.
+        cost = replace(self.cost_near(self.short(best), goal), per_square=4 / (goal.p95_s or np.inf))
         # Bursts and a full cache make shared work dearer than the mean in flight says, and even arrivals cheaper.
         costs = [replace(cost, in_flight=cost.in_flight * factor) for factor in ((1, 4, 0.25) if runs else (1,))]
         found = [best, *starts, *(self._best_on_ladder(each, short_goal, best) for each in costs)]
         best = max(found, key=lambda table: short_goal.score(self.short(table)))
-        strides = STRIDES if goal.has_limit or runs >= 200 else STRIDES[1:]  # few runs are better spent nearby
-        for stride in strides * 2:
+        for stride in STRIDES * 2:
             best = self._polished(best, short_goal, stride, until)
-        rungs, place = ladder_through(self.menus, cost, best.picks)
-        descent = [BudgetTable.fixed(picks) for picks in rungs[: place + 1]]
+        # If the long stream breaks a limit, the tasks take turns to step down.
+        steps = np.add.outer(np.arange(TURNS * best.picks.max(), -1, -1), np.arange(len(self.menus)) % TURNS) // TURNS
+        descent = [BudgetTable.fixed(picks) for picks in np.maximum(best.picks - steps, 0)]
         best = descent[self.highest_that_holds(descent, goal)]
         return max([best, *starts], key=lambda table: goal.score(self.long(table)))
 
@@ -151,7 +147,7 @@ class Refinement:
         while improved:
             improved = False
             for move in self._moves(goal):
-                while len(self.tried) < until:
+                while self.tried < until:
                     moved = BudgetTable.fixed(np.clip(best.picks + stride * move, 0, last))
                     if goal.score(self.short(moved)) <= goal.score(self.short(best)):
                         break
