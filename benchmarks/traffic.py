@@ -22,6 +22,7 @@ SERVER = {"server": "batching", "prompt_tokens": 200, "answer_tokens": 10}
 EXAMPLE = {"server": "batching", "profile": "example"}
 TRACES = {name: str(REFERENCE_DATA / f"arrivals/AzureLLMInferenceTrace_{name}.csv") for name in ("conv", "code")}
 FORCED = REFERENCE_DATA / "thoughts/qwen3_4b_forced.csv"
+RATE_FACTORS = (0.4, 0.7, 1.5, 2.2, 3)
 TASK_DRAWS = 10  # a trace names no tasks, and which rows get the long ones moves its p95
 
 
@@ -164,26 +165,53 @@ def tables(folder):
             verdict(f"{name}, {goal} {value}", figures, "−0.5", min(gains) >= -0.5)
 
 
+def recorded_curves(model, folder):
+    (folder / "t.csv").write_text(recorded.table(recorded.recorded(model), np.random.default_rng(0), 10**5, True))
+    return fit(folder / "t.csv", 0)
+
+
+def against_hindsight(curves, plan, **options):
+    """J by the plan's table, by the best fixed budgets in hindsight, and by the plan's fixed budgets."""
+    judge = Judge(curves, 10_000, **options)
+    got = judge.following(plan).performance(plan.options.alpha).objective
+    return got, judge.hindsight(budgets(solve(curves, **options))), judge.objective(budgets(plan))
+
+
 def other_traffic(folder):
     """A table under α, at rates that it was not tuned on, and on traces."""
-    (folder / "t.csv").write_text(recorded.table(recorded.recorded("Qwen3-8B"), np.random.default_rng(0), 10**5, True))
     cases = {
         "Table I": (fit("paper"), 3, 300, {}),
-        "Qwen3-8B": (fit(folder / "t.csv", 0), 0.2, 1000, {"arrival_rate": 0.2}),
+        "Qwen3-8B": (recorded_curves("Qwen3-8B", folder), 0.2, 1000, {"arrival_rate": 0.2}),
     }
     server = SERVER | {"profile": PROFILE}
     for what, (curves, rate, alpha, trace_rate) in cases.items():
         plan = solve(curves, **server, arrival_rate=rate, alpha=alpha, follow_load=True)
-        traffics = {f"Poisson × {factor}": {"arrival_rate": rate * factor} for factor in (0.4, 0.7, 1.5, 2.2, 3)}
+        traffics = {f"Poisson × {factor}": {"arrival_rate": rate * factor} for factor in RATE_FACTORS}
         for name, traffic in (
             traffics | {name: {"arrivals": path} | trace_rate for name, path in TRACES.items()}
         ).items():
-            judge = Judge(curves, 10_000, **server, alpha=alpha, **traffic)
-            best = judge.hindsight(budgets(solve(curves, **server, alpha=alpha, **traffic)))
-            got, fixed = judge.following(plan).performance(alpha).objective, judge.objective(budgets(plan))
+            got, best, fixed = against_hindsight(curves, plan, **server, alpha=alpha, **traffic)
             figures = f"J {got:.1f} against {best:.1f} in hindsight ({got / best - 1:+.1%}); fixed plan {fixed:.1f}"
             verdict(f"{what}, {name}", figures, "within 2%", got >= 0.98 * best)
 
 
+def other_plans(folder):
+    """The same on the example A100, for plans that were not in view when the method of tuning was chosen."""
+    cases = {
+        "Table I": (fit("paper"), [(1, 100), (2, 1000), (6, 100)]),
+        "Qwen3-4B": (fit(FORCED, 0), [(0.3, 200), (1, 60), (3, 200)]),
+        "Qwen3-1.7B": (recorded_curves("Qwen3-1.7B", folder), [(0.05, 2000), (0.2, 1000)]),
+        "Qwen3-8B": (recorded_curves("Qwen3-8B", folder), [(0.05, 3000), (0.1, 600)]),
+    }
+    for what, (curves, goals) in cases.items():
+        for rate, alpha in goals:
+            plan, gaps = solve(curves, **EXAMPLE, arrival_rate=rate, alpha=alpha, follow_load=True), []
+            for factor in RATE_FACTORS:
+                got, best, _ = against_hindsight(curves, plan, **EXAMPLE, alpha=alpha, arrival_rate=rate * factor)
+                gaps.append(got / best - 1)
+            figures = ", ".join(f"{gap:+.1%}" for gap in gaps)
+            verdict(f"{what}, {rate} a second, α = {alpha}", figures, "within 2%", min(gaps) >= -0.02)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, fixed_plans, long_answers, real_prompts, tables, other_traffic)
+    run_parts(__doc__, fixed_plans, long_answers, real_prompts, tables, other_traffic, other_plans)
