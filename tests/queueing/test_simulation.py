@@ -48,6 +48,12 @@ def test_every_departure_agrees_with_ciw(server, servers, node):
     assert server.departures(np.cumsum(gaps), services) == pytest.approx(theirs)
 
 
+def test_a_queue_in_closed_form_is_a_batch_of_one():
+    queue, batch = (sample_path(TRAFFIC, server, 5000, 0) for server in (Fifo(0.6), Batching(0.6, 0.3, 1)))
+    assert queue.system_time_s == pytest.approx(batch.system_time_s)
+    assert queue.run.in_flight.tolist() == batch.run.in_flight.tolist()
+
+
 def test_the_intervals_cover_despite_correlation():
     server = Fifo(0.56)
     truth = TRAFFIC.performance(server, 1).mean_system_time_s

@@ -1,14 +1,11 @@
 import subprocess
 import sys
 from pathlib import Path
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
-from numba.core import caching
 
 from tokenbudget import TokenBudgetError
-from tokenbudget.queueing import stepping
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.stepping import run_steps
 
@@ -86,14 +83,6 @@ def test_the_loop_gives_the_same_compiled_or_not():
     assert compiled.preemptions > 0
     assert set(compiled.rows) == {0, 1}
     np.testing.assert_equal(vars(compiled), vars(plain))
-
-
-def test_the_loop_is_compiled_where_no_cache_can_be_written(monkeypatch):
-    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", Mock(side_effect=PermissionError))
-    monkeypatch.setattr(stepping, "_compiled_loop", stepping._compiled_loop.__wrapped__)
-    profile = Profile(**TERMS)
-    assert run_steps(profile, [0], [20], [40]).departures_s[0] == pytest.approx(profile.alone_s(20, 40))
-    caching._CacheLocator.ensure_cache_path.assert_called()
 
 
 def test_the_papers_plan_does_not_wait_for_numba():

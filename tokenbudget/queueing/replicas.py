@@ -43,15 +43,15 @@ class Timed:
 
     def run(self, demands: Sequence[Demand], stream: Stream, arrivals_s: Array, dispatcher: Dispatcher) -> ServerRun:
         """A service time is that of the request's thought, times a log-normal for the rest of the variance."""
-        medians, spreads = [], []
+        samples, spreads = [], []
         for demand in demands:
             extra_tokens = demand.thinking_tokens - demand.thinking_tokens.mean(axis=1, keepdims=True)
             usual_s = np.maximum(demand.service_s[:, None] + demand.token_s * extra_tokens, 0)
             rest_s2 = np.maximum(demand.variance_s2 - usual_s.var(axis=1), 0)
             log_variance = np.log1p(rest_s2 / np.maximum((usual_s**2).mean(axis=1), 1e-300))[:, None]
-            medians.append(usual_s * np.exp(-log_variance / 2))
+            samples.append(usual_s)
             spreads.append(np.sqrt(log_variance) * np.ones_like(usual_s))
-        services = Drawn(np.hstack(medians), np.hstack(spreads), stream.columns(medians), stream.noise)
+        services = Drawn(np.hstack(samples), np.hstack(spreads), stream.columns(samples), stream.noise)
         return self.queue.serve(arrivals_s, services, dispatcher)
 
 

@@ -15,7 +15,7 @@ from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.stepping import FIXED_BUDGETS, Dispatcher, Drawn, ServerRun, run_steps
 
 WAITING_THAT_BINDS = 0.01  # as a share of the requests
-MOST_TICKS = 2**34  # in the longest usual service time of a simulation
+MOST_TICKS = 2**34  # in the longest sample of a service time
 
 
 def _over_slack(amount: Any, slack: Any) -> Any:
@@ -54,8 +54,10 @@ class Fifo:
         samples, spreads, columns, noise = services
         if len(samples) > 1:
             return Batching(self.rate, 0.0, 1).serve(arrivals, services, dispatcher)
-        left = self.departures(arrivals, samples[0, columns] * np.exp(spreads[0, columns] * noise))
-        others = np.maximum(np.arange(len(left)) - np.searchsorted(left, arrivals, side="right"), 0)
+        spread = spreads[0].take(columns)
+        left = self.departures(arrivals, samples[0].take(columns) * np.exp(spread * (noise - spread / 2)))
+        gone = np.interp(arrivals, left, np.arange(1, len(left) + 1), left=0).astype(np.intp)  # a quick searchsorted
+        others = np.maximum(np.arange(len(left)) - gone, 0)
         return ServerRun(left, others, np.zeros_like(others))
 
 
@@ -102,8 +104,8 @@ class Batching:
         return self.serve(arrivals, Drawn.exactly(services), FIXED_BUDGETS).departures_s
 
     def serve(self, arrivals: Array, services: Drawn, dispatcher: Dispatcher) -> ServerRun:
-        """Processor sharing is a server whose steps are too short to matter, so service times become their ticks."""
-        tick_s = float(services.samples.max()) / MOST_TICKS or 1e-30
+        """Counts each service time in ticks too short to matter, and serves a tick as if it were a token."""
+        tick_s = float(services.samples.max()) / MOST_TICKS or 1e-30  # all times may be 0
         own_s, shared_s = (1 - self.slowdown) * tick_s, self.slowdown * tick_s
         profile = Profile.model_construct(
             step_s=own_s, request_s=shared_s, context_token_s=0.0, prefill_token_s=0.0, max_batch=self.max_batch

@@ -5,15 +5,14 @@ A plan takes hundreds of runs, so Numba compiles the loop. A governor is Python,
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from heapq import heappop, heappush
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tokenbudget.basics.compiling import compiled
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.profile import Profile
@@ -36,12 +35,12 @@ FIXED_BUDGETS = (0,)
 
 
 class Drawn(NamedTuple):
-    """Each request's size under each row of budgets: its column of `samples`, times exp(its spread × its noise)."""
+    """Each request's size under each row of budgets: its column of `samples`, times a log-normal of mean 1."""
 
     samples: Array
-    spreads: Array  # of the same shape
+    spreads: Array  # the log-normal's σ, for each sample
     columns: Indices
-    noise: Array
+    noise: Array  # standard normal
 
     @classmethod
     def exactly(cls, sizes: ArrayLike) -> "Drawn":
@@ -70,33 +69,23 @@ def run_steps(
     dispatcher: Dispatcher = FIXED_BUDGETS,
 ) -> ServerRun:
     """Serves requests in order of arrival. `output_tokens` may have a row for each choice of the dispatcher's."""
-    prompts = np.rint(prompt_tokens).astype(np.int64)
+    held = np.rint(np.asarray(prompt_tokens)).astype(np.int64)
     outputs = output_tokens if isinstance(output_tokens, Drawn) else Drawn.exactly(output_tokens)
     capacity, max_batch = (min(limit or NO_LIMIT, NO_LIMIT) for limit in (profile.cache_tokens, profile.max_batch))
     most_output = np.rint(outputs.samples.max(axis=0)).clip(1)[outputs.columns]
-    if (longest := int((prompts + most_output).max(initial=0))) > capacity:
+    if (longest := int((held + most_output).max(initial=0))) > capacity:
         raise TokenBudgetError(f"A request of {longest:,} tokens does not fit the cache of {capacity:,}.")
     terms = profile.step_s, profile.request_s, profile.context_token_s, profile.prefill_token_s, profile.overhead_s
-    final, end_of, in_flight, rows, cache_found = np.zeros((5, len(prompts)), dtype=np.int64)
-    requests = np.append(arrivals_s, math.inf), prompts, final, end_of, *outputs
-    found = np.zeros(len(prompts)), in_flight, rows, cache_found
+    final, end_step, in_flight, rows, cache_found = np.zeros((5, len(held)), dtype=np.int64)
+    requests = np.append(arrivals_s, math.inf), held, final, end_step, *outputs
+    found = np.zeros(len(held)), in_flight, rows, cache_found
     if isinstance(dispatcher, tuple):
-        row_by_load = np.searchsorted(dispatcher, np.arange(len(prompts)), side="right") - 1
-        counts = _compiled_loop()(terms, capacity, max_batch, requests, found, row_by_load, None)
+        row_by_load = np.searchsorted(dispatcher, np.arange(len(held)), side="right") - 1
+        counts = compiled(_loop)(terms, capacity, max_batch, requests, found, row_by_load, None)
     else:  # views of memory give Python's own numbers, which it adds several times as quickly as NumPy's
         views = [each.data for each in requests], [each.data for each in found]
         counts = _loop(terms, capacity, max_batch, *views, (), dispatcher)
     return ServerRun(*found, *counts)
-
-
-@cache
-def _compiled_loop() -> Callable[..., Any]:
-    from numba import njit
-
-    try:
-        return njit(_loop, boundscheck=True, cache=True)
-    except RuntimeError:  # no folder for the cache is writable
-        return njit(_loop, boundscheck=True)
 
 
 def _loop(
@@ -109,9 +98,9 @@ def _loop(
     tokens, and ends with `final`.
     """
     step_s, request_s, context_s, prefill_s, overhead_s = terms
-    arrivals, held, final, end_of, samples, spreads, columns, noise = requests
+    arrivals, held, final, end_step, samples, spreads, columns, noise = requests
     departures, in_flight, rows, cache_found = found
-    ends = [(NO_LIMIT, 0)]  # a heap of steps and requests, where pre-empted ones stay until their step
+    ends = [(NO_LIMIT, 0)]  # a heap of steps and requests, never empty; pre-empted ones stay until their step
     now = 0.0
     step = cached = running = arrived = front = left = for_batch = for_cache = preemptions = 0
 
@@ -124,13 +113,14 @@ def _loop(
             cache_found[arrived] = cached
             rows[arrived] = row_by_load[others] if learner is None else learner.begin(arrived, arrivals[arrived])
             sample = rows[arrived], columns[arrived]
-            final[arrived] = held[arrived] + max(1, round(samples[sample] * math.exp(spreads[sample] * noise[arrived])))
+            output = samples[sample] * math.exp(spreads[sample] * (noise[arrived] - spreads[sample] / 2))
+            final[arrived] = held[arrived] + max(1, round(output))
             arrived += 1
         # Only now, since those who came during the last steps found these still in flight.
         while ends[0][0] <= step:
             end, request = heappop(ends)
-            if end_of[request] == end:
-                end_of[request], departures[request] = DONE, now + overhead_s
+            if end_step[request] == end:
+                end_step[request], departures[request] = DONE, now + overhead_s
                 cached -= final[request]
                 running -= 1
                 left += 1
@@ -139,17 +129,17 @@ def _loop(
 
         while cached + running > capacity:
             front -= 1
-            if end_of[front] != DONE:
-                held[front], end_of[front] = final[front] - (end_of[front] - step), WAITING
+            if end_step[front] != DONE:
+                held[front], end_step[front] = final[front] - (end_step[front] - step), WAITING
                 cached -= held[front]
                 running -= 1
                 preemptions += 1
         while front < arrived:
-            if end_of[front] != DONE:
+            if end_step[front] != DONE:
                 if running == max_batch or cached + held[front] + running >= capacity:
                     break
-                end_of[front] = step + final[front] - held[front]
-                heappush(ends, (end_of[front], front))
+                end_step[front] = step + final[front] - held[front]
+                heappush(ends, (end_step[front], front))
                 cached += held[front]
                 now += prefill_s * held[front]
                 running += 1
