@@ -3,6 +3,8 @@
 Command modules import the library inside their functions, so that each command pays only for what it uses.
 """
 
+import atexit
+import gc
 import io
 import sys
 from importlib import import_module
@@ -29,6 +31,7 @@ COMMANDS = (
     "policy",
     "replay",
 )
+WITHOUT_AN_ENGINE = ("fit", "solve", "simulate", "report", "policy")
 
 app = typer.Typer(
     help="How many thinking tokens each kind of request should get.",
@@ -57,6 +60,10 @@ def _options(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows, or an ASCII locale, cannot hold α or ℓ
         sys.stdout.reconfigure(encoding="utf-8")
+    if sys.argv[1:2] and sys.argv[1] in WITHOUT_AN_ENGINE:
+        # Collecting garbage during the imports, and again at the exit, would take a third of a short command's time.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     try:
         app(prog_name="tokenbudget")
     except (TokenBudgetError, OSError) as error:
