@@ -21,6 +21,7 @@ COMMANDS = [
     "solve paper --follow-load",
     "solve paper --follow-load --max-latency 5",
     f"solve {BUSY} --alpha 300",
+    f"solve {BUSY} --max-p95 30 --min-accuracy 0.56",
     f"solve {BUSY} --max-p95 30",
     f"solve {BUSY} --alpha 300 --follow-load",
     f"solve {BUSY} --max-p95 30 --follow-load",
@@ -30,6 +31,7 @@ COMMANDS = [
 ]
 TAIL_LIMITS = {  # arrival rates, and limits in seconds
     "paper": [(0.03, 7), (0.07, 25), (0.15, 12), (0.25, 60), (0.4, 9)],
+    f"{FORCED} {BATCHING} --basis measured": [(0.5, 23), (1, 9), (3, 22)],
     f"paper {BATCHING}": [(0.5, 25), (2, 15), (4, 60), (10, 8)],
     f"{FORCED} {BATCHING}": [(0.2, 20), (2, 15), (5, 12)],
 }

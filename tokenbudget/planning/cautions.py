@@ -42,7 +42,9 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
             f"{', '.join(ignored[:10])}: thoughts end before their cap, which this basis does not allow for, so the "
             "latency may be well above the plan's. Prefer the default basis."
         )
-    if scenario.trace and (count := len(scenario.trace.times_s)) < options.replicas * _settles_after(scenario, outcome):
+    # A queue settles after some ten times its memory, in requests.
+    settles_after = 20 * options.arrival_rate * outcome.mean_service_time_s / (1 - outcome.utilisation) ** 2
+    if scenario.trace and (count := len(scenario.trace.times_s)) < settles_after:
         yield (
             f"The trace has only {count:,} requests, too few for the queue to settle under these budgets. The figures "
             "hold for one pass of it on an empty server, and lasting traffic would be slower. Use a longer trace."
@@ -58,12 +60,6 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
             f"The sweep was focused on another plan ({'; '.join(others)}), and measured little of what did not matter "
             "to that one. Change its focus to these options and run it again; the finished work is kept."
         )
-
-
-def _settles_after(scenario: Scenario, outcome: Outcome) -> float:
-    """The number of requests that is some ten times the queue's memory."""
-    in_service = scenario.replica.queue.rate * outcome.mean_service_time_s
-    return 20 * in_service / (1 - outcome.utilisation) ** 2
 
 
 def _outside_the_focus(scenario: Scenario, goal: Goal) -> list[str]:

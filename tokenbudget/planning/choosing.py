@@ -23,7 +23,7 @@ FORMULA_TOLERANCE = 0.03
 FINER = 12  # each round of the search over menus cuts the gaps around the best budget into this many
 PARTS = 4  # the same, once, for a simulated search
 # Requests in the short and the long stream, and the runs of the search. Waits in a queue are noisier than a batch's.
-EFFORT = {"batching": (10_000, 80_000, 120), "fifo": (40_000, 400_000, 500)}
+EFFORT = {"batching": (10_000, 80_000, 120), "fifo": (40_000, 400_000, 280)}
 SEED = 2**31  # no user's, so that `simulate` is an independent check
 
 
@@ -125,7 +125,7 @@ class Chooser:
         scenario = self.scenario
         stream = partial(planned_stream, scenario.options, list(scenario.tasks), scenario.share, balanced=True)
         short = stream(self._short, SEED)
-        return short, stream(self._long, SEED + 1) if self._thorough else short
+        return short, (stream(self._long, SEED + 1) if self._thorough else short)
 
     def _search(self, menus: list[Menu], uniform: Solution | None) -> Refinement:
         """The best uniform budget is the policy's fallback, for a trace's requests of no task."""

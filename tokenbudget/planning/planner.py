@@ -124,10 +124,10 @@ def _task_plan(scenario: Scenario, task: int, solution: Solution, demand: Demand
 def fewest_replicas(curves: Curves, options: Options) -> int | None:
     """The fewest that reach `min_accuracy` within the limits; None if no number does."""
 
-    def enough(replicas: int) -> bool:
+    def enough(replicas: int, thorough: bool) -> bool:
         scenario = scenario_for(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
         try:
-            outcome = Chooser(scenario, thorough=True).choose(options.goal, options.uniform).outcome
+            outcome = Chooser(scenario, thorough).choose(options.goal, options.uniform).outcome
         except OverloadError:
             return False
         server, service_s = scenario.replica.queue, outcome.mean_service_time_s
@@ -135,5 +135,7 @@ def fewest_replicas(curves: Curves, options: Options) -> int | None:
             return False  # the formula leaves out the wait for a place in the batch
         return outcome.accuracy >= (options.min_accuracy or 0)
 
-    most_too_few = first_true(lambda fewer: enough(fewer + 1), MOST_REPLICAS, guess=0)
+    # Sketches come close quickly, and the answer must hold for the plan that `solve` gives.
+    guess = first_true(lambda fewer: enough(fewer + 1, thorough=False), MOST_REPLICAS, guess=0)
+    most_too_few = first_true(lambda fewer: enough(fewer + 1, thorough=True), MOST_REPLICAS, guess)
     return most_too_few + 1 if most_too_few < MOST_REPLICAS else None

@@ -44,7 +44,6 @@ class DrawnMenus:
     def __init__(self, scenario: Scenario, solution: Solution, goal: Goal, pilot: bool = False) -> None:
         self.scenario, self._solution, self._goal = scenario, solution, goal
         held = [task.pilot if pilot and task.pilot is not None else task.draws for task in scenario.tasks.values()]
-        self.is_drawn = [draws is not None for draws in held]
         self.count = min(MOST_DRAWS, min((len(draws) for draws in held if draws is not None), default=0))
         self.grids, self.expected, self.drawn = [], [], []
         for task, response in enumerate(scenario.responses if self.count else ()):
@@ -138,7 +137,7 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
         if name == "accuracy" or (unstable <= UNSTABLE_SHARE and _spreads(values)):
             found.totals[name] = _interval_holding(values, getattr(planned, name))
     for task, (name, rows) in enumerate(zip(scenario.tasks, menus.optima(), strict=True) if knows_optima else ()):
-        if menus.is_drawn[task]:
+        if scenario.tasks[name].draws is not None:
             found.budgets[name] = _interval_holding(menus.grids[task][rows], float(solution.budgets[task]))
     return found
 

@@ -14,7 +14,7 @@ import numpy as np
 from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.menus import ladder_through
 from tokenbudget.queueing.outcomes import Goal, Outcome
-from tokenbudget.queueing.refinement import BudgetTable, Refinement
+from tokenbudget.queueing.refinement import BudgetTable, Refinement, TableAt
 from tokenbudget.queueing.replicas import serve
 from tokenbudget.queueing.servers import Fifo
 from tokenbudget.queueing.streams import poisson_stream
@@ -70,10 +70,9 @@ class Tuner:
         least = self._goal.score(search.long(self._fixed)) - ALLOWED_LOSS
         for knee in range(best.knee, len(KNEES)):  # the higher the knee, the more like the fixed plan
             shape = self._within_limits(best._replace(knee=knee))
-            family = self._at_each_shift(shape)[: shape.shift + 1]
-            shape = shape._replace(shift=search.highest_that_holds(family, self._goal))
-            if self._goal.score(search.long(family[shape.shift])) >= least:
-                return family[shape.shift], self._pressure(shape)
+            shape = shape._replace(shift=search.highest_that_holds(self._by_shift(shape), shape.shift, self._goal))
+            if self._goal.score(search.long(self._table(shape))) >= least:
+                return self._table(shape), self._pressure(shape)
         # The last resort is the fixed plan itself, up to the largest load that it met.
         pressure = max(SLOPES) * np.maximum(np.log1p(LEVELS) - np.log1p(self._loads.max()), 0)
         return self._on_the_ladder(pressure), pressure
@@ -98,14 +97,15 @@ class Tuner:
             columns.append((self._goal.alpha * menu.accuracy - own_s - prices * shared_s).argmax(axis=1))
         return BudgetTable.by_level(np.transpose(columns), LEVELS)
 
-    def _at_each_shift(self, shape: Shape) -> list[BudgetTable]:
-        return [self._table(shape._replace(shift=shift)) for shift in range(len(SHIFTS))]
+    def _by_shift(self, shape: Shape) -> TableAt:
+        return lambda shift: self._table(shape._replace(shift=shift))
 
     def _within_limits(self, shape: Shape) -> Shape:
         """Under a limit, the shape with the highest shift that keeps it."""
         if not self._goal.has_limit:
             return shape
-        return shape._replace(shift=self._search.best_place(self._at_each_shift(shape), self._short_goal, shape.shift))
+        shift = self._search.best_place(self._by_shift(shape), len(SHIFTS) - 1, self._short_goal, shape.shift)
+        return shape._replace(shift=shift)
 
     def _neighbours(self, shape: Shape, moves: Indices) -> Iterator[Shape]:
         for moved in np.add(shape, moves):

@@ -77,8 +77,9 @@ class Cost:
     def summed(self, menu: Menu) -> Array:
         """The part that adds up over the menus."""
         own_s, shared_s = menu.own_and_shared_s
-        alone_s = self.per_square * menu.share.sum() * menu.tail_s**2 if self.of_the_tail else own_s + shared_s
-        return self.in_flight * shared_s + alone_s
+        if self.of_the_tail:
+            return self.in_flight * shared_s + self.per_square * menu.share.sum() * menu.tail_s**2
+        return self.in_flight * shared_s + (own_s + shared_s)
 
     def of(self, menus: Sequence[Menu], picks: Indices) -> Array:
         """The cost of each row of `picks`, which has a column for each menu."""

@@ -20,8 +20,9 @@ from tokenbudget.queueing.outcomes import Goal, Outcome, by_simulation
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 from tokenbudget.queueing.streams import Stream
 
+TableAt = Callable[[int], "BudgetTable"]  # the table at each place from 0, the fastest first
 STRIDES = (24, 8, 3, 1)  # in places on a menu
-TURNS = 6  # the groups of tasks that step down one after another
+TAIL_PRICE = 4  # of the square of a slow request's time, in units of the tail limit
 FINEST = 50  # the most steps of a ladder that are told apart under α, where the best is a broad peak
 
 
@@ -51,6 +52,7 @@ class Refinement:
     def __init__(self, menus: Sequence[Menu], short: Stream, long: Stream) -> None:
         self.menus, self.short_stream = [menu.worthwhile() for menu in menus], short
         self.replica, self.share = menus[0].replica, np.concatenate([menu.share for menu in menus])
+        self._last = np.array([len(menu) - 1 for menu in self.menus])
         self.short, self.long = cache(partial(self.on, short)), cache(partial(self.on, long, checks_capacity=True))
 
     @property
@@ -75,15 +77,15 @@ class Refinement:
         latency_s = outcome.p95_s if of_the_tail and outcome.p95_s else outcome.mean_s
         return Cost(self.replica.queue.rate * latency_s, of_the_tail)
 
-    def best_place(self, tables: Sequence[BudgetTable], goal: Goal, guess: int | None = None) -> int:
+    def best_place(self, table_at: TableAt, last: int, goal: Goal, guess: int | None = None) -> int:
         """The place of the last table that keeps the limits on the short stream, or of the one after which J falls."""
-        stride, last = 1 if goal.has_limit else 1 + len(tables) // FINEST, len(tables) - 1
+        stride = 1 if goal.has_limit else 1 + (last + 1) // FINEST
 
         def next_is_worse(step: int) -> bool:
-            above = self.short(tables[min((step + 1) * stride, last)])
+            above = self.short(table_at(min((step + 1) * stride, last)))
             if goal.has_limit or np.isinf(above.mean_s):
                 return goal.excess(above) > 1
-            return goal.score(above) <= goal.score(self.short(tables[step * stride]))
+            return goal.score(above) <= goal.score(self.short(table_at(step * stride)))
 
         return min(first_true(next_is_worse, math.ceil(last / stride), guess and guess // stride) * stride, last)
 
@@ -95,13 +97,9 @@ class Refinement:
         mean_s = goal.mean_s and goal.mean_s * short.mean_s / long.mean_s
         return Goal(goal.alpha, mean_s, goal.p95_s and goal.p95_s * (short.p95_s or 0) / long.p95_s)
 
-    def highest_that_holds(self, tables: Sequence[BudgetTable], goal: Goal) -> int:
-        """Steps down from the last table until the long stream keeps the limits, or to the first."""
-        place, retreat = len(tables) - 1, 1
-        while place and goal.excess(self.long(tables[place])) > 1:
-            expected = self.best_place(tables[:place], self.for_the_short_stream(goal, tables[place]), place)
-            place, retreat = max(0, min(expected if goal.has_limit else place, place - retreat)), 2 * retreat
-        return place
+    def highest_that_holds(self, table_at: TableAt, last: int, goal: Goal) -> int:
+        """The place of the last table that keeps the limits on the long stream, or else of the first."""
+        return last - first_true(lambda down: goal.excess(self.long(table_at(last - down))) <= 1, last, guess=0)
 
     def best_fixed(self, goal: Goal, runs: int, *starts: BudgetTable) -> BudgetTable:
         """The best fixed budgets found in about `runs` simulations, or the fastest if none keep the limits."""
@@ -112,43 +110,55 @@ class Refinement:
             return best
         until, short_goal = self.tried + runs, self.for_the_short_stream(goal, best)
         # The longer a request is, the likelier that a second more takes it, or one behind it, past a tail limit.
-        cost = replace(self.cost_near(self.short(best), goal), per_square=4 / (goal.p95_s or np.inf))
+        cost = replace(self.cost_near(self.short(best), goal), per_square=TAIL_PRICE / (goal.p95_s or np.inf))
         # Bursts and a full cache make shared work dearer than the mean in flight says, and even arrivals cheaper.
         costs = [replace(cost, in_flight=cost.in_flight * factor) for factor in ((1, 4, 0.25) if runs else (1,))]
-        found = [best, *starts, *(self._best_on_ladder(each, short_goal, best) for each in costs)]
+        found = [best, *starts, *(self._best_on_ladder(each, short_goal) for each in costs)]
         best = max(found, key=lambda table: short_goal.score(self.short(table)))
         for stride in STRIDES * 2:
             best = self._polished(best, short_goal, stride, until)
-        # If the long stream breaks a limit, the tasks take turns to step down.
-        steps = np.add.outer(np.arange(TURNS * best.picks.max(), -1, -1), np.arange(len(self.menus)) % TURNS) // TURNS
-        descent = [BudgetTable.fixed(picks) for picks in np.maximum(best.picks - steps, 0)]
-        best = descent[self.highest_that_holds(descent, goal)]
-        return max([best, *starts], key=lambda table: goal.score(self.long(table)))
+        ends = [best]
+        # On a coarse menu, one task's step up may take steps down by several others.
+        for lowest in np.diag(np.minimum(best.picks + 1, self._last)):
+            if self.tried < until:
+                raised = self._best_on_ladder(cost, short_goal, lowest)
+                best = max(best, raised, key=lambda table: short_goal.score(self.short(table)))
+        ends.append(self._polished(best, self.for_the_short_stream(goal, best), 1, until + runs // 2))
+        return max(
+            [*(self._holding(end.picks, goal) for end in ends), *starts], key=lambda table: goal.score(self.long(table))
+        )
 
     def implied_alpha(self, table: BudgetTable) -> float:
         """The mean latency that accuracy costs just around these fixed budgets."""
-        picks, last = table.picks, [len(menu) - 1 for menu in self.menus]
-        if picks.tolist() == last:
+        if ((picks := table.picks) == self._last).all():
             return LARGEST_ALPHA
         here = self.short(table)
-        near = self.short(BudgetTable.fixed(np.clip(picks + (-2 if picks.any() else 2), 0, last)))
+        near = self.short(BudgetTable.fixed(np.clip(picks + (-2 if picks.any() else 2), 0, self._last)))
         return float(np.clip(abs(here.mean_s - near.mean_s) / abs(here.accuracy - near.accuracy), 1e-9, 1e8))
 
-    def _best_on_ladder(self, cost: Cost, goal: Goal, near: BudgetTable | None = None) -> BudgetTable:
+    def _holding(self, picks: Indices, goal: Goal) -> BudgetTable:
+        """If the long stream breaks a limit, all tasks step down, and then each comes back up if it can."""
+        descent = [BudgetTable.fixed(np.maximum(picks - down, 0)) for down in range(picks.max(), -1, -1)]
+        best = descent[self.highest_that_holds(descent.__getitem__, len(descent) - 1, goal)]
+        for is_own in np.eye(len(picks), dtype=bool):
+            back_up = BudgetTable.fixed(np.where(is_own, picks, best.picks))
+            best = max(best, back_up, key=lambda table: goal.score(self.long(table)))
+        return best
+
+    def _best_on_ladder(self, cost: Cost, goal: Goal, lowest: Indices | int = 0) -> BudgetTable:
+        menus = [menu[first:] for menu, first in zip(self.menus, np.broadcast_to(lowest, len(self.menus)), strict=True)]
         # Without caps it jumps over a curve's flat start, where a falling J would mislead the search for one peak.
-        rungs = ladder(self.menus, cost, with_caps=goal.has_limit)
-        tables = [BudgetTable.fixed(picks) for picks in rungs]
-        guess = int(np.sum(cost.of(self.menus, rungs) < cost.of(self.menus, np.array(near.rows)))) if near else None
-        return tables[self.best_place(tables, goal, guess)]
+        tables = [BudgetTable.fixed(picks + lowest) for picks in ladder(menus, cost, with_caps=goal.has_limit)]
+        return tables[self.best_place(tables.__getitem__, len(tables) - 1, goal)]
 
     def _polished(self, best: BudgetTable, goal: Goal, stride: int, until: int) -> BudgetTable:
         """Moves one or two tasks at a time, while that helps and there are runs left."""
-        improved, last = True, [len(menu) - 1 for menu in self.menus]
+        improved = True
         while improved:
             improved = False
             for move in self._moves(goal):
                 while self.tried < until:
-                    moved = BudgetTable.fixed(np.clip(best.picks + stride * move, 0, last))
+                    moved = BudgetTable.fixed(np.clip(best.picks + stride * move, 0, self._last))
                     if goal.score(self.short(moved)) <= goal.score(self.short(best)):
                         break
                     best, improved = moved, True
