@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -147,6 +148,17 @@ def test_budgets_that_follow_the_load_survive_three_times_the_rate(server):
 @pytest.mark.parametrize(("rate", "limit_s"), [(0.05, 6), (0.05, 20), (0.02, 10)])
 def test_a_plan_leaves_little_of_a_tail_limit_unused(rate, limit_s):
     assert 0.98 * limit_s < solve(PAPER, arrival_rate=rate, max_p95=limit_s).simulated.p95_system_time_s <= limit_s
+
+
+def test_on_coarse_points_one_task_rises_while_several_fall(tmp_path):
+    rng, lines = np.random.default_rng(0), ["task,question,budget,correct,latency_s"]
+    for (name, task), budget, question in product(PAPER.tasks.items(), [0, *2 ** np.arange(5, 12)], range(200)):
+        correct = rng.random() < task.D - task.A * np.expm1(-task.b * budget)
+        lines.append(f"{name},{question},{budget},{int(correct)},{(task.t0 + task.c * budget) * rng.lognormal(0, 0.1)}")
+    (tmp_path / "t.csv").write_text("\n".join(lines))
+    plan = solve(fit(tmp_path / "t.csv", 0), basis="measured", arrival_rate=0.05, max_p95=16)
+    assert plan.budgets["bbh"] == 1024  # single steps and swaps stop at 512, a point lower, with a p95 of 11.6 s
+    assert simulate(plan, 100_000).overall.p95_s < 16.3
 
 
 def test_following_the_load_keeps_a_limit():
