@@ -62,7 +62,7 @@ def main() -> None:
         sys.stdout.reconfigure(encoding="utf-8")
     if sys.argv[1:2] and sys.argv[1] in WITHOUT_AN_ENGINE:
         # Collecting garbage during the imports, and again at the exit, would take a third of a short command's time.
-        gc.set_threshold(20_000)
+        gc.set_threshold(500_000)
         atexit.register(gc.freeze)
     try:
         app(prog_name="tokenbudget")

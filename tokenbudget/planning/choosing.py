@@ -23,7 +23,7 @@ FORMULA_TOLERANCE = 0.03
 FINER = 12  # each round of the search over menus cuts the gaps around the best budget into this many
 PARTS = 4  # the same, once, for a simulated search
 # Requests in the short and the long stream, and the runs of the search. Waits in a queue are noisier than a batch's.
-EFFORT = {"batching": (10_000, 80_000, 120), "fifo": (40_000, 400_000, 280)}
+EFFORT = {"batching": (10_000, 80_000, 120), "fifo": (40_000, 400_000, 200)}
 SEED = 2**31  # no user's, so that `simulate` is an independent check
 
 
