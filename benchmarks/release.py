@@ -69,7 +69,7 @@ def tail_limits(folder):
             worst = np.maximum(worst, [simulate(plan, 600_000, 1).overall.p95_s / limit_s for plan in plans])
         figures = ", ".join(f"{gain:+.2f}" for gain in gains) + f" points, {np.mean(gains):+.2f} on average"
         figures += f"; at most {worst[1]:.3f} of the limit, against {worst[0]:.3f}"
-        verdict(source, figures, "no loss on average", np.mean(gains) >= 0)
+        verdict(source, figures, "no loss on average, and 1.08", np.mean(gains) >= 0 and worst[1] <= 1.08)
 
 
 if __name__ == "__main__":

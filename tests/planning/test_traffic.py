@@ -150,6 +150,13 @@ def test_a_plan_leaves_little_of_a_tail_limit_unused(rate, limit_s):
     assert 0.98 * limit_s < solve(PAPER, arrival_rate=rate, max_p95=limit_s).simulated.p95_system_time_s <= limit_s
 
 
+@pytest.mark.parametrize(("rate", "limit_s"), [(4, 60), (3, 100), (1, 300)])
+def test_a_plan_that_fills_the_cache_does_not_collapse_in_a_long_run(rate, limit_s):
+    plan = solve(PAPER, server="batching", profile="example", arrival_rate=rate, max_p95=limit_s)
+    assert plan.simulated.most_cached_tokens > 0.9 * plan.options.profile.cache_tokens
+    assert simulate(plan, 600_000, seed=1).overall.p95_s < limit_s
+
+
 def test_on_coarse_points_one_task_rises_while_several_fall(tmp_path):
     rng, lines = np.random.default_rng(0), ["task,question,budget,correct,latency_s"]
     for (name, task), budget, question in product(PAPER.tasks.items(), [0, *2 ** np.arange(5, 12)], range(200)):

@@ -15,6 +15,7 @@ from tokenbudget.queueing.streams import Stream
 
 Bottleneck = Literal["batch", "cache"]
 FLOODED_BATCHES = 30
+HEADROOM = 1.02  # a server that only just clears a flood may take hours to work off a burst
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def by_simulation(
         return unstable
     served = serve(replica, demands, stream, levels)
     if checks_capacity and served.run.preemptions:
-        flooded = _utilisation_in_a_flood(replica, smallest, stream, served)
+        flooded = HEADROOM * _utilisation_in_a_flood(replica, smallest, stream, served)
         if (unstable := replace(unstable, utilisation=max(unstable.utilisation, flooded))).utilisation >= 1:
             return unstable
     times, cached = served.system_time_s, served.run.cached_tokens
@@ -112,7 +113,7 @@ def _what_binds(served: Served) -> Bottleneck | None:
 
 def _utilisation_in_a_flood(replica: Replica, demands: Sequence[Demand], stream: Stream, served: Served) -> float:
     """Pre-emption wastes work, so a full server clears less than its formula says. A queue that never ends shows it."""
-    count = min(len(stream), max(2000, FLOODED_BATCHES * int(served.run.in_flight.mean())))
+    count = min(len(stream), max(20_000, FLOODED_BATCHES * int(served.run.in_flight.mean())))
     left = np.sort(serve(replica, demands, stream.flood(count)).run.departures_s)
     first, last = count // 5, 4 * count // 5
     return float(replica.queue.rate * (left[last] - left[first]) / max(1, last - first))
