@@ -1,6 +1,7 @@
 """`solve`: the budgets, with their uncertainty and what to beware of."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -83,9 +84,10 @@ def _following_the_load(plan: Plan, chooser: Chooser, fixed: Solution, goal: Goa
     table, pressure = tuner.tuned()
     demands, ladder = {"by_load": search.demands(table)}, None
     if goal.has_limit:
-        demands["by_rung"] = search.demands(BudgetTable(tuple(map(tuple, tuner.rungs))))
-        by_load = tuple(tuner.planned_log_cost - pressure)
-        ladder = Ladder(log_costs=tuple(tuner.log_costs), in_flight=tuple(LEVELS), log_cost_by_load=by_load)
+        rungs, log_costs, planned = tuner.ladder()
+        demands["by_rung"] = search.demands(BudgetTable(tuple(map(tuple, rungs))))
+        by_load = tuple(log_costs[planned] - pressure)
+        ladder = Ladder(log_costs=tuple(log_costs), in_flight=tuple(LEVELS), log_cost_by_load=by_load)
     tasks = {
         name: task.model_copy(update={key: ByLoad.of(each[index]) for key, each in demands.items()})
         for index, (name, task) in enumerate(plan.tasks.items())
@@ -124,8 +126,8 @@ def _task_plan(scenario: Scenario, task: int, solution: Solution, demand: Demand
 def fewest_replicas(curves: Curves, options: Options) -> int | None:
     """The fewest that reach `min_accuracy` within the limits; None if no number does."""
 
-    def enough(replicas: int, thorough: bool) -> bool:
-        scenario = scenario_for(curves, options.model_copy(update={"replicas": replicas, "method": "auto"}))
+    def is_enough(thorough: bool, extra: int) -> bool:
+        scenario = scenario_for(curves, options.model_copy(update={"replicas": 1 + extra, "method": "auto"}))
         try:
             outcome = Chooser(scenario, thorough).choose(options.goal, options.uniform).outcome
         except OverloadError:
@@ -135,7 +137,7 @@ def fewest_replicas(curves: Curves, options: Options) -> int | None:
             return False  # the formula leaves out the wait for a place in the batch
         return outcome.accuracy >= (options.min_accuracy or 0)
 
-    # Sketches come close quickly, and the answer must hold for the plan that `solve` gives.
-    guess = first_true(lambda fewer: enough(fewer + 1, thorough=False), MOST_REPLICAS, guess=0)
-    most_too_few = first_true(lambda fewer: enough(fewer + 1, thorough=True), MOST_REPLICAS, guess)
-    return most_too_few + 1 if most_too_few < MOST_REPLICAS else None
+    extra = 0  # replicas beyond the first
+    for thorough in (False, True):  # sketches come close quickly, and the answer must hold for the plan of `solve`
+        extra = first_true(partial(is_enough, thorough), MOST_REPLICAS, guess=extra)
+    return 1 + extra if extra < MOST_REPLICAS else None

@@ -14,7 +14,7 @@ import numpy as np
 from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.menus import ladder_through
 from tokenbudget.queueing.outcomes import Goal, Outcome
-from tokenbudget.queueing.refinement import BudgetTable, Refinement, TableAt
+from tokenbudget.queueing.refinement import BudgetTable, Judge, Refinement, last_within
 from tokenbudget.queueing.replicas import serve
 from tokenbudget.queueing.servers import Fifo
 from tokenbudget.queueing.streams import poisson_stream
@@ -28,8 +28,8 @@ SLOPES = np.geomspace(0.35, 2.8, 17)
 MOVES_UNDER_A_LIMIT = np.array([(1, 0, 0, 0), (0, 0, 4, 4), (0, 0, -4, -4)])
 MOVES_IN_A_BATCH = np.kron([(0, 8, 0, 0), (0, 0, 2, 0), (0, 8, -2, 0)], [[-1], [1]])
 MOVES_IN_A_QUEUE = np.vstack([MOVES_IN_A_BATCH, (0, 0, 0, -2), (0, 0, 0, 2)])
-# The weight of a table's score on the planned traffic, and at other multiples of its rate.
-WEIGHTS_UNDER_A_LIMIT, WEIGHTS_UNDER_ALPHA = (2, {0.5: 1, 3: 1.5}), (1, {1 / 3: 1, 3: 1})
+# The weight of a table's score at other multiples of the planned rate, where that on the planned traffic is 1.
+WEIGHTS_UNDER_A_LIMIT, WEIGHTS_UNDER_ALPHA = {0.5: 0.5, 3: 0.75}, {1 / 3: 1.0, 3: 1.0}
 STEADY_REQUESTS = 10_000
 ALLOWED_LOSS = 0.0035  # of accuracy, that a table may lose on the planned traffic for its gain on any other
 
@@ -47,16 +47,14 @@ class Tuner:
     def __init__(self, search: Refinement, fixed: BudgetTable, goal: Goal, seed: int) -> None:
         self._search, self._fixed, self._goal = search, fixed, goal
         cost = search.cost_near(search.long(fixed), goal)
-        self.rungs, place = ladder_through(search.menus, cost, fixed.picks)
-        self.log_costs = np.maximum.accumulate(np.log(cost.of(search.menus, self.rungs)))
-        self.planned_log_cost = self.log_costs[place]
+        self.ladder = cache(lambda: ladder_through(search.menus, cost, fixed.picks))  # under α it is seldom needed
         self._short_goal = search.for_the_short_stream(goal, fixed)
         in_flight = serve(search.replica, search.demands(fixed), search.short_stream).run.in_flight
         self._loads = np.quantile(in_flight, np.linspace(0, 1, 500), method="nearest")  # equally likely
-        fastest = search.demands(BudgetTable.fixed(self.rungs[0]))
+        fastest = search.demands(BudgetTable.fixed(0 * fixed.picks))
         most_traffic = max(1.0, 0.9 / max(search.replica.utilisation(search.share, fastest), 1e-9))
         steady = poisson_stream(search.replica.queue.rate, search.share, STEADY_REQUESTS, seed, balanced=True)
-        self._planned_weight, others = WEIGHTS_UNDER_A_LIMIT if goal.has_limit else WEIGHTS_UNDER_ALPHA
+        others = WEIGHTS_UNDER_A_LIMIT if goal.has_limit else WEIGHTS_UNDER_ALPHA
         self._others = [(steady.faster(min(factor, most_traffic)), weight) for factor, weight in others.items()]
 
     def tuned(self) -> tuple[BudgetTable, Array]:
@@ -70,7 +68,7 @@ class Tuner:
         least = self._goal.score(search.long(self._fixed)) - ALLOWED_LOSS
         for knee in range(best.knee, len(KNEES)):  # the higher the knee, the more like the fixed plan
             shape = self._within_limits(best._replace(knee=knee))
-            shape = shape._replace(shift=search.highest_that_holds(self._by_shift(shape), shape.shift, self._goal))
+            shape = self._shifted(shape, search.long, self._goal, highest=shape.shift)
             if self._goal.score(search.long(self._table(shape))) >= least:
                 return self._table(shape), self._pressure(shape)
         # The last resort is the fixed plan itself, up to the largest load that it met.
@@ -85,8 +83,9 @@ class Tuner:
         return slopes * above_usual - SHIFTS[shape.shift]
 
     def _on_the_ladder(self, pressure: Array) -> BudgetTable:
-        places = np.searchsorted(self.log_costs, self.planned_log_cost - pressure + 1e-9, side="right") - 1
-        return BudgetTable.by_level(self.rungs[np.maximum(places, 0)], LEVELS)
+        rungs, log_costs, planned = self.ladder()
+        places = np.searchsorted(log_costs, log_costs[planned] - pressure + 1e-9, side="right") - 1
+        return BudgetTable.by_level(rungs[np.maximum(places, 0)], LEVELS)
 
     def _table(self, shape: Shape) -> BudgetTable:
         if self._goal.has_limit:
@@ -97,15 +96,13 @@ class Tuner:
             columns.append((self._goal.alpha * menu.accuracy - own_s - prices * shared_s).argmax(axis=1))
         return BudgetTable.by_level(np.transpose(columns), LEVELS)
 
-    def _by_shift(self, shape: Shape) -> TableAt:
-        return lambda shift: self._table(shape._replace(shift=shift))
+    def _shifted(self, shape: Shape, judge: Judge, goal: Goal, highest: int = len(SHIFTS) - 1) -> Shape:
+        """The shape with the highest shift that keeps the limits."""
+        shapes = [shape._replace(shift=shift) for shift in range(highest + 1)]
+        return last_within(lambda each: judge(self._table(each)), goal, shapes, guess=shape.shift)
 
     def _within_limits(self, shape: Shape) -> Shape:
-        """Under a limit, the shape with the highest shift that keeps it."""
-        if not self._goal.has_limit:
-            return shape
-        shift = self._search.best_place(self._by_shift(shape), len(SHIFTS) - 1, self._short_goal, shape.shift)
-        return shape._replace(shift=shift)
+        return self._shifted(shape, self._search.short, self._short_goal) if self._goal.has_limit else shape
 
     def _neighbours(self, shape: Shape, moves: Indices) -> Iterator[Shape]:
         for moved in np.add(shape, moves):
@@ -117,7 +114,7 @@ class Tuner:
         search, table = self._search, self._table(shape)
         gain = self._score(search.short(table)) - self._score(search.short(self._fixed))
         elsewhere = sum(weight * self._score(search.on(stream, table)) for stream, weight in self._others)
-        return self._planned_weight * gain + elsewhere + 30 * min(0.0, gain + 0.8 * ALLOWED_LOSS)
+        return gain + elsewhere + 30 * min(0.0, gain + 0.8 * ALLOWED_LOSS)
 
     def _score(self, outcome: Outcome) -> float:
         """At other rates a limit is no promise, so breaking it has a price."""

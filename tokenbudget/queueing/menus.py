@@ -109,14 +109,15 @@ def ladder(menus: Sequence[Menu], cost: Cost, with_caps: bool = True) -> Indices
     return picks[order[record_highs(accuracy[order])]]
 
 
-def ladder_through(menus: Sequence[Menu], cost: Cost, picks: Indices) -> tuple[Indices, int]:
-    """A ladder on which no budget falls as the cost rises, and the rung of it that is `picks`."""
+def ladder_through(menus: Sequence[Menu], cost: Cost, picks: Indices) -> tuple[Indices, Array, int]:
+    """A ladder on which no budget falls as the cost rises, its rungs' log costs, and the rung that is `picks`."""
     pairs = list(zip(menus, picks.tolist(), strict=True))
     below = ladder([menu[: pick + 1] for menu, pick in pairs], cost)[::-1]
     above = ladder([menu[pick:] for menu, pick in pairs], cost) + picks
     down = _spaced(menus, cost, np.minimum.accumulate([picks, *below, 0 * picks]))
     up = _spaced(menus, cost, np.maximum.accumulate([picks, *above]))
-    return np.vstack([down[::-1], up[1:]]), len(down) - 1
+    rungs = np.vstack([down[::-1], up[1:]])
+    return rungs, np.maximum.accumulate(np.log(cost.of(menus, rungs))), len(down) - 1
 
 
 def _spaced(menus: Sequence[Menu], cost: Cost, rungs: Indices) -> Indices:

@@ -5,12 +5,11 @@ ranks them, and a long one has the last word on a limit.
 """
 
 import bisect
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import permutations
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,9 +17,10 @@ from tokenbudget.queueing.demand import Array, Demand, Indices
 from tokenbudget.queueing.menus import Cost, Menu, ladder
 from tokenbudget.queueing.outcomes import Goal, Outcome, by_simulation
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
+from tokenbudget.queueing.stepping import FIXED_BUDGETS
 from tokenbudget.queueing.streams import Stream
 
-TableAt = Callable[[int], "BudgetTable"]  # the table at each place from 0, the fastest first
+Candidate = TypeVar("Candidate")
 STRIDES = (24, 8, 3, 1)  # in places on a menu
 TAIL_PRICE = 4  # of the square of a slow request's time, in units of the tail limit
 FINEST = 50  # the most steps of a ladder that are told apart under α, where the best is a broad peak
@@ -30,7 +30,7 @@ class BudgetTable(NamedTuple):
     """Places on the menus, for each level of the number of requests in flight. Fixed budgets have one level."""
 
     rows: tuple[tuple[int, ...], ...]
-    levels: tuple[int, ...] = (0,)
+    levels: tuple[int, ...] = FIXED_BUDGETS
 
     @classmethod
     def fixed(cls, picks: Indices) -> "BudgetTable":
@@ -46,6 +46,9 @@ class BudgetTable(NamedTuple):
     def picks(self) -> Indices:
         """The row for an idle server."""
         return np.array(self.rows[0])
+
+
+Judge = Callable[[BudgetTable], Outcome]
 
 
 class Refinement:
@@ -77,18 +80,6 @@ class Refinement:
         latency_s = outcome.p95_s if of_the_tail and outcome.p95_s else outcome.mean_s
         return Cost(self.replica.queue.rate * latency_s, of_the_tail)
 
-    def best_place(self, table_at: TableAt, last: int, goal: Goal, guess: int | None = None) -> int:
-        """The place of the last table that keeps the limits on the short stream, or of the one after which J falls."""
-        stride = 1 if goal.has_limit else 1 + (last + 1) // FINEST
-
-        def next_is_worse(step: int) -> bool:
-            above = self.short(table_at(min((step + 1) * stride, last)))
-            if goal.has_limit or np.isinf(above.mean_s):
-                return goal.excess(above) > 1
-            return goal.score(above) <= goal.score(self.short(table_at(step * stride)))
-
-        return min(first_true(next_is_worse, math.ceil(last / stride), guess and guess // stride) * stride, last)
-
     def for_the_short_stream(self, goal: Goal, near: BudgetTable) -> Goal:
         """The goal with its limits scaled, so that keeping them on the short stream keeps the real ones on the long."""
         if not goal.has_limit or np.isinf((long := self.long(near)).mean_s) or not long.p95_s:
@@ -97,36 +88,32 @@ class Refinement:
         mean_s = goal.mean_s and goal.mean_s * short.mean_s / long.mean_s
         return Goal(goal.alpha, mean_s, goal.p95_s and goal.p95_s * (short.p95_s or 0) / long.p95_s)
 
-    def highest_that_holds(self, table_at: TableAt, last: int, goal: Goal) -> int:
-        """The place of the last table that keeps the limits on the long stream, or else of the first."""
-        return last - first_true(lambda down: goal.excess(self.long(table_at(last - down))) <= 1, last, guess=0)
-
     def best_fixed(self, goal: Goal, runs: int, *starts: BudgetTable) -> BudgetTable:
         """The best fixed budgets found in about `runs` simulations, or the fastest if none keep the limits."""
         latency_s = min(goal.mean_s or np.inf, goal.p95_s or np.inf)
         cost = Cost(self.replica.queue.rate * latency_s if goal.has_limit else 2.0, latency_s == goal.p95_s)
-        best = self._best_on_ladder(cost, goal)
-        if np.isinf(self.short(best).mean_s):
-            return best
-        until, short_goal = self.tried + runs, self.for_the_short_stream(goal, best)
+        first = self._best_on_ladder(cost, goal)
+        if np.isinf(self.short(first).mean_s):
+            return first
+        finalists = [self._holding(table.picks, goal) for table in self._finalists(goal, runs, first, *starts)]
+        return _best_of(self.long, goal, *finalists, *starts)
+
+    def _finalists(self, goal: Goal, runs: int, first: BudgetTable, *starts: BudgetTable) -> Iterator[BudgetTable]:
+        """The best on the short stream after small moves, and again after large ones."""
+        until, short_goal = self.tried + runs, self.for_the_short_stream(goal, first)
         # The longer a request is, the likelier that a second more takes it, or one behind it, past a tail limit.
-        cost = replace(self.cost_near(self.short(best), goal), per_square=TAIL_PRICE / (goal.p95_s or np.inf))
+        cost = replace(self.cost_near(self.short(first), goal), per_square=TAIL_PRICE / (goal.p95_s or np.inf))
         # Bursts and a full cache make shared work dearer than the mean in flight says, and even arrivals cheaper.
         costs = [replace(cost, in_flight=cost.in_flight * factor) for factor in ((1, 4, 0.25) if runs else (1,))]
-        found = [best, *starts, *(self._best_on_ladder(each, short_goal) for each in costs)]
-        best = max(found, key=lambda table: short_goal.score(self.short(table)))
+        best = _best_of(self.short, short_goal, first, *starts, *(self._best_on_ladder(c, short_goal) for c in costs))
         for stride in STRIDES * 2:
             best = self._polished(best, short_goal, stride, until)
-        ends = [best]
+        yield best
         # On a coarse menu, one task's step up may take steps down by several others.
         for lowest in np.diag(np.minimum(best.picks + 1, self._last)):
             if self.tried < until:
-                raised = self._best_on_ladder(cost, short_goal, lowest)
-                best = max(best, raised, key=lambda table: short_goal.score(self.short(table)))
-        ends.append(self._polished(best, self.for_the_short_stream(goal, best), 1, until + runs // 2))
-        return max(
-            [*(self._holding(end.picks, goal) for end in ends), *starts], key=lambda table: goal.score(self.long(table))
-        )
+                best = _best_of(self.short, short_goal, best, self._best_on_ladder(cost, short_goal, lowest))
+        yield self._polished(best, self.for_the_short_stream(goal, best), 1, until + runs // 2)
 
     def implied_alpha(self, table: BudgetTable) -> float:
         """The mean latency that accuracy costs just around these fixed budgets."""
@@ -139,17 +126,19 @@ class Refinement:
     def _holding(self, picks: Indices, goal: Goal) -> BudgetTable:
         """If the long stream breaks a limit, all tasks step down, and then each comes back up if it can."""
         descent = [BudgetTable.fixed(np.maximum(picks - down, 0)) for down in range(picks.max(), -1, -1)]
-        best = descent[self.highest_that_holds(descent.__getitem__, len(descent) - 1, goal)]
+        best = last_within(self.long, goal, descent, guess=len(descent))
         for is_own in np.eye(len(picks), dtype=bool):
-            back_up = BudgetTable.fixed(np.where(is_own, picks, best.picks))
-            best = max(best, back_up, key=lambda table: goal.score(self.long(table)))
+            best = _best_of(self.long, goal, best, BudgetTable.fixed(np.where(is_own, picks, best.picks)))
         return best
 
     def _best_on_ladder(self, cost: Cost, goal: Goal, lowest: Indices | int = 0) -> BudgetTable:
         menus = [menu[first:] for menu, first in zip(self.menus, np.broadcast_to(lowest, len(self.menus)), strict=True)]
         # Without caps it jumps over a curve's flat start, where a falling J would mislead the search for one peak.
         tables = [BudgetTable.fixed(picks + lowest) for picks in ladder(menus, cost, with_caps=goal.has_limit)]
-        return tables[self.best_place(tables.__getitem__, len(tables) - 1, goal)]
+        if goal.has_limit:
+            return last_within(self.short, goal, tables)
+        few = [*tables[: -1 : 1 + len(tables) // FINEST], tables[-1]]
+        return few[first_true(lambda n: _best_of(self.short, goal, few[n], few[n + 1]) == few[n], len(few) - 1)]
 
     def _polished(self, best: BudgetTable, goal: Goal, stride: int, until: int) -> BudgetTable:
         """Moves one or two tasks at a time, while that helps and there are runs left."""
@@ -171,6 +160,17 @@ class Refinement:
             return
         yield from ups
         yield from (up - size * down for up, down in permutations(ups, 2) for size in (1, 3))
+
+
+def _best_of(judge: Judge, goal: Goal, *tables: BudgetTable) -> BudgetTable:
+    return max(tables, key=lambda table: goal.score(judge(table)))
+
+
+def last_within(
+    judge: Callable[[Candidate], Outcome], goal: Goal, rising: Sequence[Candidate], guess: int | None = None
+) -> Candidate:
+    """Of ever slower candidates, the last that is stable and keeps the limits, or else the first."""
+    return rising[first_true(lambda n: goal.excess(judge(rising[n + 1])) > 1, len(rising) - 1, guess)]
 
 
 def first_true(holds: Callable[[int], bool], end: int, guess: int | None = None) -> int:
