@@ -10,6 +10,7 @@ from tokenbudget.planning.scenario import ASSUMED_ANSWER_TOKENS, ASSUMED_PROMPT_
 from tokenbudget.profiles.extrapolation import profile_warnings
 from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.outcomes import Goal, Outcome
+from tokenbudget.queueing.sampling import requests_to_settle
 from tokenbudget.queueing.servers import Batching
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
@@ -41,13 +42,6 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
         yield (
             f"{', '.join(ignored[:10])}: thoughts end before their cap, which this basis does not allow for, so the "
             "latency may be well above the plan's. Prefer the default basis."
-        )
-    # A queue settles after some ten times its memory, in requests.
-    settles_after = 20 * options.arrival_rate * outcome.mean_service_time_s / (1 - outcome.utilisation) ** 2
-    if scenario.trace and (count := len(scenario.trace.times_s)) < settles_after:
-        yield (
-            f"The trace has only {count:,} requests, too few for the queue to settle under these budgets. The figures "
-            "hold for one pass of it on an empty server, and lasting traffic would be slower. Use a longer trace."
         )
     if goal.has_limit and solution.alpha >= LARGEST_ALPHA:
         score = scenario.provenance.score_name
@@ -96,6 +90,12 @@ def _at_the_edge(response: Response, demand: Demand, max_budget: int) -> Iterato
 
 def _of_the_server(scenario: Scenario, demands: Sequence[Demand], outcome: Outcome) -> Iterator[str]:
     options, server, service_s = scenario.options, scenario.replica.queue, outcome.mean_service_time_s
+    needed = requests_to_settle(options.arrival_rate, outcome.utilisation, service_s, service_s**2)
+    if scenario.trace and (count := len(scenario.trace.times_s)) < needed:
+        yield (
+            f"The trace has only {count:,} requests, too few for the queue to settle under these budgets. The figures "
+            "hold for one pass of it on an empty server, and lasting traffic would be slower. Use a longer trace."
+        )
     if isinstance(server, Batching):
         if server.batch_binds(service_s) and not options.needs_simulation:
             effect = "the queue would grow without end" if server.utilisation(service_s) >= 1 else "they wait"

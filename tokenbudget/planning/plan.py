@@ -84,11 +84,7 @@ class Simulated(Stored):
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Simulated | None":
-        if outcome.p95_s is None:
-            return None
-        mean, most = outcome.cached_tokens or (None, None)
-        cache = {"mean_cached_tokens": mean, "most_cached_tokens": most}
-        return cls(p95_system_time_s=outcome.p95_s, binds=outcome.binds, **cache)
+        return None if outcome.p95_s is None else cls(**vars(outcome), p95_system_time_s=outcome.p95_s)
 
 
 class Figures(Stored):

@@ -17,7 +17,7 @@ from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.replicas import Served, serve
-from tokenbudget.queueing.sampling import mean_interval, queries_needed
+from tokenbudget.queueing.sampling import BATCHES, mean_interval, requests_to_settle
 from tokenbudget.queueing.stepping import Dispatcher
 from tokenbudget.queueing.streams import Stream, poisson_stream
 
@@ -103,7 +103,7 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
     times = served.system_time_s
     correct = (stream.answer_luck[stream.warm_up :] < served.accuracy).astype(float)
     series = {"objective": options.alpha * correct - times, "accuracy": correct, "mean_system_time_s": times}
-    needed = queries_needed(plan.traffic(), options.arrival_rate / options.replicas, plan.utilisation)
+    needed = int(BATCHES * max(5, requests_to_settle(options.queue().rate, plan.utilisation, *plan.traffic().moments)))
     short = f"At this load {queries:,} queries are too few for the intervals to hold. Simulate {needed:,} or more."
     return Simulation(
         queries=len(times),

@@ -144,12 +144,10 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
 
 def _drawn_latencies(menus: DrawnMenus, solution: Solution) -> Array:
     """The formula says how latency moves with the draws, and the plan, which may be simulated, where it stands."""
-    outcome, ratios = (
-        solution.outcome,
-        menus.goal.mean_s(menus.planned_by_draw) / (menus.goal.mean_s(menus.planned) or 1),
-    )
+    outcome, formula = solution.outcome, menus.goal
+    ratios = formula.mean_s(menus.planned_by_draw) / (formula.mean_s(menus.planned) or 1)
     # Where the batch or the cache binds, latency is as much more sensitive as the slack is below the formula's.
-    sensitivity = np.clip(menus.goal.slack(menus.planned) / (1 - outcome.utilisation), 1, 10)
+    sensitivity = np.clip(formula.slack(menus.planned) / (1 - outcome.utilisation), 1, 10)
     return outcome.mean_s * ratios**sensitivity + np.random.default_rng(0).normal(0, outcome.error_s / 2, menus.count)
 
 

@@ -31,7 +31,7 @@ def profile_warnings(
         in_flight=rate * outcome.mean_s,
         prompt_tokens=max(float(np.quantile(each.prompts, 0.95)) for each in demands),
         output_tokens=max(float(np.quantile(each.output_tokens, 0.95)) for each in demands),
-        cached_tokens=outcome.cached_tokens[0] if outcome.cached_tokens else 0,
+        cached_tokens=outcome.mean_cached_tokens or 0,
     )
     beyond = [
         f"{getattr(planned, name):,.0f} {_REACH[name]} against {measured:,.0f} measured"

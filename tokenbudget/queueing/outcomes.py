@@ -10,10 +10,9 @@ from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.problem import Performance
 from tokenbudget.queueing.replicas import Replica, Served, serve
 from tokenbudget.queueing.sampling import mean_interval
-from tokenbudget.queueing.servers import WAITING_THAT_BINDS
+from tokenbudget.queueing.stepping import FIXED_BUDGETS, Bottleneck
 from tokenbudget.queueing.streams import Stream
 
-Bottleneck = Literal["batch", "cache"]
 FLOODED_BATCHES = 30
 HEADROOM = 1.02  # a server that only just clears a flood may take hours to work off a burst
 
@@ -29,7 +28,8 @@ class Outcome:
     figures_from: Literal["formula", "simulation"] = "formula"
     p95_s: float | None = None
     error_s: float = 0.0  # half of the mean's 95% interval, from the simulation's own luck
-    cached_tokens: tuple[float, float] | None = None  # the mean and the most
+    mean_cached_tokens: float | None = None
+    most_cached_tokens: float | None = None
     binds: Bottleneck | None = None
 
     def performance(self, alpha: float) -> Performance:
@@ -76,7 +76,7 @@ def by_simulation(
     share: Array,
     demands: Sequence[Demand],
     stream: Stream,
-    levels: tuple[int, ...] = (0,),
+    levels: tuple[int, ...] = FIXED_BUDGETS,
     checks_capacity: bool = False,
 ) -> Outcome:
     """For budgets that follow the load, the service time and the utilisation are those of the smallest."""
@@ -98,17 +98,10 @@ def by_simulation(
         mean_s=float(times.mean()),
         p95_s=float(np.percentile(times, 95)),
         error_s=(interval[1] - interval[0]) / 2 if interval else 0.0,
-        cached_tokens=None if cached is None else (float(cached.mean()), float(cached.max())),
-        binds=_what_binds(served),
+        mean_cached_tokens=None if cached is None else float(cached.mean()),
+        most_cached_tokens=None if cached is None else float(cached.max()),
+        binds=served.run.binds,
     )
-
-
-def _what_binds(served: Served) -> Bottleneck | None:
-    run = served.run
-    for_batch, for_cache = run.waited_for_batch, run.waited_for_cache + run.preemptions
-    if max(for_batch, for_cache) <= WAITING_THAT_BINDS * len(run.in_flight):
-        return None
-    return "batch" if for_batch >= for_cache else "cache"
 
 
 def _utilisation_in_a_flood(replica: Replica, demands: Sequence[Demand], stream: Stream, served: Served) -> float:

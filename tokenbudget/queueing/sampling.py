@@ -4,7 +4,6 @@ import numpy as np
 from scipy.special import stdtrit
 
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.problem import Traffic
 
 BATCHES = 20
 
@@ -19,8 +18,6 @@ def mean_interval(values: Array, batches: int = BATCHES) -> tuple[float, float] 
     return max(mean - half, float(values.min())), min(mean + half, float(values.max()))
 
 
-def queries_needed(traffic: Traffic, rate: float, utilisation: float) -> int:
-    """How many queries let each batch outlast the queue's memory many times over."""
-    mean, square = traffic.moments
-    memory = rate * mean * (1 + square / mean**2) / (1 - utilisation) ** 2 if mean else 0.0  # in arrivals
-    return int(BATCHES * max(5.0, 10 * memory))
+def requests_to_settle(rate: float, utilisation: float, mean: float, square: float) -> float:
+    """Ten times the queue's memory, given E[S] and E[S²]."""
+    return 10 * rate * (mean + square / mean) / (1 - utilisation) ** 2 if mean else 0.0

@@ -12,9 +12,8 @@ from scipy.special import betainc, gammainc
 
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.profile import Profile
-from tokenbudget.queueing.stepping import FIXED_BUDGETS, Dispatcher, Drawn, ServerRun, run_steps
+from tokenbudget.queueing.stepping import FIXED_BUDGETS, WAITING_THAT_BINDS, Dispatcher, Drawn, ServerRun, run_steps
 
-WAITING_THAT_BINDS = 0.01  # as a share of the requests
 MOST_TICKS = 2**34  # in the longest sample of a service time
 
 

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.bounds import hessian_row_bounds, spectral_radius
@@ -34,13 +34,12 @@ class Optimum:
 
 def _root(increasing: Callable[[float], float], low: float, high: float) -> float:
     """The root in [low, high], or the end that it lies on to rounding."""
-    known = {low: increasing(low)}
-    if known[low] >= 0:
+    from scipy.optimize import brentq  # slow to import, and only the paper's solver needs it
+
+    increasing = cache(increasing)
+    if increasing(low) >= 0:
         return low
-    known[high] = increasing(high)
-    if known[high] <= 0:
-        return high
-    return float(brentq(lambda x: known[x] if x in known else increasing(x), low, high, xtol=1e-14, maxiter=500))
+    return high if increasing(high) <= 0 else float(brentq(increasing, low, high, xtol=1e-14, maxiter=500))
 
 
 def bracketed(problem: Problem) -> Optimum:

@@ -7,7 +7,7 @@ A plan takes hundreds of runs, so Numba compiles the loop. A governor is Python,
 import math
 from dataclasses import dataclass
 from heapq import heappop, heappush
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,8 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.profile import Profile
 
+Bottleneck = Literal["batch", "cache"]
+WAITING_THAT_BINDS = 0.01  # as a share of the requests
 NO_LIMIT = 2**62
 WAITING, DONE = 0, -1  # in place of the step at which a request ends
 
@@ -59,6 +61,13 @@ class ServerRun:
     waited_for_batch: int = 0  # how many requests found the batch full
     waited_for_cache: int = 0  # and how many found no room in the cache
     preemptions: int = 0
+
+    @property
+    def binds(self) -> Bottleneck | None:
+        for_cache = self.waited_for_cache + self.preemptions
+        if max(self.waited_for_batch, for_cache) <= WAITING_THAT_BINDS * len(self.rows):
+            return None
+        return "batch" if self.waited_for_batch >= for_cache else "cache"
 
 
 def run_steps(
