@@ -20,6 +20,7 @@ from tokenbudget.queueing.profile import Profile
 Bottleneck = Literal["batch", "cache"]
 WAITING_THAT_BINDS = 0.01  # as a share of the requests
 NO_LIMIT = 2**62
+NEVER = (NO_LIMIT, 0)
 WAITING, DONE = 0, -1  # in place of the step at which a request ends
 
 
@@ -109,7 +110,8 @@ def _loop(
     step_s, request_s, context_s, prefill_s, overhead_s = terms
     arrivals, held, final, end_step, samples, spreads, columns, noise = requests
     departures, in_flight, rows, cache_found = found
-    ends = [(NO_LIMIT, 0)]  # a heap of steps and requests, never empty; pre-empted ones stay until their step
+    # Each end is a step and its request; pre-empted ones stay until then. A batch of one never needs the slow heap.
+    next_end, later_ends = NEVER, [NEVER]
     now = 0.0
     step = cached = running = arrived = front = left = for_batch = for_cache = preemptions = 0
 
@@ -126,8 +128,8 @@ def _loop(
             final[arrived] = held[arrived] + max(1, round(output))
             arrived += 1
         # Only now, since those who came during the last steps found these still in flight.
-        while ends[0][0] <= step:
-            end, request = heappop(ends)
+        while next_end[0] <= step:
+            (end, request), next_end = next_end, heappop(later_ends) if len(later_ends) > 1 else NEVER
             if end_step[request] == end:
                 end_step[request], departures[request] = DONE, now + overhead_s
                 cached -= final[request]
@@ -148,7 +150,10 @@ def _loop(
                 if running == max_batch or cached + held[front] + running >= capacity:
                     break
                 end_step[front] = step + final[front] - held[front]
-                heappush(ends, (end_step[front], front))
+                new_end = end_step[front], front
+                next_end, later = (new_end, next_end) if new_end < next_end else (next_end, new_end)
+                if later != NEVER:
+                    heappush(later_ends, later)
                 cached += held[front]
                 now += prefill_s * held[front]
                 running += 1
@@ -160,7 +165,7 @@ def _loop(
         if not running:
             continue
 
-        steps = min(ends[0][0] - step, (capacity - cached) // running)
+        steps = min(next_end[0] - step, (capacity - cached) // running)
         growth = context_s * running / 2  # k steps take k·(first + growth·k)
         first = step_s + request_s * running + context_s * cached - growth
         gap = arrivals[arrived] - now
