@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from tests.support import synthetic
 from tests.support.engines import ROOT
 from tokenbudget import TokenBudgetError, fit, simulate, solve
 from tokenbudget.planning import Plan, Policy, frontier, plans_by_rate, policy
@@ -160,7 +161,7 @@ def test_a_plan_that_fills_the_cache_does_not_collapse_in_a_long_run(rate, limit
 def test_on_coarse_points_one_task_rises_while_several_fall(tmp_path):
     rng, lines = np.random.default_rng(0), ["task,question,budget,correct,latency_s"]
     for (name, task), budget, question in product(PAPER.tasks.items(), [0, *2 ** np.arange(5, 12)], range(200)):
-        correct = rng.random() < task.D - task.A * np.expm1(-task.b * budget)
+        correct = rng.random() < synthetic.accuracy(task, budget)
         lines.append(f"{name},{question},{budget},{int(correct)},{(task.t0 + task.c * budget) * rng.lognormal(0, 0.1)}")
     (tmp_path / "t.csv").write_text("\n".join(lines))
     plan = solve(fit(tmp_path / "t.csv", 0), basis="measured", arrival_rate=0.05, max_p95=16)

@@ -178,3 +178,13 @@ def test_measured_points_equal_brute_force(seed, limit_s, tasks, points, most, m
     assert goal.score(sum(menu[pick] for menu, pick in zip(menus, picks, strict=True))) == pytest.approx(
         goal.score(totals).max(), rel=1e-12
     )
+
+
+def test_no_one_task_can_do_better_after_a_coarse_search(monkeypatch):
+    for name, value in {"MOST_COMBINATIONS": 1, "MOST_AT_A_TIME": 1, "FEWEST_BUCKETS": 8}.items():
+        monkeypatch.setattr(discrete, name, value)
+    menus, goal = random_menus(np.random.default_rng(0), 12, 10), discrete.FormulaGoal(Fifo(0.2), 30)
+    picks, _ = discrete.best_points(menus, goal)
+    totals = discrete.total(menus, picks)
+    changed = np.concatenate([totals + menu - menu[pick] for menu, pick in zip(menus, picks, strict=True)])
+    assert goal.score(changed).max() == pytest.approx(goal.score(totals), rel=1e-12)

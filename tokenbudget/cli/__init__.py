@@ -61,7 +61,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows, or an ASCII locale, cannot hold α or ℓ
         sys.stdout.reconfigure(encoding="utf-8")
     if sys.argv[1:2] and sys.argv[1] in WITHOUT_AN_ENGINE:
-        # Collecting garbage during the imports, and again at the exit, would take a third of a short command's time.
+        # Collecting garbage during the imports, and again at the exit, would take a quarter of a short command's time.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
     try:

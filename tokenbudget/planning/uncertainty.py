@@ -63,7 +63,7 @@ class DrawnMenus:
             self.drawn.append(menu.share * np.stack([response.accuracy_draws(*asked, pilot), *loads], axis=-1))
         self.picks = np.array([np.searchsorted(*pair) for pair in zip(self.grids, solution.budgets, strict=False)])
         self.planned = total(self.expected, self.picks)  # what the plan's own budgets come to
-        self.planned_by_draw = total([menu.swapaxes(0, 1) for menu in self.drawn], self.picks)
+        self.planned_by_draw = total(self.drawn, self.picks)
 
     @cached_property
     def goal(self) -> FormulaGoal:

@@ -7,7 +7,6 @@ queue's formula gives the mean system time. On the paper's server, those loads a
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,9 @@ from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 ACCURACY, LOADS, IS_ACCURACY = 0, slice(1, 3), [True, False, False]  # a menu's columns
 MOST_COMBINATIONS = 2**16  # up to which a search is exhaustive
-BUCKETS = 400
-MOST_FOR_PAIRS = 12
+MOST_AT_A_TIME = 40_000  # past that, about how many are tried as each task is added
+FEWEST_BUCKETS = 400
+SWEEPS = 3
 ROUNDED_TOGETHER = 16
 
 
@@ -56,8 +56,13 @@ def contributions(traffic: Traffic) -> Array:
     return np.stack(parts, axis=-1) * traffic.share[:, None]
 
 
+def _rows(menu: Array, picks: Indices) -> Array:
+    """A menu may have a first axis of draws, and then one pick for all of them, or one for each."""
+    return menu[(*np.indices(menu.shape[:-2]), picks)]
+
+
 def total(menus: Sequence[Array], picks: Indices) -> Array:
-    return np.sum([menu[pick] for menu, pick in zip(menus, picks, strict=True)], axis=0)
+    return np.sum([_rows(menu, pick) for menu, pick in zip(menus, picks, strict=True)], axis=0)
 
 
 def record_highs(values: Array, margin: float = 0.0) -> NDArray[np.bool_]:
@@ -72,7 +77,7 @@ def best_points(menus: Sequence[Array], goal: FormulaGoal) -> tuple[Indices, flo
     picks = np.zeros(len(menus), dtype=np.intp)
     while True:  # each round prices the loads where the last one ended
         totals = total(menus, picks)
-        better = _exchanged(menus, goal, _combined(menus, goal, -goal.worth(totals)[LOADS]))
+        better = _swept(menus, goal, _combined(menus, goal, -goal.worth(totals)[LOADS]), SWEEPS)
         if not _beats(goal.score(total(menus, better)), goal.score(totals)):
             alpha = goal.alpha if goal.limit_s is None else _next_price(menus, goal, picks)
             return np.array([rows[pick] for rows, pick in zip(useful, picks, strict=True)]), alpha
@@ -95,12 +100,13 @@ def _combined(menus: Sequence[Array], goal: FormulaGoal, prices: Array) -> Indic
     """Add one task at a time. With too many combinations, keep only the most accurate at each cost under `prices`."""
     totals, trail = np.sum([menu[0] for menu in menus], axis=0)[None], []
     is_exhaustive = math.prod(map(len, menus)) <= MOST_COMBINATIONS
+    buckets = max(FEWEST_BUCKETS, MOST_AT_A_TIME // max(map(len, menus)))
     for menu in menus:
         totals = (totals[:, None] + (menu - menu[0])).reshape(-1, 3)
         kept = np.arange(len(totals))
         if not is_exhaustive:
             kept = np.union1d(np.flatnonzero(np.isfinite(goal.score(totals))), [0])
-            kept = kept[_most_accurate_by_cost(totals[kept, ACCURACY], totals[kept, LOADS] @ prices)]
+            kept = kept[_most_accurate_by_cost(totals[kept, ACCURACY], totals[kept, LOADS] @ prices, buckets)]
         trail.append(kept)
         totals = totals[kept]
     state, picks = int(goal.score(totals).argmax()), np.zeros(len(menus), dtype=np.intp)
@@ -109,28 +115,23 @@ def _combined(menus: Sequence[Array], goal: FormulaGoal, prices: Array) -> Indic
     return picks
 
 
-def _most_accurate_by_cost(accuracy: Array, costs: Array) -> Indices:
+def _most_accurate_by_cost(accuracy: Array, costs: Array, buckets: int) -> Indices:
     order = np.argsort(costs, kind="stable")
     front = order[record_highs(accuracy[order])]
-    if len(front) <= BUCKETS:
+    if len(front) <= buckets:
         return front
     extra = np.sqrt(costs[front] - costs[front[0]])  # finer where a limit is tight
-    return front[np.unique(np.searchsorted(extra, np.linspace(0, extra[-1], BUCKETS), side="right") - 1)]
+    return front[np.unique(np.searchsorted(extra, np.linspace(0, extra[-1], buckets), side="right") - 1)]
 
 
-def _exchanged(menus: Sequence[Array], goal: FormulaGoal, picks: Indices) -> Indices:
-    """Changes the picks until no task, and no two together, can do better."""
-    tasks, improved = range(len(menus)), math.prod(map(len, menus)) > MOST_COMBINATIONS
-    groups = list(combinations(tasks, 2 if len(menus) <= MOST_FOR_PAIRS else 1))
-    while improved:
-        improved, totals = False, total(menus, picks)
-        for group in groups:
-            options = totals
-            for task in group:
-                options = options[..., None, :] + (menus[task] - menus[task][picks[task]])
-            if _beats((scores := goal.score(options)).max(), goal.score(totals)):
-                picks[list(group)] = np.unravel_index(scores.argmax(), scores.shape)
-                improved, totals = True, total(menus, picks)
+def _swept(menus: Sequence[Array], goal: FormulaGoal, picks: Indices, sweeps: int) -> Indices:
+    """Gives each task in turn its best row, with the others held."""
+    totals = total(menus, picks)
+    for _ in range(sweeps):
+        for task, menu in enumerate(menus):
+            others = totals - _rows(menu, picks[task])
+            picks[task] = goal.score(others[..., None, :] + menu).argmax(axis=-1)
+            totals = others + _rows(menu, picks[task])
     return picks
 
 
@@ -184,23 +185,12 @@ def _exact_score(problem: Problem, budgets: Array, limit_s: float | None) -> flo
 
 def best_in_each_draw(menus: Sequence[Array], goal: FormulaGoal, picks: Indices, worth: Array) -> Indices:
     """The menus have a first axis of draws. Returns each task's row in each draw, starting from the plan's `picks`."""
-    draws = np.arange(len(menus[0]))
-    chosen = np.tile(picks[:, None], len(draws))
-
-    def totals() -> Array:
-        return np.sum([menu[draws, rows] for menu, rows in zip(menus, chosen, strict=True)], axis=0)
-
-    if goal.limit_s is not None:  # bisect for each draw's own α, and end a little below it
-        pairs = [(menu[..., ACCURACY], menu[..., LOADS] @ worth[LOADS]) for menu in menus]
-        log_alpha = np.full(len(draws), np.log(goal.alpha))
-        for step in [*(8 * 0.5 ** np.arange(14)), 0]:
-            alpha = np.exp(log_alpha - 0.002 * (step == 0))[:, None]
-            chosen = np.array([(alpha * accuracy + cost).argmax(axis=1) for accuracy, cost in pairs])
-            log_alpha += np.where(np.isfinite(goal.score(totals())), step, -step)
-    for _ in range(3 if goal.limit_s is None else 1):
-        current = totals()
-        for task, menu in enumerate(menus):
-            others = current - menu[draws, chosen[task]]
-            chosen[task] = goal.score(others[:, None] + menu).argmax(axis=1)
-            current = others + menu[draws, chosen[task]]
-    return chosen
+    if goal.limit_s is None:
+        return _swept(menus, goal, np.tile(picks[:, None], len(menus[0])), SWEEPS)
+    pairs = [(menu[..., ACCURACY], menu[..., LOADS] @ worth[LOADS]) for menu in menus]
+    log_alpha = np.full(len(menus[0]), np.log(goal.alpha))
+    for step in [*(8 * 0.5 ** np.arange(14)), 0]:  # bisect for each draw's own α, and end a little below it
+        alpha = np.exp(log_alpha - 0.002 * (step == 0))[:, None]
+        chosen = np.array([(alpha * accuracy + cost).argmax(axis=1) for accuracy, cost in pairs])
+        log_alpha += np.where(np.isfinite(goal.score(total(menus, chosen))), step, -step)
+    return _swept(menus, goal, chosen, 1)
