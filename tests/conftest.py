@@ -6,13 +6,14 @@ from importlib.util import find_spec
 
 import pytest
 
-from tests.support.engines import ENVIRONMENT, REFERENCE_DATA, SMOLLM2, VLLM_ARGS
+from tests.support.engines import ENVIRONMENT, REFERENCE_DATA, ROOT, SMOLLM2, VLLM_ARGS
 from tokenbudget import demo
 
 os.environ.update(ENVIRONMENT)
 # Tests run side by side, and vLLM's CPU build would bind every engine to the first core.
 os.environ.update(OMP_NUM_THREADS="1", VLLM_CPU_OMP_THREADS_BIND="nobind")
 os.environ.pop("TOKENBUDGET_DATA_DIR", None)
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT / "tests/support/startup"), os.getenv("PYTHONPATH")]))
 ENGINE_FIXTURES = {"hf_thinker", "vllm_installed", "smollm2", "slurm", "wheel"}
 
 

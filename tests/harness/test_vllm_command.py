@@ -8,7 +8,7 @@ from pathlib import Path
 
 from transformers import AutoTokenizer
 
-from tests.support.engines import FEWER_PROCESSES, ROOT, process_group
+from tests.support.engines import FEWER_PROCESSES, process_group
 
 BUDGETS, QUESTIONS = (0, 2, 24), 4
 MODEL_CARD = "temperature=0.6,top_p=0.95,top_k=20,min_p=0,presence_penalty=1.5"  # Qwen3's
@@ -25,11 +25,10 @@ def test_three_budgets_are_enforced_and_become_a_report(vllm_installed, smollm2,
         ]
 
     with ExitStack() as stack:
-        spied = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests/support/spy"), str(ROOT)])}
         runs = []
         for budget in BUDGETS:  # the largest runs with vLLM's defaults
             own = {"SPY_LOG": str(tmp_path / f"{budget}.log")} | (FEWER_PROCESSES if budget < max(BUDGETS) else {})
-            runs.append(stack.enter_context(process_group(command(budget), env=spied | own)))
+            runs.append(stack.enter_context(process_group(command(budget), env=os.environ | own)))
         assert [run.wait(900) for run in runs] == [0, 0, 0]
 
     tokenizer = AutoTokenizer.from_pretrained(smollm2)

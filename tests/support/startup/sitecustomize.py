@@ -1,11 +1,14 @@
-"""On PYTHONPATH, it logs the token ids that `lm_eval` hands to vLLM's engine."""
+"""Runs first in each Python that a test starts. With SPY_LOG, it logs the token ids that `lm_eval` hands to vLLM."""
 
+import gc
 import json
 import os
 import sys
 from pathlib import Path
 
-if any(argument.endswith("/lm_eval") for argument in sys.orig_argv[:2]):
+gc.set_threshold(100_000)  # collecting garbage takes a tenth of the time to import an engine
+
+if "SPY_LOG" in os.environ and any(argument.endswith("/lm_eval") for argument in sys.orig_argv[:2]):
     from vllm.v1.engine.core_client import InprocClient, SyncMPClient
 
     def logged(self, request):
