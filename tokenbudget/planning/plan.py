@@ -167,6 +167,11 @@ class Plan(Stored):
         """The figures of what a policy from this plan does on the planned traffic."""
         return self.following or self
 
+    @property
+    def deadline_s(self) -> float | None:
+        """The p95 that a policy from this plan holds by closing thoughts. The plan's own figures leave that out."""
+        return self.options.max_p95 if self.ladder else None
+
     def demands(self, following: bool = False) -> tuple[list[Demand], tuple[int, ...]]:
         """Each task's demand, and from how many others in flight each of their budgets holds."""
         return [task.demand(following) for task in self.tasks.values()], self.in_flight if following else (0,)

@@ -8,7 +8,8 @@ from tokenbudget.policies.serve_flags import server_flags, serving_differences
 
 
 def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
-    measured = plan.provenance
+    """The middleware limits the length of chat answers only if `answer_tokens` is given."""
+    measured, caps_answers = plan.provenance, answer_tokens is not None
     if answer_tokens is None:  # an allowance that was measured behind a prefix is too tight without one
         answer_tokens = (measured.answer_prefix is False and measured.max_gen_toks) or ANSWER_TOKENS
     line_break = measured.line_break_tokens or 0
@@ -17,6 +18,8 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
     profiled_batch = options.profile.max_batch if options.profile else None
     batch = 1 if options.server == "fifo" else options.max_batch or profiled_batch
     flags, notes = server_flags(measured, batch, is_profiled=options.profile is not None)
+    if plan.deadline_s:  # the answer to a thought that was cut must not wait behind new requests
+        flags += ["--scheduling-policy", "priority"]
     return Policy(
         tasks={
             name: {BUDGET: budget + line_break, "max_tokens": budget + line_break + MARKER_TOKENS + answer_tokens}
@@ -34,6 +37,8 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
             if task.by_load
         },
         steering=_steering(plan, line_break),
+        deadline_s=plan.deadline_s,
+        caps_answers=caps_answers,
     )
 
 

@@ -1,7 +1,7 @@
 """What each kind of limit asks of the governor's correction, given the latencies that come back.
 
 A correction is the logarithm of what a request may cost, over what it may in the plan. Replies tell of the correction
-that their request began under, which is older the more requests are in flight. So both rules learn more slowly then.
+that their request began under, which is older the more requests are in flight. So the rules learn more slowly then.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections import deque
 from typing import NamedTuple
 
 LATE_SHARE = 0.05
+PATIENCE = 0.5  # of the limit; a client that leaves after this has given up on a slow reply
 
 
 class Evidence(NamedTuple):
@@ -17,6 +18,8 @@ class Evidence(NamedTuple):
     began_under: float  # the correction at its arrival
     usually_in_flight: float
     lowest: float  # the correction below which no budget is any smaller
+    was_lost: bool = False  # its client gave up on it
+    was_cut: bool | None = None  # whether the deadline closed its thought; None if it had no deadline
 
 
 class MeanRule:
@@ -24,6 +27,7 @@ class MeanRule:
 
     MEMORY, MEMORY_IN_FLIGHT = 30, 2  # it averages over so many requests, and so many more for each in flight
     SLOWEST = 7.0  # as a multiple of the limit; no reply counts as slower
+    GIVEN_UP = 5.0  # as a multiple of the limit: what a reply counts as, if its client gave up on it
 
     def __init__(self) -> None:
         self.correction = 0.0
@@ -44,6 +48,7 @@ class TailRule:
     FURTHEST = 0.5  # that one reply can ask the correction to fall
     MARGIN_STEP, WIDEST_MARGIN = 0.002, 0.28
     PACE = 0.05  # of the way to where the replies point, with each of them
+    GIVEN_UP, LOST_WEIGHT = 2.0, 2  # a reply that is lost is worse than one that is late
 
     def __init__(self) -> None:
         self.correction = self._margin = 0.0
@@ -56,10 +61,37 @@ class TailRule:
         while len(self._recent) > self.MEMORY + self.MEMORY_IN_FLIGHT * seen.usually_in_flight:
             del self._ranked[bisect_left(self._ranked, self._recent.popleft())]
         was_avoidable = seen.of_the_limit > 1 and self.correction > seen.lowest
-        wider = self._margin + self.MARGIN_STEP * (was_avoidable - LATE_SHARE)
+        weight = self.LOST_WEIGHT if seen.was_lost else 1
+        wider = self._margin + self.MARGIN_STEP * (weight * was_avoidable - LATE_SHARE)
         self._margin = min(max(wider, 0.0), self.WIDEST_MARGIN)
         wanted = self._ranked[int(LATE_SHARE * len(self._ranked))] - self._margin
         self.correction += self.PACE * (wanted - self.correction)
 
 
-RULES: dict[str, type[MeanRule | TailRule]] = {"mean": MeanRule, "p95": TailRule}
+class CutRule:
+    """Under a deadline replies are in time whatever their budgets, so latency says nothing. The cuts do.
+
+    With none, time goes unused. With many, the clock ends thoughts blindly, and the budgets no longer say which tasks
+    deserve the GPU. So the correction rests where the deadline closes a set share of the thoughts.
+    """
+
+    CUT_SHARE, PACE = 0.4, 0.01
+    GIVEN_UP = TailRule.GIVEN_UP
+
+    def __init__(self) -> None:
+        self.correction = 0.0
+
+    def learn(self, seen: Evidence) -> None:
+        if seen.was_cut is None:  # only its budget kept it in time, and few such replies may be late
+            self.correction += self.PACE * self.CUT_SHARE * (1 - (seen.of_the_limit > 1) / LATE_SHARE)
+        else:
+            self.correction += self.PACE * (self.CUT_SHARE - (seen.was_cut or seen.was_lost))
+
+
+Rule = MeanRule | TailRule | CutRule
+
+
+def rule_for(statistic: str, has_deadline: bool) -> Rule:
+    if statistic == "mean":
+        return MeanRule()
+    return CutRule() if has_deadline else TailRule()

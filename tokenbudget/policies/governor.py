@@ -7,15 +7,16 @@ time, and down if it was late, in such proportions that it rests only where the 
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from tokenbudget.basics.names import find_task
-from tokenbudget.policies.feedback import LATE_SHARE, RULES, Evidence
+from tokenbudget.policies.feedback import PATIENCE, Evidence, rule_for
 from tokenbudget.policies.policy import Policy, Steering
+from tokenbudget.policies.recent import FEWEST_RECENT, RECENT, STATISTICS, mean, p95
 
-RECENT, FEWEST = 400, 20  # requests that describe the present, and that suffice to
+# Slack holds up to the load at which it was learnt: so many in flight, and so many times the usual number.
+NEAR_THE_USUAL, TIMES_THE_USUAL = 3, 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,30 +35,42 @@ class Status(NamedTuple):
 
     mean_s: float = math.nan
     p95_s: float = math.nan
-    budget_ratio: float = math.nan  # the budgets given, over the plan's at the same loads
-    expected_accuracy: float = math.nan  # by the plan's curves, of the requests that named a task
+    budget_ratio: float = math.nan  # the budgets that they got, over the plan's at the same loads
+    expected_accuracy: float = math.nan  # of those budgets by the plan's curves, where the task is known
     is_out_of_reach: bool = False  # the limit is broken although nothing is thinking
 
 
+class Ended(NamedTuple):
+    ticket: Ticket
+    latency_s: float
+    budget: int  # that it really got
+    of_the_limits: dict[str, float]  # what its latency counted as, for each limit that it told of
+    was_lost: bool
+    was_cut: bool | None
+
+
 class Governor:
-    """It reads no clock and does no I/O, and is for one thread. Without a latency limit it only follows the load."""
+    """It reads no clock and does no I/O, and is for one thread. Without a latency limit it only follows the load.
 
-    def __init__(self, policy: Policy) -> None:
+    With `has_deadline`, something else holds the p95 limit by closing thoughts, and tells `end` when it did.
+    """
+
+    def __init__(self, policy: Policy, has_deadline: bool = False) -> None:
         self._open: set[Ticket] = set()
-        self.policy = policy
-        self._start()
+        self._had_left: deque[bool] = deque(maxlen=RECENT)
+        self._start(policy, has_deadline)
 
-    def _start(self) -> None:
-        limits = self.policy.steering.limits_s if self.policy.steering else {}
-        self._rules = {str(kind): RULES[kind]() for kind in limits}
-        self._recent: deque[tuple[Ticket, float]] = deque(maxlen=RECENT)
+    def _start(self, policy: Policy, has_deadline: bool) -> None:
+        self.policy, self._has_deadline = policy, has_deadline
+        limits = policy.steering.limits_s if policy.steering else {}
+        self._rules = {str(kind): rule_for(kind, has_deadline) for kind in limits}
+        self._recent: deque[Ended] = deque(maxlen=RECENT)
         self._usually_in_flight = 0.0
 
-    def adopt(self, policy: Policy) -> None:
+    def adopt(self, policy: Policy, has_deadline: bool = False) -> None:
         """A changed policy starts from its own plan. Requests in flight still count as load."""
-        if policy != self.policy:
-            self.policy = policy
-            self._start()
+        if (policy, has_deadline) != (self.policy, self._has_deadline):
+            self._start(policy, has_deadline)
 
     @property
     def in_flight(self) -> int:
@@ -68,63 +81,87 @@ class Governor:
         """The logarithm of what a request may cost, over what it may in the plan."""
         return min((rule.correction for rule in self._rules.values()), default=0.0)
 
+    @property
+    def left_share(self) -> float:
+        """The share of the recent requests that ended with `ok` false. NaN before any has ended."""
+        return mean(self._had_left)
+
     def begin(self, task: str | None, now_s: float) -> Ticket:
         """`task` is one of the policy's, or None for the fallback budget. Every ticket must be ended."""
         policy, steering = self.policy, self.policy.steering
         task = None if task is None else find_task(task, policy.tasks, "the policy")
         budget = planned = policy.budget(task, self.in_flight)
-        rung = 0
+        rung, correction = 0, self._correction_at_this_load()
         if steering:
-            rung = steering.rung(self.in_flight, self.correction)
-            budget = steering.budgets[task][rung] if task else policy.fallback_within(steering.largest_budget(rung))
-        self._open.add(ticket := Ticket(task, budget, planned, now_s, policy, rung, self.correction))
+            rung = steering.rung(self.in_flight, correction)
+            budget = steering.budgets[task][rung] if task else self._fallback(steering, rung)
+        self._open.add(ticket := Ticket(task, budget, planned, now_s, policy, rung, correction))
         return ticket
 
-    def end(self, ticket: Ticket, now_s: float, ok: bool = True) -> None:
-        """With `ok` false the request failed, or its client left. That counts only if it was late by then."""
+    def _correction_at_this_load(self) -> float:
+        """Slack from a quiet spell says nothing of a busy one, so it fades as the load passes the usual."""
+        if self.correction <= 0:
+            return self.correction
+        surge = math.log((1 + self.in_flight) / (NEAR_THE_USUAL + TIMES_THE_USUAL * self._usually_in_flight))
+        return max(0.0, self.correction - max(0.0, surge))
+
+    def _fallback(self, steering: Steering, rung: int) -> int:
+        """It gains what the tasks gain over the plan on average, and never exceeds the largest of their budgets."""
+        largest, planned_rung = steering.largest_budget(rung), steering.rung(self.in_flight, 0.0)
+        gain = max(0.0, mean(own[rung] - own[planned_rung] for own in steering.budgets.values()))
+        return min(self.policy.fallback_within(largest) + round(gain), largest)
+
+    def end(
+        self, ticket: Ticket, now_s: float, ok: bool = True, *, budget: int | None = None, was_cut: bool | None = None
+    ) -> None:
+        """With `ok` false the request failed, or its client left. That counts as late, once half the limit has gone.
+
+        `budget` is what the request really got, where that is not the ticket's. `was_cut` is None without a deadline.
+        """
         if ticket not in self._open:
             return
         self.forget(ticket)
+        self._had_left.append(not ok)
         steering, latency_s = self.policy.steering, now_s - ticket.began_s
         if not steering or ticket.policy is not self.policy or not 0 <= latency_s < math.inf:
             return
-        limits = {kind: limit_s for kind, limit_s in steering.limits_s.items() if ok or latency_s > limit_s}
-        if limits:
-            self._recent.append((ticket, latency_s))
-            self._steer(ticket, {kind: latency_s / limit_s for kind, limit_s in limits.items()}, steering)
+        of_the_limits = {str(kind): latency_s / limit_s for kind, limit_s in steering.limits_s.items()}
+        if not ok:
+            given_up = {kind: share for kind, share in of_the_limits.items() if share > PATIENCE}
+            of_the_limits = {kind: max(share, self._rules[kind].GIVEN_UP) for kind, share in given_up.items()}
+        if of_the_limits:
+            got = ticket.budget if budget is None else budget
+            self._recent.append(ended := Ended(ticket, latency_s, got, of_the_limits, not ok, was_cut))
+            self._steer(ended, steering)
 
     def forget(self, ticket: Ticket) -> None:
         """Ends a request whose latency says nothing about budgets, such as one that a slow reader held up."""
         self._open.discard(ticket)
 
-    def _steer(self, ticket: Ticket, of_the_limits: dict[str, float], steering: Steering) -> None:
+    def _steer(self, ended: Ended, steering: Steering) -> None:
         self._usually_in_flight += (self.in_flight - self._usually_in_flight) / len(self._recent)
         # Beyond these it would change no budget at the present load, and would only have further to come back.
         lowest = min(self.correction, steering.log_costs[0] - steering.planned_log_cost(self.in_flight))
         highest = max(0.0, steering.log_costs[-1] - steering.planned_log_cost(int(self._usually_in_flight)))
-        for kind, of_the_limit in of_the_limits.items():
+        for kind, of_the_limit in ended.of_the_limits.items():
             rule = self._rules[kind]
-            rule.learn(Evidence(of_the_limit, ticket.correction, self._usually_in_flight, lowest))
+            usual, began_under = self._usually_in_flight, ended.ticket.correction
+            rule.learn(Evidence(of_the_limit, began_under, usual, lowest, ended.was_lost, ended.was_cut))
             rule.correction = min(max(rule.correction, lowest), highest)
 
     def status(self) -> Status | None:
         """None without a latency limit, and until a request has been answered."""
         if not (steering := self.policy.steering) or not self._recent:
             return None
-        tickets, latencies = zip(*self._recent, strict=True)
-        achieved = _achieved(latencies)
-        named = [steering.accuracy[each.task][each.rung] for each in tickets if each.task]
-        given, planned = sum(each.budget for each in tickets), sum(each.planned_budget for each in tickets)
-        at_the_bottom = [latency_s for each, latency_s in list(self._recent)[-5 * FEWEST :] if not each.rung]
-        is_out_of_reach = (
-            len(at_the_bottom) >= FEWEST
-            and not tickets[-1].rung
-            and any(_achieved(at_the_bottom)[kind] > limit_s for kind, limit_s in steering.limits_s.items())
-        )
-        accuracy = sum(named) / len(named) if named else math.nan
-        return Status(achieved["mean"], achieved["p95"], (given + 1) / (planned + 1), accuracy, is_out_of_reach)
+        latencies = [each.latency_s for each in self._recent]
+        got = sum(each.budget for each in self._recent)
+        planned = sum(each.ticket.planned_budget for each in self._recent)
+        accuracy = mean(steering.accuracy_at(e.ticket.task, e.budget) for e in self._recent if e.ticket.task)
+        return Status(mean(latencies), p95(latencies), (got + 1) / (planned + 1), accuracy, self._is_out_of_reach())
 
-
-def _achieved(latencies: Sequence[float]) -> dict[str, float]:
-    ranked = sorted(latencies)
-    return {"mean": sum(ranked) / len(ranked), "p95": ranked[math.ceil((1 - LATE_SHARE) * len(ranked)) - 1]}
+    def _is_out_of_reach(self) -> bool:
+        latest = list(self._recent)[-5 * FEWEST_RECENT :]
+        at_the_bottom = [each.of_the_limits for each in latest if not each.ticket.rung]
+        if len(at_the_bottom) < FEWEST_RECENT or latest[-1].ticket.rung:
+            return False
+        return any(STATISTICS[kind](each[kind] for each in at_the_bottom if kind in each) > 1 for kind in self._rules)

@@ -52,9 +52,18 @@ class Steering(Ladder):
     def largest_budget(self, rung: int) -> int:
         return max(budgets[rung] for budgets in self.budgets.values())
 
+    def accuracy_at(self, task: str, budget: int) -> float:
+        """Between the task's two nearest budgets on the ladder, it is taken as a straight line."""
+        budgets, accuracy = self.budgets[task], self.accuracy[task]
+        above = bisect_right(budgets, budget)
+        if above in (0, len(budgets)):
+            return accuracy[0 if above == 0 else -1]
+        part = (budget - budgets[above - 1]) / (budgets[above] - budgets[above - 1])
+        return accuracy[above - 1] + part * (accuracy[above] - accuracy[above - 1])
+
 
 class Policy(Stored):
-    format: Literal[1, 2, 3] = 3
+    format: Literal[1, 2, 3, 4] = 4
     tasks: dict[str, dict[str, int | float | dict[str, JsonValue]]]
     server_flags: tuple[str, ...]
     notes: tuple[str, ...]
@@ -63,6 +72,8 @@ class Policy(Stored):
     in_flight: tuple[Count, ...] = ()  # from how many other requests on each of a task's `budgets_by_load` holds
     budgets_by_load: dict[str, tuple[Count, ...]] = {}
     steering: Steering | None = None
+    deadline_s: Annotated[float, Field(gt=0)] | None = None  # the p95 that the middleware holds by closing thoughts
+    caps_answers: bool = True  # whether the middleware gives a task's max_tokens to chat and Responses requests
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -86,6 +97,13 @@ class Policy(Stored):
     @classmethod
     def read(cls, path: str | Path) -> "Policy":
         return read_stored(cls, Path(path), "a policy from `tokenbudget policy`")
+
+    def with_deadline(self, p95_s: float) -> "Policy":
+        """The same budgets under another limit on the p95. A limit on the mean stays."""
+        steering = self.steering
+        if steering and "p95" in steering.limits_s:
+            steering = steering.model_copy(update={"limits_s": steering.limits_s | {"p95": p95_s}})
+        return self.model_copy(update={"deadline_s": p95_s, "steering": steering})
 
     @property
     def command_line(self) -> str:
