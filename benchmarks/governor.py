@@ -14,15 +14,21 @@ from tests.support.wrong_servers import (
     PROFILE,
     PROMPT_TOKENS,
     Requests,
+    after_a_quiet_spell,
+    column,
+    governed,
     over_limit,
     planned_policy,
     poisson,
     run,
+    steady,
     true_accuracy,
 )
+from tokenbudget.policies.recent import STATISTICS
 from tokenbudget.serving import Governor
 
 CURVES = ("Table I", "S-shaped")
+MOST_LOST = {"p95": 0.07, "mean": 0.2}
 SERVERS = {
     "as profiled": lambda now_s, running: 1.0,
     "1.8 times slower": lambda now_s, running: 1.8,
@@ -47,7 +53,7 @@ def judged(requests, limit, latencies, budgets):
     return over_limit(latencies[settled], limit), requests.accuracy(budgets)[settled].mean()
 
 
-def governed(policy, requests, slowness):
+def steered(policy, requests, slowness):
     governor = Governor(policy)
     return run(requests, slowness, governor.begin, governor.end)
 
@@ -77,8 +83,8 @@ def wrong_servers(traffics, seed):
     for curves, limit, traffic, server in product(CURVES, LIMITS, traffics, SERVERS):
         policy, rng, slowness = planned_policy(curves, limit), np.random.default_rng(seed), SERVERS[server]
         requests = Requests.drawn(policy.tasks, arrivals(traffic, rng), rng, real_sizes=server == "real sizes")
-        excess, accuracy = judged(requests, limit, *governed(policy, requests, slowness))
-        table_alone = governed(policy.model_copy(update={"steering": None}), requests, slowness)
+        excess, accuracy = judged(requests, limit, *steered(policy, requests, slowness))
+        table_alone = steered(policy.model_copy(update={"steering": None}), requests, slowness)
         gain = 100 * (accuracy - in_hindsight(policy.tasks, requests, slowness, limit))
         rows.append((excess, gain, judged(requests, limit, *table_alone)[0]))
         print(
@@ -103,7 +109,7 @@ def speed_halves(seeds):
         for rng in map(np.random.default_rng, seeds):
             requests = Requests.drawn(policy.tasks, poisson(7000, rng), rng)
             start_s, stop_s = requests.arrivals_s[[2000, 5000]]
-            latencies, budgets = governed(policy, requests, lambda now_s, _, a=start_s, b=stop_s: 1 + (a <= now_s < b))
+            latencies, budgets = steered(policy, requests, lambda now_s, _, a=start_s, b=stop_s: 1 + (a <= now_s < b))
             accuracy = pd.Series(requests.accuracy(budgets))
             before, after = (
                 accuracy[part].groupby(requests.tasks[part]).mean().mean() for part in np.s_[500:2000, 6300:6500]
@@ -114,10 +120,38 @@ def speed_halves(seeds):
         verdict(f"{curves}, {limit}", figures, "1.1, and 2 points", excess <= 1.1 and loss <= 2)
 
 
+def ordinary_days(seeds):
+    """Planned for 2 requests a second, and a p95 of 40 s or a mean of 20 s. Each figure is the worst over the seeds."""
+    limits_s, rate = {"p95": 40, "mean": 20}, 2
+
+    def days(limit, slowness=1.0, quiet_rate=None, **options):
+        policy = planned_policy("Table I", limit, rate, limits_s[limit])
+        for rng in map(np.random.default_rng, seeds):
+            times = after_a_quiet_spell(1400, rng, rate, quiet_rate) if quiet_rate else poisson(4000, rng, rate)
+            passages = governed(Requests.drawn(policy.tasks, times, rng), steady(slowness), Governor(policy), **options)
+            yield passages[600 if quiet_rate else 400 :]
+
+    def of_the_limit(limit, **day):
+        return [STATISTICS[limit](column(each, "latency_s")) / limits_s[limit] for each in days(limit, **day)]
+
+    for limit, slowness, patience_s in (("p95", 1, 39.9), ("p95", 1.7, 39.9), ("p95", 1, 34), ("mean", 1.7, 26)):
+        lost = max(column(each, "has_left").mean() for each in days(limit, slowness, patience_s=patience_s))
+        what, most = f"{limit}, steps {slowness} times as long, clients leave at {patience_s} s", MOST_LOST[limit]
+        verdict(what, f"{lost:.1%} lost", f"{most:.0%}", lost <= most)
+    for limit, quiet_rate in product(limits_s, (rate / 5, 0.03)):
+        worst = max(of_the_limit(limit, quiet_rate=quiet_rate))
+        verdict(f"{limit}, after {quiet_rate} a second", f"{worst:.2f} of the limit", "1.15", worst <= 1.15)
+    for limit, names_tasks in product(limits_s, (True, False)):
+        shares = of_the_limit(limit, slowness=0.6, names_tasks=names_tasks)
+        what, met = f"{limit}, a fast server, tasks named: {names_tasks}", min(shares) >= 0.85 and max(shares) <= 1.1
+        verdict(what, f"{min(shares):.2f} to {max(shares):.2f} of the limit", "0.85 to 1.10", met)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--traffics", nargs="+", default=["Poisson", "code"], help="Poisson, or Azure's code or conv")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
+    ordinary_days(range(arguments.seed, arguments.seed + 5))
     speed_halves(range(arguments.seed, arguments.seed + 5))
     wrong_servers(arguments.traffics, arguments.seed)

@@ -2,7 +2,18 @@ import numpy as np
 import pytest
 
 from tests.support.engines import ROOT
-from tests.support.wrong_servers import LIMITS, Requests, over_limit, planned_policy, poisson, run
+from tests.support.wrong_servers import (
+    LIMITS,
+    Requests,
+    after_a_quiet_spell,
+    column,
+    governed,
+    over_limit,
+    planned_policy,
+    poisson,
+    run,
+    steady,
+)
 from tokenbudget import TokenBudgetError, simulate, solve
 from tokenbudget.planning import Policy
 from tokenbudget.serving import Governor
@@ -106,3 +117,26 @@ def test_simulate_shows_the_governor_on_a_server_half_and_twice_as_fast(server):
     assert slow.following.mean_system_time_s > 13 and fast.following.mean_system_time_s < 7
     assert [each.governed.mean_system_time_s for each in (slow, planned, fast)] == pytest.approx([10] * 3, rel=0.1)
     assert slow.governed.accuracy < planned.governed.accuracy < fast.governed.accuracy
+
+
+def day(policy, arrivals_s, slowness=1.0, **options):
+    governor, rng = Governor(policy), np.random.default_rng(7)
+    return governor, governed(Requests.drawn(policy.tasks, arrivals_s, rng), steady(slowness), governor, **options)
+
+
+def test_clients_that_time_out_under_the_limit_shorten_the_thoughts(governor, limit):
+    patience_s = {"p95": 26, "mean": 20}[limit]
+    governor, passages = day(governor.policy, poisson(4000, np.random.default_rng(8)), 1.7, patience_s=patience_s)
+    has_left = column(passages, "has_left")
+    assert has_left[400:].mean() < {"p95": 0.07, "mean": 0.2}[limit]
+    assert governor.left_share == pytest.approx(has_left[-400:].mean(), abs=0.02)
+
+
+def test_slack_from_a_quiet_night_does_not_break_the_morning(governor, limit):
+    _, passages = day(governor.policy, after_a_quiet_spell(1400, np.random.default_rng(8), 3, 0.03))
+    assert over_limit(column(passages[600:], "latency_s"), limit) < 1.15
+
+
+def test_requests_of_no_task_gain_from_spare_time(governor, limit):
+    _, passages = day(governor.policy, poisson(4000, np.random.default_rng(8)), 0.6, names_tasks=False)
+    assert 0.85 < over_limit(column(passages[400:], "latency_s"), limit) < 1.1

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tests.support.engines import REFERENCE_DATA
 
+FORCED = REFERENCE_DATA / "thoughts/qwen3_4b_forced.csv"
 PROBE = 500
 T0, C = 0.15, 0.014
 GRID = (0, 500, 1000, 2000, 3000, 4000, 6000, 8000, 12000, 16000, 24000, 32000)
@@ -18,14 +19,15 @@ PROBED = np.arange(0, 33001, PROBE)
 class Recorded:
     question: np.ndarray
     lengths: np.ndarray
-    right: np.ndarray  # by thought and by PROBED; budget 0 has the first probe's answer
+    right: np.ndarray  # by thought and by `probed`
+    probed: np.ndarray
 
     @cached_property
     def curve(self):
         return self.right.mean(axis=0)
 
     def accuracy(self, budgets):
-        return np.interp(budgets, PROBED, self.curve)
+        return np.interp(budgets, self.probed, self.curve)
 
     def tokens(self, budgets, capped):
         """A row of equally likely values for each budget."""
@@ -34,6 +36,7 @@ class Recorded:
 
 @cache
 def recorded(model):
+    """Budget 0 has the first probe's answer."""
     rows = pd.read_csv(REFERENCE_DATA / "thoughts/qwen3_probes.csv", dtype={"probes": str}).fillna({"probes": ""})
     tasks = {}
     for name, own in rows[rows["model"] == model].groupby("task"):
@@ -41,7 +44,19 @@ def recorded(model):
         for row, probes, length in zip(right, own["probes"], own["natural_tokens"], strict=True):
             forced = [mark == "1" for mark in probes[:1] + probes][: min(len(PROBED), -(-length // PROBE))]
             row[: len(forced)] = forced
-        tasks[name] = Recorded(own["question"].to_numpy(), own["natural_tokens"].to_numpy(dtype=float), right)
+        tasks[name] = Recorded(own["question"].to_numpy(), own["natural_tokens"].to_numpy(dtype=float), right, PROBED)
+    return tasks
+
+
+@cache
+def forced():
+    """Qwen3-4B's thoughts, which were recorded up to 4,096 tokens and are taken to end there."""
+    tasks = {}
+    for name, own in pd.read_csv(FORCED).groupby("task"):
+        by_thought = own.pivot(index=["question", "repeat"], columns="budget")
+        right, lengths = by_thought["correct"], by_thought["thinking_tokens"].max(axis=1).to_numpy(dtype=float)
+        questions = right.index.get_level_values("question").to_numpy()
+        tasks[name] = Recorded(questions, lengths, right.to_numpy(dtype=float), right.columns.to_numpy())
     return tasks
 
 

@@ -1,14 +1,13 @@
-"""Servers and traffics that differ from a plan's, and a simulator that shares no code with the planner's."""
+"""Servers and traffics that differ from a plan's."""
 
-import heapq
-import math
-from collections import deque
 from dataclasses import dataclass
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 
 from tests.support.engines import ROOT
+from tests.support.simulated_server import SimulatedServer
 from tokenbudget import fit, solve
 from tokenbudget.curves import Curves, Point, TaskCurve
 from tokenbudget.measurements.paper import TABLE_I
@@ -17,6 +16,7 @@ from tokenbudget.queueing.profile import Profile
 
 PROFILE = Profile.read(ROOT / "tests/fixtures/profile-format1.json")
 RATE, PROMPT_TOKENS, ANSWER_TOKENS = 3, 200, 10
+NO_BUDGET = 32_768  # a thought that never ends by itself ends with the context
 LIMITS = {"p95": {"max_p95": 30}, "mean": {"max_latency": 15}}
 S_SHAPES = {"easy": (0.85, 300), "medium": (0.75, 700), "hard": (0.5, 2000)}
 S_GRID = (0, 64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
@@ -30,7 +30,7 @@ def true_accuracy(task, budgets):
 
 
 @cache
-def planned_policy(curves, limit):
+def planned_policy(curves, limit, rate=RATE, limit_s=None):
     """For "Table I" or "S-shaped" curves, and a "p95" or "mean" limit."""
     points = {name: tuple(Point(b, float(true_accuracy(name, b)), 10**6) for b in S_GRID) for name in S_SHAPES}
     shaped = Curves(
@@ -38,7 +38,8 @@ def planned_policy(curves, limit):
     )
     server = {"server": "batching", "profile": PROFILE, "prompt_tokens": PROMPT_TOKENS, "answer_tokens": ANSWER_TOKENS}
     source = fit("paper") if curves == "Table I" else shaped
-    return policy(solve(source, **server, arrival_rate=RATE, follow_load=True, **LIMITS[limit]))
+    goal = {option: limit_s or usual_s for option, usual_s in LIMITS[limit].items()}
+    return policy(solve(source, **server, arrival_rate=rate, follow_load=True, **goal))
 
 
 @dataclass
@@ -55,6 +56,12 @@ class Requests:
         answers = np.minimum(rng.lognormal(4, 1, count), 1024) if real_sizes else np.full(count, ANSWER_TOKENS)
         return cls(arrivals_s, rng.choice(list(tasks), count).tolist(), np.ceil(prompts), np.ceil(answers))
 
+    def thought(self, index, budget):
+        return budget
+
+    def answer(self, index, thought):
+        return int(self.answers[index])
+
     def accuracy(self, budgets):
         tasks = np.array(self.tasks)
         return np.sum([np.where(tasks == task, true_accuracy(task, budgets), 0) for task in set(self.tasks)], axis=0)
@@ -65,49 +72,36 @@ def poisson(count, rng, rate=RATE):
 
 
 def run(requests, slowness, begin, end=lambda ticket, now_s: None, profile=PROFILE):
-    """Each request's latency and budget. Every term of the profile is `slowness(now_s, running)` times as large.
+    """Each request's latency and budget. `begin(task, now_s)` returns a ticket with a budget, for `end`."""
+    passages = SimulatedServer(profile, slowness).serve(requests, begin, lambda each, now_s: end(each.ticket, now_s))
+    return column(passages, "latency_s"), np.array([each.ticket.budget for each in passages])
 
-    `begin(task, now_s)` returns something with a budget, which `end` gets back. The newest request gives way when
-    the cache is full.
-    """
-    arrivals, count = [*requests.arrivals_s.tolist(), math.inf], len(requests.tasks)
-    held, answers = requests.prompts.astype(int).tolist(), requests.answers.astype(int).tolist()
-    tickets, to_write, latencies = [], [], np.zeros(count)
-    waiting, running, ends = deque(), {}, []
-    now = step = cached = done = 0
-    while done < count:
-        now = now if running or waiting else max(now, arrivals[len(tickets)])
-        while arrivals[index := len(tickets)] <= now:
-            tickets.append(begin(requests.tasks[index], arrivals[index]))
-            to_write.append(tickets[index].budget + answers[index])
-            waiting.append(index)
-        factor = slowness(now, max(len(running), 1))
-        while cached + len(running) > profile.cache_tokens:
-            index, last_step = running.popitem()
-            held[index] += to_write[index] - (last_step - step)
-            to_write[index], cached = last_step - step, cached - held[index]
-            waiting.appendleft(index)
-        while waiting and len(running) < profile.max_batch:
-            if cached + held[waiting[0]] + len(running) >= profile.cache_tokens:
-                break
-            index = waiting.popleft()
-            running[index] = step + to_write[index]
-            heapq.heappush(ends, (running[index], index))
-            cached, now = cached + held[index], now + factor * profile.prefill_token_s * held[index]
-        size = len(running)
-        step_s = factor * (profile.step_s + profile.request_s * size + profile.context_token_s * cached)
-        until_next = math.inf if waiting else (arrivals[len(tickets)] - now) / step_s
-        steps = max(1, math.ceil(min(ends[0][0] - step, (profile.cache_tokens - cached) // size, until_next)))
-        now += steps * (step_s + factor * profile.context_token_s * size * (steps - 1) / 2)
-        step, cached = step + steps, cached + steps * size
-        while ends and ends[0][0] <= step:
-            last_step, index = heapq.heappop(ends)
-            if running.get(index) == last_step:
-                del running[index]
-                cached, done = cached - held[index] - to_write[index], done + 1
-                latencies[index] = now - arrivals[index]
-                end(tickets[index], now)
-    return latencies, np.array([ticket.budget for ticket in tickets])
+
+def governed(requests, slowness, governor, names_tasks=True, **server):
+    """The passages under a governor, or with None under no budgets. `server` is for SimulatedServer."""
+
+    def begin(task, now_s):
+        return governor.begin(task if names_tasks else None, now_s) if governor else SimpleNamespace(budget=NO_BUDGET)
+
+    def end(passage, now_s):
+        if governor:
+            cut = {"was_cut": passage.was_cut} if "limit_s" in server else {}
+            governor.end(passage.ticket, now_s, ok=not passage.has_left, **cut)
+
+    return SimulatedServer(PROFILE, slowness, **server).serve(requests, begin, end)
+
+
+def column(passages, name):
+    return np.array([getattr(each, name) for each in passages])
+
+
+def steady(factor=1.0):
+    return lambda now_s, running: factor
+
+
+def after_a_quiet_spell(count, rng, rate, quiet_rate, quiet_count=600):
+    quiet = poisson(quiet_count, rng, quiet_rate)
+    return np.concatenate([quiet, quiet[-1] + poisson(count - quiet_count, rng, rate)])
 
 
 def over_limit(latencies, limit):

@@ -1,0 +1,113 @@
+"""When a thought must be closed, so that its reply is complete within a latency limit.
+
+    closing time = limit − reserve
+    reserve = (the time of a step now) × (a long answer, in steps) + (how early clients give up) + 1% of the limit
+
+Answers are remembered in steps and not in seconds, so the reserve follows the server's speed at once. This is plain
+arithmetic: it reads no clock, and a simulator runs it as the middleware does.
+"""
+
+import math
+from bisect import bisect_left, bisect_right, insort
+from collections import deque
+from collections.abc import Iterable
+
+from tokenbudget.policies.feedback import LATE_SHARE, PATIENCE
+from tokenbudget.policies.recent import FEWEST_RECENT, RECENT
+
+MAY_OVERRUN = 0.03  # of the replies; the rest of the 5% that may be late is for bursts
+LEAST_OVERRUN = 0.015
+LEAST_AT_RISK = 0.3  # of the replies are taken to come near the limit, however quiet it has been
+MARGIN = 0.01  # of the limit, for the reply's way out of the server
+FIRST_RESERVE = 0.25  # of the limit, until some answers have been seen
+STEP_MEMORY = 30  # the time of a step is an average over so many
+LONGEST_STEP = 10  # times that average; one stall must not cut every thought
+STEPS_TO_CLOSE = 5  # from a cut until the engine has written the closing marker
+
+
+class Window:
+    """The most recent values, in order of size."""
+
+    def __init__(self, values: Iterable[float] = ()) -> None:
+        self._in_turn = deque(values)
+        self._ranked = sorted(self._in_turn)
+
+    def __len__(self) -> int:
+        return len(self._in_turn)
+
+    def add(self, value: float) -> None:
+        self._in_turn.append(value)
+        insort(self._ranked, value)
+        if len(self._in_turn) > RECENT:
+            del self._ranked[bisect_left(self._ranked, self._in_turn.popleft())]
+
+    def exceeded_by(self, share: float, at_most: float = math.inf) -> float | None:
+        """What only this share exceeds, of the values up to `at_most`. None if there are no such values."""
+        count = bisect_right(self._ranked, at_most)
+        return self._ranked[int((1 - share) * count)] if count else None
+
+    def share_above(self, value: float) -> float:
+        return (len(self) - bisect_right(self._ranked, value)) / max(1, len(self))
+
+
+class Deadline:
+    """What one server has shown of its speed, its answers and its clients."""
+
+    def __init__(self) -> None:
+        self.step_s = 0.0
+        self._steps_seen = 0
+        self._answer_steps, self._latencies_s = Window(), Window()
+        self._left_early = Window([0.0] * RECENT)  # as shares of the limit
+        self._was_hopeless: deque[bool] = deque(maxlen=5 * FEWEST_RECENT)
+
+    def note_steps(self, seconds: float, steps: int = 1) -> None:
+        """A request that was running got its next `steps` tokens in this time."""
+        self._steps_seen += steps
+        weight = max(steps / self._steps_seen, 1 - (1 - 1 / STEP_MEMORY) ** steps)
+        step_s = min(seconds / steps, LONGEST_STEP * self.step_s or math.inf)
+        self.step_s += weight * (step_s - self.step_s)
+
+    def note_answer(self, seconds: float, step_s: float, has_left: bool = False) -> None:
+        """The time from a thought's end, or its cut, to the reply's end. `step_s` is as it was when that time began.
+
+        An answer whose client left is taken to have been half done.
+        """
+        if step_s := step_s or self.step_s:
+            self._answer_steps.add((2 if has_left else 1) * seconds / step_s)
+
+    def note_reply(self, limit_s: float, latency_s: float, answer_s: float, has_left: bool = False) -> bool:
+        """A request under the server's own limit has ended. Returns whether it was late even without its thought."""
+        self._latencies_s.add(latency_s)
+        gave_up = has_left and PATIENCE * limit_s < latency_s < limit_s
+        self._left_early.add(1 - latency_s / limit_s if gave_up else 0.0)
+        self._was_hopeless.append(answer_s > limit_s)
+        return self._was_hopeless[-1]
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """More than 5% of the last replies were late by their answers alone."""
+        return sum(self._was_hopeless) > LATE_SHARE * max(len(self._was_hopeless), FEWEST_RECENT)
+
+    def reserve_s(self, limit_s: float) -> float:
+        left_early = self._left_early.exceeded_by(MAY_OVERRUN) or 0.0
+        return min(limit_s, self._long_answer_s(limit_s) + (left_early + MARGIN) * limit_s)
+
+    def _long_answer_s(self, limit_s: float) -> float:
+        """A reply that ends within half the limit is in no danger. The more there are, the more others may overrun.
+
+        Answers that would not fit the whole limit are left out, since no shorter thought could save them. While they
+        are few enough for the limit to hold, they leave fewer replies that may be late.
+        """
+        most_steps = limit_s / self.step_s if self.step_s else 0.0
+        hopeless = self._answer_steps.share_above(most_steps)
+        may_overrun = max(MAY_OVERRUN - hopeless, LEAST_OVERRUN) if hopeless < LATE_SHARE else MAY_OVERRUN
+        at_risk = max(self._latencies_s.share_above(limit_s / 2), LEAST_AT_RISK)
+        steps = self._answer_steps.exceeded_by(may_overrun / at_risk, most_steps)
+        if steps is None or len(self._answer_steps) < FEWEST_RECENT:
+            return max((steps or 0.0) * self.step_s, FIRST_RESERVE * limit_s)
+        return steps * self.step_s
+
+    def closing_s(self, latency_s: float = math.inf, thinking_s: float = math.inf) -> float:
+        """How long after its arrival a request's thought is to be cut, under limits on its reply and on its thought."""
+        for_the_reply_s = latency_s - self.reserve_s(latency_s) if latency_s < math.inf else math.inf
+        return min(for_the_reply_s, thinking_s - STEPS_TO_CLOSE * self.step_s)
