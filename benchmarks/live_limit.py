@@ -1,104 +1,82 @@
-"""A latency limit on a real `vllm serve` on loopback, from profiles that are wrong on purpose."""
+"""The deadline on a real `vllm serve` on loopback, with no policy and a toy model that thinks without end."""
 
+import asyncio
 import os
 import sys
-import tempfile
 import threading
-from contextlib import ExitStack
-from pathlib import Path
+import time
+from contextlib import ExitStack, contextmanager
 
+import httpx
 import numpy as np
 import pandas as pd
 
-from benchmarks import verdict
-from benchmarks.live import ANSWER_TOKENS, COLD, PROMPT_TOKENS, never_closing, probed
-from tests.support.engines import process_group, vllm_server
-from tokenbudget import solve
-from tokenbudget.planning import policy
-from tokenbudget.policies.policy import MARKER_TOKENS, MIDDLEWARE
-from tokenbudget.profiles.terms import TYPICAL
-from tokenbudget.replay.probing import probe_url
-from tokenbudget.replay.stream import replay
+from benchmarks import run_parts, verdict
+from tests.support.engines import ENDLESS_THOUGHT, process_group, vllm_server
+from tests.support.wrong_servers import after_a_quiet_spell, poisson
+from tokenbudget import demo
+from tokenbudget.policies.policy import MIDDLEWARE
 
-CURVES = "task,A,b,D,t0,c\ndemo_short,1,0.04,0,0,1\ndemo_long,1,0.01,0,0,1\n"
-LIMIT_TOKENS, ARRIVALS_WITHIN_THE_LIMIT = 100, 3  # the limit is so many tokens' time on the idle server
-GOVERNED, UNGOVERNED = 500, 160  # requests in a run
+LIMIT_S, SEATS, REQUESTS = 4, 4, 160
+RATE = 2 * SEATS / LIMIT_S  # twice what the seats could serve if each request held one throughout, so there is a queue
+BODY = {"model": str(demo.MODEL), "messages": [{"role": "user", "content": "+a1b2c3d4?"}]} | ENDLESS_THOUGHT
 
 
-class Server:
-    def __init__(self, url, folder):
-        self.url, self.folder, self.runs = url, folder, 0
-
-    def run(self, plan, requests, governed=True):
-        """The run's own lines of the middleware's log."""
-        plan, log = plan.model_copy(update={"provenance": COLD}), self.folder / "requests.jsonl"
-        deployed = policy(plan, ANSWER_TOKENS)
-        self.runs += 1
-        changes = {"steering": deployed.steering if governed else None, "notes": (f"run {self.runs}",)}
-        (self.folder / "policy.json").write_text(deployed.model_copy(update=changes).to_json())
-        log.unlink(missing_ok=True)
-        self.result = replay(plan, self.url, requests=requests, header_only=True, seed=self.runs)
-        assert self.result.answered == requests, self.result.warnings
-        return pd.read_json(log.rename(self.folder / f"run-{self.runs}.jsonl"), lines=True).sort_values("arrival_s")
+@contextmanager
+def new_server(folder):
+    """Each case has its own, which has seen no request."""
+    os.environ.update(TOKENBUDGET_MAX_P95=str(LIMIT_S), TOKENBUDGET_LOG=str(folder / "requests.jsonl"))
+    flags = ["--reasoning-parser", "qwen3", "--scheduling-policy", "priority", "--middleware", MIDDLEWARE]
+    with vllm_server(demo.MODEL, [*flags, "--max-num-seqs", SEATS], folder / "server.log") as url:
+        yield url
 
 
-def settled(rows, share=0.4):
-    return rows[round(share * len(rows)) :]
+async def latencies_s(url, arrivals_s):
+    """As the client sees them, from when each request was due."""
+    began_s = time.monotonic()
+
+    async def one(client, due_s):
+        await asyncio.sleep(due_s - time.monotonic())
+        reply = (await client.post("/v1/chat/completions", json=BODY)).raise_for_status()
+        assert reply.json()["choices"][0]["message"]["content"].startswith("Answer: "), reply.text
+        return time.monotonic() - due_s
+
+    async with httpx.AsyncClient(base_url=url, trust_env=False, timeout=120) as client:
+        return np.array(await asyncio.gather(*(one(client, began_s + each) for each in arrivals_s)))
 
 
-def against(limit_s, what, governed, alone):
-    ratio, without = (np.percentile(rows["latency_s"], 95) / limit_s for rows in (governed, alone))
+def judge(what, url, folder, arrivals_s):
+    shares = asyncio.run(latencies_s(url, arrivals_s)) / LIMIT_S
+    log = pd.read_json(folder / "requests.jsonl", lines=True).sort_values("arrival_s")
+    p95, second_half = np.percentile(shares, 95), np.percentile(shares[len(shares) // 2 :], 95)
+    thoughts = " and ".join(f"{half.mean():.0f}" for half in np.array_split(log["thinking_tokens"].to_numpy(), 2))
     figures = (
-        f"p95 at {ratio:.2f} of the limit with a mean budget of {governed['budget'].mean():.0f}, over {len(governed)} "
-        f"requests; without the governor {without:.2f}, with {alone['budget'].mean():.0f}"
+        f"p95 at {p95:.2f} of the limit over all {len(shares)} requests, and {second_half:.2f} over the second half; "
+        f"the slowest {shares.max():.2f}; mean thoughts of {thoughts} tokens in the two halves; "
+        f"the deadline closed {(log['closed_by'] == 'deadline').mean():.0%}"
     )
-    verdict(what, figures, "0.85 to 1.15", abs(ratio - 1) <= 0.15)
+    verdict(what, figures, "0.85 to 1.10", 0.85 <= p95 <= 1.1)
 
 
-def main(server, table):
-    probe_url(server.url, max_batch=64, seconds=15)  # a server that has just started is several times slower
-    profile = probed(server.url, 64, 20)
-    limit_s = profile.alone_s(PROMPT_TOKENS, LIMIT_TOKENS)
-    rate = ARRIVALS_WITHIN_THE_LIMIT / limit_s
-    print(f"     | a p95 of {limit_s:.2f} s at {rate:.1f} requests a second", flush=True)
-    sizes = {"prompt_tokens": PROMPT_TOKENS, "answer_tokens": ANSWER_TOKENS + MARKER_TOKENS}
+def queue(folder):
+    with new_server(folder) as url:
+        judge("with a queue", url, folder, poisson(REQUESTS, np.random.default_rng(0), RATE))
 
-    def planned(factor):
-        wrong = profile.model_copy(update={term: factor * getattr(profile, term) for term in TYPICAL})
-        goal = {"arrival_rate": rate, "max_p95": limit_s, "max_budget": 1000, "follow_load": True}
-        return solve(table, server="batching", profile=wrong, **goal, **sizes)
 
-    for what, plan in (("a profile twice too fast", planned(0.5)), ("a profile twice too slow", planned(2))):
-        alone = server.run(plan, UNGOVERNED, governed=False)
-        against(limit_s, what, settled(server.run(plan, GOVERNED)), alone)
+def quiet_spell(folder):
+    arrivals_s = after_a_quiet_spell(REQUESTS, np.random.default_rng(1), RATE, RATE / 6, quiet_count=25)
+    with new_server(folder) as url:
+        judge("after a quiet spell", url, folder, arrivals_s)
 
-    again = solve(table, log=server.folder / f"run-{server.runs}.jsonl", max_p95=limit_s, max_budget=1000)
-    server.run(again, GOVERNED)
-    latency = server.result.mean_system_time_s
-    error, (low, high) = latency.measured / again.mean_system_time_s - 1, latency.interval
-    figures = (
-        f"{latency.measured:.3f} s ({low:.3f} to {high:.3f}) against {again.mean_system_time_s:.3f} s, {error:+.0%}"
-    )
-    met = abs(error) <= 0.1 or low <= again.mean_system_time_s <= high
-    verdict("a plan from that log, on a second run", figures, "within 10%, or the interval", met)
 
-    plan = planned(1)
-    with ExitStack() as stack:
+def busy_loop(folder):
+    arrivals_s = poisson(REQUESTS, np.random.default_rng(2), RATE)
+    with new_server(folder) as url, ExitStack() as stack:
         loop = process_group([sys.executable, "-c", "while True: pass"])
-        (halfway := threading.Timer(0.8 * GOVERNED / rate, stack.enter_context, [loop])).start()
+        (halfway := threading.Timer(arrivals_s[REQUESTS // 2], stack.enter_context, [loop])).start()
         stack.callback(halfway.cancel)
-        rows = server.run(plan, round(1.6 * GOVERNED))
-        alone = server.run(plan, UNGOVERNED, governed=False)
-    print(f"     | before the loop, a mean budget of {settled(rows[: len(rows) // 2])['budget'].mean():.0f}")
-    against(limit_s, "a busy loop from halfway", settled(rows[len(rows) // 2 :], 0.3), alone)
+        judge("with a busy loop from halfway", url, folder, arrivals_s)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        (folder / "curves.csv").write_text(CURVES)
-        (folder / "policy.json").write_text(policy(solve(folder / "curves.csv", max_budget=2000)).to_json())
-        os.environ.update(TOKENBUDGET_POLICY=f"{folder}/policy.json", TOKENBUDGET_LOG=f"{folder}/requests.jsonl")
-        flags = ["--reasoning-parser", "qwen3", "--max-num-seqs", 64, "--middleware", MIDDLEWARE]
-        with vllm_server(never_closing(folder / "model"), flags, folder / "server.log") as url:
-            main(Server(url, folder), folder / "curves.csv")
+    run_parts(__doc__, queue, quiet_spell, busy_loop)

@@ -4,14 +4,20 @@ import asyncio
 import json
 import os
 import tempfile
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 
 from benchmarks import timed, verdict
+from tests.support.scripted_vllm import OPEN, WORD, CoreRequest, ScriptedVllm
 from tokenbudget import solve
 from tokenbudget.planning import policy
 from tokenbudget.serving import BudgetMiddleware
+from tokenbudget.serving.time_limits import UNLIMITED, TimeLimits
+from tokenbudget.serving.timekeeper import Timekeeper
+from tokenbudget.serving.vllm_adapter import CURRENT_THOUGHTS
 
 REQUESTS, CHUNKS = 100_000, 400
 BODY = json.dumps({"model": "m", "stream": True, "messages": [{"role": "user", "content": "word " * 800}]}).encode()
@@ -53,6 +59,21 @@ def added_ms(wrapped, requests, chunks=0):
     return 1000 * (whole - bare) / requests
 
 
+async def thinking_ms(is_followed, choices, tokens=20_000):
+    """For each token, in a batch of this many thoughts, between the engine's core and a front end that does nothing."""
+    engine, keeper = ScriptedVllm(), Timekeeper(TimeLimits(latency_s=3600))
+    engine.output_processor.process_outputs = lambda outputs: None
+    if is_followed:
+        keeper.attach(engine)
+    CURRENT_THOUGHTS.set(thoughts := keeper.begin(time.monotonic(), UNLIMITED, None))
+    for name in range(choices):
+        await engine.engine_core.add_request_async(CoreRequest(str(name), [0, OPEN]))
+    step = [SimpleNamespace(request_id=str(name), new_token_ids=[WORD], finish_reason=None) for name in range(choices)]
+    seconds, _ = timed(lambda: [engine.output_processor.process_outputs(step) for _ in range(tokens)])
+    assert [each.thinking_tokens for each in thoughts.generations] == [tokens] * choices * is_followed
+    return 1000 * seconds / tokens / choices
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         plan = solve("paper", server="batching", profile="example", arrival_rate=3, max_p95=30, follow_load=True)
@@ -68,4 +89,7 @@ if __name__ == "__main__":
         assert Path(os.environ["TOKENBUDGET_LOG"]).read_text().count('"output_tokens": 400') == REQUESTS + 5500
     verdict(f"added to a request of {len(BODY):,} bytes", f"{request_ms:.3f} ms", "0.5 ms", request_ms < 0.5)
     verdict("added to a streamed chunk", f"{chunk_ms:.4f} ms", "0.05 ms", chunk_ms < 0.05)
+    for choices in (1, 64):
+        token_ms = asyncio.run(thinking_ms(True, choices)) - asyncio.run(thinking_ms(False, choices))
+        verdict(f"added to a thinking token, in a batch of {choices}", f"{token_ms:.4f} ms", "0.02 ms", token_ms < 0.02)
     verdict(f"memory over {REQUESTS:,} requests", f"{grown:+.1f} MB", "flat", grown < 1)

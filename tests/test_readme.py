@@ -2,29 +2,19 @@
 
 import json
 import os
-import re
 import shlex
 
 import httpx
 import yaml
 
 from tests.support.engines import FEWER_PROCESSES, ROOT, VLLM_ARGS, vllm_server
+from tests.support.readme import readme_command
 from tokenbudget import demo
-
-FOR_THE_TOY = {"Qwen/Qwen3-8B": str(demo.MODEL), "bfloat16": "float32", "40960": "2048"}
-
-
-def command(start):
-    """The README's command that holds these words, less its comment."""
-    text = (ROOT / "README.md").read_text().replace("\\\n", " ")
-    for real, toy in FOR_THE_TOY.items():
-        text = text.replace(real, toy)
-    return shlex.split(re.search(rf"(?m)^(\w+=\S+ )*{start} .*", text)[0], comments=True)
 
 
 def test_the_readmes_steps_end_in_a_budgeted_reply(vllm_installed, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    sweep = command("tokenbudget sweep")
+    sweep = readme_command("tokenbudget sweep")
     config = yaml.safe_load((ROOT / sweep[-1]).read_text())
     config["model_args"] = {"pretrained": str(demo.MODEL), "max_num_seqs": 16} | VLLM_ARGS
     config |= {"tasks": ["demo_short", "demo_long"], "budgets": [0, 6, 24, 48], "questions": 30, "repeats": 1}
@@ -32,11 +22,11 @@ def test_the_readmes_steps_end_in_a_budgeted_reply(vllm_installed, cli, tmp_path
     (tmp_path / sweep[-1]).write_text(yaml.safe_dump(config | {"latency_questions": 1, "profile_seconds": 15}))
     cli(*sweep[1:], env=os.environ | FEWER_PROCESSES)
 
-    printed = shlex.split(cli(*command("tokenbudget report")[1:]).stdout.splitlines()[-1])
+    printed = shlex.split(cli(*readme_command("tokenbudget report")[1:]).stdout.splitlines()[-1])
     policy = json.loads((tmp_path / "report/policy.json").read_text())
     assert policy["notes"] == []
 
-    written = command("vllm serve")
+    written = readme_command("TOKENBUDGET_POLICY=")
     assert set(written) <= set(printed)
     for setting in written[: written.index("vllm")]:
         monkeypatch.setitem(os.environ, *setting.split("="))

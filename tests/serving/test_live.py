@@ -10,7 +10,7 @@ import httpx
 import openai
 import pytest
 
-from tests.support.engines import vllm_server, wait_for
+from tests.support.engines import metric, vllm_server, wait_for
 from tests.support.runs import swept_rows
 from tokenbudget import demo, fit, solve
 from tokenbudget.planning import Plan, Policy, policy
@@ -60,11 +60,6 @@ def chat(url):
         return client.chat.completions.with_raw_response.create(**usual | options)
 
     return create
-
-
-def metric(url, name):
-    lines = httpx.get(f"{url}/metrics", trust_env=False).text.splitlines()
-    return next((float(line.split()[-1]) for line in lines if line.startswith(name + " ")), None)
 
 
 @pytest.mark.parametrize("asks_for_usage", [False, True])

@@ -93,10 +93,8 @@ def test_a_reply_is_counted_and_arrives_as_it_was_asked_for(log, fields, piece):
     [line] = lines(middleware, log)
     assert line.pop("arrival_s") == pytest.approx(time.time(), abs=600) and line.pop("latency_s") >= 0
     counts = {"prompt_tokens": 7, "thinking_tokens": 9, "output_tokens": 12}
-    assert (
-        line
-        == {"task": None, "budget": middleware.governor.policy.budget(None, 0), "status": 200, "format": 1} | counts
-    )
+    given = {"task": None, "budget": middleware.governor.policy.budget(None, 0), "choices": 1}
+    assert line == given | counts | {"status": 200, "closed_by": None, "thinking_s": None, "format": 2}
 
 
 def test_anthropics_stream_is_counted_and_its_thought_is_unknown(log):
@@ -172,6 +170,17 @@ def test_a_slow_server_lowers_the_budgets_and_the_metrics_say_so(passes, caplog)
     assert (shown("latency_limit_seconds", statistic="p95"), shown("latency_seconds", statistic="p95")) == (0.6, 5)
     assert shown("budget_ratio") < 0.5 and shown("expected_accuracy") < 0.5 and shown("limit_out_of_reach") == 1
     assert caplog.text.count("cannot meet the latency limit") == 1
+
+
+def test_the_gauges_describe_the_budget_that_a_clients_max_tokens_left(passes):
+    statuses = []
+    for fields in ({}, {"max_tokens": 26}):
+        middleware = BudgetMiddleware(replying(takes=lambda: passes(0.5)), POLICY)
+        ask(middleware, **fields)
+        statuses.append(middleware.governor.status())
+    free, capped = statuses
+    assert free.budget_ratio == 1 > 4 * capped.budget_ratio
+    assert capped.expected_accuracy < free.expected_accuracy - 0.1
 
 
 def test_a_slow_reader_lowers_no_budget(passes):

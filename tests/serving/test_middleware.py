@@ -6,7 +6,8 @@ import pytest
 from prometheus_client import REGISTRY
 
 from tests.support.engines import ROOT
-from tokenbudget import TokenBudgetError
+from tokenbudget import TokenBudgetError, solve
+from tokenbudget.planning import policy
 from tokenbudget.serving import BudgetMiddleware
 
 BUDGET = "thinking_token_budget"
@@ -127,6 +128,17 @@ def vllm_app(model_type="qwen3", context=4096):
 def test_the_policys_limit_is_left_out_where_it_might_pass_the_end_of_the_context(server):
     assert "max_tokens" in server.given({"messages": "x" * 100}, "数学", app=vllm_app())
     assert "max_tokens" not in server.given({"messages": "x" * 3000}, "数学", app=vllm_app())
+
+
+@pytest.mark.parametrize("answer_tokens", [None, 300])
+def test_a_new_policy_limits_a_chats_answer_only_if_the_operator_asked(server, monkeypatch, answer_tokens):
+    monkeypatch.setattr("tokenbudget.serving.routes._responses_take_a_budget", lambda: True)
+    server.path.write_text((deployed := policy(solve("paper"), answer_tokens)).to_json())
+    limit = deployed.apply("gsm8k", {})["max_tokens"]
+    assert limit == 341 + 8 + (answer_tokens or 1024)
+    assert server.given({}, "gsm8k").get("max_tokens") == (answer_tokens and limit)
+    assert server.given({}, "gsm8k", "/v1/responses").get("max_output_tokens") == (answer_tokens and limit)
+    assert server.given({}, "gsm8k", "/v1/completions")["max_tokens"] == limit  # vLLM's own default there is 16
 
 
 def test_no_effort_wins_over_the_policys_switch(server):

@@ -28,6 +28,17 @@ ENVIRONMENT = {
 # Otherwise vLLM's CPU build starts one more process, which takes long to import vLLM and then spins while it is idle.
 FEWER_PROCESSES = {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
 VLLM_ARGS = {"dtype": "float32", "enforce_eager": True, "max_model_len": 2048, "block_size": 32}
+# With these fields the toy model can neither close its thought nor end its turn, until a close is forced on it.
+ENDLESS_THOUGHT = {
+    "logit_bias": {"256": -100, "258": -100, "260": -100},
+    "structured_outputs": {"regex": "Answer: [0-4]"},
+}
+
+
+def metric(url, name):
+    """A name with no labels finds the first series of that name."""
+    lines = httpx.get(f"{url}/metrics", trust_env=False).text.splitlines()
+    return next((float(line.split()[-1]) for line in lines if line.startswith((name + " ", name + "{"))), None)
 
 
 def free_port():

@@ -11,7 +11,7 @@ from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import Model, validate
 
 RESULTS_FORMAT = 5  # here, since the harness writes it and planning reads it without the harness
-LOG_FORMAT = 1  # likewise, of the middleware's log
+LOG_FORMAT = 2  # likewise, of the middleware's log
 LARGEST_STORED_BYTES = 32 * 2**20
 MOST_VALUES = 1_000_000
 DEEPEST = 32

@@ -21,7 +21,7 @@ Queries = Annotated[int, Option(help="Queries to simulate.")]
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The sweep's YAML file.")]
 PlanFile = Annotated[Path, Argument(metavar="PLAN", help="A plan.json, from `report` or `solve --json`.")]
 AnswerTokens = Annotated[
-    int | None, Option(min=1, help="Tokens allowed for the answer. Default: 1024, or as measured with no prefix.")
+    int | None, Option(min=1, help="Tokens allowed for the answer. Without it, the middleware cuts no chat's answer.")
 ]
 
 

@@ -105,6 +105,11 @@ def beside_fixed(plan: Plan) -> str | None:
         return None
     tail = f" and a p95 of {plan.simulated.p95_system_time_s:.4g} s" if plan.simulated else ""
     governed = " If the real server is slower or faster, the middleware moves the budgets to hold the limit."
+    if plan.deadline_s:
+        governed = (
+            " The policy also turns on the deadline, which closes thoughts by the clock to hold the limit. All figures "
+            "here leave the deadline out: with it, expect longer thoughts and a higher mean latency."
+        )
     return (
         "These figures are for the budgets that follow the load, which the policy deploys. The fixed budgets above "
         f"would give {plan.accuracy:.1%}, with a mean system time of {plan.mean_system_time_s:.4g} s{tail}."

@@ -1,4 +1,4 @@
-"""A policy applied inside vLLM's own server: `vllm serve --middleware tokenbudget.serving.BudgetMiddleware`."""
+"""Budgets and a deadline inside vLLM's own server: `vllm serve --middleware tokenbudget.serving.BudgetMiddleware`."""
 
 from tokenbudget.policies.governor import Governor
 from tokenbudget.serving.middleware import BudgetMiddleware

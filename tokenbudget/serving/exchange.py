@@ -9,7 +9,6 @@ from tokenbudget.policies.policy import BUDGET_HEADER, TASK_HEADER
 from tokenbudget.serving import metrics
 from tokenbudget.serving.exemptions import Reason
 from tokenbudget.serving.replies import ReplyReader
-from tokenbudget.serving.request_log import LogLine
 
 Message = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
@@ -22,25 +21,28 @@ SLOW_READER_SHARE = 0.25  # of a request's latency, spent waiting for its client
 
 
 class Given(NamedTuple):
+    """What the middleware made of a request."""
+
     body: bytes
     task: str | None = None  # one of the policy's
     budget: int | None = None
     exemption: Reason | None = None  # why there is no budget
     hides_counts: bool = False  # the middleware asked for the token counts, and the client did not
+    choices: int | None = None
 
 
 class Exchange:
     """Calls `on_end` once, whatever happens, and before the client can send its next request."""
 
     def __init__(self, given: Given, counts_tokens: bool, on_end: Callable[["Exchange"], None]) -> None:
-        self._given, self._on_end = given, on_end
+        self.given, self._on_end = given, on_end
         self._reader = ReplyReader(counts_tokens, given.hides_counts)
-        self._arrival_s, self._began_s = time.time(), time.monotonic()
+        self.arrival_s, self._began_s = time.time(), time.monotonic()
         self._has_ended = self._client_left = False
         self.status, self.latency_s, self._sending_s = SERVER_FAILED, 0.0, 0.0
 
     async def run(self, app: App, scope: Message, receive: Receive, send: Send) -> None:
-        body = self._given.body
+        body = self.given.body
         headers = [pair for pair in scope["headers"] if pair[0] not in (b"content-length", b"transfer-encoding")]
         self._unread: list[Message] = [{"type": "http.request", "body": body, "more_body": False}]
         self._receive, self._send = receive, send
@@ -62,7 +64,7 @@ class Exchange:
         if message["type"] == "http.response.start":
             self.status = message["status"]
             self._reader.is_stream = any(b"text/event-stream" in value for _, value in message.get("headers", ()))
-            message = _announced(message, self._given) if self.is_ok else message
+            message = _announced(message, self.given) if self.is_ok else message
         elif message["type"] == "http.response.body":
             part, is_last = message.get("body", b""), not message.get("more_body")
             if (kept := self._reader.passed_on(part, is_last)) is not part:
@@ -93,14 +95,17 @@ class Exchange:
         return self.status < 300
 
     @property
-    def tells_of_budgets(self) -> bool:
-        return self._given.budget is not None and self._sending_s <= SLOW_READER_SHARE * self.latency_s
+    def has_left(self) -> bool:
+        return self.status == CLIENT_LEFT
 
-    def line(self) -> LogLine:
-        given, counts = self._given, self._reader.counts(was_answered=self.is_ok)
-        return LogLine(
-            round(self._arrival_s, 6), given.task, given.budget, *counts, round(self.latency_s, 6), self.status
-        )
+    @property
+    def was_read_slowly(self) -> bool:
+        """Then its latency is its client's doing, and says nothing of the server."""
+        return self._sending_s > SLOW_READER_SHARE * self.latency_s
+
+    def counts(self) -> tuple[int | None, int | None, int | None]:
+        """The tokens of the prompt, the thought, and the whole output."""
+        return self._reader.counts(was_answered=self.is_ok)
 
 
 def _announced(start: Message, given: Given) -> Message:

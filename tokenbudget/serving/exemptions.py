@@ -1,4 +1,4 @@
-"""The requests that get no budget, since vLLM would ignore it or would keep it by corrupting the reply."""
+"""The requests that get no budget or no deadline, since vLLM would ignore it or would corrupt the reply."""
 
 import re
 from enum import StrEnum
@@ -19,6 +19,11 @@ class Reason(StrEnum):
     THINKING_OFF = "thinking_off"
     RAW_COMPLETION = "raw_completion"
     ROUTE = "route"
+    # These have a budget, and no deadline.
+    BACKGROUND = "background"
+    MULTIMODAL = "multimodal"
+    KV_TRANSFER = "kv_transfer"
+    ENGINE = "engine"
 
 
 class NoBudgetError(Exception):

@@ -1,4 +1,4 @@
-"""Plain ASGI: sets each request's thinking budget by its task and the load, and passes the reply through."""
+"""Plain ASGI: gives each request its budget and its deadline, and passes the reply through."""
 
 import json
 import math
@@ -6,73 +6,84 @@ import os
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.policies.governor import Governor, Ticket
-from tokenbudget.policies.policy import BUDGET, with_budget
 from tokenbudget.serving import metrics
+from tokenbudget.serving.budgeter import Budgeter, Incoming
 from tokenbudget.serving.exchange import App, Exchange, Given, Message, Receive, Send
-from tokenbudget.serving.exemptions import Body, NoBudgetError
-from tokenbudget.serving.naming import FallbackWatch, stated_names
-from tokenbudget.serving.policy_file import PolicyFile
+from tokenbudget.serving.exemptions import Body
+from tokenbudget.serving.gauges import Gauges
+from tokenbudget.serving.naming import stated_names
+from tokenbudget.serving.refusals import RefusedError
 from tokenbudget.serving.replies import ask_for_counts
-from tokenbudget.serving.request_log import RequestLog
-from tokenbudget.serving.routes import COUNTS_ON_REQUEST, ROUTES, Offer, route_of
+from tokenbudget.serving.request_log import RequestLog, line_for
+from tokenbudget.serving.routes import COUNTS_ON_REQUEST, ROUTES, choices_of, route_of, why_no_deadline
+from tokenbudget.serving.thoughts import Thoughts
+from tokenbudget.serving.time_limits import UNLIMITED, limits_of_the_client, limits_of_the_server
+from tokenbudget.serving.timekeeper import Timekeeper
+from tokenbudget.serving.vllm_adapter import CURRENT_THOUGHTS
 
 LARGEST_BODY_BYTES = 32 * 2**20
 TEMPLATE_TOKENS = 256  # at most, that a chat template adds to a request's own text
 
 
-class RefusedError(Exception):
-    """A body that vLLM might read, and we cannot: passed on, it would escape the budget."""
-
-    def __init__(self, status: int, message: str) -> None:
-        self.status, self.message = status, message
-
-    async def reply(self, scope: Message, receive: Receive, send: Send) -> None:
-        error = {"message": self.message, "type": "BadRequestError", "param": None, "code": self.status}
-        body = json.dumps({"error": error}).encode()
-        headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
-        await send({"type": "http.response.start", "status": self.status, "headers": headers})
-        await send({"type": "http.response.body", "body": body})
+class Admitted(NamedTuple):
+    given: Given
+    ticket: Ticket | None = None
+    thoughts: Thoughts | None = None
 
 
 class BudgetMiddleware:
     def __init__(self, app: App, policy: str | Path | None = None) -> None:
-        if not (path := policy or os.environ.get("TOKENBUDGET_POLICY")):
-            raise TokenBudgetError("Set TOKENBUDGET_POLICY to a policy.json, from `tokenbudget policy` or `report`.")
-        if not (limit := os.environ.get("TOKENBUDGET_MAX_BODY_BYTES", str(LARGEST_BODY_BYTES))).isdecimal():
-            raise TokenBudgetError(f"TOKENBUDGET_MAX_BODY_BYTES is {limit!r}, and must be a number of bytes.")
-        self.app, self._fallbacks = app, FallbackWatch()
-        self._file, self._largest_bytes = PolicyFile(Path(path).expanduser().absolute()), int(limit)
-        self.governor = Governor(self._file.policy)
-        self._gauges = metrics.GovernorGauges(self.governor)
+        path, limits = policy or os.environ.get("TOKENBUDGET_POLICY"), limits_of_the_server()
+        if not path and limits == UNLIMITED:
+            raise TokenBudgetError(
+                "Set TOKENBUDGET_MAX_P95 or TOKENBUDGET_MAX_THINKING to a number of seconds, or TOKENBUDGET_POLICY to "
+                "a policy.json from `tokenbudget policy` or `report`."
+            )
+        if not (largest := os.environ.get("TOKENBUDGET_MAX_BODY_BYTES", str(LARGEST_BODY_BYTES))).isdecimal():
+            raise TokenBudgetError(f"TOKENBUDGET_MAX_BODY_BYTES is {largest!r}, and must be a number of bytes.")
+        self.app, self.in_flight, self._largest_bytes = app, 0, int(largest)
+        self._budgeter = Budgeter(Path(path).expanduser().absolute(), limits.latency_s) if path else None
+        self._timekeeper = Timekeeper(limits)
+        self._follow_the_policy()
+        self._gauges = Gauges(self.governor, self._timekeeper)
         log = os.environ.get("TOKENBUDGET_LOG")
         self.log = RequestLog(Path(log).expanduser().absolute()) if log else None
 
     @property
-    def in_flight(self) -> int:
-        return self.governor.in_flight
+    def governor(self) -> Governor | None:
+        """None without a policy."""
+        return self._budgeter.governor if self._budgeter else None
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         route = route_of(scope) if scope["type"] == "http" else ""
+        is_generating = route in ROUTES and scope["method"] == "POST"
+        if (engine := _of_vllm(scope, "engine_client")) or is_generating:  # in vLLM, first at its start-up event
+            self._timekeeper.attach(engine)
         if route == "/metrics":
             self._gauges.refresh()
-        if route not in ROUTES or scope["method"] != "POST":
+        if not is_generating:
             return await self.app(scope, receive, send)
-        app, given, ticket = self.app, Given(b""), None
+        app, admitted = self.app, Admitted(Given(b""))
         try:
             if (body := await self._read(receive)) is None:
                 return None
-            given, ticket = self._admit(body, route, scope)
+            admitted = self._admit(body, route, scope)
         except RecursionError:
             app = RefusedError(400, "The request's body nests too deeply.").reply
         except RefusedError as refusal:
             app = refusal.reply
+        self.in_flight += 1
         metrics.IN_FLIGHT.inc()
-        exchange = Exchange(given, counts_tokens=self.log is not None, on_end=partial(self._learn, ticket))
-        return await exchange.run(app, scope, receive, send)
+        exchange = Exchange(admitted.given, counts_tokens=self.log is not None, on_end=partial(self._end, admitted))
+        earlier = CURRENT_THOUGHTS.set(admitted.thoughts)
+        try:
+            return await exchange.run(app, scope, receive, send)
+        finally:
+            CURRENT_THOUGHTS.reset(earlier)
 
     async def _read(self, receive: Receive) -> bytes | None:
         """None if the client left."""
@@ -85,64 +96,71 @@ class BudgetMiddleware:
                 return bytes(body)
         return None
 
-    def _admit(self, body: bytes, route: str, scope: Message) -> tuple[Given, Ticket | None]:
+    def _follow_the_policy(self) -> None:
+        if budgeter := self._budgeter:
+            budgeter.file.refresh()
+            policy, keeper = budgeter.file.policy, self._timekeeper
+            keeper.limits = keeper.limits._replace(latency_s=policy.deadline_s or math.inf)
+            budgeter.governor.adopt(policy, has_deadline=keeper.holds_the_p95)
+
+    def _admit(self, body: bytes, route: str, scope: Message) -> Admitted:
         try:
             request = json.loads(body)
         except ValueError:  # vLLM reads it the same way, and gives its own error
-            return Given(body), None
+            return Admitted(Given(body))
         if not isinstance(request, dict):
-            return Given(body), None
-        if self._file.refresh():
-            self.governor.adopt(self._file.policy)
-        names, stated = self._file.names, stated_names(scope["headers"], request)
-        in_model = names.take_from_model(request)
-        task = next(filter(None, map(names.find, stated)), in_model)
-        ticket = self.governor.begin(task, time.monotonic())
+            return Admitted(Given(body))
+        self._follow_the_policy()
+        asked, model = limits_of_the_client(scope["headers"], request), request.get("model")
+        incoming, now_s = self._incoming(request, len(body), route, scope), time.monotonic()
+        given, budgeter = Given(body, choices=choices_of(request)), self._budgeter
+        ticket = budgeter.begin(incoming, now_s) if budgeter else None
         try:
-            offer = self._offer(request, len(body), scope, ticket, names_a_task=bool(stated or task))
-            given = self._budgeted(request, Given(body, task), route, offer)
+            given = budgeter.apply(ticket, incoming, given) if budgeter and ticket else given
             hides_counts = self._may_ask_for_counts(route, scope) and ask_for_counts(request)
-            if given.budget is not None or in_model or hides_counts:
+            if given.budget is not None or hides_counts or request.get("model") is not model:
                 given = given._replace(body=json.dumps(request).encode(), hides_counts=hides_counts)
         except BaseException:
-            self.governor.forget(ticket)
+            self._forget(ticket)
             raise
         if request.get("background"):  # the reply comes at once, and says nothing of how long the thought takes
-            self.governor.forget(ticket)
-        return given, ticket
+            self._forget(ticket)
+        is_named = bool(incoming.stated_names or given.task) or asked != UNLIMITED
+        exemption = why_no_deadline(route, request, incoming.model_names, is_named)
+        return Admitted(given, ticket, self._timekeeper.begin(now_s, asked, exemption))
 
-    def _offer(self, request: Body, body_bytes: int, scope: Message, ticket: Ticket, names_a_task: bool) -> Offer:
+    def _incoming(self, request: Body, body_bytes: int, route: str, scope: Message) -> Incoming:
         model = getattr(_of_vllm(scope, "vllm_config"), "model_config", None)
         architecture = getattr(getattr(model, "hf_config", None), "model_type", None)
-        return Offer(
-            with_budget(ticket.policy.tasks[ticket.task], ticket.budget) if ticket.task else {BUDGET: ticket.budget},
-            names_a_task,
+        of_the_policy = self._budgeter.file.model_names if self._budgeter else None
+        return Incoming(
+            route,
+            request,
+            stated_names(scope["headers"], request),
             # A served alias or a folder may hide the family, so every name counts.
-            model_names=f"{architecture} {self._file.model_names} {request.get('model')!s:.200}",
+            model_names=f"{architecture} {of_the_policy} {request.get('model')!s:.200}",
             room_in_context=getattr(model, "max_model_len", math.inf) - body_bytes - TEMPLATE_TOKENS,
         )
-
-    def _budgeted(self, request: Body, given: Given, route: str, offer: Offer) -> Given:
-        try:
-            given = given._replace(budget=ROUTES[route](request, offer))
-        except NoBudgetError as exempt:
-            return given._replace(exemption=exempt.reason)
-        self._fallbacks.count(given.task)
-        return given
 
     def _may_ask_for_counts(self, route: str, scope: Message) -> bool:
         is_forced = getattr(_of_vllm(scope, "args"), "enable_force_include_usage", False)
         return self.log is not None and route in COUNTS_ON_REQUEST and not is_forced
 
-    def _learn(self, ticket: Ticket | None, exchange: Exchange) -> None:
+    def _end(self, admitted: Admitted, exchange: Exchange) -> None:
+        self.in_flight -= 1
         metrics.IN_FLIGHT.dec()
-        if ticket and exchange.tells_of_budgets:
-            self.governor.end(ticket, time.monotonic(), ok=exchange.is_ok)
-            self._gauges.note_a_request()
-        elif ticket:
-            self.governor.forget(ticket)
+        _, ticket, thoughts = admitted
+        if thoughts:
+            self._timekeeper.end(thoughts, exchange)
+            if self._budgeter and ticket:
+                self._budgeter.end(ticket, exchange, thoughts, self._timekeeper.limits)
+            self._gauges.note(exchange, is_under_the_limit=thoughts.has_deadline)
         if self.log:
-            self.log.add(exchange.line())
+            self.log.add(line_for(exchange, thoughts))
+
+    def _forget(self, ticket: Ticket | None) -> None:
+        if self.governor and ticket:
+            self.governor.forget(ticket)
 
 
 def _of_vllm(scope: Message, name: str) -> Any:

@@ -1,6 +1,7 @@
 """A policy that follows its file."""
 
 import logging
+import math
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
@@ -11,10 +12,13 @@ logger = logging.getLogger(__name__)
 
 
 class PolicyFile:
-    """A broken file raises at first, and later leaves the last good policy in force."""
+    """A broken file raises at first, and later leaves the last good policy in force.
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    `p95_s` takes the place of the policy's own limit on the p95.
+    """
+
+    def __init__(self, path: Path, p95_s: float = math.inf) -> None:
+        self._path, self._p95_s = path, p95_s
         self._version = self._stat()
         self._read()
 
@@ -27,18 +31,18 @@ class PolicyFile:
 
     def _read(self) -> None:
         self.policy = Policy.read(self._path)
+        if self._p95_s < math.inf:
+            self.policy = self.policy.with_deadline(self._p95_s)
         self.names = TaskNames(self.policy.tasks)
         self.model_names = f"{self.policy.model} {self.policy.command_line}"
 
-    def refresh(self) -> bool:
-        """Returns whether the file was read anew."""
+    def refresh(self) -> None:
         if (version := self._stat()) == self._version:
-            return False
+            return
         self._version = version
         try:
             self._read()
         except (TokenBudgetError, OSError) as error:
             logger.error("tokenbudget keeps the last good policy: %s", error)
-            return False
-        logger.warning("tokenbudget now applies the changed policy in %s.", self._path)
-        return True
+        else:
+            logger.warning("tokenbudget now applies the changed policy in %s.", self._path)

@@ -14,6 +14,8 @@ from typing import NamedTuple
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import LOG_FORMAT
 from tokenbudget.serving import metrics
+from tokenbudget.serving.exchange import Exchange
+from tokenbudget.serving.thoughts import Thoughts
 
 logger = logging.getLogger(__name__)
 MOST_WAITING = 10_000
@@ -31,6 +33,24 @@ class LogLine(NamedTuple):
     output_tokens: int | None  # the thought and the answer
     latency_s: float
     status: int
+    closed_by: str | None = None  # the model, the budget or the deadline
+    thinking_s: float | None = None  # from its arrival to the end of its thought
+    choices: int | None = None  # its n; the counts of the output are sums over those
+
+
+def line_for(exchange: Exchange, thoughts: Thoughts | None) -> LogLine:
+    given, thinking_s = exchange.given, thoughts.thinking_s if thoughts else None
+    return LogLine(
+        round(exchange.arrival_s, 6),
+        given.task,
+        given.budget,
+        *exchange.counts(),
+        round(exchange.latency_s, 6),
+        exchange.status,
+        closed_by=thoughts.closed_by if thoughts else None,
+        thinking_s=None if thinking_s is None else round(thinking_s, 6),
+        choices=given.choices,
+    )
 
 
 class RequestLog:

@@ -27,7 +27,7 @@ class Offer:
     fields: Body  # for a request of no known task, the budget alone
     names_a_task: bool
     model_names: str  # all that is known of what the model is called
-    room_in_context: float  # the tokens that surely fit beside the prompt
+    room_for_a_limit: float  # a chat gets the task's max_tokens only if that is no more than this
 
 
 def _smaller(own: object, budget: int) -> int:
@@ -52,13 +52,12 @@ def _add_template_arguments(body: Body, fields: Body) -> None:
         body[TEMPLATE] = ours | own
 
 
-def _fill(body: Body, fields: Body, limit_keys: tuple[str, ...], room_in_context: float = float("inf")) -> int:
+def _fill(body: Body, fields: Body, limit_keys: tuple[str, ...], room_for_a_limit: float = float("inf")) -> int:
     """What the client set wins, except for a larger budget. Of `limit_keys`, vLLM reads the last that is set."""
     limit = next((body[key] for key in reversed(limit_keys) if body.get(key) is not None), None)
     budget = _leaving_room(_smaller(body.get(BUDGET), fields[BUDGET]), limit, fields)
     fields = with_budget(fields, budget)
-    # vLLM refuses a limit that passes the end of the context, and without one it stops there.
-    if limit is None and 0 < fields.get("max_tokens", 0) <= room_in_context:
+    if limit is None and 0 < fields.get("max_tokens", 0) <= room_for_a_limit:
         body[limit_keys[0]] = fields["max_tokens"]
     unset = fields.keys() - {"max_tokens", TEMPLATE} - {key for key, value in body.items() if value is not None}
     body |= {key: fields[key] for key in unset} | {BUDGET: budget}
@@ -69,7 +68,7 @@ def chat(body: Body, offer: Offer) -> int:
     refuse_beam_search(body)
     refuse_corruption(body, offer.model_names)
     _add_template_arguments(body, offer.fields)
-    return _fill(body, offer.fields, ("max_tokens", "max_completion_tokens"), offer.room_in_context)
+    return _fill(body, offer.fields, ("max_tokens", "max_completion_tokens"), offer.room_for_a_limit)
 
 
 def raw(body: Body, offer: Offer) -> int:
@@ -91,7 +90,7 @@ def responses(body: Body, offer: Offer) -> int:
         raise NoBudgetError(Reason.ROUTE)
     refuse_corruption(body, offer.model_names)
     _add_template_arguments(body, offer.fields)
-    return _fill(body, offer.fields, ("max_output_tokens",), offer.room_in_context)
+    return _fill(body, offer.fields, ("max_output_tokens",), offer.room_for_a_limit)
 
 
 @functools.cache
@@ -120,9 +119,13 @@ def messages(body: Body, offer: Offer) -> int:
 
 def invocations(body: Body, offer: Offer) -> int:
     """SageMaker's one route for every kind of request."""
+    return _invoked(body)(body, offer)
+
+
+def _invoked(body: Body) -> Callable[[Body, Offer], int]:
     if "messages" in body:
-        return chat(body, offer)
-    return raw(body, offer) if "prompt" in body else takes_none(body, offer)
+        return chat
+    return raw if "prompt" in body else takes_none
 
 
 def takes_none(body: Body, offer: Offer) -> int:
@@ -140,6 +143,31 @@ ROUTES: dict[str, Callable[[Body, Offer], int]] = {
     "/cohere/v2/chat": takes_none,
 }
 COUNTS_ON_REQUEST = ("/v1/chat/completions", "/v1/completions", "/invocations")  # their streams count only if asked
+
+
+def why_no_deadline(route: str, body: Body, model_names: str, is_named: bool) -> Reason | None:
+    """`is_named` is whether the request names a task or a limit. A deadline needs no field of the route's."""
+    kind = ROUTES[route]
+    if kind is invocations:
+        kind = _invoked(body)
+    if kind is takes_none:
+        return Reason.ROUTE
+    if body.get("background"):  # nobody is waiting for it
+        return Reason.BACKGROUND
+    try:
+        refuse_beam_search(body)
+        if kind in (raw, tokens):
+            return None if is_named else Reason.RAW_COMPLETION
+        refuse_corruption(body, model_names)
+    except NoBudgetError as exempt:
+        return exempt.reason
+    return None
+
+
+def choices_of(body: Body) -> int:
+    sampling = body.get("sampling_params")
+    count = (sampling if isinstance(sampling, dict) else body).get("n")
+    return count if type(count) is int and count > 0 else 1
 
 
 def route_of(scope: Any) -> str:

@@ -1,0 +1,235 @@
+"""The deadline in a real `vllm serve` with no policy, started with the README's command."""
+
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import pytest
+
+from tests.support.engines import ENDLESS_THOUGHT, metric, vllm_server, wait_for
+from tests.support.readme import readme_command
+from tokenbudget import demo
+
+CHAT, SEATS = "/v1/chat/completions", 2
+QUESTION = "+a1b2c3d4?"
+MESSAGES = [{"role": "user", "content": QUESTION}]
+GREEDY = {"model": str(demo.MODEL), "temperature": 0}
+BANNED = {"logit_bias": ENDLESS_THOUGHT["logit_bias"]}
+CLOSE = 260
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("deadline")
+
+
+@pytest.fixture(scope="module")
+def url(vllm_installed, folder):
+    setting, _, _, _, *flags = readme_command("TOKENBUDGET_MAX_P95=30 vllm serve")
+    flags += ["--max-num-seqs", SEATS, "--max-num-queued-reqs", 2 * SEATS, "--enable-prompt-tokens-details"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(setting.partition("=")[0], "3000")  # so that only the tests' own limits bind, on any machine
+        patch.setenv("TOKENBUDGET_LOG", str(folder / "requests.jsonl"))
+        with vllm_server(demo.MODEL, flags, folder / "server.log") as url:
+            yield url
+
+
+@pytest.fixture(scope="module")
+def client(url):
+    with httpx.Client(base_url=url, trust_env=False, timeout=300) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def short_s(client):
+    """The time of some 100 tokens. An endless thought takes 20 times as long."""
+    body = GREEDY | ENDLESS_THOUGHT | {"messages": MESSAGES, "thinking_token_budget": 100}
+    return min(client.post(CHAT, json=body).raise_for_status().elapsed.total_seconds() for _ in range(4))
+
+
+@pytest.fixture
+def ask(client, folder):
+    """Returns the reply, or its events, and its line of the log."""
+
+    def post(body, thinking_s=None, route=CHAT, headers=None):
+        began, limit = time.time(), {"X-Max-Thinking": str(thinking_s)} if thinking_s else {}
+        reply = client.post(route, json=GREEDY | body, headers=limit | (headers or {}))
+        assert reply.status_code == 200, reply.text
+        line = wait_for(
+            lambda: next((each for each in logged(folder) if each["arrival_s"] >= began), None), 30, "a line"
+        )
+        if not body.get("stream"):
+            return reply.json(), line
+        return [json.loads(each[6:]) for each in reply.text.splitlines() if each.startswith("data: {")], line
+
+    return post
+
+
+def logged(folder):
+    return [json.loads(line) for line in (folder / "requests.jsonl").read_text().splitlines() if line.endswith("}")]
+
+
+def thought_length(choice):
+    return choice["token_ids"].index(CLOSE) - 1
+
+
+def without_cache_hits(usage):
+    return usage | {"prompt_tokens_details": None}
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        ENDLESS_THOUGHT,
+        BANNED | {"max_tokens": 700, "min_tokens": 690},
+        ENDLESS_THOUGHT | {"stop": ["a stop string that never comes", "swer"]},
+        ENDLESS_THOUGHT | {"stop": ["swer"], "include_stop_str_in_output": True},
+        ENDLESS_THOUGHT | {"logprobs": True, "top_logprobs": 2, "prompt_logprobs": 1},
+        ENDLESS_THOUGHT | {"cache_salt": "salt", "repetition_penalty": 1.2, "priority": 7},
+        BANNED | {"response_format": {"type": "json_schema", "json_schema": {"name": "a", "schema": {"enum": [1, 2]}}}},
+    ],
+    ids=["plain", "limits", "stop", "kept stop", "logprobs", "salt", "schema"],
+)
+def test_a_cut_reply_is_the_reply_to_a_budget_of_that_length(ask, short_s, fields):
+    body = fields | {"messages": MESSAGES, "return_token_ids": True}
+    cut, line = ask(body, short_s)
+    [choice] = cut["choices"]
+    budgeted, budgeted_line = ask(body | {"thinking_token_budget": thought_length(choice)})
+    [expected] = budgeted["choices"]
+    assert (line["closed_by"], budgeted_line["closed_by"]) == ("deadline", "budget")
+    assert 0 < line["thinking_s"] < line["latency_s"]
+    assert choice | {"logprobs": None} == expected | {"logprobs": None}
+    assert without_cache_hits(cut["usage"]) == without_cache_hits(budgeted["usage"])
+    assert cut["usage"]["prompt_tokens_details"]["cached_tokens"] <= cut["usage"]["prompt_tokens"]
+    assert cut["prompt_token_ids"] == budgeted["prompt_token_ids"]
+    if "logprobs" in fields:
+        ours, theirs = ([each["logprob"] for each in one["logprobs"]["content"]] for one in (choice, expected))
+        assert ours == pytest.approx(theirs, abs=0.01)
+        assert len(cut["prompt_logprobs"]) == len(cut["prompt_token_ids"])
+
+
+def test_a_stream_is_one_reply_too(ask, short_s):
+    body = ENDLESS_THOUGHT | {"messages": MESSAGES, "stop": ["a long stop string"], "return_token_ids": True}
+    events, _ = ask(body | {"stream": True, "stream_options": {"include_usage": True}}, short_s)
+    choices = [choice for event in events for choice in event["choices"]]
+    ids = [token for choice in choices for token in choice.get("token_ids") or ()]
+    whole, _ = ask(body | {"thinking_token_budget": thought_length({"token_ids": ids})})
+    for part in ("reasoning", "content"):
+        assert "".join(each["delta"].get(part) or "" for each in choices) == whole["choices"][0]["message"][part]
+    assert [each["finish_reason"] for each in choices if each["finish_reason"]] == ["stop"]
+    assert (len({event["id"] for event in events}), events[-1]["usage"]["total_tokens"]) == (
+        1,
+        whole["usage"]["total_tokens"],
+    )
+
+
+def test_a_cut_inside_a_character_loses_no_byte(ask, short_s):
+    from transformers import AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(demo.MODEL)
+    bytes_of_one = dict.fromkeys(map(str, tokenizer.encode("é", add_special_tokens=False)), 100)
+    body = {
+        "prompt": f"<|im_start|>{QUESTION}<|im_end|><|im_start|><think>",
+        "temperature": 100 / 50,
+        "max_tokens": 600,
+    }
+    body |= {"logit_bias": bytes_of_one, "return_token_ids": True, "skip_special_tokens": False, "stop": ["zz"]}
+    for seed in range(3):
+        [choice] = ask(body | {"seed": seed}, short_s, "/v1/completions")[0]["choices"]
+        up_to_the_close = choice["token_ids"][: choice["token_ids"].index(CLOSE) + 1]
+        assert choice["text"].startswith(tokenizer.decode(up_to_the_close))
+
+
+def test_each_of_several_choices_is_cut_even_one_that_is_still_waiting(ask, url, short_s):
+    before = metric(url, 'tokenbudget_thoughts_total{closed_by="deadline"}') or 0
+    reply, line = ask(ENDLESS_THOUGHT | {"messages": MESSAGES, "n": SEATS + 1, "temperature": 0.01}, short_s)
+    assert [choice["message"]["content"][:7] for choice in reply["choices"]] == ["Answer:"] * (SEATS + 1)
+    assert (line["choices"], line["closed_by"]) == (SEATS + 1, "deadline")
+    assert metric(url, 'tokenbudget_thoughts_total{closed_by="deadline"}') == before + SEATS + 1
+
+
+PROMPT = f"<|im_start|>{QUESTION}<|im_end|><|im_start|>"
+ENDLESS_ON_ANY_ROUTE = {
+    "/v1/responses": {"input": QUESTION} | ENDLESS_THOUGHT,
+    "/v1/completions": {"prompt": PROMPT, "max_tokens": 1900} | ENDLESS_THOUGHT,
+    "/v1/chat/completions/batch": {"messages": [MESSAGES] * 2, "max_tokens": 700} | BANNED,
+    "/invocations": {"messages": MESSAGES} | ENDLESS_THOUGHT,
+}
+
+
+@pytest.mark.parametrize(
+    ("route", "stream"), [*((route, False) for route in ENDLESS_ON_ANY_ROUTE), ("/v1/responses", True)]
+)
+def test_every_route_is_cut(ask, short_s, route, stream):
+    reply, line = ask(ENDLESS_ON_ANY_ROUTE[route] | ({"stream": True} if stream else {}), short_s, route)
+    assert line["closed_by"] == "deadline"
+    assert "Answer" in json.dumps(reply) or "batch" in route
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_thought_that_opens_after_its_time_is_closed_at_once_on_anthropics_route(ask, stream):
+    body = {"messages": MESSAGES, "max_tokens": 200, "stream": stream}
+    (_, free), (_, cut) = (
+        ask(body | limit, route="/v1/messages") for limit in ({}, {"metadata": {"max_thinking": 1e-6}})
+    )
+    assert (free["closed_by"], cut["closed_by"]) == ("model", "deadline")
+    assert cut["output_tokens"] < free["output_tokens"]
+
+
+def test_an_answer_is_never_restarted(ask, url, short_s):
+    before = metric(url, "vllm:prefix_cache_queries_total")
+    body = BANNED | {"messages": MESSAGES, "thinking_token_budget": 2, "max_tokens": 600}
+    reply, line = ask(body, 2 * short_s)
+    assert line["closed_by"] == "budget"
+    assert metric(url, "vllm:prefix_cache_queries_total") - before == reply["usage"]["prompt_tokens"]
+
+
+def test_a_limit_on_the_reply_closes_the_thought_before_it(ask, short_s):
+    _, line = ask(ENDLESS_THOUGHT | {"messages": MESSAGES}, headers={"X-Max-Latency": str(2 * short_s)})
+    assert line["closed_by"] == "deadline"
+
+
+def test_a_full_queue_refuses_no_request_at_its_cut(client, short_s):
+    def post(_):
+        body = GREEDY | ENDLESS_THOUGHT | {"messages": MESSAGES}
+        return client.post(CHAT, json=body, headers={"X-Max-Thinking": str(3 * short_s)})
+
+    with ThreadPoolExecutor(4 * SEATS) as pool:
+        replies = list(pool.map(post, range(4 * SEATS)))
+    answered = [each.json()["choices"][0]["message"]["content"] for each in replies if each.status_code == 200]
+    assert len(answered) >= 2 * SEATS and all(each.startswith("Answer:") for each in answered)
+    assert {each.status_code for each in replies} <= {200, 503}
+
+
+@pytest.mark.parametrize("leaves_at", ["reasoning", "content"])
+def test_a_client_that_leaves_frees_the_engine(client, url, short_s, leaves_at):
+    before = metric(url, "vllm:iteration_tokens_total_count")
+    body = GREEDY | BANNED | {"messages": MESSAGES, "stream": True}
+    with client.stream("POST", CHAT, json=body, headers={"X-Max-Thinking": str(short_s)}) as reply:
+        deltas = (json.loads(line[6:])["choices"][0]["delta"] for line in reply.iter_lines() if line)
+        assert any(delta.get(leaves_at) for delta in deltas)
+    time.sleep(2 * short_s)  # past its cut
+    client.post(CHAT, json=GREEDY | {"messages": MESSAGES})  # vLLM's gauges move only with a step
+    wait_for(lambda: metric(url, "vllm:num_requests_running") == 0, 60, "an idle engine")
+    assert metric(url, "vllm:iteration_tokens_total_count") - before < 1500  # its answer would have filled the context
+    assert metric(url, "tokenbudget_left_share") > 0
+
+
+@pytest.mark.parametrize(
+    ("route", "body", "reason"),
+    [
+        ("/v1/completions", {"prompt": PROMPT, "max_tokens": 5}, "raw_completion"),
+        (CHAT, {"messages": MESSAGES, "max_tokens": 3, "use_beam_search": True}, "beam_search"),
+        (CHAT, {"messages": MESSAGES, "kv_transfer_params": {"do_remote_decode": False}}, "kv_transfer"),
+    ],
+)
+def test_what_gets_no_deadline_is_served_and_counted(ask, url, route, body, reason):
+    ask(body, route=route)
+    assert metric(url, f'tokenbudget_requests_without_deadline_total{{reason="{reason}"}}') == 1
+
+
+def test_the_server_had_nothing_to_complain_of(url, folder):
+    assert metric(url, 'tokenbudget_latency_limit_seconds{statistic="p95"}') == 3000
+    said = (folder / "server.log").read_text()
+    assert "NO DEADLINE" not in said and "--scheduling-policy priority" not in said and "Traceback" not in said

@@ -1,0 +1,88 @@
+"""The parts of vLLM's server that the adapter touches, for the endings that a real one cannot be brought to."""
+
+import asyncio
+import json
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+OPEN, CLOSE, WORD = 1, 2, 3
+
+
+@dataclass
+class Sampling:
+    thinking_token_budget: int | None = None
+    max_tokens: int = 10**6
+    min_tokens: int = 0
+    structured_outputs: object = None
+    extra_args: dict | None = None
+
+
+@dataclass
+class CoreRequest:
+    request_id: str
+    prompt_token_ids: list
+    sampling_params: Sampling = field(default_factory=Sampling)
+    priority: int = 0
+    mm_features: list | None = None
+    prompt_embeds: object = None
+
+
+class ScriptedVllm:
+    """Its model thinks `thought_tokens`, or to its budget, and answers with one token."""
+
+    def __init__(self, thought_tokens=50, policy="priority", has_markers=True):
+        self.thought_tokens, self.added, self.in_core, self.replies = thought_tokens, [], {}, {}
+        self.engine_core = SimpleNamespace(add_request_async=self.add, abort_requests_async=self.abort_in_core)
+        self.output_processor = SimpleNamespace(process_outputs=self.process)
+        markers = {"reasoning_start_token_ids": [OPEN], "reasoning_end_token_ids": [CLOSE]}
+        self.vllm_config = SimpleNamespace(
+            reasoning_config=SimpleNamespace(enabled=has_markers, natural_reasoning_end_token_ids=[CLOSE], **markers),
+            structured_outputs_config=SimpleNamespace(enable_in_reasoning=False),
+            scheduler_config=SimpleNamespace(policy=policy),
+            aux_output_config=SimpleNamespace(enable_return_routed_experts=False),
+        )
+        self.app = SimpleNamespace(state=SimpleNamespace(engine_client=self))
+
+    def shutdown(self, timeout=None):
+        pass
+
+    pause_generation = resume_generation = shutdown
+
+    async def add(self, request):
+        self.added.append(request)
+        self.in_core[request.request_id] = request, list(request.prompt_token_ids)
+
+    async def abort_in_core(self, ids):
+        for each in ids:
+            self.in_core.pop(each, None)
+
+    async def abort(self, request_id, internal):
+        self.replies[request_id].append(None)
+        await self.engine_core.abort_requests_async([request_id])
+
+    def process(self, outputs):
+        for output in outputs:
+            self.replies[output.request_id] += output.new_token_ids + [None] * (output.finish_reason is not None)
+
+    def step(self):
+        outputs = []
+        for name, (request, ids) in list(self.in_core.items()):
+            budget, is_last = request.sampling_params.thinking_token_budget, ids[-1] == CLOSE
+            is_spent = ids.count(WORD) >= min(self.thought_tokens, 10**6 if budget is None else budget)
+            ids.append(OPEN if OPEN not in ids else CLOSE if is_spent and not is_last else WORD)
+            outputs.append(SimpleNamespace(request_id=name, new_token_ids=ids[-1:], finish_reason=is_last or None))
+            if is_last:
+                del self.in_core[name]
+        self.output_processor.process_outputs(outputs)
+
+    async def application(self, scope, receive, send):
+        """The reply is the tokens."""
+        body, name = json.loads((await receive())["body"]), str(len(self.replies))
+        self.replies[name] = reply = []
+        request = CoreRequest(name, [0], Sampling(body.get("thinking_token_budget")), mm_features=body.get("images"))
+        await self.engine_core.add_request_async(request)
+        while None not in reply:
+            await asyncio.sleep(0.001)
+            self.step()
+        await send({"type": "http.response.start", "status": 200, "headers": []})
+        await send({"type": "http.response.body", "body": json.dumps(reply[:-1]).encode()})

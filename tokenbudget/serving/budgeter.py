@@ -1,0 +1,67 @@
+"""A policy in a server: it finds each request's task, and writes the governor's budget into the request."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from tokenbudget.policies.governor import Governor, Ticket
+from tokenbudget.policies.policy import BUDGET, with_budget
+from tokenbudget.serving.exchange import Exchange, Given
+from tokenbudget.serving.exemptions import Body, NoBudgetError
+from tokenbudget.serving.naming import FallbackWatch
+from tokenbudget.serving.policy_file import PolicyFile
+from tokenbudget.serving.routes import ROUTES, Offer
+from tokenbudget.serving.thoughts import Thoughts
+from tokenbudget.serving.time_limits import TimeLimits
+
+
+class Incoming(NamedTuple):
+    """A request whose body has been read."""
+
+    route: str
+    body: Body
+    stated_names: list[object]  # of its task
+    model_names: str  # all that is known of what the model is called
+    room_in_context: float  # the tokens that surely fit beside the prompt
+
+
+class Budgeter:
+    def __init__(self, path: Path, p95_s: float) -> None:
+        self.file, self._fallbacks = PolicyFile(path, p95_s), FallbackWatch()
+        self.governor = Governor(self.file.policy)
+
+    def begin(self, incoming: Incoming, now_s: float) -> Ticket:
+        """Takes the task off the model's name, if it is there."""
+        in_model = self.file.names.take_from_model(incoming.body)
+        task = next(filter(None, map(self.file.names.find, incoming.stated_names)), in_model)
+        return self.governor.begin(task, now_s)
+
+    def apply(self, ticket: Ticket, incoming: Incoming, given: Given) -> Given:
+        """Changes the request's body in place."""
+        try:
+            budget = ROUTES[incoming.route](incoming.body, _offer(incoming, ticket))
+        except NoBudgetError as exempt:
+            return given._replace(task=ticket.task, exemption=exempt.reason)
+        self._fallbacks.count(ticket.task)
+        return given._replace(task=ticket.task, budget=budget)
+
+    def end(self, ticket: Ticket, exchange: Exchange, thoughts: Thoughts, server_limits: TimeLimits) -> None:
+        budget, when_cut = exchange.given.budget, thoughts.tokens_when_cut
+        if budget is None or exchange.was_read_slowly:
+            self.governor.forget(ticket)
+            return
+        # A cut under a client's own, shorter limit does not show that the budgets are too large.
+        had_our_deadline = thoughts.has_deadline and thoughts.limits == server_limits
+        was_cut = (when_cut is not None) if had_our_deadline else None
+        got = budget if when_cut is None else min(budget, when_cut)
+        self.governor.end(ticket, ticket.began_s + exchange.latency_s, exchange.is_ok, budget=got, was_cut=was_cut)
+
+
+def _offer(incoming: Incoming, ticket: Ticket) -> Offer:
+    policy = ticket.policy
+    return Offer(
+        with_budget(policy.tasks[ticket.task], ticket.budget) if ticket.task else {BUDGET: ticket.budget},
+        names_a_task=bool(incoming.stated_names or ticket.task),
+        model_names=incoming.model_names,
+        # vLLM refuses a limit that passes the end of the context, and without one it stops there.
+        room_for_a_limit=incoming.room_in_context if policy.caps_answers else 0,
+    )

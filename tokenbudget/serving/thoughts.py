@@ -1,0 +1,150 @@
+"""Follows a request's thoughts token by token: whether one is open, and what closed it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+from tokenbudget.serving.exemptions import Reason
+from tokenbudget.serving.time_limits import UNLIMITED, TimeLimits
+
+BLANK_TOKENS = 3  # at most, that a template puts after a closing marker
+
+
+class ClosedBy(StrEnum):
+    """From the gentlest end to the harshest."""
+
+    MODEL = "model"
+    BUDGET = "budget"
+    DEADLINE = "deadline"
+
+
+class MarkerIds(NamedTuple):
+    start: list[int]
+    ends: list[list[int]]  # the model's own, and the one that vLLM forces
+
+
+class Moment(NamedTuple):
+    at_s: float
+    step_s: float  # how long the engine's steps took then
+
+
+class Generation:
+    """One choice of one request. Once its thought has closed, all is answer, even a marker that it quotes."""
+
+    def __init__(self, markers: MarkerIds, prompt: Sequence[int], budget: int | None) -> None:
+        self._markers, self._budget = markers, budget
+        self._last_ids = {marker[-1] for marker in (markers.start, *markers.ends)}
+        self.ids, self._prompt_length = list(prompt), len(prompt)
+        opened_at = _end_of_the_last(markers.start, self.ids)
+        closed_at = max(_end_of_the_last(end, self.ids) for end in markers.ends)
+        self._opened_at = opened_at if opened_at > closed_at else None
+        # A template that switches thinking off ends on a closed thought.
+        self.is_answering = closed_at > opened_at and len(prompt) - closed_at <= BLANK_TOKENS
+        self.closed_by: ClosedBy | None = None
+        self.closed: Moment | None = None
+        self.cut: Moment | None = None
+        self.tokens_when_cut = 0
+
+    @property
+    def written(self) -> int:
+        return len(self.ids) - self._prompt_length
+
+    @property
+    def thinking_tokens(self) -> int:
+        """Of the thought that is open."""
+        return 0 if self._opened_at is None else len(self.ids) - self._opened_at
+
+    def read(self, new_ids: Sequence[int], now: Moment) -> None:
+        for token in new_ids:
+            self.ids.append(token)
+            if token not in self._last_ids or self.is_answering:
+                continue
+            if self._ends_with(self._markers.start):
+                self._opened_at = len(self.ids)
+            elif self._opened_at is not None and (end := next(filter(self._ends_with, self._markers.ends), None)):
+                self._close(self.thinking_tokens - len(end), now)
+
+    def _ends_with(self, marker: list[int]) -> bool:
+        return self.ids[-len(marker) :] == marker
+
+    def _close(self, tokens: int, now: Moment) -> None:
+        if self.cut and self._budget != 0:
+            self.closed_by = ClosedBy.DEADLINE
+        else:
+            self.closed_by = ClosedBy.BUDGET if self._spends_the_budget(tokens) else ClosedBy.MODEL
+        self._opened_at, self.closed, self.is_answering = None, now, True
+
+    def _spends_the_budget(self, tokens: int) -> bool:
+        return self._budget is not None and tokens >= self._budget
+
+    @property
+    def can_be_cut(self) -> bool:
+        """While it waits or thinks, and never while it answers."""
+        if self.cut:
+            return False
+        if not self.written:
+            return True
+        if self._opened_at is None or self._spends_the_budget(self.thinking_tokens):
+            return False
+        is_closing = any(self._ends_with(end[:part]) for end in self._markers.ends for part in range(1, len(end)))
+        return not is_closing
+
+    @property
+    def budget_that_closes_now(self) -> int | None:
+        """vLLM counts the thought in a prompt too, so this gives the very reply that such a budget would have given."""
+        if self.is_answering:
+            return self._budget
+        return self.thinking_tokens if self.written else 0
+
+    def note_cut(self, now: Moment) -> None:
+        self.cut, self.tokens_when_cut = now, self.thinking_tokens
+
+
+def _end_of_the_last(marker: list[int], ids: list[int]) -> int:
+    """The index that follows the marker's last occurrence, or 0."""
+    backwards, wanted, place = ids[::-1], marker[::-1], -1
+    with suppress(ValueError):
+        while True:
+            place = backwards.index(wanted[0], place + 1)
+            if backwards[place : place + len(wanted)] == wanted:
+                return len(ids) - place
+    return 0
+
+
+@dataclass
+class Thoughts:
+    """Those of one HTTP request, which has a generation for each choice, prompt and turn of a tool loop."""
+
+    arrival_s: float
+    limits: TimeLimits = UNLIMITED
+    exemption: Reason | None = None  # why its limits cannot be kept
+    generations: list[Generation] = field(default_factory=list)
+    has_ended: bool = False
+
+    @property
+    def has_deadline(self) -> bool:
+        return self.limits != UNLIMITED and self.exemption is None
+
+    @property
+    def closed_by(self) -> ClosedBy | None:
+        """The harshest end among them."""
+        ends = {each.closed_by for each in self.generations}
+        return next((end for end in reversed(ClosedBy) if end in ends), None)
+
+    @property
+    def thinking_s(self) -> float | None:
+        return max((each.closed.at_s - self.arrival_s for each in self.generations if each.closed), default=None)
+
+    @property
+    def tokens_when_cut(self) -> int | None:
+        """None if the deadline cut none of them."""
+        return min((each.tokens_when_cut for each in self.generations if each.cut), default=None)
+
+    @property
+    def answer_began(self) -> Moment | None:
+        """When the last thought was closed or cut. None if one is still open, or if there was none."""
+        if any(each.thinking_tokens and not each.cut for each in self.generations):
+            return None
+        return max(filter(None, (each.cut or each.closed for each in self.generations)), default=None)
