@@ -1,9 +1,11 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from tests.support.wrong_servers import Requests, column, governed, planned_policy, poisson, steady
+from tests.support.simulated_server import SimulatedServer
+from tests.support.wrong_servers import NO_BUDGET, PROFILE, Requests, column, governed, planned_policy, poisson, steady
 from tokenbudget.policies.deadline import Deadline
 from tokenbudget.serving import Governor
 
@@ -72,6 +74,17 @@ def test_alone_it_holds_the_limit_from_the_first_request(requests, slowness):
 def test_clients_that_give_up_before_the_limit_are_answered_sooner(requests):
     passages = governed(requests, steady(), None, limit_s=LIMIT_S, patience_s=0.8 * LIMIT_S)
     assert column(passages, "has_left").mean() < 0.07
+
+
+@pytest.mark.parametrize("patience_s", [29, 31])
+def test_answers_that_never_fit_cost_little_thinking_although_their_clients_time_out(patience_s):
+    rng = np.random.default_rng(3)
+    requests = Requests.drawn(["gsm8k"], poisson(3000, rng, rate=1), rng)
+    requests.answers[::10] = 10_000
+    server = SimulatedServer(PROFILE, steady(), LIMIT_S, patience_s)
+    passages = server.serve(requests, lambda task, now_s: SimpleNamespace(budget=NO_BUDGET), lambda *_: None)
+    assert np.median(column(passages[1500:], "latency_s")) > 0.9 * LIMIT_S
+    assert server.deadline.is_out_of_reach
 
 
 def test_with_a_plan_it_closes_the_share_that_the_governor_aims_at(requests):

@@ -3,7 +3,7 @@ import pytest
 from tokenbudget.serving.thoughts import Generation, MarkerIds, Moment
 
 # A character is a token. The model closes with "</>", and vLLM with a phrase before that.
-MARKERS = MarkerIds(list(b"<t>"), [list(b"</>"), list(b"So:</>")])
+MARKERS = MarkerIds(list(b"<t>"), [list(b"So:</>"), list(b"</>")])
 NOW = Moment(1.0, 0.01)
 
 
@@ -29,6 +29,8 @@ def after(prompt, output, budget=None):
         ("Q", "<t>abc</>A", 4, False, "model"),
         ("Q", "<t>a</>The tag <t> opens", None, False, "model"),
         ("Q<t></>\n\n", "The tag <t> opens", None, False, None),
+        ("Q<t></>\n\n", "", None, False, None),
+        ("Every message ends in </>", "<t>abc", None, True, None),
     ],
 )
 def test_only_what_waits_or_thinks_can_be_cut(prompt, output, budget, can_be_cut, closed_by):
@@ -38,7 +40,7 @@ def test_only_what_waits_or_thinks_can_be_cut(prompt, output, budget, can_be_cut
 
 @pytest.mark.parametrize(
     ("prompt", "output", "budget"),
-    [("Q", "<t>abc", 3), ("Q<t>\n", "abc", 4), ("What is <t> for?", "", 0), ("Q<t></>\n\n", "", 9)],
+    [("Q", "<t>abc", 3), ("Q<t>\n", "abc", 4), ("What is <t> for?", "", 0)],
 )
 def test_a_cut_goes_on_under_a_budget_that_is_just_spent(prompt, output, budget):
     assert after(prompt, output, 9).budget_that_closes_now == budget

@@ -178,9 +178,21 @@ def test_priority_scheduling_is_asked_for_once_a_deadline_is(serve, caplog):
 
 def test_an_engine_that_drains_is_sent_no_restart(serve):
     ask = serve(engine := ScriptedVllm())
+
+    async def scene():
+        request = asyncio.create_task(asking(ask.middleware, engine, {}, {"x-max-thinking": "0.01"}))
+        await asyncio.sleep(0)
+        engine.shutdown(timeout=60)
+        return await request
+
+    assert (asyncio.run(scene())[1].count(WORD), len(engine.added)) == (51, 1)
+
+
+def test_cuts_resume_once_a_pause_has_ended_elsewhere(serve):
+    ask = serve(engine := ScriptedVllm())
     ask()
-    engine.shutdown(timeout=60)
-    assert (ask({}, AT_ONCE), len(engine.added)) == (50, 2)
+    engine.pause_generation()
+    assert ask({}, AT_ONCE) == 0
 
 
 @pytest.mark.parametrize("turns", range(1, 4))

@@ -25,6 +25,7 @@ class CoreRequest:
     priority: int = 0
     mm_features: list | None = None
     prompt_embeds: object = None
+    reasoning_ended: bool | None = None
 
 
 class ScriptedVllm:
@@ -34,13 +35,14 @@ class ScriptedVllm:
         self.thought_tokens, self.added, self.in_core, self.replies = thought_tokens, [], {}, {}
         self.engine_core = SimpleNamespace(add_request_async=self.add, abort_requests_async=self.abort_in_core)
         self.output_processor = SimpleNamespace(process_outputs=self.process)
-        markers = {"reasoning_start_token_ids": [OPEN], "reasoning_end_token_ids": [CLOSE]}
+        markers = {"reasoning_start_token_ids": [OPEN], "reasoning_end_token_ids": [CLOSE], "reasoning_parser": ""}
         self.vllm_config = SimpleNamespace(
             reasoning_config=SimpleNamespace(enabled=has_markers, natural_reasoning_end_token_ids=[CLOSE], **markers),
             structured_outputs_config=SimpleNamespace(enable_in_reasoning=False),
             scheduler_config=SimpleNamespace(policy=policy),
             aux_output_config=SimpleNamespace(enable_return_routed_experts=False),
         )
+        self.tokenizer = None
         self.app = SimpleNamespace(state=SimpleNamespace(engine_client=self))
 
     def shutdown(self, timeout=None):

@@ -159,7 +159,6 @@ class SimulatedServer:
         passage.latency_s = min(self.now_s - passage.arrival_s, self.patience_s)
         answer_s = 0.0 if passage.answer_began_s is None else self.now_s - passage.answer_began_s
         if self.limit_s:
+            answer_s = answer_s and self.deadline.note_answer(answer_s, passage.step_s, passage.has_left)
             self.deadline.note_reply(self.limit_s, passage.latency_s, answer_s, passage.has_left)
-            if answer_s:
-                self.deadline.note_answer(answer_s, passage.step_s, passage.has_left)
         self.end(passage, passage.arrival_s + passage.latency_s)

@@ -22,7 +22,7 @@ MARGIN = 0.01  # of the limit, for the reply's way out of the server
 FIRST_RESERVE = 0.25  # of the limit, until some answers have been seen
 STEP_MEMORY = 30  # the time of a step is an average over so many
 LONGEST_STEP = 10  # times that average; one stall must not cut every thought
-STEPS_TO_CLOSE = 5  # from a cut until the engine has written the closing marker
+RESTART_STEPS = 4  # from a cut until the engine begins the closing marker
 
 
 class Window:
@@ -34,6 +34,10 @@ class Window:
 
     def __len__(self) -> int:
         return len(self._in_turn)
+
+    @property
+    def largest(self) -> float:
+        return self._ranked[-1] if self._ranked else 0.0
 
     def add(self, value: float) -> None:
         self._in_turn.append(value)
@@ -56,7 +60,7 @@ class Deadline:
     def __init__(self) -> None:
         self.step_s = 0.0
         self._steps_seen = 0
-        self._answer_steps, self._latencies_s = Window(), Window()
+        self._answer_steps, self._completed_steps, self._latencies_s = Window(), Window(), Window()
         self._left_early = Window([0.0] * RECENT)  # as shares of the limit
         self._was_hopeless: deque[bool] = deque(maxlen=5 * FEWEST_RECENT)
 
@@ -67,18 +71,28 @@ class Deadline:
         step_s = min(seconds / steps, LONGEST_STEP * self.step_s or math.inf)
         self.step_s += weight * (step_s - self.step_s)
 
-    def note_answer(self, seconds: float, step_s: float, has_left: bool = False) -> None:
+    def note_answer(self, seconds: float, step_s: float, has_left: bool = False) -> float:
         """The time from a thought's end, or its cut, to the reply's end. `step_s` is as it was when that time began.
 
-        An answer whose client left is taken to have been half done.
+        Returns how long the whole answer took. If its client left, it is taken to have been half done. And if it had
+        outlasted every answer that was completed, it is taken to be as long as any.
         """
-        if step_s := step_s or self.step_s:
-            self._answer_steps.add((2 if has_left else 1) * seconds / step_s)
+        if not (step_s := step_s or self.step_s):
+            return seconds
+        steps = seconds / step_s
+        if not has_left:
+            self._completed_steps.add(steps)
+        elif steps > self._completed_steps.largest:
+            steps = max(2 * steps, self._answer_steps.largest)
+        else:
+            steps *= 2
+        self._answer_steps.add(steps)
+        return steps * step_s
 
     def note_reply(self, limit_s: float, latency_s: float, answer_s: float, has_left: bool = False) -> bool:
         """A request under the server's own limit has ended. Returns whether it was late even without its thought."""
         self._latencies_s.add(latency_s)
-        gave_up = has_left and PATIENCE * limit_s < latency_s < limit_s
+        gave_up = has_left and PATIENCE * limit_s < latency_s < limit_s and answer_s <= limit_s
         self._left_early.add(1 - latency_s / limit_s if gave_up else 0.0)
         self._was_hopeless.append(answer_s > limit_s)
         return self._was_hopeless[-1]
@@ -107,7 +121,7 @@ class Deadline:
             return max((steps or 0.0) * self.step_s, FIRST_RESERVE * limit_s)
         return steps * self.step_s
 
-    def closing_s(self, latency_s: float = math.inf, thinking_s: float = math.inf) -> float:
+    def closing_s(self, latency_s: float = math.inf, thinking_s: float = math.inf, marker_tokens: int = 1) -> float:
         """How long after its arrival a request's thought is to be cut, under limits on its reply and on its thought."""
         for_the_reply_s = latency_s - self.reserve_s(latency_s) if latency_s < math.inf else math.inf
-        return min(for_the_reply_s, thinking_s - STEPS_TO_CLOSE * self.step_s)
+        return min(for_the_reply_s, thinking_s - (RESTART_STEPS + marker_tokens) * self.step_s)

@@ -22,7 +22,7 @@ class ClosedBy(StrEnum):
 
 class MarkerIds(NamedTuple):
     start: list[int]
-    ends: list[list[int]]  # the model's own, and the one that vLLM forces
+    ends: list[list[int]]  # the one that vLLM forces comes first
 
 
 class Moment(NamedTuple):
@@ -40,7 +40,7 @@ class Generation:
         opened_at = _end_of_the_last(markers.start, self.ids)
         closed_at = max(_end_of_the_last(end, self.ids) for end in markers.ends)
         self._opened_at = opened_at if opened_at > closed_at else None
-        # A template that switches thinking off ends on a closed thought.
+        # A template that switches thinking off ends on a closed thought. A model may still open one at once.
         self.is_answering = closed_at > opened_at and len(prompt) - closed_at <= BLANK_TOKENS
         self.closed_by: ClosedBy | None = None
         self.closed: Moment | None = None
@@ -59,12 +59,13 @@ class Generation:
     def read(self, new_ids: Sequence[int], now: Moment) -> None:
         for token in new_ids:
             self.ids.append(token)
-            if token not in self._last_ids or self.is_answering:
+            if token not in self._last_ids or self.closed:
                 continue
             if self._ends_with(self._markers.start):
-                self._opened_at = len(self.ids)
-            elif self._opened_at is not None and (end := next(filter(self._ends_with, self._markers.ends), None)):
-                self._close(self.thinking_tokens - len(end), now)
+                if not self.is_answering or self.written <= len(self._markers.start) + BLANK_TOKENS:
+                    self._opened_at, self.is_answering = len(self.ids), False
+            elif self._opened_at is not None and (ends := list(filter(self._ends_with, self._markers.ends))):
+                self._close(self.thinking_tokens - min(map(len, ends)), now)
 
     def _ends_with(self, marker: list[int]) -> bool:
         return self.ids[-len(marker) :] == marker
@@ -82,7 +83,7 @@ class Generation:
     @property
     def can_be_cut(self) -> bool:
         """While it waits or thinks, and never while it answers."""
-        if self.cut:
+        if self.cut or self.is_answering:
             return False
         if not self.written:
             return True
@@ -92,10 +93,8 @@ class Generation:
         return not is_closing
 
     @property
-    def budget_that_closes_now(self) -> int | None:
+    def budget_that_closes_now(self) -> int:
         """vLLM counts the thought in a prompt too, so this gives the very reply that such a budget would have given."""
-        if self.is_answering:
-            return self._budget
         return self.thinking_tokens if self.written else 0
 
     def note_cut(self, now: Moment) -> None:

@@ -83,8 +83,8 @@ class Timekeeper:
     def _learn(self, thoughts: Thoughts, exchange: Exchange) -> None:
         latency_s, limit_s = exchange.latency_s, self.limits.latency_s
         if began := thoughts.answer_began:
-            answer_s = thoughts.arrival_s + latency_s - began.at_s
-            self.deadline.note_answer(answer_s, began.step_s, exchange.has_left)
+            so_far_s = thoughts.arrival_s + latency_s - began.at_s
+            answer_s = self.deadline.note_answer(so_far_s, began.step_s, exchange.has_left)
         else:  # it was all thought, or all answer
             answer_s = 0.0 if any(each.thinking_tokens for each in thoughts.generations) else latency_s
         if thoughts.limits.latency_s == limit_s < math.inf:

@@ -39,6 +39,7 @@ class Followed:
     generation: Generation
     thoughts: Thoughts
     id_in_core: str
+    came_in_a_pause: bool
     last_token_s: float = -math.inf
     is_due: bool = False
     timer: asyncio.TimerHandle | None = None
@@ -55,7 +56,7 @@ class VllmAdapter:
         try:
             core, outputs, config = engine.engine_core, engine.output_processor, engine.vllm_config
             self._add, self._abort, self._abort_reply = core.add_request_async, core.abort_requests_async, engine.abort
-            self._process, self._markers = outputs.process_outputs, _markers(config.reasoning_config)
+            self._process, self._markers = outputs.process_outputs, _markers(config.reasoning_config, engine.tokenizer)
             if config.aux_output_config.enable_return_routed_experts:
                 raise UnexpectedEngineError("a cut would spoil what --enable-return-routed-experts returns")
             self._constrains_thoughts = config.structured_outputs_config.enable_in_reasoning
@@ -63,7 +64,7 @@ class VllmAdapter:
             # An engine that is draining or paused finishes the requests that it has, and would refuse a restart.
             switches = {"shutdown": False, "pause_generation": False, "resume_generation": True}
             wrapped = {name: self._switching(getattr(engine, name), is_on) for name, is_on in switches.items()}
-        except AttributeError as error:
+        except (AttributeError, ImportError, TypeError) as error:
             raise UnexpectedEngineError(f"this vLLM is not built as tokenbudget expects ({error})") from None
         core.add_request_async, core.abort_requests_async = self._add_request, self._abort_requests
         outputs.process_outputs = self._process_outputs
@@ -96,15 +97,17 @@ class VllmAdapter:
         sampling = request.sampling_params
         if sampling is None or thoughts.exemption is Reason.BEAM_SEARCH:  # an embedding, or one token of one beam
             return None
+        generation = Generation(self._markers, request.prompt_token_ids or (), sampling.thinking_token_budget)
+        has_grammar_throughout = self._constrains_thoughts or (request.reasoning_ended and not generation.is_answering)
         if request.mm_features or request.prompt_embeds is not None:  # the core may have let go of the media
             thoughts.exemption = Reason.MULTIMODAL
         elif any(key.endswith("transfer_params") for key in sampling.extra_args or ()):
             thoughts.exemption = Reason.KV_TRANSFER
-        elif sampling.structured_outputs is not None and self._constrains_thoughts:
+        elif sampling.structured_outputs is not None and has_grammar_throughout:
             thoughts.exemption = Reason.STRUCTURED_OUTPUT
-        prompt, budget = request.prompt_token_ids or (), sampling.thinking_token_budget
-        thoughts.generations.append(generation := Generation(self._markers, prompt, budget))
-        self._followed[request.request_id] = followed = Followed(request, generation, thoughts, request.request_id)
+        thoughts.generations.append(generation)
+        followed = Followed(request, generation, thoughts, request.request_id, came_in_a_pause=not self._takes_requests)
+        self._followed[request.request_id] = followed
         return followed
 
     async def _abort_requests(self, ids: list[str], *arguments: Any, **options: Any) -> None:
@@ -144,6 +147,8 @@ class VllmAdapter:
                 output.events = None
         generation.read(output.new_token_ids, now)
         followed.last_token_s = now.at_s
+        if followed.came_in_a_pause and output.new_token_ids:  # another API process has ended the pause
+            followed.came_in_a_pause, self._takes_requests = False, True
         if output.finish_reason is not None:
             self._forget(followed)
         elif followed.is_due:
@@ -153,7 +158,11 @@ class VllmAdapter:
         thoughts = followed.thoughts
         if followed.id_in_core not in self._followed:
             return
-        left_s = thoughts.arrival_s + self._deadline.closing_s(*thoughts.limits) - time.monotonic()
+        left_s = (
+            thoughts.arrival_s
+            + self._deadline.closing_s(*thoughts.limits, len(self._markers.ends[0]))
+            - time.monotonic()
+        )
         if left_s > 0:
             wait_s = min(left_s, min(thoughts.limits) / LOOKS)
             followed.timer = asyncio.get_running_loop().call_later(wait_s, self._look_at_the_clock, followed)
@@ -189,13 +198,20 @@ class VllmAdapter:
             await self._abort_reply(first_id, internal=True)  # or its client would wait for ever
 
 
-def _markers(reasoning: Any) -> MarkerIds:
+def _markers(reasoning: Any, tokenizer: Any) -> MarkerIds:
     if reasoning is None or not reasoning.enabled:
         raise UnexpectedEngineError(
             "vLLM does not know how this model marks its thoughts. Start it with --reasoning-parser, and for a parser "
             "that states no markers, such as openai_gptoss, with --reasoning-config too"
         )
-    ends = [reasoning.natural_reasoning_end_token_ids, reasoning.reasoning_end_token_ids]
+    if getattr(tokenizer, "IS_MISTRAL_TOKENIZER", False):
+        raise UnexpectedEngineError("Mistral's own tokenizer reads the markers as text. Add --tokenizer-mode hf")
+    ends = [reasoning.reasoning_end_token_ids, reasoning.natural_reasoning_end_token_ids]
+    if reasoning.reasoning_parser:
+        from vllm.reasoning import ReasoningParserManager
+
+        parser = ReasoningParserManager.get_reasoning_parser(reasoning.reasoning_parser)(tokenizer)
+        ends += [[token] for token in getattr(parser, "implicit_reasoning_end_token_ids", ())]  # a tool call's start
     return MarkerIds(list(reasoning.reasoning_start_token_ids), [list(end) for end in ends])
 
 
