@@ -64,14 +64,22 @@ _RETRACTION = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-# A sentence is still at work if it opens with one of these words, or the speaker says it of themselves. Elsewhere they
-# belong to the story: "she will need 7 boxes".
+# A sentence is still at work if the speaker says one of these words of themselves, or if it opens with one that leads
+# into more work. Elsewhere they belong to the story: "she will need 7 boxes", "next month there are 31".
 _WORKING = r"need\ to|needs?\ (?:a|the|more)|first|next|try|given|start\w*|begin\w*|consider|suppose"
+_LEADS_INTO_WORK = r"""need\ (?:to|a|the|more) | try | given | consider | suppose
+    | (?:start|begin)\w*\ (?:with|by|from|at)
+    | (?:first|next) (?=[,:]|\ (?:we|I|you|add|subtract|multiply|divide|find|compute|calculate|count|convert|work)\b)"""
 _UNSETTLED = re.compile(
-    rf"""(?: ^\W*(?:(?:so|now|then|therefore|thus),?\ )? | \b(?:we|I)\b[a-z'’\ ]{{0,16}}? ) \b(?:{_WORKING})\b
-    | \b(?: let(?:'s|\ me|\ us) | step | (?:the|this)\ (?:question|problem)(?!\ is\b)
-          | if | whether | unsure | maybe | perhaps | might | could\ be | either | wait | hmm
-          | unable | wrong | incorrect | eliminate | least\ likely | unlikely | tempting )\b
+    rf"""^\W*(?:(?:so|now|then|therefore|thus),?\ )? (?:{_LEADS_INTO_WORK})\b
+    | \b(?:we|I)\b[a-z'’\ ]{{0,16}}? \b(?:{_WORKING})\b
+    | (?:^\W*|\b(?:first|second|next|last|final|this|that|in)\ )step\b
+    | (?:^|[,;.]|\bbut\b)\W{{0,4}}wait\b(?!\ time)
+    | (?:^\W*|\b(?:is|are|was|seems|be|looks)\ (?:\w+ly\ )?|['’]s\ )(?:wrong|incorrect)\b
+    | \b(?:wrong|incorrect)\ (?:answer|option|choice)\b
+    | \b(?: let(?:'s|\ me|\ us) | (?:the|this)\ (?:question|problem)(?!\ is\b)
+          | if | whether | unsure | maybe | perhaps | might | could\ be | either | hmm
+          | unable | eliminate | least\ likely | unlikely | tempting )\b
     | (?:\bnot|n['’]t)\ (?:right|correct|sure|certain|enough|possible|(?:the|an?|my)\ (?:\w+\ )?answer)\b
     | \\not\b | \?""",
     re.IGNORECASE | re.VERBOSE,
@@ -85,13 +93,15 @@ _DENIED = re.compile(
       (?:(?![,;]\ (?:so|but|it)\b).)*""",
     re.IGNORECASE | re.VERBOSE,
 )
-_PREMISE = re.compile(r"^Given [^.]{1,200}?, (?=(?:the|he|she|they|it|there)\b)")
+_PREMISE = re.compile(r"^Given [^.]{1,200}?, (?=(?:the|he|she|they|it|there|[A-Z][a-z]+)\b)")
 _SIGN_OFF = re.compile(r"(?:Let me know|(?:I h|H)ope th(?:is|at) helps|Feel free to)[^\n]{0,100}\Z")
 # No sentence ends within "**B. Friction**".
 _SENTENCE_END = re.compile(r"(?m)(?<=[.!?])(?<!\*\*[A-Z]\.)(?<!^[A-Z]\.)\s+(?=[A-Z]|\*\*[A-Z])|\n")
 _BOLD = re.compile(r"\*\*[^*\n]+\*\*")
 _CONCLUDES = re.compile(r"\W*(?:so|therefore|thus|hence|in total|altogether|in conclusion)\b", re.IGNORECASE)
-_ENDS_IN_BOLD = re.compile(r"[\s*]{0,8}\d[\d,.]{0,20}(?: [a-z]+){2,12} \*\*[^*\n]{1,40}\*\*[a-z ]{0,20}\.?(?=\n|\Z)")
+_ENDS_IN_BOLD = re.compile(
+    r"[\s*]{0,8}\d[\d,.]{0,20}(?: [a-z]+){2,12} \*\*[^*\n]{1,40}\*\*[a-z, ]{0,40}(?:\.(?=\s|\Z)|(?=\n|\Z))"
+)
 _BOLD_WORD = re.compile(r"\*\*[^\s*]+\*\*\s*")
 _EXPLANATION = re.compile(r"[*#\s]*(?:Explanation|Reason)")
 _DISPLAY_MATHS = re.compile(r"(?:(?<!\s)\s++)?(\$\$|\\\[|\\\])\s*")  # the look-behind keeps a run of blanks linear
@@ -104,7 +114,7 @@ def committed(text: str, reader: Reader) -> Reading | None:
     for cue in _last_cues(text, reader):
         if cue.start() < read_to or (cue.lastgroup == "correction" and last is None):
             continue
-        stretch = text[cue.end() : cue.end() + STRETCH]
+        stretch = _after(cue, text)
         if cue.lastgroup == "box":
             inside = reader.unbox(stretch)
             beside = box_end is not None and _ALTERNATIVE.fullmatch(text[box_end : cue.start()][:80])
@@ -134,6 +144,13 @@ def committed(text: str, reader: Reader) -> Reading | None:
     return last
 
 
+def _after(cue: re.Match[str], text: str) -> str:
+    """In "**Answer:** It is **9**", the first stars after the cue only close the label's own bold."""
+    stretch = text[cue.end() : cue.end() + STRETCH]
+    line_so_far = text[max(0, cue.start() - 200) : cue.end()].rpartition("\n")[2]
+    return "  " + stretch[2:] if stretch.startswith("**") and line_so_far.count("**") % 2 else stretch
+
+
 def _boxed(inside: str, after: str, reader: Reader) -> Reading | None:
     reading = reader.whole(inside) or _settled(inside, reader.stated)
     joint = _OR.match(after)
@@ -147,8 +164,15 @@ def _cued(cue: re.Match[str], stretch: str, reader: Reader) -> Reading | None:
         return _alone(stretch, reader)
     reading = _in_bold(stretch, reader) or reader.leading(stretch)
     if reading is None and (cue.lastgroup == "label" or cue[0].endswith(":")):
-        return _concluded(stretch, reader, first=True) or _agreed(stretch, reader)
+        return _concluded(stretch, reader, first=True) or _agreed(stretch, reader) or _opening_in_bold(stretch, reader)
     return reading
+
+
+def _opening_in_bold(stretch: str, reader: Reader) -> Reading | None:
+    """After a label, a first sentence with a part in bold gives the answer, whatever explanation follows."""
+    sentence, *rest = _SENTENCE_END.split(stretch.strip(), maxsplit=1)
+    is_an_answer = sentence.endswith(".") and _BOLD.search(sentence) and not _REVISES.search("".join(rest))
+    return _settled(sentence, reader.stated) if is_an_answer else None
 
 
 def _in_bold(stretch: str, reader: Reader) -> Reading | None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from tokenbudget.grading.markup import first_line, is_formula, plain
 from tokenbudget.grading.reader import HEDGE, Reader, Reading
 
+MOST_BARE_WORDS = 5
 _REMARK = re.compile(r"[.!;] |,? (?:because|since|which)\b|, (?:as|the|an?) | \(| [-–] | ?—")
 _OFFERS_ANOTHER = re.compile(r"\W*(?:or|maybe|perhaps|possibly)\b", re.IGNORECASE)
 _COPULA = re.compile(r"\b(?:is|are|was|were|be|it's)\b:? |: ", re.IGNORECASE)
@@ -38,6 +39,9 @@ class Phrase(Reader):
         """Prose is a phrase too, so a bare one stands alone and is about as short as the gold one."""
         if _folded(plain(opening := text.strip().partition("\n\n")[0])) == self._gold:
             return self.whole(opening)
+        if not self._gold:  # answers are compared with each other, so the start of some prose must not pass for one
+            is_short = not re.search(r"[\n!?]", text.strip()) and len(text.split()) <= MOST_BARE_WORDS
+            return self.whole(text) if is_short and not _COPULA.search(text) else None
         is_prose = "\n" in text.strip() or (_REMARK.search(text) and _COPULA.search(text))
         reading = None if is_prose else self.leading(text)
         return reading if reading and len((reading.text or "").split()) <= len(self._gold.split()) + 1 else None
