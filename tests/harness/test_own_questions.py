@@ -1,17 +1,18 @@
 import json
 from contextlib import suppress
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.support.runs import sweep_config, swept_rows
 from tokenbudget import TokenBudgetError
-from tokenbudget.harness import row_files
 from tokenbudget.harness.dataset_rows import SOURCES
 from tokenbudget.harness.loading import load_tasks
 from tokenbudget.harness.own_questions import read_questions
 from tokenbudget.harness.questions import load_questions
+from tokenbudget.rows.named_rows import LARGEST_QUESTIONS_BYTES
 from tokenbudget.sweep.runner import run_sweep
 
 TARGET = "doc_to_text: question\ndoc_to_target: target"
@@ -62,7 +63,7 @@ def test_the_usual_keys_override_the_defaults(tmp_path):
         ({"keys": "doc_to_target: '{{gold}}'"}, "doc_to_target names gold"),
         ({"keys": "doc_to_text: '{{question'"}, "no valid template"),
         ({"metadata": "questions: other.csv, "}, "other.csv does not exist"),
-        ({"metadata": "questions: sums.xlsx, "}, "name a .csv or .jsonl file"),
+        ({"metadata": "questions: sums.txt, "}, "name a .csv or .jsonl file"),
         ({"metadata": ""}, "set metadata.questions"),
         ({"metadata": "questions: demo_short, ", "grader": "choice", "keys": TARGET}, r"question 0: The gold answer"),
     ],
@@ -98,6 +99,40 @@ def test_the_order_is_shuffled_and_outlives_the_files_form_and_order(tmp_path):
     assert order != sorted(order) == list(numbers)
 
 
+PROSE = ["# Is 2**3, or `2^3`, 8?", "None", "| a | b |\n|---|---|\nHow many columns?"]
+WRITERS = {
+    "a.csv": lambda table, path: table.to_csv(path, index=False),
+    "a.json": lambda table, path: table.to_json(path, orient="records", indent=1),
+    "a.xlsx": lambda table, path: table.to_excel(path, index=False),
+    "a.parquet": lambda table, path: table.to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_kind_of_file_gives_the_questions_as_written_and_no_total_or_blank(tmp_path, name):
+    table = pd.DataFrame({"Prompt": [*PROSE, "", "Total"], "answer": ["8", "0", "2", "", "10"]})
+    WRITERS[name](table, tmp_path / name)
+    assert sorted(each["question"] for each in read_questions(tmp_path / name, "number")) == sorted(PROSE)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.csv", "question\nWhy, then?"), ("a.jsonl", '{"question": "Why, then?"}')]
+)
+def test_a_markdown_fence_is_no_question(tmp_path, name, text):
+    (tmp_path / name).write_text(f"```text\n{text}\n```\n")
+    assert [each["question"] for each in read_questions(tmp_path / name, "text", has_gold=False)] == ["Why, then?"]
+
+
+@pytest.mark.parametrize("column", ["messages", "question"])
+def test_a_task_files_messages_are_asked_as_they_are_even_from_a_csv(tmp_path, column):
+    messages = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "1+1?"}]
+    table = pd.DataFrame({column: [messages], "answer": [2]}).to_csv(index=False)
+    task = own_task(tmp_path, table)
+    assert (task.messages(0), task.adds_an_instruction, task.is_correct(0, "It is 2.")) == (messages, False, 1)
+    with pytest.raises(TokenBudgetError, match="Remove doc_to_text"):
+        own_task(tmp_path, table, keys="doc_to_text: 'Q: {{question}}'")
+
+
 @pytest.mark.parametrize("options", ["None|NA", '"[""None"", ""NA""]"', "\"['None', 'NA']\"", '"A. None\nB. NA"'])
 def test_options_are_lettered(tmp_path, options):
     (question,) = read(tmp_path, "a.csv", f"question,options,answer\nWhich?,{options},NA\n", "choice")
@@ -107,7 +142,7 @@ def test_options_are_lettered(tmp_path, options):
 @pytest.mark.parametrize(
     ("name", "text", "grader", "cause"),
     [
-        ("a.csv", "prompt,answer\nq,1", "number", "needs a header with question, answer; its first line is 'prompt"),
+        ("a.csv", "text,answer\nq,1", "number", "needs a header with question or.*its first line is 'text"),
         ("a.csv", "question,answer", "number", "has no rows"),
         ("a.csv", "question,answer,Answer\nq,1,2", "number", "two columns named answer"),
         ("a.csv", "question,answer\nq,1\nr,1,000", "number", "line 3.*more cells than columns"),
@@ -119,7 +154,7 @@ def test_options_are_lettered(tmp_path, options):
         ("a.csv", "question,answer,options\nq,1,1|2", "number", "need the grader choice"),
         ("a.jsonl", '{"question": "q", "answer": ["a", "b"]}', "text", "one text or number"),
         ("a.jsonl", '{"question": "q", "answer": NaN}', "text", "line 1: no answer"),
-        ("a.jsonl", '[{"question": "q", "answer": 1}]', "number", "one object"),
+        ("a.jsonl", '["q", 1]', "number", "one object"),
         ("a.jsonl", '{"question": "\\ud800", "answer": 1}', "number", "not valid JSON"),
         ("a.jsonl", "[" * 10**5, "number", "nested more than 20"),
         ("a.jsonl", '{"x": ' + "[" * 25 + "]" * 25 + "}", "number", "nested more than 20"),
@@ -136,7 +171,7 @@ def test_a_bad_file_names_the_line_and_the_cause(tmp_path, name, text, grader, c
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "a.csv").open("wb") as file:
-        file.truncate(row_files.LARGEST_QUESTIONS_BYTES + 1)
+        file.truncate(LARGEST_QUESTIONS_BYTES + 1)
     with pytest.raises(TokenBudgetError, match="the limit is 64 MB"):
         read_questions(tmp_path / "a.csv", "number")
 

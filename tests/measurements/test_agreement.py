@@ -99,3 +99,49 @@ def test_a_plan_that_mixes_the_scores_says_so(saved):
     assert solve(load(*sources), **server, mix={"gold": 1}).provenance.score_name == "accuracy"
     with pytest.raises(TokenBudgetError, match="own is graded in"):
         load(sources[0], saved(graded.replace("gold", "own"), "graded.csv"))
+
+
+@pytest.mark.parametrize(
+    ("cells", "grader", "agree"),
+    [
+        (["7", "7.0", "7."], None, True),
+        (["Paris", "paris.", "PARIS"], None, True),
+        (['"1,000"', "1000", "+1000"], None, True),
+        (["7", "70", "0.7"], None, False),
+        *(([cell] * 3, grader, False) for cell in ("[invalid]", "None", "NaN") for grader in (None, "number", "math")),
+        (["None"] * 3, "literal", True),
+        (["1/2", "0.5", "So the answer is $0.50."], "number", True),
+        (["New York", "new york.", "Answer: New York"], "text", True),
+        (["(B)", "B", "B."], "choice", True),
+    ],
+)
+def test_which_cells_of_a_table_agree(saved, cells, grader, agree):
+    table = saved(HEADER + "".join(f"t,1,{repeat},9,{cell}\n" for repeat, cell in enumerate(cells)))
+    assert load(table, grader=grader).scores["correct"].tolist() == [agree] * 3
+
+
+def agreeing(task, shares):
+    """At each budget, this share of the answers is the usual one, and each other is like no other."""
+    rows = itertools.product(range(100), range(3), enumerate(shares))
+    return "".join(
+        f"{task},{question},{repeat},{10 * place},{'usual' if question < 100 * share else f'{repeat} at {place}'}\n"
+        for question, repeat, (place, share) in rows
+    )
+
+
+def test_a_score_that_says_nothing_gives_no_plan_and_a_weak_one_still_does(saved, cli):
+    table = saved(HEADER + agreeing("poems", [0, 0.01, 0.02]) + agreeing("hard", [0.02, 0.1, 0.15]))
+    server = ("--server", "batching", "--profile", "example", "--resamples", 0)
+    refusal = cli("solve", table, *server, status=2).stderr
+    assert "poems: its answers almost never agree" in refusal and "TOKENBUDGET_MAX_P95" in refusal
+    assert "Add repeats" not in cli("fit", table).stderr.partition("poems")[2]
+    warnings = cli("solve", table, *server, "--mix", "hard=1").stderr
+    assert "seldom agrees with itself" in warnings and "poems" not in warnings
+
+
+def test_agreement_that_falls_with_the_budget_is_named(saved):
+    rows = itertools.product(range(100), range(3))
+    early = "".join(f"t,{question},{repeat},{budget},a\n" for question, repeat in rows for budget in (0, 10))
+    late = "".join(f"t,{q},{repeat},20,{'a' if repeat else 'b'}\n" for q in range(100) for repeat in range(3))
+    plan = solve(load(saved(HEADER + early + late)), server="batching", profile="example")
+    assert any("agreement falls as the budget grows" in each for each in plan.warnings)

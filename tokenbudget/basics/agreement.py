@@ -5,6 +5,7 @@ from operator import eq
 from statistics import fmean
 
 FEWEST_REPEATS = 3
+NEAR_ZERO = 0.05  # an agreement below this at every budget says nothing of the budgets
 ReadAnswer = str | None  # None is unreadable
 
 
@@ -38,3 +39,13 @@ def weak_reference(task: str, budget: int, agreeing: float, still_thinking: floa
             f"{task}: the reference for agreement is weak, since the model seldom agrees with itself: {agreeing:.0%} "
             "at the largest budget. Add repeats, or gold answers."
         )
+
+
+def says_nothing(task: str) -> str:
+    """For a task whose agreement is near zero at every budget."""
+    return (
+        f"{task}: its answers almost never agree at any budget, so the score does not show what thinking buys, and it "
+        "cannot be planned. They may be prose, or the grader may not suit them. The deadline needs no score: start "
+        "the server with TOKENBUDGET_MAX_P95. Or score the answers yourself or with a judge, and plan from a table of "
+        "task,question,repeat,budget,correct."
+    )

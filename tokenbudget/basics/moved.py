@@ -36,6 +36,10 @@ MOVED = {
     "tokenbudget.focus.stakes": "tokenbudget.focus.expected_gains",
     "tokenbudget.queueing.passage": "tokenbudget.queueing.stepping",
     "tokenbudget.sweep.bench": "tokenbudget.sweep.workspace",
+    "tokenbudget.basics.records": "tokenbudget.rows.records",
+    "tokenbudget.measurements.grid": "tokenbudget.rows.grid",
+    "tokenbudget.measurements.workbook": "tokenbudget.rows.workbook",
+    "tokenbudget.harness.row_files": "tokenbudget.rows.named_rows",
 }
 
 

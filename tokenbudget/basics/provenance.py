@@ -18,7 +18,15 @@ SPEED_ARGS = (
     *("gpu_memory_utilization", "kv_cache_memory_bytes", "cpu_offload_gb", "block_size", "max_num_batched_tokens"),
     *("enforce_eager", "speculative_config"),
 )
-_ADDED_LATER = ("template_args", "markers", "as_served", "engine_args", "by_agreement", "all_by_agreement")
+_ADDED_LATER = (
+    "template_args",
+    "markers",
+    "as_served",
+    "engine_args",
+    "by_agreement",
+    "all_by_agreement",
+    "request_files",
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,7 @@ class Provenance:
     engine_args: tuple[tuple[str, Any], ...] = ()  # those of MODEL_ARGS and SPEED_ARGS that vLLM was given
     by_agreement: tuple[str, ...] = ()  # the tasks that have no gold answers
     all_by_agreement: bool = False
+    request_files: tuple[tuple[str, str, str], ...] = ()  # each task that came from one, with the file and the grader
 
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -146,6 +155,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         as_served=all(part.as_served for part in parts if part.mode) and bool(stated("mode")),
         engine_args=next((part.engine_args for part in reversed(parts) if part.engine_args), ()),
         by_agreement=tuple(task for part in parts for task in part.by_agreement),
+        request_files=tuple(dict.fromkeys(each for part in parts for each in part.request_files)),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
     )

@@ -23,6 +23,9 @@ PlanFile = Annotated[Path, Argument(metavar="PLAN", help="A plan.json, from `rep
 AnswerTokens = Annotated[
     int | None, Option(min=1, help="Tokens allowed for the answer. Without it, the middleware cuts no chat's answer.")
 ]
+Classify = Annotated[
+    Path | None, Option(metavar="FILE", help="Requests with tasks. The policy learns to find the task of others.")
+]
 
 
 def takes(name: str, provider: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -75,9 +78,12 @@ def measured(
         list[str] | None, _in(DATA, "Keep these rows of a table or log; may be repeated.", metavar="COLUMN=VALUE")
     ] = None,
     pool: Annotated[list[str] | None, _in(DATA, "Pool rows that this column tells apart.", metavar="COLUMN")] = None,
+    grader: Annotated[
+        str | None, _in(DATA, "Says which answers are equal, in a table with no verdicts.", metavar="NAME")
+    ] = None,
     resamples: Annotated[int, _in(DATA, "Bootstrap resamples for the intervals; 0 for none.")] = 1000,
 ) -> Sources:
-    of_tables = {"trials": trials, "repeats": repeats, "pool": pool or ()}
+    of_tables = {"trials": trials, "repeats": repeats, "pool": pool or (), "grader": grader}
     return Sources(sources, parse_where(where) or {}, {"metric": metric, "device": device, **of_tables}, resamples)
 
 

@@ -23,6 +23,9 @@ def replay(
     answer_tokens: AnswerTokens = None,
     key_env: Annotated[str, Option(help="The environment variable that holds the server's key.")] = "OPENAI_API_KEY",
     include_path: Annotated[Path | None, Option(help="A folder with tasks of your own.")] = None,
+    request_file: Annotated[
+        Path | None, Option(metavar="FILE", help="The sweep's file of requests, if it has moved.")
+    ] = None,
     output: Annotated[Path | None, Option(metavar="FILE", help="Also save the result, for `report --replay`.")] = None,
     as_json: Json = False,
 ) -> None:

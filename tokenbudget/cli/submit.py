@@ -63,7 +63,8 @@ def _check_report_options(options: dict[str, Any]) -> None:
     from tokenbudget.basics.validation import validate
     from tokenbudget.planning.plan_options import Options, parse_mix
 
-    others = ("device", "metric", "trials", "repeats", "where", "pool", "resamples", "queries", "seed", "vary")
+    others = {"device", "metric", "trials", "repeats", "where", "pool", "resamples", "queries", "seed", "vary"}
+    others |= {"classify", "grader"}
     planning = {key: value for key, value in options.items() if key not in others}
     if isinstance(planning.get("mix"), str):
         planning["mix"] = parse_mix(planning["mix"])

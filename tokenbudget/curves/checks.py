@@ -23,6 +23,14 @@ def misfit_warnings(budgets: Array, correct: Array, trials: Array, fits: Array) 
     return list(_misfit(budgets, observed - predict(fits, budgets), observed[0], trials[0]))
 
 
+def falling_agreement_warnings(budgets: Array, agreeing: Array, trials: Array) -> Iterator[str]:
+    if fall := _fall(budgets, agreeing / np.maximum(trials, 1), trials):
+        yield (
+            f"agreement {fall.removeprefix('accuracy ')} Short thoughts may only share a first guess, while long ones "
+            "differ in wording, so do not take this to mean that thinking harms. Check the answers and the grader."
+        )
+
+
 def grid_warnings(budgets: Array, fits: Array) -> Iterator[str]:
     """What the grid leaves open about the paper's parameters."""
     if fits[0, 0] > 0:

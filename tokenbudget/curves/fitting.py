@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from tokenbudget.basics.agreement import NEAR_ZERO, says_nothing
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.curves import checks
 from tokenbudget.curves.accuracy import fit_accuracy
@@ -79,7 +80,16 @@ def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
     if data.provenance.kind == "measured" and (given := [name for name, task in tasks.items() if not task.points]):
         warnings.append(f"{', '.join(given[:10])}: taken from given parameters, not from these measurements.")
     unfitted = {name: reason for name, reason in unfitted.items() if data.weights.get(name) != 0}
-    return Curves(tasks, data.batch_slowdown, data.provenance, tuple(warnings), data.profile, data.focus, unfitted)
+    unscored = tuple(name for name in data.provenance.by_agreement if name in tasks and _never_agrees(tasks[name]))
+    for name in unscored:  # all other advice about it is beside the point
+        warnings = [*(each for each in warnings if not each.startswith(f"{name}: ")), says_nothing(name)]
+    return Curves(
+        tasks, data.batch_slowdown, data.provenance, tuple(warnings), data.profile, data.focus, unfitted, unscored
+    )
+
+
+def _never_agrees(curve: TaskCurve) -> bool:
+    return all((point.accuracy or 0) < NEAR_ZERO for point in curve.points)
 
 
 class _TaskFit:
@@ -128,6 +138,8 @@ class _TaskFit:
         if counts:
             of_shape = checks.misfit_warnings(*counts, fits[:, SHAPE])
             self.misfits = bool(of_shape)
+            if self.name in self.data.provenance.by_agreement:
+                always += checks.falling_agreement_warnings(counts[0], counts[1][0], counts[2][0])
             if A == 0 and not self.misfits:
                 always.append(checks.flatness_warning(counts[0], counts[1][0]))
             of_shape += checks.grid_warnings(counts[0], fits)

@@ -114,6 +114,7 @@ class Curves:
     profile: Profile | None = None  # where a sweep measured it
     focus: Mapping[str, Any] | None = None  # the options of `solve` that a focused sweep measured for
     unfitted: Mapping[str, str] = field(default_factory=dict)  # tasks with too little data, each with the reason
+    unscored: tuple[str, ...] = ()  # tasks whose agreement is near zero at every budget, which no plan may hold
 
 
 def interval_of(draws: NDArray[np.float64]) -> tuple[float, float]:

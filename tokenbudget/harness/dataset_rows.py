@@ -8,7 +8,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import atomic_writer
-from tokenbudget.harness.row_files import QuestionRow, check_rows, read_row_file
+from tokenbudget.rows.named_rows import QuestionRow, check_rows, read_row_file
 
 AS_WRITTEN = {"keep_default_na": False, "na_values": [""]}  # for the datasets library: only an empty cell is missing
 DATA_DIR = "TOKENBUDGET_DATA_DIR"

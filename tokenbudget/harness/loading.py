@@ -11,6 +11,7 @@ from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import suggest
+from tokenbudget.chats.rendering import CHAT
 from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
 from tokenbudget.engines.failures import check_driver, explained_start
 from tokenbudget.grading import is_same_answer
@@ -74,8 +75,16 @@ class HarnessTask:
     def _is_ours(self) -> bool:
         return hasattr(self._task, "NEEDS_BUDGET")
 
+    @property
+    def adds_an_instruction(self) -> bool:
+        return self._is_ours and bool(self._task.adds_an_instruction)
+
+    def body(self, doc_id: int) -> dict[str, Any]:
+        """The question as the fields of a chat request."""
+        doc = self._docs[doc_id]
+        return dict(json.loads(doc[CHAT])) if CHAT in doc else {"messages": self.messages(doc_id)}
+
     def messages(self, doc_id: int) -> list[dict[str, str]]:
-        """The question as a chat."""
         return list(json.loads(self.request(doc_id, lambda chat, **options: json.dumps(chat)).args[0]))
 
     def request(self, doc_id: int, chat_template: Callable[..., str]) -> Any:

@@ -1,9 +1,10 @@
 """A task of one's own: a file of questions and answers, and the prompt that suits its grader."""
 
-import ast
 import json
+import logging
 import re
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
@@ -13,11 +14,15 @@ from lm_eval.utils import env
 
 from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.chats.rendering import CHAT
+from tokenbudget.chats.request import CHAT_COLUMNS, TEXT_COLUMNS, holds_turns, last_question, switches_thinking_off
+from tokenbudget.chats.request_file import ChatRequest, chat_requests
 from tokenbudget.grading import KINDS, check_gold
 from tokenbudget.harness.questions import load_questions, with_options
-from tokenbudget.harness.row_files import SUFFIXES, QuestionRow, check_rows, read_row_file
+from tokenbudget.rows.named_rows import SUFFIXES, QuestionRow, at_place, check_rows, nested, read_row_file
 from tokenbudget.thinking.settings import derive_seed
 
+logger = logging.getLogger(__name__)
 COLUMNS = ("question", "answer")
 _LONGEST_OPTIONS = 100_000
 _BOX, _LABEL = "Answer: \\boxed{", "Answer:"
@@ -36,12 +41,12 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
     """For a task that names a file of questions, fill in what its own keys leave out."""
     if not _names_file(config["metadata"]):
         return config
-    instruction, prefix, allowance = _FORMS[KINDS[config["metadata"]["grader"]]]
+    _, prefix, allowance = _FORMS[KINDS[config["metadata"]["grader"]]]
     given = config.get("generation_kwargs") or {}
     generation: dict[str, Any] = {} if config.get("gen_prefix") else {"answer_prefix": prefix}
     if not given.keys() & {"max_new_tokens", "max_tokens", "max_completion_tokens"}:
         generation["max_gen_toks"] = allowance
-    defaults = {"doc_to_text": "{{question}}\n\n" + instruction, "doc_to_target": "answer"}
+    defaults = {"doc_to_text": default_prompt(config["metadata"]["grader"]), "doc_to_target": "answer"}
     return defaults | config | {"generation_kwargs": generation | given}
 
 
@@ -57,6 +62,11 @@ def questions_of(config: Any) -> list[QuestionRow]:
             f"{beside} does not exist. The path in metadata.questions starts at the task file's folder."
         )
     questions = read_questions(beside, metadata["grader"], has_gold=not scores_by_agreement(metadata))
+    is_reworded = config.doc_to_text not in ("question", default_prompt(metadata["grader"]))
+    if CHAT in questions[0] and (is_reworded or config.description):
+        raise TokenBudgetError(
+            f"{config.task}: {beside} holds messages, which are asked as they are. Remove doc_to_text and description."
+        )
     for key in () if config.process_docs else ("doc_to_text", "doc_to_target"):
         if unknown := _columns_in(getattr(config, key), f"{config.task}: {key}") - questions[0].keys():
             raise TokenBudgetError(
@@ -67,22 +77,56 @@ def questions_of(config: Any) -> list[QuestionRow]:
 
 def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[QuestionRow]:
     """The questions are shuffled by a hash of each, so that neither the file's name nor its order matters."""
-    columns = COLUMNS if has_gold else COLUMNS[:1]
-    try:
-        rows = read_row_file(path, columns, optional=("options", "answer"))
-        check_rows(rows, columns, str(path))
-    except TokenBudgetError as error:
-        if has_gold and "question, answer" in str(error):
-            raise TokenBudgetError(f"{error} With no gold answers, set `score: agreement` in the metadata.") from None
-        raise
+    rows = read_row_file(path, (*TEXT_COLUMNS, *CHAT_COLUMNS), optional=("options", "answer"))
+    if has_gold and not any("answer" in row for row in rows.values()):
+        raise TokenBudgetError(
+            f"{path} has no column answer. With no gold answers, set `score: agreement` in the metadata."
+        )
+    asked = next((name for name in TEXT_COLUMNS if any(name in row for row in rows.values())), None)
+    has_chats = any(name in row for row in rows.values() for name in CHAT_COLUMNS[:2])
+    if asked is None or any(holds_turns(row.get(asked)) for row in rows.values()) or (has_chats and asked == "prompt"):
+        return chat_questions(chat_requests(rows, path), path, grader, has_gold)
+    if has_chats:
+        logger.warning("%s has both questions and messages. The questions are asked, and the messages are not.", path)
+    rows = {
+        place: {"question" if key == asked else key: cell for key, cell in row.items()} for place, row in rows.items()
+    }
+    check_rows(rows, COLUMNS if has_gold else COLUMNS[:1], str(path))
     shared = set.intersection(*map(set, rows.values())) - {*COLUMNS, "options"}
     questions = []
     for place, row in rows.items():
-        try:
+        with at_place(path, place):
             questions.append({name: _as_text(row[name]) for name in sorted(shared)} | _question(row, grader, has_gold))
-        except TokenBudgetError as error:
-            raise TokenBudgetError(f"{path}, {place}: {error}") from None
     return sorted(questions, key=lambda question: derive_seed(question["question"]))
+
+
+def chat_questions(requests: Sequence[ChatRequest], path: Path, grader: str, has_gold: bool) -> list[QuestionRow]:
+    """The request is what is asked. `question` is its last user turn, for whoever reads the samples."""
+    if unmeasured := Counter(name for each in requests for name in each.unmeasured_fields):
+        fields = ", ".join(f"{name} ({count:,})" for name, count in unmeasured.items())
+        logger.warning(
+            "%s: a sweep does not apply these fields, so such replies may differ on the server: %s.", path, fields
+        )
+    thinking = [each for each in requests if not switches_thinking_off(each.body)]
+    if not thinking:
+        raise TokenBudgetError(
+            f"{path}, {requests[0].place}: it switches thinking off, as does every other of its task."
+        )
+    if len(thinking) < len(requests):
+        logger.warning("%s: %d requests switch thinking off, and are left out.", path, len(requests) - len(thinking))
+    questions = []
+    for request in thinking:
+        with at_place(path, request.place):
+            if has_gold and not request.has_answer:
+                raise TokenBudgetError("It has no answer, and others of its task do. Give all of them one, or none.")
+            graded = _question(request.row | {"question": ""}, grader, has_gold)
+        chat = json.dumps(request.body, ensure_ascii=False)
+        questions.append(graded | {"question": last_question(request.body), CHAT: chat})
+    return sorted(questions, key=lambda question: derive_seed(question[CHAT]))
+
+
+def default_prompt(grader: str) -> str:
+    return "{{question}}\n\n" + _FORMS[KINDS[grader]][0]
 
 
 def _names_file(metadata: dict[str, Any]) -> bool:
@@ -132,10 +176,8 @@ def _listed(cell: str) -> list[Any]:
     """A list as JSON or pandas writes it, or else one option a line, or options between bars."""
     if len(cell) > _LONGEST_OPTIONS:
         raise TokenBudgetError(f"The options have {len(cell):,} characters; the limit is {_LONGEST_OPTIONS:,}.")
-    for parse in (json.loads, ast.literal_eval) if cell.startswith("[") else ():
-        with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
-            if isinstance(listed := parse(cell), list):
-                return listed
+    if isinstance(listed := nested(cell), list):
+        return listed
     return cell.split("\n" if "\n" in cell else "|") if cell else []
 
 

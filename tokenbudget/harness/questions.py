@@ -9,7 +9,7 @@ from string import ascii_uppercase
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.demo.puzzles import PUZZLE_KINDS, draw_puzzle
 from tokenbudget.harness.dataset_rows import SOURCES, read_part
-from tokenbudget.harness.row_files import QuestionRow
+from tokenbudget.rows.named_rows import QuestionRow
 from tokenbudget.thinking.settings import derive_seed
 
 DEMO_QUESTIONS = 1000
@@ -25,7 +25,8 @@ def load_questions(dataset: str) -> list[QuestionRow]:
         return [{"id": str(index), "question": p.question, "target": p.answer} for index, p in enumerate(puzzles)]
     if dataset not in SOURCES:
         raise TokenBudgetError(
-            f"No dataset {dataset!r}; choose from {', '.join(SOURCES)}, or name a .csv or .jsonl file."
+            f"No dataset {dataset!r}; choose from {', '.join(SOURCES)}, or name a .csv or .jsonl file. "
+            "JSON lists, .xlsx and .parquet work too."
         )
     parts = []
     for part in SOURCES[dataset]:

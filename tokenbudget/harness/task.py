@@ -1,5 +1,7 @@
 """The lm-eval task class behind the budget tasks, and behind users' tasks that want our grading."""
 
+import json
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -8,7 +10,9 @@ from lm_eval.api.filter import FilterEnsemble
 from lm_eval.api.task import ConfigurableTask
 
 from tokenbudget.basics.agreement import scores_by_agreement
+from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.chats.rendering import CHAT, ServedChat
 from tokenbudget.grading import DATASETS, check_gold, grade, read_answer
 from tokenbudget.harness.dataset_rows import AS_WRITTEN, lost_cells
 from tokenbudget.harness.evaluation import need_chat_template, refuse_agreement
@@ -35,6 +39,7 @@ class BudgetTask(ConfigurableTask):
             raise TokenBudgetError(f"{config['task']}: metadata.score must be gold or agreement.")
         if scores_by_agreement(config["metadata"]) and config.get("num_fewshot"):
             raise TokenBudgetError(f"{config['task']}: examples need gold answers, so remove num_fewshot.")
+        self._has_own_prompt = "doc_to_text" in config
         config = with_defaults(config)
         defaults = {
             "output_type": "generate_until",
@@ -78,6 +83,22 @@ class BudgetTask(ConfigurableTask):
         refuse_agreement(self.config.task, self.config.metadata)
         need_chat_template(options)  # also where the evaluator is not wrapped
         super().build_all_requests(**options)
+
+    @property
+    def adds_an_instruction(self) -> bool:
+        """Whether the prompt holds words of ours, such as how to write the answer."""
+        is_shipped = TASK_FILES in Path(self.config.metadata.get("config_source", "")).parents
+        is_bare = self.config.doc_to_text == "question" or CHAT in self.eval_docs[0]
+        return not is_bare and (is_shipped or not self._has_own_prompt)
+
+    def fewshot_context(self, doc: dict[str, Any], num_fewshot: int, *arguments: Any, **options: Any) -> Any:
+        if CHAT not in doc:
+            return super().fewshot_context(doc, num_fewshot, *arguments, **options)
+        if num_fewshot or options.get("system_instruction"):
+            raise TokenBudgetError(
+                f"{self.config.task} asks its messages as they are, so it takes no examples and no system instruction."
+            )
+        return options["chat_template"](ServedChat(json.loads(doc[CHAT])), add_generation_prompt=True)
 
     def grade(self, doc: dict[str, Any], response: str) -> Any:
         options = doc.get("options") or ()

@@ -11,6 +11,7 @@ from typing import Any
 from jinja2 import Undefined
 from tqdm import tqdm
 
+from tokenbudget.chats.rendering import CHAT, ServedChat
 from tokenbudget.harness.identity import Identity, identify
 from tokenbudget.harness.tokenizer import vocabulary_for
 from tokenbudget.thinking.drafts import ThoughtState
@@ -68,6 +69,8 @@ class Thinker:
 
     def chat_template(self, chat: Chat, add_generation_prompt: bool = True) -> str:
         """lm-eval's, except that on vLLM it would pass enable_thinking=None, which some templates read as off."""
+        if isinstance(chat, ServedChat):
+            return self.vocabulary.template.render(chat)
         stock = self.lm.enable_thinking
         self.lm.enable_thinking = self.vocabulary.template.arguments.get("enable_thinking", Undefined())
         try:
@@ -129,7 +132,8 @@ class Thinker:
         self, request: Any, settings: Settings, budgets: tuple[int, ...], repeat: int, state: ThoughtState | None = None
     ) -> Job:
         context = request.args[0]
-        prompt = self.vocabulary.open_thought(context, self.encode_prompt, settings.as_served)
+        encode = self.vocabulary.encode_rendered if CHAT in (request.doc or ()) else self.encode_prompt
+        prompt = self.vocabulary.open_thought(context, encode, settings.as_served)
         seed = derive_seed(self.run_seed(settings), doc_hash(request.doc) if request.doc else context, repeat)
         job = Job(self.vocabulary, for_question(settings, request), prompt, budgets, seed, state or ThoughtState())
         job.check_fits(self.engine.context_length, f"Question {request.doc_id} of {request.task_name}")

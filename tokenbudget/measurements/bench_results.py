@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.records import MOST_ROW_VALUES
 from tokenbudget.basics.stored import parse_json
 from tokenbudget.basics.text import read_text
-from tokenbudget.measurements.grid import Grid, grid_of
 from tokenbudget.queueing.demand import Array
+from tokenbudget.rows.grid import Grid, grid_of
+from tokenbudget.rows.records import MOST_ROW_VALUES
 
 _FIELDS = ("arrival_s", "prompt_tokens", "output_tokens", "latency_s")
 

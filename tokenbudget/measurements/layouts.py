@@ -8,7 +8,7 @@ from itertools import islice
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import is_numeral, narrow
-from tokenbudget.measurements.grid import BLANK, Grid, check_size, column_key
+from tokenbudget.rows.grid import BLANK, Grid, check_size, column_key
 
 TOKENS = ("thinking_tokens", "prompt_tokens", "answer_tokens")
 NEVER_POOLED = ("model", "revision", "mode", "device", "temperature")

@@ -7,8 +7,8 @@ import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
-from tokenbudget.measurements.grid import BLANK, Grid, column_key
 from tokenbudget.queueing.demand import Array
+from tokenbudget.rows.grid import BLANK, Grid, column_key
 
 _COUNT = "_?(tokens|toks|len|length|sequence_length(_tokens)?)"
 _HEADINGS = {

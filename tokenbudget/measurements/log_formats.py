@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.records import MOST_ROW_VALUES, JsonRow, json_rows
 from tokenbudget.basics.stored import LOG_FORMAT, check_format, parse_json
-from tokenbudget.measurements.grid import BLANK, Grid, with_usage
+from tokenbudget.rows.grid import BLANK, Grid, with_usage
+from tokenbudget.rows.records import MOST_ROW_VALUES, JsonRow, json_rows
 
 
 def log_rows(text: str, path: Path, warnings: list[str]) -> list[JsonRow]:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.measurements.grid import Grid, column_key
 from tokenbudget.measurements.log_columns import number_columns, text_column
 from tokenbudget.measurements.selection import matching_cells
 from tokenbudget.queueing.demand import Array
+from tokenbudget.rows.grid import Grid, column_key
 
 STATUS_HEADINGS = ("status", "status_code", "response_code", "http_status")
 _OTHER_ROUTE = (

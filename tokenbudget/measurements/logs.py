@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_names
 from tokenbudget.measurements.bench_results import is_bench_result, read_bench_results
-from tokenbudget.measurements.grid import Grid, column_key, read_grids
 from tokenbudget.measurements.log_columns import NumberColumns, number_columns, text_column
 from tokenbudget.measurements.log_formats import log_rows, with_known_units
 from tokenbudget.measurements.log_rows import STATUS_HEADINGS, refuse_totals, rows_of_work, rows_where
 from tokenbudget.measurements.times import end_column, names_an_arrival, read_spans, read_times, time_column
 from tokenbudget.queueing.demand import Array
+from tokenbudget.rows.grid import Grid, column_key
+from tokenbudget.rows.reading import read_grids
 
 LARGEST_LOG_BYTES = 64 * 2**20
 _FAILED = re.compile(r"(?i)[45]\d\d|error|errored|fail(ed|ure)?|abort(ed)?|cancell?ed|time_?out")

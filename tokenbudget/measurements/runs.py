@@ -94,6 +94,7 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
         described["provenance"],
         template_args=tuple(sorted(shared["template arguments"].items())),
         engine_args=tuple(_engine_args(results).items()),
+        request_files=_request_files(results, name) if ours else (),
     )
     is_settled = wanted in (metric, *metric.split(",")) or metric == "acc,none"
     date = results.get("date")
@@ -110,6 +111,11 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
         date=date if isinstance(date, int | float) else path.stat().st_mtime,
         **described,
     )
+
+
+def _request_files(results: dict[str, Any], name: str) -> tuple[tuple[str, str, str], ...]:
+    metadata = results.get("configs", {}).get(name, {}).get("metadata") or {}
+    return ((task_name(name), metadata["questions"], metadata["grader"]),) if metadata.get("of_requests") else ()
 
 
 def _engine_args(results: dict[str, Any]) -> dict[str, Any]:

@@ -12,14 +12,18 @@ from tokenbudget.measurements.layouts import NamedCells, column_name, column_nam
 
 
 class Selection:
-    """What the user says about the tables: `--trials`, `--where` and `--pool`."""
+    """What the user says about the tables: `--trials`, `--where`, `--pool` and `--grader`."""
 
     def __init__(
-        self, trials: int | None = None, where: Mapping[str, str] | None = None, pool: Sequence[str] = ()
+        self,
+        trials: int | None = None,
+        where: Mapping[str, str] | None = None,
+        pool: Sequence[str] = (),
+        grader: str | None = None,
     ) -> None:
         if trials is not None and not (is_whole_number(trials) and 1 <= trials <= 1e12):
             raise TokenBudgetError(f"--trials is {trials!r}, and must be a whole number from 1 to 1e12.")
-        self.trials = trials
+        self.trials, self.grader = trials, grader
         self.where = {column_name(column): str(value) for column, value in (where or {}).items()}
         self.pool = {column_name(column) for column in ([pool] if isinstance(pool, str) else pool)}
         self._columns: dict[str, None] = {}  # of the tables read so far

@@ -9,7 +9,6 @@ from pathlib import Path
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_names
 from tokenbudget.basics.numerals import Notation, narrow
-from tokenbudget.measurements.grid import BLANK, read_grids
 from tokenbudget.measurements.layouts import (
     SCALED,
     TOKENS,
@@ -21,6 +20,8 @@ from tokenbudget.measurements.layouts import (
     without_error,
 )
 from tokenbudget.measurements.selection import Selection
+from tokenbudget.rows.grid import BLANK
+from tokenbudget.rows.reading import read_grids
 
 _SHARE, _SECONDS = {"%": 0.01}, {"s": 1.0, "ms": 0.001}
 # For each numeric column: the suffixes that it takes, and its range.

@@ -29,6 +29,7 @@ def load(
     pool: Sequence[str] = (),
     repeats: int | None = None,
     may_lack: Collection[str] = (),
+    grader: str | None = None,
 ) -> Measurements:
     """Read folders of harness outputs, measurement tables, parameter tables, or "paper" for Table I.
 
@@ -36,9 +37,10 @@ def load(
     and "all" pools them. The rest is for tables: `trials` is `n` where a table has none, `where` keeps the rows that
     have these values in these columns, and `pool` names columns whose rows are pooled although they differ.
     `repeats` is how often each question was asked, among the `n` trials of a total. `may_lack` names columns of
-    `where` that no table need have, since they are meant for a log.
+    `where` that no table need have, since they are meant for a log. `grader` says which answers are equal, in a table
+    that is scored by agreement.
     """
-    selection = Selection(trials, where, pool)
+    selection = Selection(trials, where, pool, grader)
     paths = list({path.resolve(): path for path in (Path(s).expanduser() for s in sources if s != "paper")}.values())
     for path in paths:
         if not path.exists():
@@ -48,11 +50,13 @@ def load(
     outputs = [path for path in paths if path.is_dir() or path.suffix == ".json"]
     parts = {str(path): read_table(path, selection) for path in paths if path not in outputs}
     selection.check_columns(may_lack)
+    is_grader_unused = grader is not None and not any(part.provenance.by_agreement for part in parts.values())
     if outputs:
         parts[", ".join(map(str, outputs))] = read_harness(outputs, metric, device)
     if "paper" in sources:
         parts["paper"] = Measurements(parameters=TABLE_I, provenance=Provenance(kind="paper"))
     warnings = [warning for part in parts.values() for warning in part.warnings]
+    warnings += ["--grader is for a table of answers with no verdict, and is not used."] * is_grader_unused
     parts = {place: part for place, part in parts.items() if len(part.scores) or len(part.timings) or part.parameters}
     if not parts:
         named = ", ".join(map(str, sources)) or "no source"

@@ -12,8 +12,8 @@ import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation, is_numeral, narrow
-from tokenbudget.measurements.grid import BLANK, Grid, column_key
 from tokenbudget.queueing.demand import Array
+from tokenbudget.rows.grid import BLANK, Grid, column_key
 
 LONGEST_S = 10 * 366 * 86400
 _UNIT = r"(?:_(s|secs?|seconds|ms|millis|milliseconds|us|μs|ns))?(?:_(?:utc|gmt|local))?"

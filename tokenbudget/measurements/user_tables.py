@@ -30,7 +30,7 @@ def read_table(path: Path, selection: Selection | None = None) -> Measurements:
     columns = {name for row in rows for name in row.others}
     has_budgets = any("budget" in row.values for row in rows)
     if by_agreement := has_budgets and holds_bare_answers(rows):
-        rows = scored_by_agreement(rows, path, warnings)
+        rows = scored_by_agreement(rows, path, selection.grader, warnings)
         used.add("answer")
     found = _measurements(rows, path, selection, warnings, by_agreement) if has_budgets else _parameters(rows, path)
     if found.scores["question"].notna().any() or found.timings["question"].notna().any():

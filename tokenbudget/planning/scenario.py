@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tokenbudget.basics.agreement import says_nothing
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.provenance import Provenance
@@ -165,6 +166,9 @@ def _weights(curves: Curves, options: Options, log: Arrivals | None) -> dict[str
         raise TokenBudgetError("The mix gives no task a positive weight.")
     if lacking := next((name for name in positive if name in curves.unfitted), None):
         raise TokenBudgetError(f"{curves.unfitted[lacking]}\nOr leave {lacking} out with --mix.")
+    if unscored := [name for name in positive if name in curves.unscored]:
+        others = f"\nOr leave {', '.join(unscored)} out with --mix." if len(unscored) < len(positive) else ""
+        raise TokenBudgetError("\n".join(map(says_nothing, unscored[:5])) + others)
     if max(positive.values()) > 1e15 * min(*positive.values(), 1):
         raise TokenBudgetError("The weights of the mix are too large, or too far apart.")
     return positive

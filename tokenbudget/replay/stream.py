@@ -3,6 +3,7 @@
 import asyncio
 import os
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +14,8 @@ from tqdm import tqdm
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
-from tokenbudget.harness.loading import load_tasks
+from tokenbudget.harness.loading import HarnessTask, load_tasks
+from tokenbudget.harness.request_tasks import request_tasks
 from tokenbudget.measurements.arrivals import NO_TASK, read_trace
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
@@ -35,6 +37,7 @@ class ReplayOptions(Strict):
     answer_tokens: Positive | None = None
     key_env: str = "OPENAI_API_KEY"
     include_path: Path | None = None
+    request_file: Path | None = None  # where the sweep's file of requests is now
     arrivals: Path | None = None  # these two take the place of the plan's own
     arrival_rate: AboveZero | None = None
     header_only: bool = False  # name the task, and let the server's middleware set the budget
@@ -44,7 +47,7 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     """`options` are the fields of `ReplayOptions`."""
     chosen = validate(ReplayOptions, options, "options")
     client = Client(url, os.environ.get(chosen.key_env), chosen.timeout)
-    names, tasks = list(plan.tasks), load_tasks(list(plan.tasks), chosen.include_path)
+    names, tasks = list(plan.tasks), _tasks_of(plan, chosen)
     clock, mix = np.random.default_rng(chosen.seed).spawn(2)
     traffic = _traffic(plan.options, chosen)
     arrivals, named, wanted = _schedule(traffic, chosen, names, clock)
@@ -54,7 +57,7 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     orders = [iter(np.resize(mix.permutation(task.doc_ids), len(arrivals) + 1).tolist()) for task in tasks]
     fields = policy(plan, chosen.answer_tokens)
     drawn = [(kind, next(orders[kind])) for kind in [kinds[0], *kinds]]  # the first warms the server up
-    bodies = [{"messages": tasks[kind].messages(doc_id), "seed": int(mix.integers(2**31))} for kind, doc_id in drawn]
+    bodies = [tasks[kind].body(doc_id) | {"seed": int(mix.integers(2**31))} for kind, doc_id in drawn]
 
     def call(index: int, in_flight: int) -> Call:
         name = names[drawn[index][0]]
@@ -101,6 +104,22 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
         provenance=plan.provenance,
         **compared,
     )
+
+
+def _tasks_of(plan: Plan, chosen: ReplayOptions) -> list[HarnessTask]:
+    """In the plan's order. A plan remembers which of its tasks came from a file of requests."""
+    graders: dict[Path, dict[str, str]] = defaultdict(dict)
+    for task, path, grader in plan.provenance.request_files:
+        if task in plan.tasks:
+            graders[chosen.request_file or Path(path)][task] = grader
+    found: dict[str, HarnessTask] = {}
+    for file, own in graders.items():
+        if not file.exists():
+            raise TokenBudgetError(f"The requests that were measured are not at {file}. Give --request-file.")
+        found |= {task.name: task for task in request_tasks(file, own, only=own)}
+    others = [name for name in plan.tasks if name not in found]
+    found |= zip(others, load_tasks(others, chosen.include_path) if others else (), strict=False)
+    return [found[name] for name in plan.tasks]
 
 
 def _traffic(planned: Options, chosen: ReplayOptions) -> Options:

@@ -48,11 +48,15 @@ def _grids(value: Any) -> Any:
     }
 
 
+def _by_task(value: Any) -> Any:
+    return value if isinstance(value, dict) else {"default": value}
+
+
 EngineName = Annotated[Literal["vllm", "hf", "local-completions"], BeforeValidator(lambda name: str(name).lower())]
 OneLine = Annotated[str, BeforeValidator(_one_line)]
 Arguments = Annotated[dict[str, Any], BeforeValidator(_as_mapping)]
 BudgetGrid = Annotated[tuple[Count, ...], Field(min_length=1), AfterValidator(lambda grid: tuple(sorted(set(grid))))]
-Folder = Annotated[Path, BeforeValidator(_one_line), AfterValidator(Path.expanduser)]
+UserPath = Annotated[Path, BeforeValidator(_one_line), AfterValidator(Path.expanduser)]
 SbatchOptions = tuple[Annotated[OneLine, Field(pattern=r"^--")], ...]
 
 
@@ -72,14 +76,15 @@ class Slurm(Strict):
 
 
 class Config(Strict):
-    format: Literal[1, 2, 3] = 3
+    format: Literal[1, 2, 3, 4] = 4
     model: EngineName = "vllm"
     model_args: Arguments
     tasks: Annotated[
         tuple[str, ...],
         BeforeValidator(lambda names: re.split(r"\s*,\s*", names) if isinstance(names, str) else names),
-        Field(min_length=1),
-    ]
+    ] = ()
+    requests: UserPath | None = None  # a file of chat requests, in place of tasks
+    grader: Annotated[dict[str, OneLine], BeforeValidator(_by_task)] = {}  # of those; one, or one for each task
     budgets: Annotated[dict[str, BudgetGrid], BeforeValidator(_grids)] = {}
     questions: Positive = 250
     repeats: Positive = 3
@@ -88,9 +93,9 @@ class Config(Strict):
     focus: dict[str, Any] | None = None  # as written; `focus_options` is the checked form
     as_served: bool = False  # measure what a server with the middleware generates
     gen_kwargs: Arguments = {}
-    output: Folder
+    output: UserPath
     seed: Count = 0
-    include_path: Folder | None = None
+    include_path: UserPath | None = None
     questions_per_shard: Positive = 50
     slurm: Slurm = Slurm()
     report: dict[str, Any] = {}  # options of `tokenbudget report`, for the job that follows the array
@@ -106,6 +111,27 @@ class Config(Strict):
         report = {key.replace("-", "_"): value for key, value in self.report.items()}
         goals = {"alpha", "max_latency", "max_p95"}
         return {key: value for key, value in focus.items() if key not in goals or not goals & report.keys()} | report
+
+    @model_validator(mode="before")
+    @classmethod
+    def _serves_requests(cls, given: Any) -> Any:
+        return {"as_served": True} | given if isinstance(given, dict) and given.get("requests") else given
+
+    @model_validator(mode="after")
+    def _has_tasks_or_requests(self) -> "Config":
+        if self.requests and self.tasks:
+            raise ValueError("`requests` takes the place of `tasks`; give one")
+        if not self.requests and not self.tasks:
+            raise ValueError("tasks is missing; give it, or a file of `requests`")
+        if self.grader and not self.requests:
+            raise ValueError("`grader` is for a file of `requests`; a task names its own")
+        if self.requests and not self.grader:
+            raise ValueError(
+                "`requests` needs a `grader`, which reads the answers: number, choice, math, literal or text"
+            )
+        if self.requests and not self.as_served:
+            raise ValueError("`requests` are measured as the server runs them, so leave out as_served")
+        return self
 
     @field_validator("focus")
     @classmethod

@@ -63,7 +63,7 @@ def register(config: Config, shards: Sequence[Shard], model: dict[str, Any] | No
 
 def _task_entry(shard: Shard, config: Config) -> dict[str, Any]:
     settings = settings_record(shard.settings)
-    first_question = doc_hash({"messages": shard.task.messages(shard.doc_ids[0])})[:16]
+    first_question = doc_hash(shard.task.body(shard.doc_ids[0]))[:16]
     more = {
         "until": shard.settings.until,
         "seed": shard.settings.seed,

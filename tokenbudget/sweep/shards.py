@@ -10,6 +10,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.validation import suggest
 from tokenbudget.harness.loading import HarnessTask, load_tasks
+from tokenbudget.harness.request_tasks import request_tasks
 from tokenbudget.sweep.config import DEFAULT_GRID, Config
 from tokenbudget.sweep.journal import Journal
 from tokenbudget.thinking.settings import Settings
@@ -109,7 +110,16 @@ class Shard:
 
 def lay_out(config: Config) -> list[Shard]:
     """A shard keeps its questions when more are asked for, so finished work stays in place."""
-    tasks = load_tasks(config.tasks, config.include_path)
+    if config.requests:
+        tasks = request_tasks(config.requests, config.grader)
+    else:
+        tasks = load_tasks(config.tasks, config.include_path)
+    if instructed := [task.name for task in tasks if task.adds_an_instruction and _is_as_served(task, config)]:
+        logger.warning(
+            "%s: we add an instruction to each question, such as to reply with the final number only. Clients that "
+            "do not send it get other answers, and often longer ones. To measure what they send, give `requests`.",
+            ", ".join(instructed),
+        )
     grids = {task_name(name): grid for name, grid in config.budgets.items()}
     names = [task_name(task.name) for task in tasks]
     if stray := next((name for name in grids if name not in ("default", *names)), None):
@@ -141,6 +151,10 @@ def lay_out(config: Config) -> list[Shard]:
             )
             shards.append(shard)
     return shards
+
+
+def _is_as_served(task: HarnessTask, config: Config) -> bool:
+    return config.as_served or task.settings(config.gen_kwargs).as_served
 
 
 def _check_for_agreement(name: str, config: Config, settings: Settings) -> None:

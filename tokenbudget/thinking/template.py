@@ -7,6 +7,7 @@ from typing import Any
 
 from jinja2 import TemplateError
 
+from tokenbudget.chats.rendering import ServedChat, render_as_served
 from tokenbudget.thinking.markers import Markers
 
 Chat = list[dict[str, str]]
@@ -26,6 +27,8 @@ class ChatTemplate:
         return str(self.source or getattr(self.tokenizer, "chat_template", None) or "")
 
     def render(self, chat: Chat, add_generation_prompt: bool = True, **more: Any) -> str:
+        if isinstance(chat, ServedChat):
+            return render_as_served(chat.body, self.tokenizer, self.source, dict(self.arguments))
         options = {"add_generation_prompt": add_generation_prompt, "chat_template": self.source, **self.arguments}
         try:
             return str(self.tokenizer.apply_chat_template(chat, tokenize=False, **options | more))

@@ -76,6 +76,10 @@ class Vocabulary:
         joined: list[int] = self._tokenizer.encode("\n" + text, add_special_tokens=False)
         return joined[len(anchor) :] if joined[: len(anchor)] == anchor else ids
 
+    def encode_rendered(self, prompt: str) -> list[int]:
+        """The template writes the special tokens, as on the server's chat route."""
+        return list(self._tokenizer.encode(prompt, add_special_tokens=False))
+
     def decode(self, ids: Sequence[int]) -> str:
         return self._tokenizer.decode([token for token in ids if token < self.size], skip_special_tokens=False)
 

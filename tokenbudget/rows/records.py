@@ -31,9 +31,13 @@ def delimited_rows(
         raise TokenBudgetError(f"{path}, line {number}: not valid CSV, so not a table ({error}).") from None
 
 
-def json_rows(text: str, path: Path, deepest: int = DEEPEST, may_be_a_list: bool = True) -> Iterator[JsonRow]:
+def is_a_json_list(text: str) -> bool:
+    return bool(re.match(r"\s*\[\s*\{", text))
+
+
+def json_rows(text: str, path: Path, deepest: int = DEEPEST) -> Iterator[JsonRow]:
     """The rows of JSON Lines, or of one list of objects, which are numbered by their place in it."""
-    is_list = may_be_a_list and bool(re.match(r"\s*\[\s*\{", text))
+    is_list = is_a_json_list(text)
     for number, line in enumerate([text] if is_list else text.split("\n"), 1):
         if not line.strip():
             continue

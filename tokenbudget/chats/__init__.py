@@ -1,0 +1,1 @@
+"""Chat requests as clients send them: read from a file, and rendered as the server would."""

@@ -1,0 +1,1 @@
+"""Rows from any kind of file: delimited text, Markdown, JSON, workbooks and Parquet."""

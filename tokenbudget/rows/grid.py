@@ -1,0 +1,70 @@
+"""A table, whatever kind of file it came from."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import name_key
+from tokenbudget.rows.records import JsonRow
+from tokenbudget.rows.workbook import Line, number_text
+
+HEADER_WITHIN = 50
+MOST_LINES = 2_000_000
+MOST_TABLES = MOST_COLUMNS = 1000
+MOST_CELLS = 20_000_000
+BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
+RULE = re.compile(r"[-:=+| \t]*")
+
+
+@dataclass(frozen=True)
+class Grid:
+    place: str
+    headings: list[str]
+    lines: list[Line]  # those below the header that hold something, each with a cell for every heading
+    decimal_mark: str | None = None  # where the file's kind implies one
+    laid_out: bool = False  # for the eye, so a label may stand for the empty cells below it
+    is_json: bool = False
+    part: tuple[str, str] | None = None  # among several in a file: ("sheet", its name) or ("section", its heading)
+    unit: str = "line"  # what its rows are numbered by
+    records: Sequence[JsonRow] = ()  # in place of `lines`, for JSON or Parquet that is read as written
+
+    def where(self, number: int) -> str:
+        return f"{self.place}, {self.unit} {number}"
+
+    def column(self, index: int) -> list[str]:
+        return [cells[index] for _, cells in self.lines]
+
+
+def column_key(heading: str) -> str:
+    """`Latency (s)` as latency_s."""
+    return re.sub(r"[\s_()\[\]↑↓-]+", "_", name_key(heading)).strip("_#")
+
+
+def with_usage(row: dict[str, Any]) -> dict[str, Any]:
+    """An OpenAI response keeps its token counts under `usage`."""
+    return row["usage"] | row if isinstance(row.get("usage"), dict) else row
+
+
+def check_size(place: str, columns: int, rows: int) -> None:
+    if columns > MOST_COLUMNS or rows > MOST_LINES or columns * rows > MOST_CELLS:
+        raise TokenBudgetError(
+            f"{place} is too large: the limit is {MOST_COLUMNS:,} columns, {MOST_LINES:,} rows "
+            f"and {MOST_CELLS:,} cells."
+        )
+
+
+def grid_of(records: Sequence[JsonRow], path: Path) -> Grid:
+    """Values that are lists or objects are passed over."""
+    keys = list(dict.fromkeys(key for _, record in records for key in record))
+    check_size(str(path), len(keys), len(records))
+    lines = [(number, [_json_text(record.get(key)) for key in keys]) for number, record in records]
+    return Grid(str(path), list(map(_json_text, keys)), lines, ".", is_json=True)
+
+
+def _json_text(value: Any) -> str:
+    if value is None or isinstance(value, dict | list):
+        return ""
+    return number_text(value) if isinstance(value, float) else str(value).strip().encode(errors="replace").decode()
