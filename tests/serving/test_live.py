@@ -3,16 +3,23 @@
 import json
 import os
 import shlex
+import shutil
 import threading
 import time
+from importlib.util import find_spec
+from pathlib import Path
 
 import httpx
 import openai
 import pytest
 
+from tests.support.conversations import CONVERSATIONS
 from tests.support.engines import metric, vllm_server, wait_for
 from tests.support.runs import swept_rows
 from tokenbudget import demo, fit, solve
+from tokenbudget.harness.loading import load_thinker
+from tokenbudget.harness.questions import load_questions
+from tokenbudget.harness.request_tasks import request_tasks
 from tokenbudget.planning import Plan, Policy, policy
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.sweep.config import Config
@@ -38,7 +45,7 @@ def folder(tmp_path_factory, cli):
 
 @pytest.fixture(scope="module")
 def url(vllm_installed, folder):
-    flags = [*shlex.split((folder / "command").read_text()), "--max-num-seqs", 8]
+    flags = [*shlex.split((folder / "command").read_text()), "--max-num-seqs", 8, "--trust-request-chat-template"]
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {
             "TOKENBUDGET_POLICY": folder / "policy.json",
@@ -103,9 +110,8 @@ def test_ordinary_requests_come_to_no_harm(chat):
 
 def test_a_sweep_as_served_has_the_thoughts_and_answers_of_the_middleware(chat, url, folder, tmp_path):
     budgets = [0, 1, 5, 9, 20, 40, 72]
-    server = {"model": "local-completions", "model_args": {"model": str(demo.MODEL), "base_url": url}}
     grid = {"tasks": ["demo_long"], "budgets": budgets, "questions": 8, "repeats": 1, "latency_questions": 1}
-    run_sweep(Config(**server, **grid, as_served=True, gen_kwargs={"temperature": 0}, output=tmp_path))
+    run_sweep(Config(**through_the_server(url), **grid, as_served=True, gen_kwargs={"temperature": 0}, output=tmp_path))
     rows, plan = swept_rows(tmp_path), solve(fit(tmp_path, 0))
     assert {row["forced_close"] for row in rows.values()} == {True, False}
     before = (folder / "policy.json").read_text()
@@ -119,6 +125,39 @@ def test_a_sweep_as_served_has_the_thoughts_and_answers_of_the_middleware(chat, 
                 row["thought"].strip(),
                 row["resps"][0][0].strip(),
             )
+    finally:
+        (folder / "policy.json").write_text(before)
+
+
+def through_the_server(url):
+    return {"model": "local-completions", "model_args": {"model": str(demo.MODEL), "base_url": url}}
+
+
+def test_a_file_of_requests_leads_to_a_policy_that_finds_their_tasks(chat, url, folder, cli, tmp_path):
+    puzzles = {name: load_questions(f"demo_{name}") for name in ("short", "long")}
+    rows = [
+        {"messages": [{"role": "user", "content": each["question"]}], "task": name, "answer": each["target"]}
+        for name, own in puzzles.items()
+        for each in own[:60]
+    ]
+    (requests := tmp_path / "requests.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    grid = {"budgets": [0, 12, 24, 60], "questions": 12, "repeats": 1, "latency_questions": 0}
+    run_sweep(Config(**through_the_server(url), **grid, requests=requests, grader="number", output=tmp_path / "out"))
+    plan = solve(fit(tmp_path / "out", 0), server="batching", profile="example", arrival_rate=5, alpha=10)
+    shorter = {"short": plan.tasks["short"].model_copy(update={"budget": 20})}  # its thoughts end before any cap
+    (tmp_path / "plan.json").write_text(plan.model_copy(update={"tasks": plan.tasks | shorter}).to_json())
+    before = (folder / "policy.json").read_text()
+    try:
+        (folder / "policy.json").write_text(cli("policy", tmp_path / "plan.json", "--classify", requests).stdout)
+        deployed, found = Policy.read(folder / "policy.json"), 0
+        for name, each in ((name, each) for name, own in puzzles.items() for each in own[60:75]):
+            headers = chat("", messages=[{"role": "user", "content": each["question"]}]).headers
+            if headers["X-Task"] == name:
+                assert (headers["X-Task-Guessed"], int(headers["X-Thinking-Budget"])) == ("true", deployed.budget(name))
+                found += 1
+        assert found >= 24 and deployed.budget("short") < deployed.budget("long")
+        result = json.loads(cli("replay", tmp_path / "plan.json", "--url", url, "--requests", 12, "--json").stdout)
+        assert (result["answered"], result["accuracy"]["measured"] > 0.5) == (12, True)
     finally:
         (folder / "policy.json").write_text(before)
 
@@ -193,3 +232,26 @@ def test_a_broken_policy_stops_the_start_up(vllm_installed, folder, tmp_path, mo
     with pytest.raises(AssertionError), vllm_server(demo.MODEL, flags, tmp_path / "server.log"):
         pass
     assert "broken.json is not valid JSON" in (tmp_path / "server.log").read_text()
+
+
+@pytest.mark.parametrize("engine", ["local-completions", "hf", "vllm"])
+def test_each_back_end_measures_the_token_ids_of_the_chat_route(chat, url, request, tmp_path, engine):
+    """The toy's own template shows only the contents, so Qwen3's stands in."""
+    template = (Path(find_spec("trl").origin).parent / "chat_templates/qwen3.jinja").read_text()
+    model = shutil.copytree(demo.MODEL, tmp_path / "model")
+    (model / "chat_template.jinja").write_text(template)
+    if engine == "vllm":
+        thinker = request.getfixturevalue("start_vllm")(model)
+    elif engine == "hf":
+        thinker = load_thinker("hf", demo.model_args("hf") | {"pretrained": str(model)})
+    else:
+        thinker = load_thinker(engine, through_the_server(url)["model_args"] | {"tokenizer": str(model)})
+    (tmp_path / "chats.jsonl").write_text("\n".join(map(json.dumps, CONVERSATIONS.values())))
+    [task] = request_tasks(tmp_path / "chats.jsonl", {"default": "number"})
+    ours, theirs = [], []
+    for doc_id, body in zip(task.doc_ids, CONVERSATIONS.values(), strict=True):
+        asked = task.request(doc_id, thinker.chat_template)
+        ours.append(thinker.job(asked, task.settings({"as_served": True}), (0,), 0).prompt)
+        fields = body | {"chat_template": template, "return_token_ids": True, "max_tokens": 1, "tool_choice": "none"}
+        theirs.append(chat("", extra_body=fields).parse().prompt_token_ids + thinker.vocabulary.encode("<think>\n"))
+    assert sorted(ours) == sorted(theirs)

@@ -93,7 +93,7 @@ def test_a_reply_is_counted_and_arrives_as_it_was_asked_for(log, fields, piece):
     [line] = lines(middleware, log)
     assert line.pop("arrival_s") == pytest.approx(time.time(), abs=600) and line.pop("latency_s") >= 0
     counts = {"prompt_tokens": 7, "thinking_tokens": 9, "output_tokens": 12}
-    given = {"task": None, "budget": middleware.governor.policy.budget(None, 0), "choices": 1}
+    given = {"task": None, "budget": middleware.governor.policy.budget(None, 0), "choices": 1, "task_guessed": False}
     assert line == given | counts | {"status": 200, "closed_by": None, "thinking_s": None, "format": 2}
 
 

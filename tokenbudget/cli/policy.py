@@ -1,12 +1,14 @@
-from tokenbudget.cli.options import AnswerTokens, PlanFile
+from tokenbudget.cli.options import AnswerTokens, Classify, PlanFile
 from tokenbudget.cli.output import complain, warn
 
 
-def policy(plan: PlanFile, answer_tokens: AnswerTokens = None) -> None:
+def policy(plan: PlanFile, answer_tokens: AnswerTokens = None, classify: Classify = None) -> None:
     """Print a plan as JSON for vLLM's server: each task's request fields, and the command that applies them."""
     from tokenbudget import planning
 
-    exported = planning.policy(planning.Plan.read(plan), answer_tokens)
+    exported = planning.policy(planning.Plan.read(plan), answer_tokens, classify)
+    if exported.classifier:
+        complain("classifier", exported.classifier.summary)
     warn(exported.notes)
     complain("serve it with", exported.serve_command())
     print(exported.to_json(), end="")

@@ -1,14 +1,19 @@
 """`policy`: a plan as the request fields that vLLM's OpenAI-compatible server takes."""
 
+from pathlib import Path
 from typing import Literal
 
+from tokenbudget.classifying.classifier import Classifier
 from tokenbudget.planning.plan import Plan
 from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, Policy, Steering
 from tokenbudget.policies.serve_flags import server_flags, serving_differences
 
 
-def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
-    """The middleware limits the length of chat answers only if `answer_tokens` is given."""
+def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | None = None) -> Policy:
+    """The middleware limits the length of chat answers only if `answer_tokens` is given.
+
+    `classify` is a file of requests with tasks, from which the policy learns to find the task of one that names none.
+    """
     measured, caps_answers = plan.provenance, answer_tokens is not None
     if answer_tokens is None:  # an allowance that was measured behind a prefix is too tight without one
         answer_tokens = (measured.answer_prefix is False and measured.max_gen_toks) or ANSWER_TOKENS
@@ -20,6 +25,7 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
     flags, notes = server_flags(measured, batch, is_profiled=options.profile is not None)
     if plan.deadline_s:  # the answer to a thought that was cut must not wait behind new requests
         flags += ["--scheduling-policy", "priority"]
+    classifier, doubts = _trained(Path(classify).expanduser(), list(plan.tasks)) if classify else (None, [])
     return Policy(
         tasks={
             name: {BUDGET: budget + line_break, "max_tokens": budget + line_break + MARKER_TOKENS + answer_tokens}
@@ -27,7 +33,7 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
             for name, budget in plan.budgets.items()
         },
         server_flags=tuple(flags),
-        notes=(*notes, *serving_differences(measured)),
+        notes=(*notes, *serving_differences(measured), *doubts),
         model=measured.model and measured.model.partition(" + ")[0],
         fallback_budget=line_break + (plan.best_uniform.budget if plan.best_uniform else max(plan.budgets.values())),
         in_flight=plan.in_flight,
@@ -39,7 +45,14 @@ def policy(plan: Plan, answer_tokens: int | None = None) -> Policy:
         steering=_steering(plan, line_break),
         deadline_s=plan.deadline_s,
         caps_answers=caps_answers,
+        classifier=classifier,
     )
+
+
+def _trained(path: Path, tasks: list[str]) -> tuple[Classifier, list[str]]:
+    from tokenbudget.classifying.training import train  # scikit-learn is slow to import
+
+    return train(path, tasks)
 
 
 def _steering(plan: Plan, line_break: int) -> Steering | None:

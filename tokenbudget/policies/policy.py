@@ -11,9 +11,10 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count
+from tokenbudget.classifying.classifier import Classifier
 
 BUDGET, TEMPLATE = "thinking_token_budget", "chat_template_kwargs"
-TASK_HEADER, BUDGET_HEADER = "X-Task", "X-Thinking-Budget"
+TASK_HEADER, BUDGET_HEADER, GUESS_HEADER = "X-Task", "X-Thinking-Budget", "X-Task-Guessed"
 MIDDLEWARE = "tokenbudget.serving.BudgetMiddleware"
 ANSWER_TOKENS = 1024
 MARKER_TOKENS = 8
@@ -74,6 +75,7 @@ class Policy(Stored):
     steering: Steering | None = None
     deadline_s: Annotated[float, Field(gt=0)] | None = None  # the p95 that the middleware holds by closing thoughts
     caps_answers: bool = True  # whether the middleware gives a task's max_tokens to chat and Responses requests
+    classifier: Classifier | None = None
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -91,6 +93,8 @@ class Policy(Stored):
                 raise ValueError(f"{name} needs one of steering's budgets and accuracies for each of its log_costs")
             if any(isinstance(value, dict) != (key == TEMPLATE) for key, value in fields.items()):
                 raise ValueError(f"{name}'s fields must be numbers, except for the mapping {TEMPLATE}")
+        if self.classifier and (unknown := set(self.classifier.tasks) - {None, *self.tasks}):
+            raise ValueError(f"its classifier finds {unknown.pop()}, which is not among its tasks")
         check_levels(self.in_flight)
         return self
 
@@ -112,6 +116,10 @@ class Policy(Stored):
     def serve_command(self, path: str = "policy.json") -> str:
         command = ["vllm", "serve", self.model or "MODEL", *self.server_flags, "--middleware", MIDDLEWARE]
         return f"TOKENBUDGET_POLICY={shlex.quote(path)} {shlex.join(command)}"
+
+    def guess(self, request: dict[str, Any]) -> str | None:
+        """The task that a request's JSON body resembles. None if there is none, or if the policy has no classifier."""
+        return self.classifier.guess(request) if self.classifier else None
 
     def fields(self, task: str | None, in_flight: int | None = None) -> dict[str, Any]:
         """The request fields for one of `tasks`. None gives the fallback, which shrinks as the largest budget does."""

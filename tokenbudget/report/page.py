@@ -37,13 +37,15 @@ def write_report(
     vary: str | None = None,
     queries: int = 10_000,
     seed: int = 0,
+    classify: str | Path | None = None,
 ) -> Path:
     """Return the page's path."""
     folder = Path(folder)
     if folder.exists() and not folder.is_dir():
         raise TokenBudgetError(f"{folder} is a file. The report needs a folder.")
+    deployed = policy(plan, classify=classify)
     analysis = analyse(curves, plan, vary, queries, seed)
-    all_tables, deployed = _tables(analysis, replays), policy(plan)
+    all_tables = _tables(analysis, replays)
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,

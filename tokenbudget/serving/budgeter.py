@@ -29,20 +29,22 @@ class Budgeter:
         self.file, self._fallbacks = PolicyFile(path, p95_s), FallbackWatch()
         self.governor = Governor(self.file.policy)
 
-    def begin(self, incoming: Incoming, now_s: float) -> Ticket:
-        """Takes the task off the model's name, if it is there."""
+    def begin(self, incoming: Incoming, now_s: float) -> tuple[Ticket, bool]:
+        """The ticket, and whether its task is a guess. It takes the task off the model's name, if it is there."""
         in_model = self.file.names.take_from_model(incoming.body)
         task = next(filter(None, map(self.file.names.find, incoming.stated_names)), in_model)
-        return self.governor.begin(task, now_s)
+        guess = None if task or incoming.stated_names else self.governor.policy.guess(incoming.body)
+        return self.governor.begin(task or guess, now_s), guess is not None
 
     def apply(self, ticket: Ticket, incoming: Incoming, given: Given) -> Given:
         """Changes the request's body in place."""
         try:
-            budget = ROUTES[incoming.route](incoming.body, _offer(incoming, ticket))
+            budget = ROUTES[incoming.route](incoming.body, _offer(incoming, ticket, given.is_guessed))
         except NoBudgetError as exempt:
-            return given._replace(task=ticket.task, exemption=exempt.reason)
-        self._fallbacks.count(ticket.task)
-        return given._replace(task=ticket.task, budget=budget)
+            return given._replace(exemption=exempt.reason)
+        if not ticket.policy.classifier:  # with one, it is usual to name no task
+            self._fallbacks.count(ticket.task)
+        return given._replace(budget=budget)
 
     def end(self, ticket: Ticket, exchange: Exchange, thoughts: Thoughts, server_limits: TimeLimits) -> None:
         budget, when_cut = exchange.given.budget, thoughts.tokens_when_cut
@@ -56,11 +58,12 @@ class Budgeter:
         self.governor.end(ticket, ticket.began_s + exchange.latency_s, exchange.is_ok, budget=got, was_cut=was_cut)
 
 
-def _offer(incoming: Incoming, ticket: Ticket) -> Offer:
-    policy = ticket.policy
+def _offer(incoming: Incoming, ticket: Ticket, is_guessed: bool) -> Offer:
+    """A guess may be wrong, so it changes the budget and nothing else."""
+    policy, named = ticket.policy, None if is_guessed else ticket.task
     return Offer(
-        with_budget(policy.tasks[ticket.task], ticket.budget) if ticket.task else {BUDGET: ticket.budget},
-        names_a_task=bool(incoming.stated_names or ticket.task),
+        with_budget(policy.tasks[named], ticket.budget) if named else {BUDGET: ticket.budget},
+        names_a_task=bool(incoming.stated_names or named),
         model_names=incoming.model_names,
         # vLLM refuses a limit that passes the end of the context, and without one it stops there.
         room_for_a_limit=incoming.room_in_context if policy.caps_answers else 0,

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from tokenbudget.policies.policy import BUDGET_HEADER, TASK_HEADER
+from tokenbudget.policies.policy import BUDGET_HEADER, GUESS_HEADER, TASK_HEADER
 from tokenbudget.serving import metrics
 from tokenbudget.serving.exemptions import Reason
 from tokenbudget.serving.replies import ReplyReader
@@ -25,6 +25,7 @@ class Given(NamedTuple):
 
     body: bytes
     task: str | None = None  # one of the policy's
+    is_guessed: bool = False  # the classifier chose it
     budget: int | None = None
     exemption: Reason | None = None  # why there is no budget
     hides_counts: bool = False  # the middleware asked for the token counts, and the client did not
@@ -118,5 +119,8 @@ def _announced(start: Message, given: Given) -> Message:
     metrics.REQUESTS.labels(task).inc()
     metrics.BUDGET_TOKENS.labels(task).observe(given.budget)
     named = {BUDGET_HEADER: str(given.budget), TASK_HEADER: quote(task, safe="()")}
+    if given.is_guessed:
+        metrics.GUESSED.labels(task).inc()
+        named[GUESS_HEADER] = "true"
     added = [(name.lower().encode(), value.encode()) for name, value in named.items()]
     return {**start, "headers": [*start.get("headers", ()), *added]}

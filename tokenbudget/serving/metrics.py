@@ -3,6 +3,7 @@
 from prometheus_client import Counter, Gauge, Histogram
 
 REQUESTS = Counter("tokenbudget_requests", "Requests that were served under a thinking budget.", ["task"])
+GUESSED = Counter("tokenbudget_guessed_requests", "Those of them whose task the classifier chose.", ["task"])
 UNBUDGETED = Counter("tokenbudget_unbudgeted_requests", "Requests that were served with no budget.", ["reason"])
 BUDGET_TOKENS = Histogram(
     "tokenbudget_budget_tokens", "Thinking budgets given.", ["task"], buckets=(0, *(4**power for power in range(1, 9)))

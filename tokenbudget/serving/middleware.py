@@ -113,8 +113,9 @@ class BudgetMiddleware:
         self._follow_the_policy()
         asked, model = limits_of_the_client(scope["headers"], request), request.get("model")
         incoming, now_s = self._incoming(request, len(body), route, scope), time.monotonic()
-        given, budgeter = Given(body, choices=choices_of(request)), self._budgeter
-        ticket = budgeter.begin(incoming, now_s) if budgeter else None
+        budgeter = self._budgeter
+        ticket, is_guessed = budgeter.begin(incoming, now_s) if budgeter else (None, False)
+        given = Given(body, ticket.task if ticket else None, is_guessed, choices=choices_of(request))
         try:
             given = budgeter.apply(ticket, incoming, given) if budgeter and ticket else given
             hides_counts = self._may_ask_for_counts(route, scope) and ask_for_counts(request)
@@ -125,7 +126,7 @@ class BudgetMiddleware:
             raise
         if request.get("background"):  # the reply comes at once, and says nothing of how long the thought takes
             self._forget(ticket)
-        is_named = bool(incoming.stated_names or given.task) or asked != UNLIMITED
+        is_named = bool(incoming.stated_names or (given.task and not is_guessed)) or asked != UNLIMITED
         exemption = why_no_deadline(route, request, incoming.model_names, is_named)
         return Admitted(given, ticket, self._timekeeper.begin(now_s, asked, exemption))
 

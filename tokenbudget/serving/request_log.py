@@ -36,6 +36,7 @@ class LogLine(NamedTuple):
     closed_by: str | None = None  # the model, the budget or the deadline
     thinking_s: float | None = None  # from its arrival to the end of its thought
     choices: int | None = None  # its n; the counts of the output are sums over those
+    task_guessed: bool = False
 
 
 def line_for(exchange: Exchange, thoughts: Thoughts | None) -> LogLine:
@@ -50,6 +51,7 @@ def line_for(exchange: Exchange, thoughts: Thoughts | None) -> LogLine:
         closed_by=thoughts.closed_by if thoughts else None,
         thinking_s=None if thinking_s is None else round(thinking_s, 6),
         choices=given.choices,
+        task_guessed=given.is_guessed,
     )
 
 

@@ -1,0 +1,1 @@
+"""Finds the task of a request that names none, from its words."""
