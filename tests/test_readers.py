@@ -11,12 +11,13 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.measurements import test_arrivals, test_tables
+from tests.logs import test_arrivals
+from tests.measurements import test_tables
 from tests.profiles import test_request_logs
 from tests.support.engines import ROOT
 from tests.sweep import test_config
 from tokenbudget import TokenBudgetError, load
-from tokenbudget.measurements.arrivals import read_arrivals
+from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.planning import Plan, Policy
 from tokenbudget.profiles import EXAMPLE, Profile, Requests, fit_profile, read_requests
 from tokenbudget.replay.result import Replay

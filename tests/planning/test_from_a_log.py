@@ -7,7 +7,7 @@ import pytest
 from tests.support.engines import ROOT
 from tests.support.wrong_servers import PROFILE, Requests, planned_policy, poisson, run
 from tokenbudget import fit, simulate, solve
-from tokenbudget.measurements.arrivals import read_arrivals
+from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.planning import Plan, policy
 from tokenbudget.planning.simulator import stream_for
 from tokenbudget.serving import Governor

@@ -29,7 +29,7 @@ MOVED = {
     "tokenbudget.curves.model": "tokenbudget.curves.task_curve",
     "tokenbudget.harness.models": "tokenbudget.harness.enforcement",
     "tokenbudget.queueing.simulation": "tokenbudget.queueing.sampling",
-    "tokenbudget.profiles.bench_results": "tokenbudget.measurements.bench_results",
+    "tokenbudget.profiles.bench_results": "tokenbudget.logs.bench_results",
     "tokenbudget.measurements.arms": "tokenbudget.measurements.mixed_rows",
     "tokenbudget.planning.bases": "tokenbudget.planning.scenario",
     "tokenbudget.focus.aim": "tokenbudget.focus.focus_options",
@@ -40,6 +40,14 @@ MOVED = {
     "tokenbudget.measurements.grid": "tokenbudget.rows.grid",
     "tokenbudget.measurements.workbook": "tokenbudget.rows.workbook",
     "tokenbudget.harness.row_files": "tokenbudget.rows.named_rows",
+    "tokenbudget.measurements.logs": "tokenbudget.logs.log",
+    "tokenbudget.measurements.log_cache": "tokenbudget.logs.cache",
+    "tokenbudget.measurements.log_columns": "tokenbudget.logs.columns",
+    "tokenbudget.measurements.log_formats": "tokenbudget.logs.formats",
+    "tokenbudget.measurements.log_rows": "tokenbudget.logs.selection",
+    "tokenbudget.measurements.arrivals": "tokenbudget.logs.arrivals",
+    "tokenbudget.measurements.times": "tokenbudget.logs.times",
+    "tokenbudget.measurements.bench_results": "tokenbudget.logs.bench_results",
 }
 
 

@@ -177,7 +177,7 @@ def planned(
 
 
 def _of_the_logs(where: dict[str, str], paths: list[str]) -> dict[str, str]:
-    from tokenbudget.measurements.logs import Log
+    from tokenbudget.logs.log import Log
 
     logs = [Log(path) for path in paths] if where else []
     return {column: value for column, value in where.items() if any(log.has(column) for log in logs)}

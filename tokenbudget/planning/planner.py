@@ -8,7 +8,7 @@ import numpy as np
 
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves, Fittable, as_curves
-from tokenbudget.measurements.log_cache import logs_held_still
+from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning.cautions import cautions_for, source_warnings
 from tokenbudget.planning.choosing import SEED, Chooser, Solution
 from tokenbudget.planning.plan import ByLoad, Diagnostics, Figures, Plan, Simulated, TaskPlan, Uniform

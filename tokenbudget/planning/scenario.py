@@ -13,7 +13,7 @@ from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.request_sizes import multiples
 from tokenbudget.curves.responses import response
 from tokenbudget.curves.task_curve import Curves
-from tokenbudget.measurements.arrivals import Arrivals, read_trace
+from tokenbudget.logs.arrivals import Arrivals, read_trace
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.profiles.request_logs import profile_of_log
 from tokenbudget.queueing.demand import Array, Demand, Sizes

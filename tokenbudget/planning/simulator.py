@@ -7,7 +7,7 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored
-from tokenbudget.measurements.log_cache import logs_held_still
+from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning.plan import Figures, Interval, Plan
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.policy import policy

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tokenbudget.measurements.arrivals import read_trace
+from tokenbudget.logs.arrivals import read_trace
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.streams import Stream, poisson_stream, trace_stream

@@ -7,9 +7,9 @@ from os import PathLike
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.measurements.log_cache import Where, once_per_version, read_log
-from tokenbudget.measurements.log_columns import text_column
-from tokenbudget.measurements.logs import Log
+from tokenbudget.logs.cache import Where, once_per_version, read_log
+from tokenbudget.logs.columns import text_column
+from tokenbudget.logs.log import Log
 from tokenbudget.profiles.calibration import fit_profile
 from tokenbudget.profiles.served import RANGES, Requests
 from tokenbudget.queueing.profile import Profile

@@ -16,7 +16,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
 from tokenbudget.harness.loading import HarnessTask, load_tasks
 from tokenbudget.harness.request_tasks import request_tasks
-from tokenbudget.measurements.arrivals import NO_TASK, read_trace
+from tokenbudget.logs.arrivals import NO_TASK, read_trace
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
 from tokenbudget.queueing.demand import Array, Indices

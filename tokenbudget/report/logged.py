@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tokenbudget.measurements.log_cache import read_log
+from tokenbudget.logs.cache import read_log
 from tokenbudget.planning import Options
 from tokenbudget.report.rendering import Column, Table
 from tokenbudget.report.timeline import LOAD_AXIS, Timeline, Windows

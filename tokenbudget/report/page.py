@@ -11,7 +11,7 @@ from tokenbudget import __version__
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_text
 from tokenbudget.curves import Curves
-from tokenbudget.measurements.log_cache import logs_held_still
+from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning import Plan, policy
 from tokenbudget.replay.result import Replay
 from tokenbudget.report import figures, tables, wording

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tokenbudget.measurements.arrivals import read_trace
+from tokenbudget.logs.arrivals import read_trace
 from tokenbudget.planning import Plan
 from tokenbudget.planning.simulator import run_plan, stream_for
 from tokenbudget.queueing.demand import Array

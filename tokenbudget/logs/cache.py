@@ -7,7 +7,7 @@ from functools import lru_cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tokenbudget.measurements.logs import Log
+from tokenbudget.logs.log import Log
 
 Where = Mapping[str, str] | None
 Made = TypeVar("Made")

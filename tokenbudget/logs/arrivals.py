@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task, name_key
-from tokenbudget.measurements.log_cache import Where, once_per_version, read_log
-from tokenbudget.measurements.logs import Log
+from tokenbudget.logs.cache import Where, once_per_version, read_log
+from tokenbudget.logs.log import Log
 from tokenbudget.queueing.demand import Array
 
 logger = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.measurements.log_columns import number_columns, text_column
+from tokenbudget.logs.columns import number_columns, text_column
 from tokenbudget.measurements.selection import matching_cells
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import Grid, column_key

@@ -7,7 +7,7 @@ import pytest
 
 from tests.profiles.test_calibration import SERVER, traffic
 from tokenbudget import TokenBudgetError
-from tokenbudget.measurements.arrivals import read_arrivals
+from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.profiles import fit_profile, read_requests
 
 WITH_SIZES = ["aiperf.jsonl", "clean.csv", "envoy_ms.jsonl", "litellm_cache_hit.json", "litellm_start_end.json"]

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_names
-from tokenbudget.measurements.bench_results import is_bench_result, read_bench_results
-from tokenbudget.measurements.log_columns import NumberColumns, number_columns, text_column
-from tokenbudget.measurements.log_formats import log_rows, with_known_units
-from tokenbudget.measurements.log_rows import STATUS_HEADINGS, refuse_totals, rows_of_work, rows_where
-from tokenbudget.measurements.times import end_column, names_an_arrival, read_spans, read_times, time_column
+from tokenbudget.logs.bench_results import is_bench_result, read_bench_results
+from tokenbudget.logs.columns import NumberColumns, number_columns, text_column
+from tokenbudget.logs.formats import log_rows, with_known_units
+from tokenbudget.logs.selection import STATUS_HEADINGS, refuse_totals, rows_of_work, rows_where
+from tokenbudget.logs.times import end_column, names_an_arrival, read_spans, read_times, time_column
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import Grid, column_key
 from tokenbudget.rows.reading import read_grids

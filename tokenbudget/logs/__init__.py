@@ -1,0 +1,1 @@
+"""Request logs and traces: what a server was asked, and how long it took."""
