@@ -1,7 +1,7 @@
 """The one reader of request logs and traces: a row for each request, with whatever is known of it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
@@ -23,6 +23,17 @@ from tokenbudget.rows.reading import read_grids
 
 LARGEST_LOG_BYTES = 64 * 2**20
 _FAILED = re.compile(r"(?i)[45]\d\d|error|errored|fail(ed|ure)?|abort(ed)?|cancell?ed|time_?out")
+
+LogPaths = str | PathLike[str] | Sequence[str | PathLike[str]]  # one file, or several that make one log
+
+
+def each_path(paths: LogPaths) -> list[Path]:
+    return [Path(path).expanduser() for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
+
+
+def file_names(paths: LogPaths) -> str:
+    """The files without their folders, for a message."""
+    return ", ".join(path.name for path in each_path(paths))
 
 
 class Log:
