@@ -2,6 +2,8 @@
 
 import codecs
 import logging
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
@@ -44,6 +46,11 @@ def decode(data: bytes, path: Path) -> str:
     if "\0" in text:
         raise TokenBudgetError(f"{path} is not a text file.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """Each line with its end. Splitting would hold a large text in memory twice."""
+    return (found[0] for found in re.finditer(r".+\n?|\n", text))
 
 
 def _marked_encoding(data: bytes) -> str:

@@ -104,16 +104,19 @@ def planned(
         ),
     ] = "auto",
     log: Annotated[
-        str | None,
+        list[str] | None,
         _in(
-            TRAFFIC, "The middleware's log. It gives the profile, the arrivals, the mix and the sizes.", metavar="FILE"
+            TRAFFIC,
+            "The middleware's log; may be repeated. It gives the profile, the arrivals, the mix and the sizes.",
+            metavar="FILE",
         ),
     ] = None,
     arrival_rate: Annotated[
         float | None, _in(TRAFFIC, "Requests a second, over all replicas. Default: 0.1, or the trace's own.")
     ] = None,
     arrivals: Annotated[
-        str | None, _in(TRAFFIC, "A log of request times, in place of Poisson arrivals.", metavar="FILE")
+        list[str] | None,
+        _in(TRAFFIC, "A log of request times, in place of Poisson arrivals; may be repeated.", metavar="FILE"),
     ] = None,
     mix: Annotated[str | None, _in(TRAFFIC, "Weights such as gsm8k=3,bbh=1. Tasks not named are left out.")] = None,
     prompt_tokens: Annotated[
@@ -169,17 +172,17 @@ def planned(
     if alpha is not None and (max_latency, max_p95) != (None, None):
         warn([f"--max-{'p95' if max_latency is None else 'latency'} sets α by itself, so --alpha is not used."])
         del options["alpha"]
-    where = _of_the_logs(source.where, [path for path in (log, arrivals) if path])
+    where = _of_the_logs(source.where, [paths for paths in (log, arrivals) if paths])
     curves = source.fitted(columns_of_logs=where)
     plan = solve(curves, where=where or None, **options | ({} if mix is None else {"mix": parse_mix(mix)}))
     warn(plan.warnings)
     return curves, plan
 
 
-def _of_the_logs(where: dict[str, str], paths: list[str]) -> dict[str, str]:
+def _of_the_logs(where: dict[str, str], files: list[list[str]]) -> dict[str, str]:
     from tokenbudget.logs.log import Log
 
-    logs = [Log(path) for path in paths] if where else []
+    logs = [Log(paths) for paths in files] if where else []
     return {column: value for column, value in where.items() if any(log.has(column) for log in logs)}
 
 

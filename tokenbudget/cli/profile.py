@@ -11,11 +11,11 @@ from tokenbudget.cli.output import complain, warn
 
 def profile(
     log: Annotated[
-        Path | None,
+        list[Path] | None,
         typer.Argument(
-            metavar="[LOG]",
+            metavar="[LOG]...",
             help="A log with each request's arrival, prompt and output tokens, and latency: the middleware's, a "
-            "gateway's, or the output of `vllm bench serve`, GuideLLM or AIPerf.",
+            "gateway's, or the output of `vllm bench serve`, GuideLLM or AIPerf. Several files are merged.",
         ),
     ] = None,
     url: Annotated[str | None, typer.Option(help="In place of LOG: an idle server of yours to probe.")] = None,
@@ -33,6 +33,7 @@ def profile(
     key_env: Annotated[str, typer.Option(help="The environment variable with the server's key.")] = "OPENAI_API_KEY",
 ) -> None:
     """Fit a server's profile to its request log, or probe it while idle, and print the profile as JSON."""
+    from tokenbudget.logs.log import file_names
     from tokenbudget.profiles import fit_profile, read_requests
     from tokenbudget.profiles.request_logs import described
 
@@ -40,7 +41,7 @@ def profile(
         requests, warnings = read_requests(log, parse_where(where))
         warn(warnings)
         found = fit_profile(requests, max_batch, cache_tokens)
-        result = described(found.profile, len(requests), log.name)
+        result = described(found.profile, len(requests), file_names(log))
     elif url and not log:
         from tokenbudget.replay.probing import probe_url
 

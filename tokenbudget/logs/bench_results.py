@@ -1,9 +1,11 @@
 """The requests in what `vllm bench serve --save-result --save-detailed` wrote."""
 
+import gzip
 import heapq
 import math
 import os
 import re
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import parse_json
-from tokenbudget.basics.text import read_text
+from tokenbudget.basics.text import decode
+from tokenbudget.logs.files import GZIP_MARK, log_bytes
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import Grid, grid_of
 from tokenbudget.rows.records import MOST_ROW_VALUES
@@ -23,12 +26,18 @@ def is_bench_result(path: Path) -> bool:
     if not path.is_file() or not os.access(path, os.R_OK):
         return False
     with path.open("rb") as file:
-        return bool(re.search(rb'"(total_input_tokens|input_lens)"\s*:', file.read(2**16).replace(b"\0", b"")))
+        is_packed = file.read(2) == GZIP_MARK
+    try:
+        with gzip.open(path) if is_packed else path.open("rb") as content:
+            head = content.read(2**16)
+    except (OSError, EOFError, zlib.error):  # reading it as a table names the cause
+        return False
+    return bool(re.search(rb'"(total_input_tokens|input_lens)"\s*:', head.replace(b"\0", b"")))
 
 
-def read_bench_results(path: Path) -> Grid:
+def read_bench_results(path: Path, warnings: list[str] | None = None) -> Grid:
     """A failed request has an output of 0."""
-    text = read_text(path).strip()
+    text = decode(log_bytes(path, [] if warnings is None else warnings), path).strip()
     try:
         # --append-result writes a run to each line.
         runs = [parse_json(part, MOST_ROW_VALUES) for part in re.split(r"(?<=\})\n+(?=\{)", text)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
+from tokenbudget.logs.plain_numbers import notation_of, plain_pattern
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import BLANK, Grid, column_key
 
@@ -16,6 +17,9 @@ _HEADINGS = {
     "output_tokens": re.compile(f"(num_|n_)?(output|completion|generated|generation|decode){_COUNT}"),
     "thinking_tokens": re.compile("(thinking|reasoning)_tokens"),
     "budget": re.compile("budget"),
+    "budget_cap": re.compile("budget_cap"),
+    "choices": re.compile("choices|n"),
+    "max_tokens": re.compile("max_(completion_|output_)?tokens"),
     "latency_s": re.compile(
         "((e2e_|request_|total_)?(latency|duration)|e2el?|elapsed|response_time)_?(?P<unit>s|sec|seconds|ms|us|ns)?"
     ),
@@ -48,10 +52,10 @@ class NumberColumns:
     @cached_property
     def _notation(self) -> Notation:
         cells = {cell for index in self._places.values() for cell in self._grid.column(index)}
-        return Notation.of(cells, (), self._grid.decimal_mark)
+        return notation_of(cells, self._grid.decimal_mark)
 
     def _counts(self, name: str) -> Array | None:
-        """The prompt_tokens, output_tokens, thinking_tokens or budget of each row. NaN where a row has none."""
+        """Each row's count under a name in _HEADINGS. NaN where a row has none."""
         return self._numbers(self._places[name], {}) if name in self._places else None
 
     def latencies(self, warnings: list[str]) -> Array | None:
@@ -75,14 +79,18 @@ class NumberColumns:
 
     def _numbers(self, index: int, units: dict[str, float]) -> Array:
         """A column without `units` must hold whole numbers."""
-        grid, values = self._grid, dict[str, float]()
-        for number, cells in grid.lines:
-            if (cell := cells[index]) not in values:
-                try:
-                    values[cell] = np.nan if cell.casefold() in BLANK else self._notation.read(cell, units, not units)
-                    if values[cell] < 0:
-                        raise ValueError("that is below 0")
-                except ValueError as error:
-                    problem = f"{grid.headings[index]} is {cell!r:.40}: {error}"
-                    raise TokenBudgetError(f"{grid.where(number)}: {problem}.") from None
-        return np.array([values[cell] for cell in grid.column(index)], dtype=np.float64)
+        grid, cells = self._grid, self._grid.column(index)
+        is_plain = plain_pattern(self._notation, whole=not units).fullmatch
+        values = dict.fromkeys(cells, np.nan)
+        for cell in values:
+            try:
+                if is_plain(cell):
+                    values[cell] = float(cell)
+                elif cell.casefold() not in BLANK:
+                    values[cell] = self._notation.read(cell, units, not units)
+                if values[cell] < 0:
+                    raise ValueError("that is below 0")
+            except ValueError as error:
+                problem = f"{grid.headings[index]} is {cell!r:.40}: {error}"
+                raise TokenBudgetError(f"{grid.where(grid.lines[cells.index(cell)][0])}: {problem}.") from None
+        return np.array([values[cell] for cell in cells], dtype=np.float64)

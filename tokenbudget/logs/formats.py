@@ -9,31 +9,66 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import LOG_FORMAT, check_format, parse_json
+from tokenbudget.basics.text import lines_of
+from tokenbudget.logs.times import time_column
 from tokenbudget.rows.grid import BLANK, Grid, with_usage
-from tokenbudget.rows.records import MOST_ROW_VALUES, JsonRow, json_rows
+from tokenbudget.rows.records import MOST_ROW_VALUES, JsonRow, is_a_json_list, json_lines, json_rows
+
+LARGEST_DOCUMENT = 256 * 2**20  # JSON that is not in lines is parsed at once, into several times its size
+_MIDDLEWARES_LINE = re.compile(r'(?m)^\{"arrival_s": .*, "format": \d+\}')
 
 
-def log_rows(text: str, path: Path, warnings: list[str]) -> list[JsonRow]:
-    if re.match(r'\{"arrival_s": .*, "format": \d+\}', text):
+def log_rows(text: str, path: Path, warnings: list[str], totals: list[int] | None = None) -> Iterator[JsonRow]:
+    """`totals` gains the number of requests in all pages, from each page of LiteLLM's that says it."""
+    head, totals = text[:10_000], [] if totals is None else totals
+    if _MIDDLEWARES_LINE.search(head) and not is_a_json_list(text):
         return _of_the_middleware(text, path, warnings)
-    report = None
+    if len(text) > LARGEST_DOCUMENT and not re.match(r"\s*\{.*\}\s*\n\s*\{", text):
+        raise TokenBudgetError(
+            f"{path} is too large: the limit is {LARGEST_DOCUMENT >> 20} MB for one JSON value. Save it as JSON Lines."
+        )
+    whole = None
     with suppress(ValueError):  # then it is JSON Lines, or is refused with its line
-        report = parse_json(text, MOST_ROW_VALUES) if '"benchmarks"' in text else None
-    if isinstance(report, dict) and "benchmarks" in report:
-        return list(enumerate(_of_guidellm(report, path), 1))
-    return [(number, _flat(row)) for number, row in json_rows(text, path)]
+        if '"benchmarks"' in text or ('"data"' in head and not is_a_json_list(text)):
+            whole = parse_json(text, MOST_ROW_VALUES)
+    if isinstance(whole, dict) and "benchmarks" in whole:
+        return enumerate(_of_guidellm(whole, path), 1)
+    if isinstance(whole, dict) and _is_a_page(whole):
+        return enumerate(_requests_in(whole, totals), 1)
+    return ((number, each) for number, row in json_rows(text, path) for each in _requests_in(row, totals))
 
 
-def _of_the_middleware(text: str, path: Path, warnings: list[str]) -> list[JsonRow]:
+def _of_the_middleware(text: str, path: Path, warnings: list[str]) -> Iterator[JsonRow]:
     """A full disk, or reading while the server writes, leaves a line cut short."""
-    lines = text.split("\n")
-    torn = {index for index, line in enumerate(lines) if line and (line[-1] != "}" or '{"arrival_s":' in line[1:])}
-    if torn:
-        warnings.append(f"{path}: {len(torn):,} lines are cut short, and are left out.")
-    rows = list(json_rows("\n".join("" if index in torn else line for index, line in enumerate(lines)), path))
-    for _, row in rows:
-        check_format({"format": LOG_FORMAT} | row, path, LOG_FORMAT)
-    return rows
+
+    def whole_lines() -> Iterator[str]:
+        torn = 0
+        for line in map(str.strip, lines_of(text)):
+            is_torn = bool(line) and (line[0] + line[-1] != "{}" or '{"arrival_s":' in line[1:])
+            torn += is_torn
+            yield "" if is_torn else line
+        if torn:
+            warnings.append(f"{path}: {torn:,} lines are cut short, and are left out.")
+
+    for number, row in json_lines(whole_lines(), path):
+        if "format" in row:
+            check_format(row, path, LOG_FORMAT)
+        yield number, row
+
+
+def _is_a_page(row: dict[str, Any]) -> bool:
+    """LiteLLM's /spend/logs/v2 wraps its rows in `data`."""
+    rows = row.get("data")
+    return isinstance(rows, list) and all(isinstance(each, dict) for each in rows) and time_column(list(row)) is None
+
+
+def _requests_in(row: dict[str, Any], totals: list[int]) -> Iterator[dict[str, Any]]:
+    if not _is_a_page(row):
+        yield _flat(row)
+        return
+    if isinstance(row.get("total"), int):
+        totals.append(row["total"])
+    yield from map(_flat, row["data"])
 
 
 def _of_guidellm(report: dict[str, Any], path: Path) -> Iterator[dict[str, Any]]:

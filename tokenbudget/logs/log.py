@@ -1,10 +1,7 @@
 """The one reader of request logs and traces: a row for each request, with whatever is known of it."""
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
-from os import PathLike
+from collections.abc import Mapping
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,111 +9,86 @@ from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_names
-from tokenbudget.logs.bench_results import is_bench_result, read_bench_results
-from tokenbudget.logs.columns import NumberColumns, number_columns, text_column
-from tokenbudget.logs.formats import log_rows, with_known_units
-from tokenbudget.logs.selection import STATUS_HEADINGS, refuse_totals, rows_of_work, rows_where
-from tokenbudget.logs.times import end_column, names_an_arrival, read_spans, read_times, time_column
+from tokenbudget.logs.columns import text_column
+from tokenbudget.logs.files import LARGEST_LOG_BYTES, LogPaths, SeveralFiles, distinct_paths, file_names
+from tokenbudget.logs.log_file import LogFile, read_log_table
+from tokenbudget.logs.merging import merged_arrivals, merged_grid, without_repeats
+from tokenbudget.logs.selection import rows_of_work, rows_where
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import Grid, column_key
-from tokenbudget.rows.reading import read_grids
 
-LARGEST_LOG_BYTES = 64 * 2**20
-_FAILED = re.compile(r"(?i)[45]\d\d|error|errored|fail(ed|ure)?|abort(ed)?|cancell?ed|time_?out")
-
-LogPaths = str | PathLike[str] | Sequence[str | PathLike[str]]  # one file, or several that make one log
-
-
-def each_path(paths: LogPaths) -> list[Path]:
-    return [Path(path).expanduser() for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
-
-
-def file_names(paths: LogPaths) -> str:
-    """The files without their folders, for a message."""
-    return ", ".join(path.name for path in each_path(paths))
+__all__ = ["LARGEST_LOG_BYTES", "Log", "LogPaths", "file_names"]
 
 
 class Log:
-    """Its columns are in the file's order. They are shared between callers, so none may change them."""
+    """Its columns are in the files' order. They are shared between callers, so none may change them."""
 
-    def __init__(self, path: str | PathLike[str], where: Mapping[str, str] | None = None) -> None:
-        self.path, self.warnings = Path(path).expanduser(), list[str]()
-        grid = read_bench_results(self.path) if is_bench_result(self.path) else self._read_table()
-        self.grid = rows_of_work(rows_where(grid, where or {}), self.warnings)
-        self._start, self._end = time_column(grid.headings), end_column(grid.headings)
-        self._numbers = NumberColumns(self.grid)
-        self.counts = self._numbers.counts
+    def __init__(self, path: LogPaths, where: Mapping[str, str] | None = None) -> None:
+        self.warnings = list[str]()
+        paths = distinct_paths(path, self.warnings)
+        self.path: Path | SeveralFiles = paths[0] if len(paths) == 1 else SeveralFiles(tuple(paths))  # for messages
+        grids = rows_where(self._read_tables(paths), where or {}, self.path, self.warnings)
+        grids = [grid for grid in rows_of_work(grids, self.path, self.warnings) if grid.lines]
+        self._files = [LogFile(grid, self.warnings) for grid in grids]
+        self.grid = merged_grid(grids, str(self.path))
+        self.counts = cache(self._counts)
 
-    def _read_table(self) -> Grid:
-        tests = (_has_a_time_and_more, _has_a_time, _is_a_lone_time)
-        grids = read_grids(self.path, tests, LARGEST_LOG_BYTES, partial(log_rows, warnings=self.warnings))
-        grids = [grid for grid in grids if _has_a_time(grid.headings) or (grid.lines and grid.lines[0][0] == 2)]
-        if not grids:
-            raise TokenBudgetError(
-                f"{self.path} has no time column, so it does not hold one table of requests. Name the column "
-                "timestamp, time or arrival_s, and give dates or seconds."
+    def _read_tables(self, paths: list[Path]) -> list[Grid]:
+        totals: list[int] = []
+        grids = [read_log_table(path, self.warnings, totals) for path in paths]
+        if not any(grid.lines for grid in grids):
+            raise TokenBudgetError(f"{self.path} has no rows, so it holds no request.")
+        self.warnings += [f"{grid.place} has no rows." for grid in grids if not grid.lines]
+        grids = without_repeats(grids, self.warnings)
+        if (rows := sum(len(grid.lines) for grid in grids)) < max(totals, default=0):
+            self.warnings.append(
+                f"{self.path} holds {rows:,} of the {max(totals):,} requests that its pages count. Save the other "
+                "pages too, and give each file."
             )
-        if len(grids) > 1:
-            raise TokenBudgetError(
-                f"{self.path} holds {len(grids)} tables with times. Save the one that is meant alone."
-            )
-        if _has_a_time((grid := grids[0]).headings):
-            return with_known_units(grid)
-        return replace(grid, headings=["time"], lines=[(1, grid.headings), *grid.lines])
+        return grids
 
     def has(self, column: str) -> bool:
         return text_column(self.grid, column_key(column)) is not None
 
+    def _counts(self, name: str) -> Array | None:
+        """Such as prompt_tokens or budget. NaN where a row has none, and None if no file has the column."""
+        return self._joined([file.counts(name) for file in self._files])
+
+    def _joined(self, columns: list[Array | None]) -> Array | None:
+        if all(column is None for column in columns):
+            return None
+        sizes = (len(file.grid.lines) for file in self._files)
+        return np.concatenate(
+            [np.full(size, np.nan) if column is None else column for size, column in zip(sizes, columns, strict=True)]
+        )
+
     @cached_property
     def latency_s(self) -> Array | None:
-        seconds = self._numbers.latencies(self.warnings)
-        if seconds is None and self._start is not None and self._end is not None:
-            return read_spans(self.grid, self._start, self._end)
-        return seconds
+        return self._joined([file.latency_s for file in self._files])
 
     @cached_property
     def arrival_s(self) -> Array:
         """When each request came, counted from the first."""
-        index = next(each for each in (self._start, self._end) if each is not None)
-        stamps = read_times(self.grid, index, self.warnings)
-        refuse_totals(self.grid, stamps, index)
-        if self._start is None:
-            if self.latency_s is None:
-                raise TokenBudgetError(
-                    f"{self.path} says when requests ended, but not when they came or how long they took."
-                )
-            stamps = stamps - np.nan_to_num(self.latency_s)
-        return stamps - stamps.min()
+        seconds = merged_arrivals(self._files, self.warnings)
+        if not self.bare_stamp and (bare := next((file for file in self._files if file.bare_stamp), None)):
+            self.warnings.append(
+                f"{bare.grid.place}: {bare.bare_stamp} is read as when each request came. If it is when each ended, "
+                "name the column end_time."
+            )
+        return seconds
 
     @property
     def bare_stamp(self) -> str | None:
         """The time column's heading, if it leaves open whether that is when a request came or when it ended."""
-        if self._start is None or self._end is not None or names_an_arrival(self.grid.headings[self._start]):
-            return None
-        return self.grid.headings[self._start]
+        return self._files[0].bare_stamp if all(file.bare_stamp for file in self._files) else None
 
     @cached_property
     def failed(self) -> NDArray[np.bool_]:
-        columns = filter(None, (text_column(self.grid, name) for name in (*STATUS_HEADINGS, "finish_reason")))
-        flags = [[bool(_FAILED.fullmatch(cell)) for cell in cells] for cells in columns]
-        return np.array([[False] * len(self.grid.lines), *flags]).any(axis=0).reshape(-1)
+        return np.concatenate([file.failed for file in self._files])
 
     @cached_property
     def tasks(self) -> list[str] | None:
         """Each row's task, which is empty where it names none. None if no row names one."""
-        cells = text_column(self.grid, "task", "x_task", "task_name", "task_type", "dataset", "benchmark") or []
+        cells = [cell for file in self._files for cell in file.task_cells]
         names = task_names(cells)
         return [names[cell] for cell in cells] if any(names.values()) else None
-
-
-def _has_a_time(headings: list[str]) -> bool:
-    return time_column(headings) is not None or end_column(headings) is not None
-
-
-def _has_a_time_and_more(headings: list[str]) -> bool:
-    return _has_a_time(headings) and bool(number_columns(headings))
-
-
-def _is_a_lone_time(cells: list[str]) -> bool:
-    """The first line of a bare list of times."""
-    return len(cells) == 1 and bool(re.fullmatch(r"[\d.]+|\d[^,;:]*:[^,;]+", cells[0]))

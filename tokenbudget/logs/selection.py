@@ -1,8 +1,10 @@
 """Which rows of a log are requests that the model worked on."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain, compress
 
 import numpy as np
 import pandas as pd
@@ -33,29 +35,41 @@ _OF_ONE_REQUEST = re.compile(
 )
 
 
-def rows_where(grid: Grid, where: Mapping[str, str]) -> Grid:
-    """A log that lacks a column is not narrowed by it."""
+def rows_where(grids: list[Grid], where: Mapping[str, str], place: object, warnings: list[str]) -> list[Grid]:
+    """The files of one log. If none of them has a column, they are not narrowed by it."""
     for column, wanted in where.items():
-        if (cells := text_column(grid, column_key(column))) is not None:
-            matching = matching_cells(column_key(column), cells, wanted, grid.place)
-            grid = replace(grid, lines=[line for line, cell in zip(grid.lines, cells, strict=True) if cell in matching])
-    return grid
+        columns = [text_column(grid, column_key(column)) for grid in grids]
+        if all(cells is None for cells in columns):
+            continue
+        matching = matching_cells(column_key(column), chain.from_iterable(filter(None, columns)), wanted, place)
+        for grid, cells in zip(grids, columns, strict=True):
+            if cells is None and grid.lines:
+                warnings.append(f"{grid.place} has no column {column!r}, so --where keeps none of its rows.")
+        grids = [
+            replace(grid, lines=list(compress(grid.lines, (cell in matching for cell in cells or ()))))
+            for grid, cells in zip(grids, columns, strict=True)
+        ]
+    return grids
 
 
-def rows_of_work(grid: Grid, warnings: list[str]) -> Grid:
-    left_out: dict[str, int] = {}
-    for what, headings, pattern in _NOT_WORK:
-        if (cells := text_column(grid, *headings)) is not None:
-            others = {cell for cell in set(cells) if len(cell) < 300 and re.fullmatch(pattern, cell.lower())}
-            kept = [line for line, cell in zip(grid.lines, cells, strict=True) if cell not in others]
-            if others:
-                left_out[what] = left_out.get(what, 0) + len(grid.lines) - len(kept)
-            grid = replace(grid, lines=kept)
+def rows_of_work(grids: list[Grid], place: object, warnings: list[str]) -> list[Grid]:
+    left_out: Counter[str] = Counter()
+    grids = [_of_work(grid, left_out) for grid in grids]
     said = ", ".join(f"{what} ({count:,})" for what, count in left_out.items())
-    if left_out and not grid.lines:
-        raise TokenBudgetError(f"{grid.place} holds no request that the model worked on, only {said}.")
+    if left_out and not any(grid.lines for grid in grids):
+        raise TokenBudgetError(f"{place} holds no request that the model worked on, only {said}.")
     if left_out:
-        warnings.append(f"{grid.place}: rows that the model did not work on are left out: {said}.")
+        warnings.append(f"{place}: rows that the model did not work on are left out: {said}.")
+    return grids
+
+
+def _of_work(grid: Grid, left_out: Counter[str]) -> Grid:
+    for what, headings, pattern in _NOT_WORK:
+        cells = text_column(grid, *headings) or []
+        if others := {cell for cell in set(cells) if len(cell) < 300 and re.fullmatch(pattern, cell.lower())}:
+            kept = [line for line, cell in zip(grid.lines, cells, strict=True) if cell not in others]
+            left_out[what] += len(grid.lines) - len(kept)
+            grid = replace(grid, lines=kept)
     return grid
 
 

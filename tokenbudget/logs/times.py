@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,13 @@ import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation, is_numeral, narrow
+from tokenbudget.logs.plain_numbers import plain_pattern
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import BLANK, Grid, column_key
 
 LONGEST_S = 10 * 366 * 86400
+_UNIX_DAY = datetime(1970, 1, 1).toordinal()
+_COMPACT = re.compile(r"20\d{12}(\.|$)")  # 20240131180000
 _UNIT = r"(?:_(s|secs?|seconds|ms|millis|milliseconds|us|μs|ns))?(?:_(?:utc|gmt|local))?"
 # By preference. A bare `time` comes late, since some logs mean a duration by it.
 _HEADINGS = [
@@ -56,6 +60,21 @@ _ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 Refusal = Callable[[int, str], TokenBudgetError]  # from a row's index and a reason
 
 
+class Clock(Enum):
+    """What a file's times count from. Only those on the same clock can be compared."""
+
+    UNIVERSAL = "Unix times or dates with a zone"
+    LOCAL = "dates with no zone"
+    OWN = "times with no date"
+    UNCLEAR = "dates whose day or month could come first"
+
+
+class Stamps(NamedTuple):
+    seconds: Array  # from `zero_s`, which keeps their precision
+    zero_s: float  # on the clock
+    clock: Clock
+
+
 class _Moment(NamedTuple):
     day: str
     seconds: float  # since midnight, less the zone's offset if that is known
@@ -89,8 +108,12 @@ def read_spans(grid: Grid, start: int, end: int) -> Array:
 
 def read_times(grid: Grid, index: int, notes: list[str]) -> Array:
     """Each row's time in seconds from the earliest. `notes` gains what was assumed."""
+    return read_stamps(grid, index, notes).seconds
+
+
+def read_stamps(grid: Grid, index: int, notes: list[str]) -> Stamps:
     keys = [column_key(heading) for heading in grid.headings]
-    cells = [re.sub(r"^(20\d{6})(?=\d{6}(\.|$))", r"\1T", narrow(cell)) for cell in grid.column(index)]
+    cells = [f"{cell[:8]}T{cell[8:]}" if _COMPACT.match(cell) else cell for cell in map(narrow, grid.column(index))]
     if not cells:
         raise TokenBudgetError(f"{grid.place} has a header and no rows.")
     day = next((keys.index(name) for name in ("date", "day") if name in keys), index)
@@ -109,26 +132,29 @@ def read_times(grid: Grid, index: int, notes: list[str]) -> Array:
         raise refusal(cells.index(longest), "that is not a time")
     if is_numeral(cells[0]) and not re.fullmatch(r"\d\d?\.\d\d?\.\d+", cells[0]):
         unit = re.search(f"{_UNIT}$", f"_{keys[index]}")
-        seconds, assumed = _numbers(cells, unit[1] if unit else None, grid.decimal_mark, refusal)
+        stamps, assumed = _numbers(cells, unit[1] if unit else None, grid.decimal_mark, refusal)
         if assumed and keys[index] != "seconds":
             notes.append(
                 f"{grid.place}: {grid.headings[index]} has no unit, so it is read as seconds. The log then spans "
-                f"{_in_words(np.ptp(seconds))}. If that is wrong, name the column arrival_s or arrival_ms."
+                f"{_in_words(np.ptp(stamps.seconds))}. If that is wrong, name the column arrival_s or arrival_ms."
             )
     else:
-        usual = _iso_dates(cells)
-        seconds = _written_dates(cells, refusal) if usual is None else usual
+        stamps = _iso_dates(cells) or _written_dates(cells, refusal)
+    seconds = stamps.seconds
     if np.ptp(seconds) > LONGEST_S:
         raise refusal(int(np.argmax(abs(seconds - np.median(seconds)))), "that is over ten years from other rows")
-    return seconds - seconds.min()
+    return Stamps(seconds - seconds.min(), stamps.zero_s + seconds.min(), stamps.clock)
 
 
-def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refusal: Refusal) -> tuple[Array, bool]:
+def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refusal: Refusal) -> tuple[Stamps, bool]:
     """The times in seconds, and whether that unit was merely assumed. The size of a Unix time tells its unit."""
     notation = Notation.of(cells[:2000], (), decimal_mark)
     per_second = _PER_SECOND.get(unit or "", 1.0)
-    numbers = np.empty(len(cells))
+    numbers, is_plain = np.empty(len(cells)), plain_pattern(notation).fullmatch
     for row, cell in enumerate(cells):
+        if is_plain(cell):
+            numbers[row] = float(cell)
+            continue
         try:
             numbers[row] = notation.read(cell, {"s": per_second, "ms": per_second / 1000})
         except ValueError as error:
@@ -143,7 +169,8 @@ def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refus
                 0, "that could be seconds, or a spreadsheet's count of days; write dates, or name the column arrival_s"
             )
     is_assumed = not unit and not cells[0].endswith("s") and bool(np.median(numbers) < 1e8)
-    return (numbers - numbers[0]) / per_second, is_assumed
+    clock = Clock.UNIVERSAL if np.median(numbers) / per_second > 1e8 else Clock.OWN
+    return Stamps((numbers - numbers[0]) / per_second, numbers[0] / per_second, clock), is_assumed
 
 
 def _in_words(seconds: float) -> str:
@@ -151,16 +178,19 @@ def _in_words(seconds: float) -> str:
     return f"{seconds / size:,.1f} {unit}"
 
 
-def _iso_dates(cells: list[str]) -> Array | None:
+def _iso_dates(cells: list[str]) -> Stamps | None:
     """Reads the usual form quickly. None if a row is written another way, or only some have a zone."""
-    found = [_ISO.fullmatch(cell) for cell in cells]
-    if len({each and bool(each[1]) for each in found}) > 1 or not found[0]:
+    have_zones = {found and bool(found[1]) for found in map(_ISO.fullmatch, cells)}
+    if len(have_zones) > 1 or None in have_zones:
         return None
     moments = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
-    return None if moments.hasnans else np.array((moments - moments[0]) / pd.Timedelta(seconds=1))
+    if moments.hasnans:
+        return None
+    seconds = np.array((moments - moments[0]) / pd.Timedelta(seconds=1))
+    return Stamps(seconds, moments[0].timestamp(), Clock.UNIVERSAL if True in have_zones else Clock.LOCAL)
 
 
-def _written_dates(cells: list[str], refusal: Refusal) -> Array:
+def _written_dates(cells: list[str], refusal: Refusal) -> Stamps:
     moments = []
     for row, cell in enumerate(cells):
         try:
@@ -176,7 +206,7 @@ def _written_dates(cells: list[str], refusal: Refusal) -> Array:
     if not any(days):
         if np.diff(np.sort(clock)).max(initial=0) > 12 * 3600:
             raise refusal(int(clock.argmin()), "that could be before or after the other rows; add the dates")
-        return clock
+        return Stamps(clock, 0.0, Clock.OWN)
     readings, failures = [], []
     for order in ("dmy", "mdy", "ymd"):
         ordinals = {day: _ordinal(day, order) for day in set(days)}
@@ -184,14 +214,17 @@ def _written_dates(cells: list[str], refusal: Refusal) -> Array:
             failures.append(unread[0])
         else:
             seconds = clock + 86400.0 * np.array([ordinals[day] - ordinals[days[0]] for day in days])
-            readings.append(seconds)
+            readings.append((seconds, ordinals[days[0]]))
     if not readings:
         raise refusal(max(failures), "that is no date, or not written like the others; write it as 2024-01-31 18:00:00")
     # With years of two digits, one reading may make each new day a new year.
-    readings = [seconds for seconds in readings if np.ptp(seconds) < 364 * 86400] or readings
-    if (differs := np.ptp(readings, axis=0) > 1e-3).any():
+    readings = [each for each in readings if np.ptp(each[0]) < 364 * 86400] or readings
+    if (differs := np.ptp([seconds for seconds, _ in readings], axis=0) > 1e-3).any():
         raise refusal(int(differs.argmax()), "the day or the month could come first; write dates as 2024-01-31")
-    return readings[0]
+    seconds, first_day = readings[0]
+    kind = Clock.UNIVERSAL if moments[0].zone == "known" else Clock.LOCAL
+    is_clear = all(day == first_day for _, day in readings)
+    return Stamps(seconds, 86400.0 * (first_day - _UNIX_DAY), kind if is_clear else Clock.UNCLEAR)
 
 
 def _moment(text: str) -> _Moment:

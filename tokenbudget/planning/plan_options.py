@@ -29,8 +29,15 @@ def _read_profile(given: Any) -> Any:
 
 
 def _absolute(given: Any) -> Any:
-    """So that a stored plan finds its trace from any folder."""
+    """So that a stored plan finds its trace from any folder. One file is a str, and several are a tuple."""
+    if isinstance(given, list | tuple):
+        if not given:
+            raise ValueError("it needs one file at least")
+        return _absolute(given[0]) if len(given) == 1 else tuple(map(_absolute, given))
     return str(Path(given).expanduser().absolute()) if isinstance(given, str | PathLike) else given
+
+
+Files = Annotated[str | tuple[str, ...] | None, BeforeValidator(_absolute)]
 
 
 def parse_mix(text: str) -> dict[str, str]:
@@ -62,9 +69,9 @@ class Options(Strict):
     profile: Annotated[Profile | None, BeforeValidator(_read_profile)] = None  # or its file
     prompt_tokens: Tokens | None = None  # with a profile: for every task, in place of the source's counts
     answer_tokens: Tokens | None = None
-    arrivals: Annotated[str | None, BeforeValidator(_absolute)] = None  # a trace's file, in place of Poisson arrivals
+    arrivals: Files = None  # a trace's file, in place of Poisson arrivals
     follow_load: bool = False
-    log: Annotated[str | None, BeforeValidator(_absolute)] = None  # for the server and the traffic, where none is given
+    log: Files = None  # for the server and the traffic, where none is given
     where: dict[str, str] | None = None  # keeps the rows of the log and the trace that have these values
 
     @model_validator(mode="before")

@@ -1,8 +1,9 @@
 """A table, whatever kind of file it came from."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ from tokenbudget.rows.workbook import Line, number_text
 HEADER_WITHIN = 50
 MOST_LINES = 2_000_000
 MOST_TABLES = MOST_COLUMNS = 1000
-MOST_CELLS = 20_000_000
+MOST_CELLS = 40_000_000
 BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
 RULE = re.compile(r"[-:=+| \t]*")
+_SELDOM_SAME = {float, list, dict}
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,19 @@ def check_size(place: str, columns: int, rows: int) -> None:
         )
 
 
-def grid_of(records: Sequence[JsonRow], path: Path) -> Grid:
-    """Values that are lists or objects are passed over."""
-    keys = list(dict.fromkeys(key for _, record in records for key in record))
-    check_size(str(path), len(keys), len(records))
-    lines = [(number, [_json_text(record.get(key)) for key in keys]) for number, record in records]
+def grid_of(records: Iterable[JsonRow], path: Path) -> Grid:
+    """Values that are lists or objects are passed over. No record is kept, so they may come one at a time."""
+    keys: dict[str, None] = {}
+    lines: list[Line] = []
+    text_of = lru_cache(maxsize=2**16, typed=True)(_json_text)  # so that a value that repeats is in memory once
+    for number, record in records:
+        if not record.keys() <= keys.keys():
+            keys |= dict.fromkeys(record)
+        check_size(str(path), len(keys), len(lines) + 1)
+        values = map(record.get, keys)
+        lines.append((number, [_json_text(each) if type(each) in _SELDOM_SAME else text_of(each) for each in values]))
+    for _, cells in lines:
+        cells += [""] * (len(keys) - len(cells))
     return Grid(str(path), list(map(_json_text, keys)), lines, ".", is_json=True)
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -22,6 +23,7 @@ _REMARK = re.compile(r"(?m)^(#|//|```).*")
 _FENCE = re.compile(r"\s*(```|~~~)\w*\s*")
 
 LineTest = Callable[[list[str]], bool]  # takes a line's cells
+JsonReader = Callable[[str, Path], Iterable[JsonRow]]
 
 
 def _plain_rows(text: str, path: Path) -> list[JsonRow]:
@@ -32,7 +34,7 @@ def read_grids(
     path: Path,
     tests: Sequence[LineTest],
     largest_bytes: int = LARGEST_TABLE_BYTES,
-    read_json: Callable[[str, Path], list[JsonRow]] = _plain_rows,
+    read_json: JsonReader = _plain_rows,
     as_written: bool = False,
 ) -> list[Grid]:
     """The tables whose header passes a test. The surest test comes first, as a title may pass a loose one.
@@ -40,17 +42,24 @@ def read_grids(
     Cells of numbers and labels become trimmed text, and comments are passed over. Cells of prose need `as_written`,
     which changes none, keeps what is nested, and knows that a question may start with #.
     """
-    data = read_bytes(path, largest_bytes)
+    return grids_in(read_bytes(path, largest_bytes), path, tests, read_json, as_written)
+
+
+def grids_in(
+    data: bytes, path: Path, tests: Sequence[LineTest], read_json: JsonReader, as_written: bool = False
+) -> list[Grid]:
     if data.startswith(b"PK\x03\x04"):
         return _parts(_sheets(data, path), tests, _is_a_border if as_written else _is_decoration)
     if data.startswith(PARQUET_MARK):
         return _of_records(parquet_rows(data, path), path, "row", tests, as_written)
     text = decode(data, path)
+    del data  # a day's log has hundreds of megabytes
     if text.count("\n") > MOST_LINES:
         raise TokenBudgetError(f"{path} is too large: the limit is {MOST_LINES:,} lines.")
     is_named_json = as_written and "json" in path.suffix.lower()
     if is_named_json or re.match(r'\s*(\[\s*)?\{\s*"', _REMARK.sub("", text[:10_000])):
-        text = _REMARK.sub("", text)
+        if any(mark in text for mark in ("#", "//", "```")):
+            text = _REMARK.sub("", text)
         return _of_records(read_json(text, path), path, "row" if is_a_json_list(text) else "line", tests, as_written)
     try:
         return _delimited_as_written(text, path, tests) if as_written else _delimited_or_markdown(text, path, tests)
@@ -59,9 +68,10 @@ def read_grids(
 
 
 def _of_records(
-    records: list[JsonRow], path: Path, unit: str, tests: Sequence[LineTest], as_written: bool
+    records: Iterable[JsonRow], path: Path, unit: str, tests: Sequence[LineTest], as_written: bool
 ) -> list[Grid]:
     if as_written:
+        records = list(records)
         keys = list(dict.fromkeys(key for _, record in records for key in record))
         grid = Grid(str(path), keys, [], is_json=True, records=records)
     else:
@@ -144,7 +154,7 @@ def _squared(grid: Grid, lines: list[Line], width: int) -> Iterator[Line]:
                 f"{grid.where(number)} has {len(cells)} cells under {width} columns. Is the file cut short?"
             )
         if any(cells[:width]):
-            yield number, cells[:width] + [""] * (width - len(cells))
+            yield number, cells if len(cells) == width else cells[:width] + [""] * (width - len(cells))
 
 
 def _is_decoration(cells: list[str]) -> bool:
@@ -161,4 +171,6 @@ def _is_a_border(cells: list[str]) -> bool:
 
 
 def _trimmed(text: str, delimiter: str, path: Path) -> Iterator[Line]:
-    return ((number, [cell.strip() for cell in cells]) for number, cells in delimited_rows(text, delimiter, path))
+    """A cell that repeats is in memory once, which halves what a large table takes."""
+    rows = delimited_rows(text, delimiter, path)
+    return ((number, list(map(sys.intern, map(str.strip, cells)))) for number, cells in rows)

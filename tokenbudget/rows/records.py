@@ -1,14 +1,16 @@
 """The rows of delimited text and of JSON Lines, each with the number of the line that it starts on."""
 
 import csv
-import io
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import DEEPEST, parse_json
+from tokenbudget.basics.text import lines_of
 
 MOST_ROW_VALUES = 20_000_000
 JsonRow = tuple[int, dict[str, Any]]
@@ -18,9 +20,7 @@ def delimited_rows(
     text: str, delimiter: str, path: Path, strict: bool = False, skip: int = 0
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows after the first `skip` lines, less blank ones. Cells are as written, less the spaces before them."""
-    file = io.StringIO(text)
-    for _ in range(skip):
-        file.readline()
+    file = islice(lines_of(text), skip, None)
     reader, number = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=strict), skip + 1
     try:
         for cells in reader:
@@ -37,16 +37,34 @@ def is_a_json_list(text: str) -> bool:
 
 def json_rows(text: str, path: Path, deepest: int = DEEPEST) -> Iterator[JsonRow]:
     """The rows of JSON Lines, or of one list of objects, which are numbered by their place in it."""
-    is_list = is_a_json_list(text)
-    for number, line in enumerate([text] if is_list else text.split("\n"), 1):
-        if not line.strip():
+    if not is_a_json_list(text):
+        yield from json_lines(lines_of(text), path, deepest)
+        return
+    try:
+        yield from enumerate(map(_an_object, parse_json(text, MOST_ROW_VALUES, deepest)), 1)
+    except ValueError as error:
+        raise _not_json(path, 1, error) from None
+
+
+def json_lines(lines: Iterable[str], path: Path, deepest: int = DEEPEST) -> Iterator[JsonRow]:
+    for number, line in enumerate(lines, 1):
+        if not (line := line.rstrip()):
             continue
+        # Checking the limits takes longer than parsing, and a short line with few brackets cannot pass them.
+        is_small = len(line) < MOST_ROW_VALUES and line.count("{") + line.count("[") < deepest
         try:
-            found = parse_json(line, MOST_ROW_VALUES, deepest)
-            rows = list(enumerate(found, 1)) if is_list else [(number, found)]
-            if not all(isinstance(row, dict) for _, row in rows):
-                raise ValueError("each line must hold one object, in braces")
+            yield number, _an_object(json.loads(line) if is_small else parse_json(line, MOST_ROW_VALUES, deepest))
         except ValueError as error:
-            problem = f"not valid JSON Lines, where a JSON object is needed for each row ({error})"
-            raise TokenBudgetError(f"{path}, line {number}: {problem}.") from None
-        yield from rows
+            raise _not_json(path, number, error) from None
+
+
+def _an_object(found: Any) -> dict[str, Any]:
+    if not isinstance(found, dict):
+        raise ValueError("each line must hold one object, in braces")
+    return found
+
+
+def _not_json(path: Path, number: int, error: ValueError) -> TokenBudgetError:
+    return TokenBudgetError(
+        f"{path}, line {number}: not valid JSON Lines, where a JSON object is needed for each row ({error})."
+    )
