@@ -57,13 +57,15 @@ def test_empty_answers_are_named_and_not_graded(plan):
 
 
 @contextmanager
-def misbehaving(answer):
+def misbehaving(answer, headers=()):
     """A stand-in for the faults that a real server will not show on demand."""
     seen = []
 
     class Handler(BaseHTTPRequestHandler):
         def send(self, status, reply):
             self.send_response(status)
+            for header in headers:
+                self.send_header(*header)
             self.end_headers()
             self.wfile.write(json.dumps(reply).encode())
 
@@ -87,6 +89,13 @@ def misbehaving(answer):
             yield f"http://127.0.0.1:{server.server_port}", seen
         finally:
             server.shutdown()
+
+
+@pytest.mark.parametrize("header", ["X-Thinking-Budget", "llm_provider-x-thinking-budget"])
+def test_the_middlewares_budget_is_found_also_as_litellm_renames_it(plan, header):
+    with misbehaving(lambda body: completion(body, 5), [(header, "40")]) as (url, _):
+        result = replay(plan, url, requests=10, header_only=True)
+    assert (result.answered, result.over_budget) == (10, 0)
 
 
 def test_errors_and_time_outs_are_not_wrong_answers(plan):

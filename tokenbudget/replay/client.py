@@ -18,6 +18,7 @@ from tokenbudget.engines.connection import Connection, without_route
 from tokenbudget.policies.policy import BUDGET, BUDGET_HEADER, MARKER_TOKENS, TASK_HEADER
 
 FAILURES_IN_A_ROW = 20
+LITELLM_PREFIX = "llm_provider-"  # that gateway puts it before each of the server's own headers
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,8 @@ class Client:
             latency_s = time.perf_counter() - due
             if response.status != 200:
                 return Attempt(error=f"HTTP {response.status}: {self._brief(text)}", status=response.status)
-            budget = response.headers.get(BUDGET_HEADER, body.get(BUDGET))
+            named = response.headers.get(BUDGET_HEADER) or response.headers.get(LITELLM_PREFIX + BUDGET_HEADER)
+            budget = named or body.get(BUDGET)
             return _read(json.loads(text), None if budget is None else int(budget), latency_s)
         except TimeoutError:
             return Attempt(timed_out=True)
