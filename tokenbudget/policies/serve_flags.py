@@ -1,6 +1,9 @@
 """The flags with which `vllm serve` keeps a budget, and is the server that a plan was made for."""
 
 import json
+import re
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from tokenbudget.basics.provenance import SPEED_ARGS, Provenance
@@ -18,6 +21,24 @@ _PARSERS = {
     "granite-3.2": "granite",
     "gemma-4": "gemma4",
     "seed-oss": "seed_oss",
+    "minimax-m3": "minimax_m3",
+    "kimi-k3": "kimi_k3",
+}
+# More families that write <think>, by the start of a word in the name. The first match holds.
+_THINK_PARSERS = {
+    "qwen": "qwen3",  # a Qwen that was distilled from one of the others keeps its own template
+    "deepseek-v4.1": "deepseek_v41",
+    "deepseek-v4": "deepseek_v4",
+    "kimi-k2": "kimi_k2",
+    "minimax-m2": "minimax_m2",
+    "nemotron-3": "nemotron_v3",
+    "ernie": "ernie45",
+    "mimo-v2": "mimo",
+    "step-3.5": "step3p5",
+    "step3": "step3",
+    "ling-3": "ling3",
+    "holo2": "holo2",
+    "hy3": "hy_v3",
 }
 # vLLM's parsers for these state no markers, or an opening one that the model's thought does not follow at once.
 _MARKERS_TO_STATE = {
@@ -56,12 +77,13 @@ def server_flags(measured: Provenance, max_batch: int | None, is_profiled: bool)
 
 def _parser_and_markers(measured: Provenance) -> tuple[str | None, tuple[str, str] | None]:
     """The markers are None where the parser knows them."""
-    name = (measured.model or "").partition(" + ")[0].lower().rpartition("/")[2]
+    name = (measured.model or "").partition(" + ")[0].lower().rstrip("/").rpartition("/")[2].replace("_", "-")
     if measured.markers in (None, (THINK.start, THINK.end)):
         named = (parser for sign, parser in _PARSERS.items() if sign in name)
         if measured.markers:  # a model that was tuned to write <think> may still bear another family's name
             named = (parser for parser in named if parser.startswith(("deepseek", "glm", "olmo")))
-        return (parser := next(named, "qwen3")), _MARKERS_TO_STATE.get(parser)
+        others = (parser for sign, parser in _THINK_PARSERS.items() if re.search(rf"\b{re.escape(sign)}", name))
+        return (parser := next(named, None) or next(others, "qwen3")), _MARKERS_TO_STATE.get(parser)
     assert measured.markers is not None
     known = reasoning_parser(measured.markers)
     return known, _MARKERS_TO_STATE.get(known) if known else measured.markers
@@ -72,6 +94,16 @@ def _flag(name: str, value: Any) -> list[str]:
     if value is None or isinstance(value, bool):
         return [flag] if value else []
     return [flag, json.dumps(value) if isinstance(value, dict) else str(value)]
+
+
+def batch_warning(flags: Sequence[str]) -> str | None:
+    """What to say beside a command that serves one request at a time."""
+    if ("--max-num-seqs", "1") not in pairwise(flags):
+        return None
+    return (
+        "--max-num-seqs 1 serves one request at a time. That is the paper's setting, and not one for production. "
+        "For a server that batches, plan with --log or --server batching."
+    )
 
 
 def serving_differences(measured: Provenance) -> list[str]:
