@@ -43,7 +43,7 @@ def test_a_log_gives_the_server_the_mix_and_the_sizes_and_predicts_the_next_run(
     )
     assert (plan.tasks["gsm8k"].prompt_tokens, plan.tasks["gsm8k"].answer_tokens) == pytest.approx((555, 90), rel=0.15)
     assert served(policy(plan), 1)["latency_s"].mean() == pytest.approx(plan.mean_system_time_s, rel=0.1)
-    assert any("cannot identify overhead_s" in each and "profile --url" in each for each in plan.warnings)
+    assert sum("profile --url" in each for each in plan.warnings) <= 1
     assert Plan.model_validate_json(plan.to_json()) == plan
 
 

@@ -87,7 +87,7 @@ def test_a_profile_from_short_requests_is_doubted_for_long_ones(reference_data, 
     [
         ({}, None),
         ({"error": 0.3}, "do not rely"),
-        ({"unidentified": ["step_s"]}, "could not identify step_s"),
+        ({"unidentified": ["step_s"]}, "had to guess how fast"),
         ({"unidentified": ["overhead_s", "prefill_token_s"]}, None),
         ({"reach": {"in_flight": 2, "prompt_tokens": 999, "output_tokens": 9999, "cached_tokens": 1e6}}, "in flight"),
     ],

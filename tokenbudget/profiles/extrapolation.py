@@ -11,7 +11,17 @@ from tokenbudget.queueing.replicas import Profiled
 
 SAFE_EXTRAPOLATION = 1.5
 TERM_MATTERS = 1.05  # the factor by which twice the term would raise the latency
-_REMEDY = "Probe the idle server with `tokenbudget profile --url`, or fit a log of traffic like the plan's."
+_REMEDY = (
+    "To measure the server's speed, run `tokenbudget profile --url` on it while it is idle, and plan again with the "
+    "result as --profile."
+)
+_TERM_MEANINGS = {
+    "step_s": "how fast the server writes for one request alone",
+    "request_s": "how much each further request slows the others",
+    "context_token_s": "how much long requests slow the server",
+    "prefill_token_s": "how long the server takes to read a prompt",
+    "overhead_s": "how long a request takes outside the model",
+}
 _REACH = {
     "in_flight": "requests in flight",
     "prompt_tokens": "tokens in a prompt",
@@ -23,10 +33,18 @@ _REACH = {
 def profile_warnings(
     profile: Profile, rate: float, share: Array, demands: Sequence[Demand], outcome: Outcome
 ) -> Iterator[str]:
-    """`demands` are a plan's on one replica, and `outcome` is how they do there."""
-    named = "The profile" + (f" ({profile.source.partition(': ')[0].rstrip('.')})" if profile.source else "")
+    """One warning at most, since all doubts have the same remedy.
+
+    `demands` are a plan's on one replica, and `outcome` is how they do there.
+    """
+    source = f" ({profile.source.partition(': ')[0].rstrip('.')})" if profile.source else ""
+    if doubts := list(_doubts(profile, rate, share, demands, outcome)):
+        yield f"The server's profile{source} {'. It also '.join(doubts)}. {_REMEDY}"
+
+
+def _doubts(profile: Profile, rate: float, share: Array, demands: Sequence[Demand], outcome: Outcome) -> Iterator[str]:
     if (profile.error or 0) > POOR_ERROR:
-        yield f"{named} fits its own data poorly, so do not rely on this plan's latency. {_REMEDY}"
+        yield "fits its own data poorly, so do not rely on this plan's latency"
     planned = Reach(
         in_flight=rate * outcome.mean_s,
         prompt_tokens=max(float(np.quantile(each.prompts, 0.95)) for each in demands),
@@ -39,11 +57,12 @@ def profile_warnings(
         if getattr(planned, name) > SAFE_EXTRAPOLATION * measured
     ]
     if beyond:
-        yield f"{named} is used beyond its data, where latency can be several times off: {'; '.join(beyond)}. {_REMEDY}"
+        yield f"is used beyond its data, where latency can be several times off: {'; '.join(beyond)}"
 
     def latency_s(**changes: float) -> float:
         return by_formula(Profiled(rate, profile.model_copy(update=changes)), share, demands).mean_s
 
     doubled = {term: latency_s(**{term: 2 * getattr(profile, term)}) for term in profile.unidentified}
     if terms := [term for term, seconds in doubled.items() if seconds > TERM_MATTERS * latency_s()]:
-        yield f"{named} could not identify {' or '.join(terms)}, on which this plan's latency leans. {_REMEDY}"
+        unknown = " or ".join(_TERM_MEANINGS.get(term, term) for term in terms)
+        yield f"had to guess {unknown}, and this plan's latency leans on that guess"
