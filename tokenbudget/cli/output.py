@@ -26,6 +26,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 def say_plan(plan: "Plan") -> None:
     from tokenbudget.report import tables, wording
+    from tokenbudget.report.deployed import decision_table
 
     headline = [
         f"{name}: {value}" + (f" (95%: {interval})" if interval else "")
@@ -34,11 +35,13 @@ def say_plan(plan: "Plan") -> None:
     residual = plan.solver.kkt_residual
     say(
         f"{plan.provenance.label}\n{wording.settings(plan.options)}",
-        tables.plan_table(plan).to_text(),
+        decision_table(plan).to_text(),
         "\n".join(headline + ([] if residual is None else [f"KKT residual: {residual:.1e}"])),
+        wording.unplanned(plan),
         wording.beside_fixed(plan),
         " ".join(plan.notes),
         wording.gain(plan),
+        wording.no_clear_gain(plan),
         wording.replicas(plan),
         wording.server_state(plan),
         f"Budgets that follow the load:\n{tables.following_table(plan).to_text()}" if plan.in_flight else None,

@@ -1,10 +1,12 @@
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.cli.options import Classify, Queries, Seed, planned, takes
-from tokenbudget.cli.output import say, say_plan
+from tokenbudget.cli.output import say, say_plan, warn
 
 if TYPE_CHECKING:
     from tokenbudget.curves import Curves
@@ -25,13 +27,30 @@ def report(
 ) -> None:
     """Write the report: one HTML page, with the plan, tables and figures beside it."""
     from tokenbudget.planning import Policy
+    from tokenbudget.policies.serve_flags import batch_warning
     from tokenbudget.replay.result import Replay
     from tokenbudget.report.page import write_report
 
     replays = [Replay.read(path) for path in replay or ()]
+    had_classifier = _has_classifier(output / "policy.json")
     page = write_report(*solved, output, replays=replays, vary=vary, queries=queries, seed=seed, classify=classify)
     say_plan(solved[1])
     deployed = Policy.read(output / "policy.json")
     command = deployed.serve_command(str(output / "policy.json"))
     guessing = deployed.classifier.summary if deployed.classifier else None
-    say(f"\nReport: {page}", guessing, " ".join(deployed.notes), f"Serve the plan with:\n{command}")
+    notes = " ".join(deployed.notes), batch_warning(deployed.server_flags)
+    say(f"\nReport: {page}", guessing, *notes, f"Serve the plan with:\n{command}")
+    if had_classifier and not deployed.classifier:
+        lost = (
+            f"{output / 'policy.json'} had a classifier, and the new policy has none, so requests that name no task "
+            "will get the fallback budget. To keep finding their tasks, run this again with --classify FILE."
+        )
+        warn([lost])
+
+
+def _has_classifier(path: Path) -> bool:
+    from tokenbudget.planning import Policy
+
+    with suppress(TokenBudgetError, OSError):  # a missing or broken policy has nothing to lose
+        return Policy.read(path).classifier is not None
+    return False

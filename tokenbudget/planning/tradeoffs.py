@@ -22,6 +22,7 @@ from tokenbudget.queueing.problem import OverloadError, Performance
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 STEPS = 121
+TAIL_LIMITS = 11  # each takes a search over simulations
 ENDED_BY_THEMSELVES = 0.95
 
 
@@ -31,6 +32,7 @@ class Alternative:
     demands: list[Demand]
     performance: Performance
     lower_bound: float | None = None
+    p95_s: float | None = None  # where it was simulated
 
 
 def _chooser(curves: Curves, plan: Plan, thorough: bool = False, **changes: Any) -> Chooser:
@@ -41,17 +43,34 @@ def _chooser(curves: Curves, plan: Plan, thorough: bool = False, **changes: Any)
 def _alternative(chooser: Chooser, plan: Plan, budget: int, budgets: Array | None = None) -> Alternative:
     """Without `budgets`, every task gets `budget`."""
     budgets = np.full(len(plan.tasks), float(budget)) if budgets is None else budgets
-    performance = chooser.outcome(budgets).performance(plan.options.alpha)
-    return Alternative(budget, chooser.scenario.demands(budgets), performance)
+    outcome, demands = chooser.outcome(budgets), chooser.scenario.demands(budgets)
+    return Alternative(budget, demands, outcome.performance(plan.options.alpha), p95_s=outcome.p95_s)
 
 
 def frontier(curves: Curves, plan: Plan, points: int = 25) -> list[Plan]:
-    """The best accuracy at each latency: plans for α from a hundredth to a hundred times this plan's."""
+    """The best accuracy at each latency: plans for α from a hundredth to a hundred times this plan's.
+
+    Under a p95 limit they are plans for other such limits, since what is best for the mean is not best for the tail.
+    """
+    if plan.options.max_p95 is not None:
+        return _tail_frontier(curves, plan, points)
     middle = Options().alpha if plan.options.limit_is_idle else plan.options.alpha
     alphas = np.minimum(middle * np.geomspace(0.01, 100, points), LARGEST_ALPHA)
     chooser = _chooser(curves, plan)
     plans = (plan_for(chooser, Goal(alpha)) for alpha in alphas.tolist())
     return list({tuple(each.budgets.values()): each for each in plans}.values())
+
+
+def _tail_frontier(curves: Curves, plan: Plan, points: int) -> list[Plan]:
+    """From an eighth to four times the plan's own p95, which is below its limit where that does not bind."""
+    assert plan.simulated is not None
+    chooser, plans = _chooser(curves, plan), list[Plan]()
+    for limit_s in (plan.simulated.p95_system_time_s * np.geomspace(1 / 8, 4, min(points, TAIL_LIMITS))).tolist():
+        with suppress(OverloadError):
+            found = plan_for(chooser, replace(plan.options.goal, p95_s=limit_s))
+            if not plans or found.accuracy > plans[-1].accuracy:
+                plans.append(found)
+    return plans or [plan]
 
 
 def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = None) -> dict[float, Plan | None]:

@@ -15,6 +15,7 @@ from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.replicas import serve
 from tokenbudget.queueing.sampling import mean_interval
 from tokenbudget.report.logged import logged_requests
+from tokenbudget.report.tables import leads_with_a_limit
 from tokenbudget.report.timeline import Timeline, timeline
 
 SIMULATED_POINTS = 11
@@ -36,6 +37,11 @@ class Analysis:
     simulation: Simulation | None  # None where a batch limit makes the queue unstable
     timeline: Timeline | None  # for a trace or a profile
     logged: pd.DataFrame | None  # the requests of --log
+
+    @property
+    def by_limit(self) -> bool:
+        """Whether the page speaks of a latency limit, and leaves the paper's symbols to its end."""
+        return leads_with_a_limit(self.plan.options, self.plan.provenance)
 
 
 def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, seed: int) -> Analysis:

@@ -8,10 +8,11 @@ from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from tokenbudget.curves.accuracy import predict
 from tokenbudget.curves.responses import Response
+from tokenbudget.planning import Options, Plan
 from tokenbudget.report.analysis import Analysis
 from tokenbudget.report.rendering import printable
 from tokenbudget.report.tables import likely_levels
-from tokenbudget.report.timeline import CACHE_AXIS, Timeline
+from tokenbudget.report.timeline import CACHE_AXIS, LATENCY_AXIS, P95_AXIS, SYSTEM_TIME_AXIS, Timeline
 
 BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c8551b", "#9aa3ad", "#1c2430"
 MOST_CURVES = 10
@@ -29,12 +30,21 @@ def _reach(analysis: Analysis, name: str) -> float:
     return max(natural, 1.2 * analysis.plan.budgets[name], 1)
 
 
+def _mark_limits(draw_line: Any, mean_s: float | None = None, p95_s: float | None = None) -> bool:
+    """`draw_line` is the axes' axhline or axvline. Returns whether there was a limit to draw."""
+    for what, limit_s, style in (("mean", mean_s, ":"), ("p95", p95_s, "-.")):
+        if limit_s:
+            draw_line(limit_s, color=INK, linestyle=style, linewidth=1, label=f"Limit on the {what}: {limit_s:g} s")
+    return bool(mean_s or p95_s)
+
+
 def _mark_budget(axes: Any, analysis: Analysis, name: str) -> None:
     planned = analysis.plan.tasks[name]
     axes.axvline(planned.budget, color=ORANGE, linestyle="--", linewidth=1.2, clip_on=False)
     if planned.interval:
         axes.axvspan(*planned.interval, color=ORANGE, alpha=0.12, linewidth=0)
-    axes.set_title(f"{label(name)}: ℓ* = {planned.budget}")
+    called = "fixed budget" if analysis.plan.following else "budget"
+    axes.set_title(f"{label(name)}: {called if analysis.by_limit else 'ℓ* ='} {planned.budget}")
     axes.set_xlabel("Thinking budget (tokens)")
 
 
@@ -82,6 +92,8 @@ def latency(axes: Any, analysis: Analysis, name: str) -> None:
         spread = [math.sqrt(point.latency_variance_s2 or 0) for point in timed]
         axes.errorbar([point.budget for point in timed], [point.latency_s for point in timed], spread, **_DOTS)
     _mark_budget(axes, analysis, name)
+    if _mark_limits(axes.axhline, analysis.plan.options.max_latency, analysis.plan.options.max_p95):
+        axes.legend(fontsize=7.5)
     axes.set(xlim=(0, 1.03 * reach), ylim=(0, None), ylabel="Service time (s)")
 
 
@@ -122,15 +134,25 @@ def varied(axes: Any, analysis: Analysis) -> None:
 
 
 def best_possible(axes: Any, analysis: Analysis) -> None:
-    plan, times = analysis.plan, [each.mean_system_time_s for each in analysis.frontier]
-    axes.plot(times, [each.accuracy for each in analysis.frontier], ".-", color=BLUE, label="Best possible")
-    axes.plot(plan.mean_system_time_s, plan.accuracy, "o", color=ORANGE, markersize=7, label="This plan")
+    plan, p95_s = analysis.plan, analysis.plan.options.max_p95
+
+    def seconds(each: Plan) -> float:
+        tail = each.following or each.simulated
+        return tail.p95_system_time_s if p95_s and tail else each.deployed.mean_system_time_s
+
+    # The plan's own search is longer than the frontier's, and budgets that follow the load can beat any fixed ones.
+    name = "Fixed budgets" if plan.following else "Plans for other limits" if p95_s else "Best possible"
+    times = [seconds(each) for each in analysis.frontier]
+    axes.plot(times, [each.deployed.accuracy for each in analysis.frontier], ".-", color=BLUE, label=name)
+    axes.plot(seconds(plan), plan.deployed.accuracy, "o", color=ORANGE, markersize=7, label="This plan")
     if best := plan.best_uniform:
-        axes.plot(best.mean_system_time_s, best.accuracy, "s", color=GREY, label="Best uniform budget")
+        best_s = analysis.equal_latency.p95_s if p95_s and analysis.equal_latency else best.mean_system_time_s
+        axes.plot(best_s, best.accuracy, "s", color=GREY, label="Best uniform budget")
+    _mark_limits(axes.axvline, None if p95_s else plan.options.max_latency, p95_s)
     if min(times) > 0 and max(times) > 30 * min(times):
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(_PLAIN)
-    axes.set(xlabel="Mean system time (s)", ylabel=analysis.plan.provenance.score_name.capitalize())
+    axes.set(xlabel=P95_AXIS if p95_s else SYSTEM_TIME_AXIS, ylabel=analysis.plan.provenance.score_name.capitalize())
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.legend()
 
@@ -144,7 +166,7 @@ def by_rate(axes: Any, analysis: Analysis) -> None:
         for name, marker in zip(names, "osD^v<>PX*", strict=False)
     ]
     axes.axvline(analysis.plan.options.arrival_rate, color=GREY, linestyle="--", linewidth=1)
-    axes.set(xscale="log", xlabel="Arrivals a second", ylabel="ℓ* (tokens)")
+    axes.set(xscale="log", xlabel="Arrivals a second", ylabel="Budget (tokens)" if analysis.by_limit else "ℓ* (tokens)")
     axes.xaxis.set_major_formatter(_PLAIN)
     axes.xaxis.set_minor_formatter(NullFormatter())
     _name_lines(axes, lines, names)
@@ -168,11 +190,13 @@ def following(axes: Any, analysis: Analysis) -> None:
     _name_lines(axes, lines, names)
 
 
-def over_time(axes: Any, timeline: Timeline, measure: str, cache_tokens: int | None) -> None:
+def over_time(axes: Any, timeline: Timeline, measure: str, options: Options) -> None:
     for (name, values), color in zip(timeline.series[measure].items(), (BLUE, ORANGE), strict=False):
         axes.plot(timeline.times_s / 60, values, color=color, linewidth=1.1, marker=".", markersize=2, label=name)
-    if measure == CACHE_AXIS and cache_tokens:
-        axes.axhline(cache_tokens / 1000, color=GREY, linestyle="--", linewidth=1)
-    if len(timeline.series[measure]) > 1:
+    if measure == CACHE_AXIS and options.profile and options.profile.cache_tokens:
+        axes.axhline(options.profile.cache_tokens / 1000, color=GREY, linestyle="--", linewidth=1)
+    mean_s = options.max_latency if measure in (SYSTEM_TIME_AXIS, LATENCY_AXIS) else None
+    p95_s = options.max_p95 if measure in (P95_AXIS, LATENCY_AXIS) else None
+    if _mark_limits(axes.axhline, mean_s, p95_s) or len(timeline.series[measure]) > 1:
         axes.legend(fontsize=8)
     axes.set(xlabel="Minutes", ylabel=measure, ylim=(0, None))

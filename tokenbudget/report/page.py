@@ -13,17 +13,19 @@ from tokenbudget.basics.files import write_text
 from tokenbudget.curves import Curves
 from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning import Plan, policy
+from tokenbudget.policies.serve_flags import batch_warning
 from tokenbudget.replay.result import Replay
 from tokenbudget.report import figures, tables, wording
 from tokenbudget.report.analysis import Analysis, analyse
+from tokenbudget.report.deployed import decision_table
 from tokenbudget.report.drawing import Panel, draw
-from tokenbudget.report.logged import logged_table, logged_timeline
+from tokenbudget.report.logged import logged_summary, logged_table, logged_timeline
 from tokenbudget.report.rendering import Table, printable
 
 MOST_PANELS = 24
 SMALL, LARGE = (3.5, 2.6), (4.6, 3.2)
 _OPTIONAL_TABLES: tuple[str, ...] = ("parameter_intervals", "measurements", "simulation", "percentiles", "replay_*")
-_OPTIONAL_TABLES += ("following", "by_traffic", "by_speed", "logged")
+_OPTIONAL_TABLES += ("following", "by_traffic", "by_speed", "logged", "deployed")
 _OPTIONAL_FIGURES = ("following", "over_time", "logged")
 
 
@@ -58,6 +60,8 @@ def write_report(
         analysis=analysis,
         plan=plan,
         policy=deployed,
+        batch_warning=batch_warning(deployed.server_flags),
+        logged_summary=None if analysis.logged is None else logged_summary(analysis.logged),
         replays=replays,
         tables=all_tables,
         images=_write_figures(analysis, folder / "figures"),
@@ -92,12 +96,15 @@ def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
         tables.diagnostic_table(plan),
         tables.following_table(plan),
     ]
+    with_j = not analysis.by_limit
+    if plan.following:
+        found.append(decision_table(plan))
     if simulation:
-        makers = tables.simulation_table, tables.percentile_table, tables.traffic_table, tables.speed_table
-        found += [make(simulation) for make in makers]
+        makers = tables.percentile_table, tables.traffic_table, tables.speed_table
+        found += [tables.simulation_table(simulation, with_j), *(make(simulation) for make in makers)]
     if analysis.logged is not None:
         found.append(logged_table(analysis.logged))
-    found += [tables.replay_table(replay, f"replay_{number}") for number, replay in enumerate(replays, 1)]
+    found += [tables.replay_table(replay, f"replay_{number}", with_j) for number, replay in enumerate(replays, 1)]
     return {table.name: table for table in found if table.rows}
 
 
@@ -118,11 +125,10 @@ def _write_figures(analysis: Analysis, folder: Path) -> dict[str, list[tuple[str
         key: {name: partial(panel, analysis=analysis, name=name) for name in names} for key, panel in by_task.items()
     }
     panels |= {key: {key: partial(panel, analysis=analysis)} for key, panel in single.items()}
-    cache_tokens = plan.options.profile.cache_tokens if plan.options.profile else None
     logged = None if analysis.logged is None else logged_timeline(analysis.logged)
     for key, timeline in (("over_time", analysis.timeline), ("logged", logged)):
         if timeline:
-            panel = partial(figures.over_time, timeline=timeline, cache_tokens=cache_tokens)
+            panel = partial(figures.over_time, timeline=timeline, options=plan.options)
             panels[key] = {measure: partial(panel, measure=measure) for measure in timeline.series}
     note = "From the paper's published parameters" if plan.provenance.kind == "paper" else None
     note = "Demo: a toy model on synthetic tasks" if plan.provenance.demo else note

@@ -8,7 +8,7 @@ from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.task_curve import PARAMETERS, Curves
 from tokenbudget.measurements.paper import PRINTED_BUDGETS
 from tokenbudget.planning import Options, Plan, Simulation
-from tokenbudget.planning.plan import Figures
+from tokenbudget.planning.plan import Figures, Interval
 from tokenbudget.planning.tradeoffs import Alternative
 from tokenbudget.replay.result import Replay
 from tokenbudget.report.rendering import Column, Table, show
@@ -24,6 +24,16 @@ _STYLES = {"A": ".4f", "b": ".3g", "D": ".4f", "t0": ".4g", "c": ".3g"}
 
 def score_column(provenance: Provenance) -> Column:
     return Column(provenance.score_name.capitalize(), "accuracy", ".1%")
+
+
+def leads_with_a_limit(options: Options, provenance: Provenance) -> bool:
+    """Whether α and J are side matters. They are not for the paper's curves on the paper's server."""
+    return options.goal.has_limit and (provenance.kind, options.server) != ("paper", "fifo")
+
+
+def as_shares(interval: Interval) -> Interval:
+    """An interval that was moved, or made from a standard error, may pass the ends of what a share can be."""
+    return max(0.0, interval[0]), min(1.0, interval[1])
 
 
 def _budget_columns(tasks: Iterable[str]) -> list[Column]:
@@ -131,25 +141,28 @@ def alternative_table(name: str, alternatives: Sequence[Alternative], provenance
     return Table(name, columns, rows).without_empty_columns()
 
 
-def _plans_table(name: str, first: Column, plans: Mapping[float, Plan | None], tasks: Sequence[str]) -> Table:
-    provenance = next((plan.provenance for plan in plans.values() if plan), Provenance())
+def _plans_table(name: str, first: Column, plans: Sequence[tuple[float, Plan | None]], tasks: Sequence[str]) -> Table:
+    provenance = next((plan.provenance for _, plan in plans if plan), Provenance())
     columns = [first, *_budget_columns(tasks), score_column(provenance), SYSTEM_TIME, UTILISATION]
     rows = [
         (key, *plan.budgets.values(), plan.accuracy, plan.mean_system_time_s, plan.utilisation)
         if plan
         else (key, *[None] * (len(tasks) + 3))
-        for key, plan in plans.items()
+        for key, plan in plans
     ]
-    return Table(name, columns, rows)
+    if not any(plan and plan.options.max_p95 for _, plan in plans):
+        return Table(name, columns, rows)
+    tails = [plan.simulated.p95_system_time_s if plan and plan.simulated else None for _, plan in plans]
+    return Table(name, [*columns, P95], [(*row, tail) for row, tail in zip(rows, tails, strict=True)])
 
 
 def frontier_table(plans: Sequence[Plan]) -> Table:
-    by_alpha = {plan.options.alpha: plan for plan in plans}
+    by_alpha = [(plan.options.alpha, plan) for plan in plans]
     return _plans_table("frontier", Column("α", "alpha", ".4g"), by_alpha, list(plans[0].tasks))
 
 
 def load_table(plans: Mapping[float, Plan | None], tasks: Sequence[str]) -> Table:
-    return _plans_table("load", Column("Arrivals a second", "arrival_rate", "g"), plans, tasks)
+    return _plans_table("load", Column("Arrivals a second", "arrival_rate", "g"), list(plans.items()), tasks)
 
 
 def percentile_table(simulation: Simulation) -> Table:
@@ -167,8 +180,8 @@ _MEASURES = {
 }
 
 
-def _meaningful(options: Options) -> list[str]:
-    return [key for key in ("accuracy", *_MEASURES) if key != "objective" or not options.limit_is_idle]
+def _meaningful(options: Options, with_j: bool) -> list[str]:
+    return [key for key in ("accuracy", *_MEASURES) if key != "objective" or (with_j and not options.limit_is_idle)]
 
 
 def _comparison_table(
@@ -179,6 +192,8 @@ def _comparison_table(
         *(Column(heading, heading.lower(), "s") for heading in headings),
         Column("95% interval", "interval", "s"),
     ]
+    if "accuracy" in values and isinstance(interval := values["accuracy"][-1], tuple):
+        values = {**values, "accuracy": (*values["accuracy"][:-1], as_shares(interval))}
     rows = [
         (column.heading, *(show(value, column.style) for value in values[key]))
         for key, column in ({"accuracy": score_column(provenance)} | _MEASURES).items()
@@ -187,19 +202,19 @@ def _comparison_table(
     return Table(name, columns, rows)
 
 
-def simulation_table(simulation: Simulation) -> Table:
+def simulation_table(simulation: Simulation, with_j: bool = True) -> Table:
     values = {
         key: (value, getattr(simulation, key), simulation.intervals.get(key))
         for key, value in simulation.predicted.items()
-        if key in _meaningful(simulation.options)
+        if key in _meaningful(simulation.options, with_j)
     }
     is_simulated = simulation.options.needs_simulation or simulation.options.profile
     headings = "Planned" if is_simulated else "Formula", "Simulated"
     return _comparison_table("simulation", headings, values, simulation.provenance)
 
 
-def replay_table(replay: Replay, name: str = "replay") -> Table:
-    values = {key: tuple(vars(getattr(replay, key)).values()) for key in _meaningful(replay.options)}
+def replay_table(replay: Replay, name: str = "replay", with_j: bool = True) -> Table:
+    values = {key: tuple(vars(getattr(replay, key)).values()) for key in _meaningful(replay.options, with_j)}
     return _comparison_table(name, ("Predicted", "Measured"), values, replay.provenance)
 
 

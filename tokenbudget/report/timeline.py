@@ -11,6 +11,7 @@ from tokenbudget.planning.simulator import run_plan, stream_for
 from tokenbudget.queueing.demand import Array
 
 LOAD_AXIS, SYSTEM_TIME_AXIS, CACHE_AXIS = "Arrivals a second", "Mean system time (s)", "Cached tokens (thousands)"
+P95_AXIS, LATENCY_AXIS = "p95 system time (s)", "Latency (s)"
 WINDOWS, TIMELINE_REQUESTS = 90, 5_000
 
 
@@ -42,16 +43,19 @@ def timeline(plan: Plan, seed: int) -> Timeline:
     options = plan.options
     stream = stream_for(plan, 1 if options.arrivals else TIMELINE_REQUESTS, seed)
     if options.arrivals:
-        windows = Windows(read_trace(options.arrivals, options.where).times_at(options.arrival_rate)[stream.origin])
+        times_s = read_trace(options.arrivals, options.where).times_at(options.arrival_rate)[stream.origin]
     else:
-        windows = Windows(np.cumsum(stream.gaps_s[stream.warm_up :]))
+        times_s = np.cumsum(stream.gaps_s[stream.warm_up :])
+    windows = Windows(times_s, fewest_each=40 if options.max_p95 else 10)  # the p95 of a few is only their largest
     series: dict[str, dict[str, Array]] = {
         LOAD_AXIS: {"": windows.rates * (1 if options.arrivals else options.replicas)},
-        SYSTEM_TIME_AXIS: {},
     }
+    measures = {SYSTEM_TIME_AXIS: windows.means} if options.max_latency or not options.max_p95 else {}
+    measures |= {P95_AXIS: windows.p95s} if options.max_p95 else {}
     for name in ("Fixed", "Following the load") if plan.in_flight else ("Fixed",):
         served = run_plan(plan, stream, following=name != "Fixed")
-        series[SYSTEM_TIME_AXIS][name] = windows.means(served.system_time_s)
+        for axis, measure in measures.items():
+            series.setdefault(axis, {})[name] = measure(served.system_time_s)
         if (cached := served.run.cached_tokens) is not None:
             series.setdefault(CACHE_AXIS, {})[name] = windows.means(cached[stream.warm_up :] / 1000)
     return Timeline(windows.middles_s, windows.width_s, series)

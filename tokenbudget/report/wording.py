@@ -1,28 +1,30 @@
 """The sentences that the commands and the report share."""
 
-from pathlib import Path
-
+from tokenbudget.logs.log import file_names
 from tokenbudget.planning import Options, Plan
+from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.tradeoffs import Alternative
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.replicas import Profiled
 from tokenbudget.replay.result import Replay
 from tokenbudget.report.rendering import show
+from tokenbudget.report.tables import as_shares
 
+NO_GAIN = 0.0005  # of accuracy: it would be shown as 0.0 points
 _BASES = {"measured": "measured points", "fitted": "fitted curves", "smooth": "smooth curves"}
 
 
-def settings(options: Options) -> str:
+def settings(options: Options, with_alpha: bool = True) -> str:
     """What a plan is for, in a few short lines."""
     goal = [f"α = {options.alpha:g}"]
     if options.goal.has_limit:
         implied = "does not bind" if options.limit_is_idle else f"implies α = {options.alpha:.4g}"
-        goal = [f"{_limits(options)}, which {implied}"]
+        goal = [f"{_limits(options)}, which {implied}" if with_alpha or options.limit_is_idle else _limits(options)]
     goal += [f"budgets up to {options.max_budget}"] * (options.max_budget != Options().max_budget)
     goal += ["one budget for all"] * options.uniform
     traffic = [f"arrival rate {options.arrival_rate:g}/s"]
     if options.arrivals:
-        traffic = [f"the arrivals in {Path(options.arrivals).name}, at {options.arrival_rate:.4g}/s on average"]
+        traffic = [f"the arrivals in {file_names(options.arrivals)}, at {options.arrival_rate:.4g}/s on average"]
     if options.mix:
         traffic.append("mix " + ",".join(f"{name}={weight:g}" for name, weight in options.mix.items()))
     curves = [_BASES.get(options.basis, "fitted or smooth curves, task by task")]
@@ -81,23 +83,40 @@ def _has_a_use_for_j(options: Options) -> bool:
     return not options.limit_is_idle and options.max_p95 is None
 
 
-def outcome(plan: Plan) -> list[tuple[str, str, str | None]]:
+def _deployed_interval(plan: Plan, key: str) -> Interval | None:
+    """The intervals are drawn for the fixed budgets, and budgets that follow the load rest on the same curves."""
+    if (interval := plan.intervals.get(key)) is None:
+        return None
+    shift = getattr(plan.deployed, key) - getattr(plan, key)
+    low, high = interval[0] + shift, interval[1] + shift
+    return as_shares((low, high)) if key == "accuracy" else (low if key == "objective" else max(0.0, low), high)
+
+
+def outcome(plan: Plan, with_j: bool = True) -> list[tuple[str, str, str | None]]:
     """The name, value and interval of each headline figure of what a policy would deploy."""
     figures = [
         (plan.provenance.score_name.capitalize(), "accuracy", ".1%", ""),
         ("Mean system time", "mean_system_time_s", ".4g", " s"),
     ]
     figures += [] if plan.following else [("Utilisation", "utilisation", ".1%", "")]
-    figures += [("Objective J", "objective", ".5g", "")] if _has_a_use_for_j(plan.options) else []
+    figures += [("Objective J", "objective", ".5g", "")] if with_j and _has_a_use_for_j(plan.options) else []
     shown = []
     for label, key, style, unit in figures:
-        value, interval = getattr(plan.deployed, key), plan.intervals.get(key)
-        # The intervals are drawn for the fixed budgets, and budgets that follow the load rest on the same curves.
-        moved = interval and show(tuple(end + value - getattr(plan, key) for end in interval), style) + unit
-        shown.append((label, show(value, style) + unit, moved or None))
+        value, interval = getattr(plan.deployed, key), _deployed_interval(plan, key)
+        shown.append((label, show(value, style) + unit, show(interval, style) + unit if interval else None))
     if tail := plan.following or plan.simulated:
         shown.insert(2, ("p95 system time", f"{tail.p95_system_time_s:.4g} s", None))
     return shown
+
+
+def unplanned(plan: Plan) -> str | None:
+    if not plan.unplanned:
+        return None
+    at_most = "at most " if plan.following else ""
+    return (
+        f"The policy also serves the tasks outside this mix, which no figure here counts, with {at_most}these budgets: "
+        f"{budgets(plan.unplanned)}."
+    )
 
 
 def beside_fixed(plan: Plan) -> str | None:
@@ -111,7 +130,8 @@ def beside_fixed(plan: Plan) -> str | None:
             "here leave the deadline out: with it, expect longer thoughts and a higher mean latency."
         )
     return (
-        "These figures are for the budgets that follow the load, which the policy deploys. The fixed budgets above "
+        "The policy deploys these budgets, which follow the load: half of a task's requests get its usual budget or "
+        "more, and one in twenty gets that of a burst or less. Fixed budgets "
         f"would give {plan.accuracy:.1%}, with a mean system time of {plan.mean_system_time_s:.4g} s{tail}."
     ) + (governed if plan.ladder else "")
 
@@ -147,6 +167,26 @@ def gain(plan: Plan) -> str:
     changes.append(f"mean system time {plan.deployed.mean_system_time_s - uniform.mean_system_time_s:+.3g} s")
     baseline = "the best uniform budget" if plan.options.goal.has_limit else "the uniform budget with the best J"
     return f"Against {baseline}, {uniform.budget} tokens for every task: {', '.join(changes)}."
+
+
+def no_clear_gain(plan: Plan) -> str | None:
+    """Says so if the best single budget does as well, as far as the data can tell."""
+    if (uniform := plan.best_uniform) is None or (options := plan.options).uniform:
+        return None
+    key, nothing = ("accuracy", NO_GAIN) if options.goal.has_limit else ("objective", NO_GAIN * options.alpha)
+    interval, single = _deployed_interval(plan, key), getattr(uniform, key)
+    if getattr(plan.deployed, key) - single < nothing:
+        reason = "It gains next to nothing over one budget"
+    elif interval and interval[0] <= single:
+        reason = "Its gain over one budget is within its 95% interval"
+    else:
+        return None
+    deadline = f", or to set TOKENBUDGET_MAX_P95={options.max_p95:g} with no plan" if options.max_p95 else ""
+    flag = "--uniform in place of --follow-load" if options.follow_load else "--uniform"
+    return (
+        f"On these data the plan is not worth more than one budget or the deadline. {reason}. "
+        f"It is simpler to give all tasks {uniform.budget} tokens ({flag}){deadline}."
+    )
 
 
 def replicas(plan: Plan) -> str | None:
