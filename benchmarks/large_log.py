@@ -36,15 +36,18 @@ def requests():
 def read(paths):
     seconds, (_, (answered, _)) = timed(lambda: (read_trace(paths), answered_requests(read_log(paths))))
     assert len(answered) == LINES
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    used = resource.getrusage(resource.RUSAGE_SELF)
+    return seconds, used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9
 
 
 def judge(what, *paths):
     """In a process of its own, since the peak of memory is never reset."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        seconds, gigabytes = pool.submit(read, paths).result()
+        seconds, cpu_s, gigabytes = pool.submit(read, paths).result()
     what = f"{LINES:,} lines {what} ({sum(path.stat().st_size for path in paths) / 1e6:.0f} MB)"
-    verdict(what, f"{seconds:.0f} s, {gigabytes:.2f} GB", "60 s, 2 GB", seconds < 60 and gigabytes < 2)
+    verdict(
+        what, f"{seconds:.0f} s (CPU {cpu_s:.0f} s), {gigabytes:.2f} GB", "60 s, 2 GB", seconds < 60 and gigabytes < 2
+    )
 
 
 def jsonl(folder):

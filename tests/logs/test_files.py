@@ -142,6 +142,11 @@ def test_the_commands_read_a_split_log_as_the_whole(saved):
     assert plan.options.arrival_rate == pytest.approx(read_trace(whole).rate)
 
 
+def test_a_status_that_pandas_wrote_with_a_point_is_understood(saved):
+    log = Log(saved("arrival_s,status\n0,200.0\n1,500.0\n2,404.0\n3,\n"))
+    assert log.failed.tolist() == [False, True, False]
+
+
 def test_gzip_is_told_by_its_content_and_may_have_several_members(saved):
     log = Log(saved(gzip.compress(lines([0, 1]).encode()) + gzip.compress(lines([2]).encode())))
     assert log.arrival_s.tolist() == [0, 1, 2] and not log.warnings

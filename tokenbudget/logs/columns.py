@@ -56,7 +56,12 @@ class NumberColumns:
 
     def _counts(self, name: str) -> Array | None:
         """Each row's count under a name in _HEADINGS. NaN where a row has none."""
-        return self._numbers(self._places[name], {}) if name in self._places else None
+        if name not in self._places:
+            return None
+        counts = self._numbers(self._places[name], {})
+        # A column `n` in which no value repeats numbers the rows.
+        is_row_number = name == "choices" and 2 < len(counts) == len(np.unique(counts))
+        return None if is_row_number and column_key(self._grid.headings[self._places[name]]) == "n" else counts
 
     def latencies(self, warnings: list[str]) -> Array | None:
         """Each row's latency in seconds. NaN where its cell is blank or 0."""

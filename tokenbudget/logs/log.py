@@ -1,6 +1,8 @@
 """The one reader of request logs and traces: a row for each request, with whatever is known of it."""
 
-from collections.abc import Mapping
+import gc
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -20,9 +22,22 @@ from tokenbudget.rows.grid import Grid, column_key
 __all__ = ["LARGEST_LOG_BYTES", "Log", "LogPaths", "file_names"]
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Rows hold no cycles, and the collector would walk them again and again as they pile up."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Log:
     """Its columns are in the files' order. They are shared between callers, so none may change them."""
 
+    @_collector_paused()
     def __init__(self, path: LogPaths, where: Mapping[str, str] | None = None) -> None:
         self.warnings = list[str]()
         paths = distinct_paths(path, self.warnings)

@@ -19,7 +19,7 @@ from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import Grid, column_key
 from tokenbudget.rows.reading import grids_in
 
-_FAILED = re.compile(r"(?i)[45]\d\d|error|errored|fail(ed|ure)?|abort(ed)?|cancell?ed|time_?out")
+_FAILED = re.compile(r"(?i)[45]\d\d([.,]0+)?|error|errored|fail(ed|ure)?|abort(ed)?|cancell?ed|time_?out")
 _OF_LITELLM = {"starttime", "completionstarttime", "completion_start_time"}
 
 

@@ -1,7 +1,7 @@
 """A table, whatever kind of file it came from."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -18,7 +18,6 @@ MOST_TABLES = MOST_COLUMNS = 1000
 MOST_CELLS = 40_000_000
 BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
 RULE = re.compile(r"[-:=+| \t]*")
-_SELDOM_SAME = {float, list, dict}
 
 
 @dataclass(frozen=True)
@@ -63,12 +62,12 @@ def grid_of(records: Iterable[JsonRow], path: Path) -> Grid:
     keys: dict[str, None] = {}
     lines: list[Line] = []
     text_of = lru_cache(maxsize=2**16, typed=True)(_json_text)  # so that a value that repeats is in memory once
+    uncached: dict[type, Callable[[Any], str]] = {float: number_text, list: _json_text, dict: _json_text}
     for number, record in records:
         if not record.keys() <= keys.keys():
             keys |= dict.fromkeys(record)
         check_size(str(path), len(keys), len(lines) + 1)
-        values = map(record.get, keys)
-        lines.append((number, [_json_text(each) if type(each) in _SELDOM_SAME else text_of(each) for each in values]))
+        lines.append((number, [uncached.get(type(value), text_of)(value) for value in map(record.get, keys)]))
     for _, cells in lines:
         cells += [""] * (len(keys) - len(cells))
     return Grid(str(path), list(map(_json_text, keys)), lines, ".", is_json=True)
@@ -77,4 +76,4 @@ def grid_of(records: Iterable[JsonRow], path: Path) -> Grid:
 def _json_text(value: Any) -> str:
     if value is None or isinstance(value, dict | list):
         return ""
-    return number_text(value) if isinstance(value, float) else str(value).strip().encode(errors="replace").decode()
+    return str(value).strip().encode(errors="replace").decode()
