@@ -271,6 +271,13 @@ def test_a_changed_policy_takes_effect_and_a_broken_one_does_not(server, caplog)
     assert server.given({}, "gsm8k")[BUDGET] == 341
 
 
+def test_a_suffix_that_was_once_a_task_gets_the_fallback_under_later_policies(server):
+    for fixture in ("format1", "format6"):
+        server.path.write_text((ROOT / f"tests/fixtures/{fixture}/policy.json").read_text())
+        assert server.given({"model": "m:easy"}) == server.given({"model": "m"})
+    assert server.given({"model": "m:8b"})["model"] == "m:8b"
+
+
 def test_clients_cannot_create_labels(server):
     def count(task):
         return REGISTRY.get_sample_value("tokenbudget_requests_total", {"task": task})

@@ -14,9 +14,11 @@ WATCHED_TOGETHER = 50
 
 
 class TaskNames:
-    def __init__(self, tasks: Iterable[str]) -> None:
+    def __init__(self, tasks: Iterable[str], earlier: "TaskNames | None" = None) -> None:
         self._tasks = set(tasks)
         self._spellings = {name_key(task_name(name)): name for name in self._tasks}
+        # Clients go on sending the suffix of a task that a new policy lacks, and vLLM would answer 404.
+        self._suffixes: set[str] = set(self._spellings) | (earlier._suffixes if earlier else set())
 
     def find(self, named: object) -> str | None:
         """The policy's own name for what a client sent, or None."""
@@ -30,9 +32,9 @@ class TaskNames:
         if not isinstance(model, str) or len(model) > 4 * LONGEST_NAME:
             return None
         for colon in (index for index, character in enumerate(model) if character == ":"):
-            if task := self.find(model[colon + 1 :]):
+            if name_key(task_name(suffix := model[colon + 1 :])) in self._suffixes:
                 request["model"] = model[:colon]
-                return task
+                return self.find(suffix)
         return None
 
 

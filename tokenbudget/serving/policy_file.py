@@ -20,6 +20,7 @@ class PolicyFile:
     def __init__(self, path: Path, p95_s: float = math.inf) -> None:
         self._path, self._p95_s = path, p95_s
         self._version = self._stat()
+        self.names = TaskNames(())
         self._read()
 
     def _stat(self) -> tuple[int, ...] | None:
@@ -33,7 +34,7 @@ class PolicyFile:
         self.policy = Policy.read(self._path)
         if self._p95_s < math.inf:
             self.policy = self.policy.with_deadline(self._p95_s)
-        self.names = TaskNames(self.policy.tasks)
+        self.names = TaskNames(self.policy.tasks, earlier=self.names)
         self.model_names = f"{self.policy.model} {self.policy.command_line}"
 
     def refresh(self) -> None:
