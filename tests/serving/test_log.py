@@ -94,7 +94,23 @@ def test_a_reply_is_counted_and_arrives_as_it_was_asked_for(log, fields, piece):
     assert line.pop("arrival_s") == pytest.approx(time.time(), abs=600) and line.pop("latency_s") >= 0
     counts = {"prompt_tokens": 7, "thinking_tokens": 9, "output_tokens": 12}
     given = {"task": None, "budget": middleware.governor.policy.budget(None, 0), "choices": 1, "task_guessed": False}
-    assert line == given | counts | {"status": 200, "closed_by": None, "thinking_s": None, "format": 2}
+    assert line == given | counts | {
+        "status": 200,
+        "closed_by": None,
+        "thinking_s": None,
+        "budget_cap": None,
+        "format": 2,
+    }
+
+
+@pytest.mark.parametrize(
+    ("fields", "cap"),
+    [({"max_tokens": 3000}, 2000), ({"thinking_token_budget": 900}, 900), ({"max_tokens": "x"}, None)],
+)
+def test_a_clients_own_limit_is_logged_even_where_the_budget_is_smaller(log, fields, cap):
+    middleware = BudgetMiddleware(replying(), POLICY)
+    ask(middleware, **fields)
+    assert [line["budget_cap"] for line in lines(middleware, log)] == [cap]
 
 
 def test_anthropics_stream_is_counted_and_its_thought_is_unknown(log):

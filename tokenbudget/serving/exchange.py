@@ -30,6 +30,7 @@ class Given(NamedTuple):
     exemption: Reason | None = None  # why there is no budget
     hides_counts: bool = False  # the middleware asked for the token counts, and the client did not
     choices: int | None = None
+    budget_cap: int | None = None  # from the client's own limits
 
 
 class Exchange:

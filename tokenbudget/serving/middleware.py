@@ -19,7 +19,7 @@ from tokenbudget.serving.naming import stated_names
 from tokenbudget.serving.refusals import RefusedError
 from tokenbudget.serving.replies import ask_for_counts
 from tokenbudget.serving.request_log import RequestLog, line_for
-from tokenbudget.serving.routes import COUNTS_ON_REQUEST, ROUTES, choices_of, route_of, why_no_deadline
+from tokenbudget.serving.routes import COUNTS_ON_REQUEST, ROUTES, budget_cap_of, choices_of, route_of, why_no_deadline
 from tokenbudget.serving.thoughts import Thoughts
 from tokenbudget.serving.time_limits import UNLIMITED, limits_of_the_client, limits_of_the_server
 from tokenbudget.serving.timekeeper import Timekeeper
@@ -115,7 +115,13 @@ class BudgetMiddleware:
         incoming, now_s = self._incoming(request, len(body), route, scope), time.monotonic()
         budgeter = self._budgeter
         ticket, is_guessed = budgeter.begin(incoming, now_s) if budgeter else (None, False)
-        given = Given(body, ticket.task if ticket else None, is_guessed, choices=choices_of(request))
+        given = Given(
+            body,
+            ticket.task if ticket else None,
+            is_guessed,
+            choices=choices_of(request),
+            budget_cap=budget_cap_of(request),
+        )
         try:
             given = budgeter.apply(ticket, incoming, given) if budgeter and ticket else given
             hides_counts = self._may_ask_for_counts(route, scope) and ask_for_counts(request)

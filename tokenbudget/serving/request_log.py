@@ -37,6 +37,7 @@ class LogLine(NamedTuple):
     thinking_s: float | None = None  # from its arrival to the end of its thought
     choices: int | None = None  # its n; the counts of the output are sums over those
     task_guessed: bool = False
+    budget_cap: int | None = None  # the most that the client's max_tokens, or its own budget, allows
 
 
 def line_for(exchange: Exchange, thoughts: Thoughts | None) -> LogLine:
@@ -52,6 +53,7 @@ def line_for(exchange: Exchange, thoughts: Thoughts | None) -> LogLine:
         thinking_s=None if thinking_s is None else round(thinking_s, 6),
         choices=given.choices,
         task_guessed=given.is_guessed,
+        budget_cap=given.budget_cap,
     )
 
 

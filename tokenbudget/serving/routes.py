@@ -17,6 +17,7 @@ from tokenbudget.serving.exemptions import Body, NoBudgetError, Reason, refuse_b
 logger = logging.getLogger(__name__)
 LEAST_ON_MESSAGES = 1024  # vLLM refuses less there, as Anthropic's API does
 LEAST_ROOM = 16 + MARKER_TOKENS  # that a client's limit on the reply must leave beside the thought
+NO_CAP = 10**9
 _THINKING_SWITCHES = ("enable_thinking", "thinking", "reasoning_effort")
 
 
@@ -168,6 +169,16 @@ def choices_of(body: Body) -> int:
     sampling = body.get("sampling_params")
     count = (sampling if isinstance(sampling, dict) else body).get("n")
     return count if type(count) is int and count > 0 else 1
+
+
+def budget_cap_of(body: Body) -> int | None:
+    """The largest budget that the client's own limits leave room for, or None if it set none."""
+    sampling, thinking = body.get("sampling_params"), body.get("thinking")
+    body = sampling if isinstance(sampling, dict) else body
+    own = thinking.get("budget_tokens") if isinstance(thinking, dict) else body.get(BUDGET)
+    limit = body.get("max_completion_tokens") or body.get("max_output_tokens") or body.get("max_tokens")
+    cap = _leaving_room(_smaller(own, NO_CAP), limit, {})
+    return cap if cap < NO_CAP else None
 
 
 def route_of(scope: Any) -> str:
