@@ -76,7 +76,7 @@ def test_the_report_shows_what_the_logs_requests_got(log, cli, tmp_path):
     [row] = pd.read_csv(tmp_path / "tables/logged.csv").to_dict("records")
     own = served(planned_policy("Table I", "mean"), 0).query("task == 'bbh'")
     assert (row["requests"], row["mean_latency_s"]) == pytest.approx((len(own), own["latency_s"].mean()), rel=1e-3)
-    assert (tmp_path / "figures/logged.svg").exists() and "gsm8k" not in done.stdout
+    assert (tmp_path / "figures/logged.svg").exists() and "\ngsm8k " not in done.stdout
 
 
 def test_the_first_format_of_the_log_opens():

@@ -5,8 +5,6 @@ import pandas as pd
 
 from tokenbudget.queueing.demand import SAMPLES, Array, Sizes
 
-_MIDDLES = (np.arange(SAMPLES) + 0.5) / SAMPLES
-
 
 def request_sizes(scores: pd.DataFrame) -> Sizes:
     """The samples are in order of their thoughts' length, so each is about the same request at every budget."""
@@ -14,26 +12,31 @@ def request_sizes(scores: pd.DataFrame) -> Sizes:
     rows = rows.assign(usual_thought=rows.groupby("question")["thinking_tokens"].transform("mean"))
     rows = rows.sort_values(["budget", "thinking_tokens", "usual_thought", "question"])
     by_budget = {int(own["budget"].iloc[0]): own for _, own in rows.groupby("budget")}
-    answers = {budget: _ranked_like(own["answer_tokens"]) for budget, own in by_budget.items()}
+    answers = {budget: _samples_of(own["answer_tokens"]) for budget, own in by_budget.items()}
     fullest = max(reversed(by_budget.values()), key=len, default=rows)
     varies = any(len(set(each)) > 1 for each in answers.values() if each)
     return Sizes(
-        prompts=_ranked_like(fullest["prompt_tokens"]) if fullest["prompt_tokens"].nunique() > 1 else None,
+        prompts=_samples_of(fullest["prompt_tokens"]) if fullest["prompt_tokens"].nunique() > 1 else None,
         answers={budget: each for budget, each in answers.items() if each and varies},
     )
 
 
-def _ranked_like(column: "pd.Series[float]") -> tuple[float, ...] | None:
+def _samples_of(column: "pd.Series[float]") -> tuple[float, ...] | None:
+    tokens = np.array(column.dropna(), dtype=np.float64)
+    return ranked_like(tokens) if len(tokens) else None
+
+
+def ranked_like(tokens: Array, count: int = SAMPLES) -> tuple[float, ...]:
     """A few rows would give a poor tail. So they give only the order, and all the rows give the values."""
-    if not len(tokens := np.array(column.dropna(), dtype=np.float64)):
-        return None
-    return multiples(tokens, order=tokens[(_MIDDLES * len(tokens)).astype(int)])
+    middles = (np.arange(count) + 0.5) / count
+    return multiples(tokens, order=tokens[(middles * len(tokens)).astype(int)])
 
 
 def multiples(tokens: Array, order: Array | None = None) -> tuple[float, ...]:
     """The means of equal shares of `tokens`, over the mean of all. They rank like `order`, or else at random."""
+    count = SAMPLES if order is None else len(order)
     sums = np.append(0, np.cumsum(np.sort(tokens) + 1e-9))
-    shares = np.diff(np.interp(np.linspace(0, len(tokens), SAMPLES + 1), np.arange(len(sums)), sums / sums[-1]))
-    luck = np.random.default_rng(0).random(SAMPLES)
+    shares = np.diff(np.interp(np.linspace(0, len(tokens), count + 1), np.arange(len(sums)), sums / sums[-1]))
+    luck = np.random.default_rng(0).random(count)
     ranks = np.lexsort((luck, luck if order is None else order)).argsort()
-    return tuple((SAMPLES * shares[ranks]).round(4).tolist())
+    return tuple((count * shares[ranks]).round(4).tolist())

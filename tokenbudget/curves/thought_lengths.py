@@ -17,14 +17,14 @@ def thought_lengths(scores: pd.DataFrame) -> Array | None:
     rows = scores[scores["thinking_tokens"].notna() & (scores["budget"] > 0)]
     single = rows[rows["trials"] == 1]
     if len(single) and single["budget"].max() == rows["budget"].max():
-        return _from_thoughts(single["thinking_tokens"].to_numpy(), single["budget"].to_numpy())
+        return from_thoughts(single["thinking_tokens"].to_numpy(), single["budget"].to_numpy())
     if not len(rows):
         return None
     totals = rows.assign(tokens=rows["thinking_tokens"] * rows["trials"]).groupby("budget")[["tokens", "trials"]].sum()
     return from_means(totals.index.to_numpy(), (totals["tokens"] / totals["trials"]).to_numpy())
 
 
-def _from_thoughts(tokens: Array, budgets: Array) -> Array:
+def from_thoughts(tokens: Array, budgets: Array) -> Array:
     """Kaplan–Meier: a thought that reached its cap shows only that it would have gone on."""
     lengths, ended = np.unique(tokens[tokens < budgets], return_counts=True)
     watched_to = np.sort(np.minimum(tokens, budgets - 0.5))

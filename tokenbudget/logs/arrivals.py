@@ -3,8 +3,8 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import compress
 from os import PathLike
 
 import numpy as np
@@ -14,16 +14,36 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task, name_key
 from tokenbudget.logs.cache import Where, once_per_version, read_log
 from tokenbudget.logs.log import Log
+from tokenbudget.logs.replies import Replies, choices_in, replies_in
 from tokenbudget.queueing.demand import Array
 
 logger = logging.getLogger(__name__)
 NO_TASK = -1
-FEW_TOKENS = 8  # a budget that may well end in an empty thought
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedTask:
+    """What a log shows of one task. By default, nothing."""
+
+    prompt_tokens: Array = field(default_factory=lambda: np.empty(0))
+    replies: Replies = field(default_factory=Replies.none)
+    shows_thoughts: bool = False
+
+    @property
+    def thoughts(self) -> Replies:
+        return self.replies[~np.isnan(self.replies.thinking_tokens) & self.shows_thoughts]
+
+    @property
+    def answers(self) -> Replies:
+        """A client's own limit may have cut an answer short, so such replies count only where there are no others."""
+        answered = self.replies[self.replies.answer_tokens > 0]
+        is_free = answered.budget_caps > np.nan_to_num(answered.budgets)
+        return answered[is_free] if is_free.any() else answered
 
 
 @dataclass(frozen=True, eq=False)
 class Arrivals:
-    """The requests are in order of arrival. A count is NaN where its row has none, and None where no row has."""
+    """An entry for each sequence, in order of arrival. A count is NaN where a row has none, and None where all do."""
 
     path: str
     times_s: Array  # from 0
@@ -31,6 +51,7 @@ class Arrivals:
     prompt_tokens: Array | None = None
     answer_tokens: Array | None = None  # all of the output but the thought
     unnamed_tokens: Array | None = None  # for the rows of no task: the thought if nothing cut it, and the rest
+    replies: Replies = field(default_factory=Replies.none)
 
     @property
     def rate(self) -> float:
@@ -50,13 +71,24 @@ class Arrivals:
         places = {task: list(names).index(find_task(task, names, self.path)) for task in self.mix or ()}
         return np.array([places.get(task, NO_TASK) for task in self.tasks])
 
-    def tokens_by_task(self, counts: Array | None, names: Sequence[str]) -> dict[str, Array]:
-        """A task that the log does not name gets the counts of all rows. One with no counts is left out."""
-        if counts is None:
-            return {}
-        tasks, keys = np.array(self.tasks or [""] * len(counts)), {name_key(task): task for task in self.mix or ()}
-        own = {name: tasks == keys[name_key(name)] if name_key(name) in keys else np.True_ for name in names}
-        return {name: found for name, rows in own.items() if len(found := counts[rows & ~np.isnan(counts)])}
+    @property
+    def fallback_share(self) -> float:
+        """Of the requests that a policy can give a budget, the share that name no task."""
+        if self.tasks is None or not self.mix:
+            return 1.0
+        has_budget = ~np.isnan(self.replies.budgets)
+        unnamed = sum(not task for task in compress(self.tasks, has_budget))
+        return unnamed / has_budget.sum() if has_budget.any() else self.tasks.count("") / len(self.tasks)
+
+    def of_task(self, name: str) -> LoggedTask:
+        """A task that the log does not name is taken to be like all its rows.
+
+        Its thoughts are not, if the log names other tasks: that is where tasks differ.
+        """
+        own = next((task for task in self.mix or () if name_key(task) == name_key(name)), None)
+        rows = np.array([own is None or task == own for task in self.tasks or [""] * len(self.times_s)])
+        prompts = np.empty(0) if self.prompt_tokens is None else self.prompt_tokens[rows]
+        return LoggedTask(prompts[~np.isnan(prompts)], self.replies[rows], shows_thoughts=bool(own or not self.mix))
 
 
 def read_arrivals(path: str | PathLike[str], where: Mapping[str, str] | None = None) -> Arrivals:
@@ -75,46 +107,27 @@ def _arrivals_in(log: Log) -> Arrivals:
         raise TokenBudgetError(f"{log.path} needs arrivals at two different times at least, to give a rate.")
     if len(np.unique(times)) < len(times) / 2 and not (times % 60).any():
         logger.warning("%s gives whole minutes only, so each minute's requests are taken to come at once.", log.path)
-    outputs, thoughts, budgets = (_optional(log, name) for name in ("output_tokens", "thinking_tokens", "budget"))
-    counted = thoughts[(budgets > FEW_TOKENS) & ~np.isnan(thoughts)]
-    if len(counted) and not counted.any():
-        # vLLM's deepseek_r1 parser counts 0 where the template opens the thought, which would pass for the answer.
-        logger.warning("%s counts no thinking tokens in any reply, so it does not show how long answers are.", log.path)
-        thoughts = np.full(len(thoughts), np.nan)
-    if tasks and not all(tasks) and np.isnan(outputs).all():
+    replies = replies_in(log)
+    if tasks and not all(tasks) and np.isnan(replies.output_tokens).all():
         line = log.grid.lines[tasks.index("")][0]
         raise TokenBudgetError(f"{log.grid.where(line)} names no task, and other rows do.")
     for warning in log.warnings:
         logger.warning("%s", warning)
-    outputs = np.where(log.failed, np.nan, outputs)
-    if tasks and not np.isnan(budgets).all():  # a request that got no budget is load that no plan changes
-        tasks = ["" if is_exempt else task for task, is_exempt in zip(tasks, np.isnan(budgets), strict=True)]
-    order = np.argsort(times, kind="stable")
+    if tasks and not np.isnan(replies.budgets).all():  # a request that got no budget is load that no plan changes
+        tasks = ["" if is_exempt else task for task, is_exempt in zip(tasks, np.isnan(replies.budgets), strict=True)]
+    by_time = np.argsort(times, kind="stable")
+    rows = np.repeat(by_time, choices_in(log)[by_time])  # a row for each sequence
 
-    def in_order(counts: Array) -> Array | None:
-        return None if np.isnan(counts).all() else counts[..., order]
+    def in_order(counts: Array | None) -> Array | None:
+        return None if counts is None or np.isnan(counts).all() else counts[..., rows]
 
     is_unnamed = np.array([not task for task in tasks]) if tasks else np.zeros(len(times), dtype=bool)
-    prompts = log.counts("prompt_tokens")
     return Arrivals(
         str(log.path),
-        times[order],
-        tuple(tasks[row] for row in order) if tasks else None,
-        None if prompts is None else in_order(prompts),
-        in_order(np.maximum(outputs - thoughts, 0)),
-        in_order(np.where(is_unnamed, _thought_and_rest(outputs, thoughts, budgets), np.nan)),
+        times[rows],
+        tuple(tasks[row] for row in rows) if tasks else None,
+        in_order(log.counts("prompt_tokens")),
+        in_order(replies.answer_tokens),
+        in_order(np.where(is_unnamed, replies.thought_and_rest(), np.nan)),
+        replies[rows],
     )
-
-
-def _optional(log: Log, name: str) -> Array:
-    """A trace can do without these counts, so a column that cannot be read is as good as none."""
-    with suppress(TokenBudgetError):
-        if (counts := log.counts(name)) is not None:
-            return counts
-    return np.full(len(log.grid.lines), np.nan)
-
-
-def _thought_and_rest(outputs: Array, thoughts: Array, budgets: Array) -> Array:
-    """A thought that its budget cut is infinite, since it would take any budget. One with no budget is not ours."""
-    thoughts = np.where(np.isnan(budgets), 0, np.where(np.isnan(thoughts), np.minimum(outputs, budgets), thoughts))
-    return np.array([np.where(thoughts >= budgets - 1, np.inf, thoughts) + 0 * outputs, outputs - thoughts])

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves.responses import Response
 from tokenbudget.planning.choosing import Solution
+from tokenbudget.planning.log_cautions import log_cautions
 from tokenbudget.planning.plan_options import Options
-from tokenbudget.planning.scenario import ASSUMED_ANSWER_TOKENS, ASSUMED_PROMPT_TOKENS, Scenario
+from tokenbudget.planning.scenario import Scenario
+from tokenbudget.planning.task_requests import ASSUMED_ANSWER_TOKENS, ASSUMED_PROMPT_TOKENS
 from tokenbudget.profiles.extrapolation import profile_warnings
 from tokenbudget.queueing.demand import Demand
 from tokenbudget.queueing.outcomes import Goal, Outcome
@@ -46,6 +48,7 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
     if goal.has_limit and solution.alpha >= LARGEST_ALPHA:
         score = scenario.provenance.score_name
         yield f"The latency limit does not bind: no budget that is allowed adds {score}. α and J mean nothing here."
+    yield from log_cautions(scenario, solution.budgets)
     yield from _of_the_server(scenario, demands, outcome)
     if options.profile:
         yield from profile_warnings(options.profile, scenario.replica.queue.rate, scenario.share, demands, outcome)
@@ -111,7 +114,8 @@ def _of_the_server(scenario: Scenario, demands: Sequence[Demand], outcome: Outco
             )
     for what, default in (("prompt", ASSUMED_PROMPT_TOKENS), ("answer", ASSUMED_ANSWER_TOKENS)):
         key = f"{what}_tokens"
-        logged = scenario.logged(key)
+        pairs = zip(scenario.tasks, scenario.logged, strict=True)
+        logged = {name for name, own in pairs if len(own.prompt_tokens if what == "prompt" else own.answers)}
         uncounted = [name for name, task in scenario.tasks.items() if getattr(task, key) is None and name not in logged]
         named = f" of {', '.join(uncounted[:10])}" if len(uncounted) < len(scenario.tasks) else ""
         if options.profile and uncounted and getattr(options, key) is None:

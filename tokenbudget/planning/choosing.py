@@ -134,12 +134,12 @@ class Chooser:
 
     def refinement_through(self, budgets: Array, goal: Goal) -> tuple[Refinement, BudgetTable]:
         """A simulated search whose menus hold these very budgets, and no larger ones than were measured."""
-        grids = []
-        for menu, own, curve in zip(self._menus(False), budgets, self.scenario.tasks.values(), strict=True):
+        scenario, grids = self.scenario, []
+        for menu, own, curve in zip(self._menus(scenario.is_uniform), budgets, scenario.tasks.values(), strict=False):
             useful, largest = menu.worthwhile().budgets, curve.points[-1].budget if curve.points else np.inf
             grids.append(np.union1d(useful[useful <= largest], [own]))
-        search = self._search(self.scenario.menus(False, grids), self.best_uniform(goal))
-        return search, search.table_up_to(budgets)
+        search = self._search(scenario.menus(scenario.is_uniform, grids), self.best_uniform(goal))
+        return search, search.table_up_to(budgets[: len(grids)])
 
     def _by_simulation(self, goal: Goal, uniform: bool) -> Solution:
         options, runs = self.scenario.options, self._runs if self._thorough and not uniform else 0

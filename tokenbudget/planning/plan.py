@@ -9,11 +9,12 @@ from pydantic import Field, model_validator
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count, Real
-from tokenbudget.planning.plan_options import NotNegative, Options, Tokens
+from tokenbudget.planning.plan_options import NotNegative, Options, Share, Tokens
 from tokenbudget.policies.policy import Ladder, check_levels
 from tokenbudget.queueing.demand import SAMPLES, Demand, Sizes
 from tokenbudget.queueing.outcomes import Outcome
 from tokenbudget.queueing.problem import Traffic
+from tokenbudget.queueing.stepping import FIXED_BUDGETS
 
 Interval = tuple[float, float]
 
@@ -144,6 +145,8 @@ class Plan(Stored):
     in_flight: tuple[Count, ...] = ()  # to follow the load: from how many other requests each budget of `by_load` holds
     following: Figures | None = None  # of those budgets, which a policy deploys; the figures above are the fixed ones'
     ladder: Ladder | None = None  # with a latency limit too: what a governor moves on
+    unplanned: dict[str, Count] = {}  # budgets for the source's tasks outside the mix; no figure counts them
+    fallback_share: Share = 0.0  # of the log's requests, those that name no task
 
     @model_validator(mode="after")
     def _has_whole_tables(self) -> Self:
@@ -174,7 +177,7 @@ class Plan(Stored):
 
     def demands(self, following: bool = False) -> tuple[list[Demand], tuple[int, ...]]:
         """Each task's demand, and from how many others in flight each of their budgets holds."""
-        return [task.demand(following) for task in self.tasks.values()], self.in_flight if following else (0,)
+        return [task.demand(following) for task in self.tasks.values()], self.in_flight if following else FIXED_BUDGETS
 
     def traffic(self) -> Traffic:
         rows = [(t.share, t.accuracy, t.service_time_s, t.service_variance_s2) for t in self.tasks.values()]

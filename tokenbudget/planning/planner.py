@@ -15,6 +15,7 @@ from tokenbudget.planning.plan import ByLoad, Diagnostics, Figures, Plan, Simula
 from tokenbudget.planning.plan_options import MOST_REPLICAS, Options
 from tokenbudget.planning.scenario import Scenario, scenario_for
 from tokenbudget.planning.uncertainty import Uncertainty, uncertainty
+from tokenbudget.planning.unplanned import unplanned_budgets
 from tokenbudget.policies.policy import Ladder
 from tokenbudget.queueing.demand import Demand, Sizes
 from tokenbudget.queueing.following import LEVELS, Tuner
@@ -52,13 +53,13 @@ def plan_for(chooser: Chooser, goal: Goal, complete: bool = False) -> Plan:
     scenario, options = chooser.scenario, chooser.scenario.options
     solution = chooser.choose(goal)
     goal = replace(goal, alpha=solution.alpha)
-    uniform = chooser.best_uniform(goal) if complete or options.uniform or chooser.formula_is_exact else None
-    if options.uniform:
+    uniform = chooser.best_uniform(goal) if complete or scenario.is_uniform or chooser.formula_is_exact else None
+    if scenario.is_uniform:
         if uniform is None:
             raise OverloadError("No budget that was measured for every task serves this load.")
         solution = replace(uniform, alpha=goal.alpha, diagnostics=Diagnostics(how="best uniform budget"))
     performance, demands = solution.outcome.performance(goal.alpha), scenario.demands(solution.budgets)
-    spread = uncertainty(scenario, solution, goal) if complete and not options.uniform else Uncertainty()
+    spread = uncertainty(scenario, solution, goal) if complete and not scenario.is_uniform else Uncertainty()
     used = {"alpha": goal.alpha, "max_latency": goal.mean_s, "max_p95": goal.p95_s, "follow_load": False}
     baseline = Uniform(budget=uniform.budgets[0], **vars(uniform.outcome.performance(goal.alpha))) if uniform else None
     plan = Plan(
@@ -74,6 +75,8 @@ def plan_for(chooser: Chooser, goal: Goal, complete: bool = False) -> Plan:
         notes=tuple(spread.notes),
         figures_from=solution.outcome.figures_from,
         simulated=Simulated.of(solution.outcome),
+        unplanned=unplanned_budgets(scenario, int((uniform or solution).budgets.max())) if complete else {},
+        fallback_share=scenario.fallback_share,
     )
     return _following_the_load(plan, chooser, solution, goal) if complete and options.follow_load else plan
 
@@ -129,7 +132,7 @@ def fewest_replicas(curves: Curves, options: Options) -> int | None:
     def is_enough(thorough: bool, extra: int) -> bool:
         scenario = scenario_for(curves, options.model_copy(update={"replicas": 1 + extra, "method": "auto"}))
         try:
-            outcome = Chooser(scenario, thorough).choose(options.goal, options.uniform).outcome
+            outcome = Chooser(scenario, thorough).choose(options.goal, scenario.is_uniform).outcome
         except OverloadError:
             return False
         server, service_s = scenario.replica.queue, outcome.mean_service_time_s

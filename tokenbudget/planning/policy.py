@@ -1,10 +1,11 @@
 """`policy`: a plan as the request fields that vLLM's OpenAI-compatible server takes."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
 
 from tokenbudget.classifying.classifier import Classifier
-from tokenbudget.planning.plan import Plan
+from tokenbudget.planning.plan import ByLoad, Plan
 from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, Policy, Steering
 from tokenbudget.policies.serve_flags import server_flags, serving_differences
 
@@ -25,28 +26,41 @@ def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | 
     flags, notes = server_flags(measured, batch, is_profiled=options.profile is not None)
     if plan.deadline_s:  # the answer to a thought that was cut must not wait behind new requests
         flags += ["--scheduling-policy", "priority"]
-    classifier, doubts = _trained(Path(classify).expanduser(), list(plan.tasks)) if classify else (None, [])
+    budgets = plan.budgets | plan.unplanned
+    classifier, doubts = _trained(Path(classify).expanduser(), list(budgets)) if classify else (None, [])
     return Policy(
         tasks={
             name: {BUDGET: budget + line_break, "max_tokens": budget + line_break + MARKER_TOKENS + answer_tokens}
             | shared
-            for name, budget in plan.budgets.items()
+            for name, budget in budgets.items()
         },
         server_flags=tuple(flags),
         notes=(*notes, *serving_differences(measured), *doubts),
         model=measured.model and measured.model.partition(" + ")[0],
-        fallback_budget=line_break + (plan.best_uniform.budget if plan.best_uniform else max(plan.budgets.values())),
+        fallback_budget=_fallback(plan, line_break),
         in_flight=plan.in_flight,
-        budgets_by_load={
-            name: tuple(budget + line_break for budget in task.by_load.budgets)
-            for name, task in plan.tasks.items()
-            if task.by_load
-        },
+        budgets_by_load=_budget_tables(plan, {name: task.by_load for name, task in plan.tasks.items()}, line_break),
         steering=_steering(plan, line_break),
         deadline_s=plan.deadline_s,
         caps_answers=caps_answers,
         classifier=classifier,
     )
+
+
+def _fallback(plan: Plan, line_break: int) -> int | None:
+    if plan.fallback_share == 1 and plan.in_flight:
+        return None  # the plan is for these very requests, so they get its budget at every load
+    if plan.best_uniform is None or plan.fallback_share == 1:
+        return line_break + max(plan.budgets.values())
+    return line_break + plan.best_uniform.budget
+
+
+def _budget_tables(plan: Plan, tables: Mapping[str, ByLoad | None], line_break: int) -> dict[str, tuple[int, ...]]:
+    """A task outside the mix never thinks longer than all the planned ones do."""
+    budgets = {name: table.budgets for name, table in tables.items() if table}
+    if largest := [max(column) for column in zip(*budgets.values(), strict=True)]:
+        budgets |= {name: tuple(min(own, most) for most in largest) for name, own in plan.unplanned.items()}
+    return {name: tuple(budget + line_break for budget in own) for name, own in budgets.items()}
 
 
 def _trained(path: Path, tasks: list[str]) -> tuple[Classifier, list[str]]:
@@ -63,6 +77,6 @@ def _steering(plan: Plan, line_break: int) -> Steering | None:
     return Steering(
         **plan.ladder.model_dump(),
         limits_s={kind: limit_s for kind, limit_s in limits.items() if limit_s},
-        budgets={name: tuple(budget + line_break for budget in own.budgets) for name, own in rungs.items()},
+        budgets=_budget_tables(plan, rungs, line_break),
         accuracy={name: own.accuracy for name, own in rungs.items()},
     )

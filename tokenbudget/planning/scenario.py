@@ -10,20 +10,19 @@ from tokenbudget.basics.agreement import says_nothing
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.provenance import Provenance
-from tokenbudget.curves.request_sizes import multiples
 from tokenbudget.curves.responses import response
 from tokenbudget.curves.task_curve import Curves
-from tokenbudget.logs.arrivals import Arrivals, read_trace
+from tokenbudget.logs.arrivals import Arrivals, LoggedTask, read_trace
 from tokenbudget.planning.plan_options import Options
+from tokenbudget.planning.task_requests import TaskRequests
 from tokenbudget.profiles.request_logs import profile_of_log
-from tokenbudget.queueing.demand import Array, Demand, Sizes
+from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.discrete import FormulaGoal
 from tokenbudget.queueing.menus import Menu
 from tokenbudget.queueing.outcomes import Goal
 from tokenbudget.queueing.problem import OverloadError, Problem
+from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.replicas import Timed
-
-ASSUMED_PROMPT_TOKENS, ASSUMED_ANSWER_TOKENS = 200, 10  # for a source that counts neither
 
 
 class Scenario:
@@ -71,41 +70,37 @@ class Scenario:
         """Its limit is a hair inside the goal's, since the plan adds the same numbers in another order."""
         return FormulaGoal(self.replica.queue, goal.alpha, goal.mean_s and goal.mean_s * (1 - 1e-12))
 
-    def logged(self, column: str) -> dict[str, Array]:
-        """Each task's prompt_tokens or answer_tokens in the trace, or else in the log."""
-        found = (log.tokens_by_task(getattr(log, column), list(self.tasks)) for log in self.logs)
-        return next(filter(None, found), {}) if self.options.profile else {}
-
     @cached_property
-    def _request_sizes(self) -> list[tuple[float, float | None, Sizes]]:
-        """Each task's mean prompt, its mean answer where that is not the source's, and its sample requests.
-
-        An option wins over a log, and a log over the source.
-        """
-        options, found = self.options, []
-        prompts, answers = self.logged("prompt_tokens"), self.logged("answer_tokens")
-        for name, task in self.tasks.items():
-            prompt, answer = task.prompt_tokens, options.answer_tokens
-            sizes = task.sizes if options.profile else Sizes()
-            if options.prompt_tokens is not None:
-                prompt, sizes = options.prompt_tokens, sizes.model_copy(update={"prompts": None})
-            elif name in prompts:
-                prompt, sizes = prompts[name].mean(), sizes.model_copy(update={"prompts": multiples(prompts[name])})
-            if answer is not None:
-                sizes = sizes.model_copy(update={"answers": {}})
-            elif name in answers:  # a server counts the line break as thought, and we do not
-                answer = answers[name].mean() + (self.curves.provenance.line_break_tokens or 0)
-                sizes = sizes.model_copy(update={"answers": {0: multiples(answers[name])}})
-            found.append((ASSUMED_PROMPT_TOKENS if prompt is None else prompt, answer, sizes))
+    def logged(self) -> list[LoggedTask]:
+        """For each task, what the trace shows of it, or else the log."""
+        found = []
+        for name in self.tasks:
+            own = [log.of_task(name) for log in self.logs] or [LoggedTask()]
+            prompts = next((each.prompt_tokens for each in own if len(each.prompt_tokens)), np.empty(0))
+            fullest = next((each for each in own if len(each.answers)), own[-1])
+            found.append(replace(fullest, prompt_tokens=prompts))
         return found
 
+    @cached_property
+    def requests(self) -> list[TaskRequests]:
+        pairs = zip(self.responses, self.logged, strict=True)
+        return [TaskRequests(response, logged, self.options, self.curves.provenance) for response, logged in pairs]
+
+    @cached_property
+    def fallback_share(self) -> float:
+        """The share of the log's requests that name no task. With --mix, a log that names none is only their times."""
+        named = next((log for log in self.logs if log.mix), None)
+        if named is None:
+            return float(bool(self.options.log) and self.options.mix is None)
+        return named.fallback_share if self.options.profile else 0.0
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all tasks must share one budget."""
+        return self.options.uniform or (self.fallback_share == 1 and len(self.tasks) > 1)
+
     def demand(self, task: int, budgets: Array) -> Demand:
-        measured = self.responses[task].demand(np.asarray(budgets, dtype=float))
-        prompt, answer, sizes = self._request_sizes[task]
-        answers = measured.answer_tokens + _uncounted_tokens(self.curves.provenance)
-        if answer is not None or np.isnan(answers).any():
-            answers = np.full(len(budgets), ASSUMED_ANSWER_TOKENS if answer is None else answer)
-        return self.replica.hosting(replace(measured, prompt_tokens=prompt, answer_tokens=answers, sizes=sizes))
+        return self.replica.hosting(self.requests[task].demand(np.asarray(budgets, dtype=float)))
 
     def demands(self, budgets: Array) -> list[Demand]:
         """Each task's demand at its one budget."""
@@ -140,15 +135,6 @@ class Scenario:
         return np.array(sorted(shared))
 
 
-def _uncounted_tokens(measured: Provenance) -> int:
-    """What a server generates beside the thought and the answer that we counted."""
-    if measured.line_break_tokens is None:
-        return 0
-    markers_and_end_of_turn = 3 + measured.line_break_tokens
-    blank_lines = 0 if measured.as_served else 1 + measured.line_break_tokens
-    return markers_and_end_of_turn + blank_lines
-
-
 def subdivided(budgets: Array, parts: int) -> Array:
     places = np.arange((len(budgets) - 1) * parts + 1) / parts
     return np.unique(np.interp(places, np.arange(len(budgets)), budgets).round())
@@ -174,13 +160,25 @@ def _weights(curves: Curves, options: Options, log: Arrivals | None) -> dict[str
     return positive
 
 
+def _with_limits_of(swept: Profile | None, logged: Profile) -> Profile:
+    """A log that never filled the batch or the cache does not show them. What it ran unhindered fits, though."""
+    if swept is None or logged.reach is None:
+        return logged
+    max_batch = swept.max_batch and max(swept.max_batch, round(logged.reach.in_flight))
+    cache_tokens = swept.cache_tokens and max(swept.cache_tokens, round(logged.reach.cached_tokens))
+    return logged.model_copy(
+        update={"max_batch": logged.max_batch or max_batch, "cache_tokens": logged.cache_tokens or cache_tokens}
+    )
+
+
 def scenario_for(curves: Curves, options: Options) -> Scenario:
     """Fill in what the options leave to the data."""
     filled: dict[str, object] = {}
     warnings: list[str] = []
     if options.server == "batching" and options.batch_slowdown is None and options.profile is None:
         if options.log:
-            filled["profile"], warnings = profile_of_log(options.log, options.where, options.max_batch)
+            profile, warnings = profile_of_log(options.log, options.where, options.max_batch)
+            filled["profile"] = _with_limits_of(curves.profile, profile)
         elif curves.profile and options.method == "auto":
             filled["profile"] = curves.profile
         elif curves.batch_slowdown is not None:

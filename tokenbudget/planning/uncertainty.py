@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -60,7 +60,9 @@ class DrawnMenus:
             asked = menu.budgets, draws[: self.count]
             errors = response.service_draws(*asked), response.token_draws(*asked)
             loads = scenario.replica.loads(menu.demands[0], *errors)
-            self.drawn.append(menu.share * np.stack([response.accuracy_draws(*asked, pilot), *loads], axis=-1))
+            accuracy = partial(response.accuracy_draws, resamples=draws[: self.count], refitted=pilot)
+            accuracies = scenario.requests[task].under_caps(accuracy, menu.budgets)
+            self.drawn.append(menu.share * np.stack([accuracies, *loads], axis=-1))
         self.picks = np.array([np.searchsorted(*pair) for pair in zip(self.grids, solution.budgets, strict=False)])
         self.planned = total(self.expected, self.picks)  # what the plan's own budgets come to
         self.planned_by_draw = total(self.drawn, self.picks)

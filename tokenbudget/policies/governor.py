@@ -108,7 +108,8 @@ class Governor:
     def _fallback(self, steering: Steering, rung: int) -> int:
         """It gains what the tasks gain over the plan on average, and never exceeds the largest of their budgets."""
         largest, planned_rung = steering.largest_budget(rung), steering.rung(self.in_flight, 0.0)
-        gain = max(0.0, mean(own[rung] - own[planned_rung] for own in steering.budgets.values()))
+        planned = (steering.budgets[task] for task in steering.accuracy)
+        gain = max(0.0, mean(own[rung] - own[planned_rung] for own in planned))
         return min(self.policy.fallback_within(largest) + round(gain), largest)
 
     def end(
@@ -156,7 +157,8 @@ class Governor:
         latencies = [each.latency_s for each in self._recent]
         got = sum(each.budget for each in self._recent)
         planned = sum(each.ticket.planned_budget for each in self._recent)
-        accuracy = mean(steering.accuracy_at(e.ticket.task, e.budget) for e in self._recent if e.ticket.task)
+        tasks_and_budgets = ((each.ticket.task or "", each.budget) for each in self._recent)
+        accuracy = mean(steering.accuracy_at(*pair) for pair in tasks_and_budgets if pair[0] in steering.accuracy)
         return Status(mean(latencies), p95(latencies), (got + 1) / (planned + 1), accuracy, self._is_out_of_reach())
 
     def _is_out_of_reach(self) -> bool:

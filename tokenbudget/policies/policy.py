@@ -47,8 +47,12 @@ class Steering(Ladder):
     """What a governor needs to hold a latency limit."""
 
     limits_s: Annotated[dict[Literal["mean", "p95"], Annotated[float, Field(gt=0)]], Field(min_length=1)]
-    budgets: dict[str, tuple[Count, ...]]  # by task and rung, like the accuracy that the curves expect of them
-    accuracy: dict[str, tuple[float, ...]]
+    budgets: dict[str, tuple[Count, ...]]  # by task and rung
+    accuracy: dict[str, tuple[float, ...]]  # that the curves expect of those budgets, for the tasks that were planned
+
+    def covers(self, task: str) -> bool:
+        budgets = self.budgets.get(task, ())
+        return len(budgets) == len(self.accuracy.get(task, budgets)) == len(self.log_costs)
 
     def largest_budget(self, rung: int) -> int:
         return max(budgets[rung] for budgets in self.budgets.values())
@@ -88,8 +92,7 @@ class Policy(Stored):
                     raise ValueError(f"{name} needs a {key} that is a whole number of {least} or more")
             if len(self.budgets_by_load.get(name, ())) != len(self.in_flight):
                 raise ValueError(f"{name} needs one of budgets_by_load for each of in_flight")
-            by_rung = (self.steering.budgets, self.steering.accuracy) if self.steering else ()
-            if self.steering and any(len(each.get(name, ())) != len(self.steering.log_costs) for each in by_rung):
+            if self.steering and not self.steering.covers(name):
                 raise ValueError(f"{name} needs one of steering's budgets and accuracies for each of its log_costs")
             if any(isinstance(value, dict) != (key == TEMPLATE) for key, value in fields.items()):
                 raise ValueError(f"{name}'s fields must be numbers, except for the mapping {TEMPLATE}")

@@ -1,24 +1,26 @@
 """The answered requests of a server's log, to fit a profile to."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
-from os import PathLike
 
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.logs.cache import Where, once_per_version, read_log
 from tokenbudget.logs.columns import text_column
-from tokenbudget.logs.log import Log
+from tokenbudget.logs.log import Log, LogPaths
+from tokenbudget.logs.replies import choices_in
 from tokenbudget.profiles.calibration import fit_profile
 from tokenbudget.profiles.served import RANGES, Requests
 from tokenbudget.queueing.profile import Profile
+from tokenbudget.rows.grid import BLANK
 
 FASTEST_TOKEN_S = 0.001
 FEWEST_TO_TELL, MOST_TO_TELL, CLEARLY_BETTER = 20, 500, 0.7
 
 
-def read_requests(path: str | PathLike[str], where: Mapping[str, str] | None = None) -> tuple[Requests, list[str]]:
+def read_requests(path: LogPaths, where: Mapping[str, str] | None = None) -> tuple[Requests, list[str]]:
     """The requests that were answered, and warnings about the rest. `where` keeps the rows with these values."""
     log = Log(path, where)
     if missing := [column for column in where or {} if not log.has(column)]:
@@ -35,7 +37,8 @@ def answered_requests(log: Log) -> tuple[Requests, list[str]]:
             f"{log.path} has no column {missing}. A profile needs a log with {','.join(RANGES)}, such as "
             "TOKENBUDGET_LOG's, or the output of `vllm bench serve --save-result --save-detailed`, GuideLLM or AIPerf."
         )
-    arrivals, warnings = log.arrival_s, list(log.warnings)
+    arrivals, warnings, choices = log.arrival_s, list(log.warnings), choices_in(log)
+    outputs = np.ceil(outputs / choices)
     answered = (outputs != 0) & ~np.isnan(prompts + outputs + seconds) & ~log.failed
     if not answered.any():
         raise TokenBudgetError(f"{log.path} holds no request that was answered.")
@@ -51,7 +54,8 @@ def answered_requests(log: Log) -> tuple[Requests, list[str]]:
             f"{log.path}: {too_fast.sum():,} replies came too fast for a model, as from a cache, and are left out."
         )
     try:
-        requests = Requests(*(column[answered & ~too_fast] for column in (arrivals, prompts, outputs, seconds)))
+        rows = np.repeat(np.arange(len(outputs)), choices * (answered & ~too_fast))  # one for each sequence
+        requests = Requests(*(column[rows] for column in (arrivals, prompts, outputs, seconds)))
     except TokenBudgetError as error:
         raise TokenBudgetError(f"{log.path}: {error}") from None
     return _stamped_either_way(requests, log, warnings), warnings
@@ -88,19 +92,22 @@ def _refuse_several_servers(log: Log) -> None:
                 f"{log.path} has more than one {name}: {kinds[0]} and {kinds[1]}. A profile describes one server, so "
                 f"choose one with --where {name}=NAME."
             )
+    for name in ("api_base", "model_id"):  # LiteLLM's. It writes one address with and without the route.
+        cells = sorted(cell for cell in set(text_column(log.grid, name) or ()) if cell.casefold() not in BLANK)
+        replicas = {re.sub(r"(/v1)?/*((chat/)?completions|responses|messages)?/*$", "", cell): cell for cell in cells}
+        if len(kinds := list(replicas.values())) > 1:
+            raise TokenBudgetError(
+                f"{log.path} is from {len(kinds)} replicas, by its {name}: {kinds[0]} and {kinds[1]}. A profile "
+                f"describes one server, so fit one with `tokenbudget profile LOG --where {name}={kinds[0]}`. Then "
+                f"plan with that --profile and --replicas {len(kinds)}."
+            )
 
 
 @once_per_version
-def profile_of_log(path: str, where: Where, max_batch: int | None) -> tuple[Profile, list[str]]:
+def profile_of_log(path: LogPaths, where: Where, max_batch: int | None) -> tuple[Profile, list[str]]:
     """The profile, and the warnings for a plan that rests on it."""
     requests, warnings = answered_requests(log := read_log(path, where))
     profile = described(fit_profile(requests, max_batch).profile, len(requests), log.path.name)
-    if profile.unidentified:
-        warnings.append(
-            f"The log cannot identify {', '.join(profile.unidentified)}, so the profile holds only for traffic like "
-            "the log's. To measure every term, probe the idle server with `tokenbudget profile --url`, and give the "
-            "result as --profile."
-        )
     return profile, [warning for warning in warnings if warning not in log.warnings]
 
 
