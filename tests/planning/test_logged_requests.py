@@ -93,9 +93,27 @@ def test_a_log_with_no_tasks_is_planned_as_the_fallback_that_all_get(curves, qui
     assert any("100%" in each and "fallback" in each for each in plan.warnings)
 
 
-def test_the_share_that_falls_back_is_named(curves, quiet_day, written):
-    rows = quiet_day.assign(task=quiet_day["task"].where(quiet_day.index % 4 > 0))
-    assert any("25%" in each and "fallback" in each for each in solve(curves, log=written(rows), max_p95=40).warnings)
+def test_requests_that_fall_back_are_counted_and_their_cut_thoughts_go_on(curves, quiet_day, written):
+    plan = solve(
+        curves, log=written(quiet_day.assign(task=quiet_day["task"].where(quiet_day.index % 4 == 0))), max_p95=16
+    )
+    assert any("75%" in each and "fallback" in each for each in plan.warnings)
+    requests = Thinkers.of(THOUGHTS, 0.5, 4000, seed=1)
+    requests.tasks = [task if index % 4 == 0 else None for index, task in enumerate(requests.tasks)]
+    got = served(requests, plan.budgets | {None: policy(plan).fallback_budget})
+    assert plan.mean_system_time_s == pytest.approx(got["latency_s"].mean(), rel=0.1)
+
+
+def test_a_cap_that_a_gateways_log_does_not_name_is_no_end_of_the_thought(written):
+    rows = served(Thinkers.of(THOUGHTS, 0.5, 300, seed=0), dict.fromkeys(THOUGHTS, 512))
+    found = read_arrivals(written(rows.drop(columns=["budget", "closed_by", "budget_cap"])))
+    np.testing.assert_array_equal(found.replies.was_cut, rows["thinking_tokens"] == 512)
+
+
+def test_requests_with_no_budget_keep_their_length_in_a_log_with_no_tasks(quiet_day, written):
+    is_exempt = quiet_day.index % 3 == 0
+    found = read_arrivals(written(quiet_day.assign(task=None, budget=quiet_day["budget"].mask(is_exempt))))
+    np.testing.assert_array_equal(found.unnamed_tokens[1], quiet_day["output_tokens"].where(is_exempt))
 
 
 def test_a_request_of_several_choices_is_as_many_sequences(quiet_day, written):

@@ -275,6 +275,7 @@ def test_a_suffix_that_was_once_a_task_gets_the_fallback_under_later_policies(se
     for fixture in ("format1", "format6"):
         server.path.write_text((ROOT / f"tests/fixtures/{fixture}/policy.json").read_text())
         assert server.given({"model": "m:easy"}) == server.given({"model": "m"})
+    assert BUDGET in server.given({"model": "m:easy", "prompt": "x"}, path="/v1/completions")
     assert server.given({"model": "m:8b"})["model"] == "m:8b"
 
 

@@ -12,7 +12,7 @@ from tokenbudget.curves.thought_lengths import ENDLESS
 from tokenbudget.queueing.demand import SAMPLES, Array, Demand
 
 ENOUGH_CUTS = 8  # among the sample requests, for a budget's mean answer to show what follows a cut
-LENGTH_CLASSES = 10
+LENGTH_CLASSES, FITTING_ROUNDS = 20, 10
 NEAR = 1.5  # a factor between budgets whose answers are spread alike
 SWEEP_WEIGHT = 5  # in logged replies, for how strongly answers depend on the budget
 
@@ -29,22 +29,33 @@ class SweptAnswers:
         self._samples = demand.answer_tokens[:, None] * demand.sizes.answers_at(demand.budgets) * np.ones(SAMPLES)
         ended = self._samples[-1, ~self._is_cut[-1]]
         self._after_an_end = float(ended.mean() if len(ended) else demand.answer_tokens[-1])
-        # The smallest budget cuts the most thoughts, so it shows best what a missing stretch adds to the answer.
-        self._usual_missing = np.median(self._missing[0].reshape(LENGTH_CLASSES, -1), axis=1)
-        added = self._samples[0].reshape(LENGTH_CLASSES, -1).mean(axis=1) - self._after_an_end
-        self._usually_added = np.maximum.accumulate(np.maximum(added, 1))
-        self._factors = self._factor_by_budget(demand.answer_tokens - self._after_an_end)
+        # What a cut adds to the answer is one factor for its budget times one for what is missing, fitted in turn.
+        excess = demand.answer_tokens - self._after_an_end
+        self._usual_missing, self._usually_added = np.zeros(1), np.ones(1)
+        self._factors = self._factor_by_budget(excess)
+        for _ in range(FITTING_ROUNDS if self._has_samples and self._is_cut.any() else 0):
+            self._usual_missing, self._usually_added = self._added_by_missing()
+            self._factors = self._factor_by_budget(excess)
         self.variance = float(demand.answer_tokens.var())
+
+    def _added_by_missing(self) -> tuple[Array, Array]:
+        """For classes of cut thoughts: how much of them was missing, and what that added, up to a factor."""
+        missing, added = self._missing[self._is_cut], self._samples[self._is_cut] - self._after_an_end
+        factors = self._factors[self._is_cut.nonzero()[0]]
+        classes = np.array_split(np.argsort(missing, kind="stable"), min(LENGTH_CLASSES, len(missing)))
+        usual = np.array([added[own] @ factors[own] / (factors[own] @ factors[own] + 1e-9) for own in classes])
+        rising = np.maximum.accumulate(np.maximum(usual, 0.01))
+        return np.array([np.median(missing[own]) for own in classes]), rising
 
     def _factor_by_budget(self, excess: Array) -> Array:
         """On what a cut adds, so that each budget keeps its own mean answer. Few cuts lean on the budget before."""
-        factors = [1.0]
+        factors: list[float] = []
         for own, missing in zip(excess, self._missing, strict=True):
             cuts = int((missing > 0).sum())
             trust = min(1.0, cuts / ENOUGH_CUTS)
             shown = own / self._added(missing).mean() if cuts else 0.0
-            factors.append(trust * shown + (1 - trust) * factors[-1])
-        return np.array(factors[1:])
+            factors.append(trust * shown + (1 - trust) * (factors[-1] if factors else shown))
+        return np.array(factors)
 
     def _added(self, missing: Array) -> Array:
         return np.where(missing > 0, np.interp(missing, self._usual_missing, self._usually_added), 0)

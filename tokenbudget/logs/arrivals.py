@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from os import PathLike
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +12,14 @@ from numpy.typing import NDArray
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task, name_key
 from tokenbudget.logs.cache import Where, once_per_version, read_log
+from tokenbudget.logs.files import LogPaths
 from tokenbudget.logs.log import Log
 from tokenbudget.logs.replies import Replies, choices_in, replies_in
 from tokenbudget.queueing.demand import Array
 
 logger = logging.getLogger(__name__)
 NO_TASK = -1
+ENOUGH_FREE_REPLIES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +36,10 @@ class LoggedTask:
 
     @property
     def answers(self) -> Replies:
-        """A client's own limit may have cut an answer short, so such replies count only where there are no others."""
+        """A client's own limit may have cut an answer short, so such replies count only where others are few."""
         answered = self.replies[self.replies.answer_tokens > 0]
         is_free = answered.budget_caps > np.nan_to_num(answered.budgets)
-        return answered[is_free] if is_free.any() else answered
+        return answered[is_free] if is_free.sum() >= min(ENOUGH_FREE_REPLIES, len(answered) / 2) else answered
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Arrivals:
     tasks: tuple[str, ...] | None = None  # empty where a row names none
     prompt_tokens: Array | None = None
     answer_tokens: Array | None = None  # all of the output but the thought
-    unnamed_tokens: Array | None = None  # for the rows of no task: the thought if nothing cut it, and the rest
+    unnamed_tokens: Array | None = None  # for the rows of no task, as `Replies.thought_and_rest` has them
     replies: Replies = field(default_factory=Replies.none)
 
     @property
@@ -87,17 +88,18 @@ class Arrivals:
         """
         own = next((task for task in self.mix or () if name_key(task) == name_key(name)), None)
         rows = np.array([own is None or task == own for task in self.tasks or [""] * len(self.times_s)])
+        rows &= ~self.replies.is_exempt
         prompts = np.empty(0) if self.prompt_tokens is None else self.prompt_tokens[rows]
         return LoggedTask(prompts[~np.isnan(prompts)], self.replies[rows], shows_thoughts=bool(own or not self.mix))
 
 
-def read_arrivals(path: str | PathLike[str], where: Mapping[str, str] | None = None) -> Arrivals:
+def read_arrivals(path: LogPaths, where: Mapping[str, str] | None = None) -> Arrivals:
     """Read a log with a time column, and perhaps a task column, in any order of rows."""
     return _arrivals_in(Log(path, where))
 
 
 @once_per_version
-def read_trace(path: str, where: Where = None) -> Arrivals:
+def read_trace(path: LogPaths, where: Where = None) -> Arrivals:
     return _arrivals_in(read_log(path, where))
 
 
@@ -113,15 +115,15 @@ def _arrivals_in(log: Log) -> Arrivals:
         raise TokenBudgetError(f"{log.grid.where(line)} names no task, and other rows do.")
     for warning in log.warnings:
         logger.warning("%s", warning)
-    if tasks and not np.isnan(replies.budgets).all():  # a request that got no budget is load that no plan changes
-        tasks = ["" if is_exempt else task for task, is_exempt in zip(tasks, np.isnan(replies.budgets), strict=True)]
+    if tasks:
+        tasks = ["" if is_exempt else task for task, is_exempt in zip(tasks, replies.is_exempt, strict=True)]
     by_time = np.argsort(times, kind="stable")
     rows = np.repeat(by_time, choices_in(log)[by_time])  # a row for each sequence
 
     def in_order(counts: Array | None) -> Array | None:
         return None if counts is None or np.isnan(counts).all() else counts[..., rows]
 
-    is_unnamed = np.array([not task for task in tasks]) if tasks else np.zeros(len(times), dtype=bool)
+    is_unnamed = np.array([not task for task in tasks]) if tasks else replies.is_exempt
     return Arrivals(
         str(log.path),
         times[rows],

@@ -14,6 +14,7 @@ from tokenbudget.queueing.demand import Array, Indices
 
 logger = logging.getLogger(__name__)
 FEW_TOKENS = 8  # a budget that may well end in an empty thought
+FEWEST_IN_A_PILE, PILE_SHARE = 20, 0.02  # of thoughts of one length
 MOST_CHOICES = 16_384  # vLLM's own limit on n
 NEIGHBOURS, CLEARLY_SMALLER, TELLING_SHARE = 5, 1.5, 0.1
 
@@ -42,15 +43,23 @@ class Replies:
     def answer_tokens(self) -> Array:
         return np.maximum(self.output_tokens - self.thinking_tokens, 0)
 
+    @property
+    def is_exempt(self) -> NDArray[np.bool_]:
+        """It got no budget where others did, so it is load that no plan changes."""
+        return np.asarray(np.isnan(self.budgets) & ~np.isnan(self.budgets).all())
+
     def thought_and_rest(self) -> Array:
-        """Two rows: the thought under an endless budget, and all other output. A reply with no budget is all rest."""
-        thoughts = np.where(
-            np.isnan(self.thinking_tokens), np.minimum(self.output_tokens, self.budgets), self.thinking_tokens
-        )
+        """Three rows: the thought under an endless budget, all other output, and the thought if it ended by itself.
+
+        A reply that got no budget is all rest, since no plan changes it.
+        """
+        guessed = np.minimum(self.output_tokens, self.budgets)
+        thoughts = np.where(np.isnan(self.thinking_tokens), guessed, self.thinking_tokens)
         thoughts = np.where(np.isnan(self.budgets), 0, thoughts)
         would_go_on = (self.was_cut & ~np.isnan(self.budgets)) | (thoughts >= self.budgets - 1)
         rest = self.output_tokens - thoughts
-        return np.array([np.where(np.isnan(rest), np.nan, np.where(would_go_on, self.budget_caps, thoughts)), rest])
+        rows = [np.where(would_go_on, self.budget_caps, thoughts), rest, np.where(would_go_on, 0, thoughts)]
+        return np.where(np.isnan(rest), np.nan, rows)
 
 
 def choices_in(log: Log) -> Indices:
@@ -63,7 +72,7 @@ def replies_in(log: Log) -> Replies:
     """In the order of the log's rows. A row of several choices has the mean of its sequences."""
     choices, budgets = choices_in(log), _optional(log, "budget")
     outputs, thoughts = _optional(log, "output_tokens") / choices, _optional(log, "thinking_tokens") / choices
-    counted = thoughts[(budgets > FEW_TOKENS) & ~np.isnan(thoughts)]
+    counted = thoughts[~(budgets <= FEW_TOKENS) & ~np.isnan(thoughts)]
     if len(counted) and not counted.any():
         # vLLM's deepseek_r1 parser counts 0 where the template opens the thought, which would pass for the answer.
         logger.warning("%s counts no thinking tokens in any reply, so it does not show how long answers are.", log.path)
@@ -71,7 +80,14 @@ def replies_in(log: Log) -> Replies:
     was_cut = log.failed | (thoughts >= budgets - 1) | (thoughts >= outputs)
     if closed_by := text_column(log.grid, "closed_by"):
         was_cut |= np.array([cell in ("budget", "deadline") for cell in closed_by])
+    else:  # a mean over several choices hides a cut, and a cap that the log does not name shows as a pile
+        was_cut |= (choices > 1) | (np.isnan(budgets) & _is_in_a_pile(thoughts))
     return Replies(budgets, np.where(log.failed, np.nan, outputs), thoughts, was_cut, _budget_caps(log, budgets))
+
+
+def _is_in_a_pile(thoughts: Array) -> NDArray[np.bool_]:
+    _, places, counts = np.unique(np.nan_to_num(thoughts), return_inverse=True, return_counts=True)
+    return np.asarray((thoughts > FEW_TOKENS) & (counts[places] >= max(FEWEST_IN_A_PILE, PILE_SHARE * len(thoughts))))
 
 
 def _optional(log: Log, name: str) -> Array:

@@ -16,6 +16,11 @@ def log_cautions(scenario: Scenario, budgets: Array) -> Iterator[str]:
     yield from _of_clients_limits(scenario, budgets)
     if scenario.options.profile:
         yield from _of_unlike_thoughts(scenario)
+    if scenario.options.log and scenario.options.profile and not any(len(each.answers) for each in scenario.logged):
+        yield (
+            "The log does not count thinking tokens, so the lengths of thoughts and answers are the sweep's. If your "
+            "replies are longer than those, the latency will be above the plan's."
+        )
 
 
 def _of_the_fallback(scenario: Scenario) -> Iterator[str]:

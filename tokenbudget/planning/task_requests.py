@@ -109,7 +109,8 @@ class TaskRequests:
         replies = self._logged.answers
         if self._options.answer_tokens is not None or not (len(replies) or self._has_caps):
             return None
-        thoughts, answers = replies.thinking_tokens - self._line_break, replies.answer_tokens + self._line_break
+        thoughts = np.maximum(replies.thinking_tokens - self._line_break, 0)
+        answers = replies.answer_tokens + self._line_break
         return CorrectedAnswers(SweptAnswers(self.swept), self._lengths, thoughts, answers, replies.was_cut)
 
     @cached_property

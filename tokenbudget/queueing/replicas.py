@@ -98,11 +98,24 @@ class Profiled:
         if stream.prompt_tokens is not None:
             prompts = np.where(np.isnan(stream.prompt_tokens), prompts, stream.prompt_tokens)
         if stream.unnamed_tokens is not None:
-            thoughts, rest = stream.unnamed_tokens
-            unnamed = np.minimum.outer(np.max([each.budgets for each in demands], axis=0), thoughts) + rest
+            unnamed = _unnamed_outputs(demands, *stream.unnamed_tokens)
             outputs = np.where(np.isnan(unnamed), outputs, unnamed)
         outputs.clip(max=self.largest_request - np.rint(prompts), out=outputs)  # a server ends a reply that fills it
         return run_steps(self.profile, arrivals_s, prompts, outputs, dispatcher)
+
+
+def _unnamed_outputs(demands: Sequence[Demand], thoughts: Array, rest: Array, seen_to_end: Array) -> Array:
+    """A thought that ended in the log and is now cut goes on in the answer, as far as the tasks' cut thoughts do."""
+    allowed = np.minimum.outer(np.max([each.budgets for each in demands], axis=0), thoughts)
+    if not (is_newly_cut := allowed < seen_to_end).any():
+        return np.asarray(allowed + rest)
+    is_cut = np.hstack(
+        [np.broadcast_to(d.thinking_tokens >= d.budgets[:, None], d.output_tokens.shape) for d in demands]
+    )
+    answers = np.hstack([each.output_tokens - each.thinking_tokens for each in demands])
+    after_a_cut = (answers * is_cut).sum(axis=1) / np.maximum(is_cut.sum(axis=1), 1)
+    added = np.maximum(after_a_cut - rest[seen_to_end > 0].mean(), 0)
+    return np.asarray(allowed + rest + is_newly_cut * added[:, None])
 
 
 Replica = Timed | Profiled

@@ -23,7 +23,7 @@ class Stream:
     origin: Indices  # its place among the times that the stream was made from
     warm_up: int = 0  # how many go first and are not counted
     prompt_tokens: Array | None = None  # where a trace has them; NaN leaves one to its task
-    unnamed_tokens: Array | None = None  # likewise, for requests of no task: rows of thoughts uncut, and of the rest
+    unnamed_tokens: Array | None = None  # likewise, of no task: thoughts uncut, the rest, and thoughts seen to end
 
     def __len__(self) -> int:
         return len(self.task)
@@ -43,7 +43,7 @@ class Stream:
         """Requests of no task think no longer than this, nor than the task with the largest budget."""
         if self.unnamed_tokens is None:
             return self
-        return replace(self, unnamed_tokens=np.minimum(self.unnamed_tokens, [[budget], [np.inf]]))
+        return replace(self, unnamed_tokens=np.minimum(self.unnamed_tokens, [[budget], [np.inf], [np.inf]]))
 
     def flood(self, count: int) -> "Stream":
         """Its first requests, all at once."""

@@ -31,9 +31,10 @@ class Budgeter:
 
     def begin(self, incoming: Incoming, now_s: float) -> tuple[Ticket, bool]:
         """The ticket, and whether its task is a guess. It takes the task off the model's name, if it is there."""
-        in_model = self.file.names.take_from_model(incoming.body)
-        task = next(filter(None, map(self.file.names.find, incoming.stated_names)), in_model)
-        guess = None if task or incoming.stated_names else self.governor.policy.guess(incoming.body)
+        if suffix := self.file.names.take_from_model(incoming.body):
+            incoming.stated_names.append(suffix)
+        task = next(filter(None, map(self.file.names.find, incoming.stated_names)), None)
+        guess = None if incoming.stated_names else self.governor.policy.guess(incoming.body)
         return self.governor.begin(task or guess, now_s), guess is not None
 
     def apply(self, ticket: Ticket, incoming: Incoming, given: Given) -> Given:

@@ -27,14 +27,14 @@ class TaskNames:
         return named if named in self._tasks else self._spellings.get(name_key(task_name(named)))
 
     def take_from_model(self, request: Body) -> str | None:
-        """The task in "model": "NAME:TASK", which leaves NAME. Any other colon is part of the model's name."""
+        """The suffix in "model": "NAME:TASK", which leaves NAME. Any other colon is part of the model's name."""
         model = request.get("model")
         if not isinstance(model, str) or len(model) > 4 * LONGEST_NAME:
             return None
         for colon in (index for index, character in enumerate(model) if character == ":"):
             if name_key(task_name(suffix := model[colon + 1 :])) in self._suffixes:
                 request["model"] = model[:colon]
-                return self.find(suffix)
+                return suffix
         return None
 
 
