@@ -14,7 +14,7 @@ def ceiling(scenario: Scenario, task: int, largest: int) -> int:
     options, response = scenario.options, scenario.responses[task]
     budgets = np.unique(np.geomspace(response.smallest + 1, largest + 1, 400).round() - 1)
     smallest = [np.array([each.smallest]) for each in scenario.responses]
-    fastest = [menu.contributions for menu in scenario.menus(uniform=False, grids=smallest)]
+    fastest = [menu.contributions for menu in scenario.menus_of(scenario.each_alone, smallest)]
     demand = scenario.demand(task, budgets)
     extra = Menu(scenario.replica, scenario.share[[task]], [demand]).contributions - fastest[task]
     seconds = scenario.formula_goal(options.goal).mean_s(np.sum(fastest, axis=0) + SAFETY * extra)

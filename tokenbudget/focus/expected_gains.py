@@ -7,7 +7,7 @@ import numpy as np
 from tokenbudget.planning.choosing import Chooser
 from tokenbudget.planning.scenario import Scenario
 from tokenbudget.planning.uncertainty import DrawnMenus
-from tokenbudget.queueing.discrete import ACCURACY, IS_ACCURACY
+from tokenbudget.queueing.discrete import ACCURACY, IS_ACCURACY, rows_at
 
 LEFT_OUTSIDE = 0.02  # the share of a task's expected gain that may lie outside its range, at either end
 
@@ -21,13 +21,13 @@ class ExpectedGain:
 
 
 def expected_gains(scenario: Scenario, tolerance: float) -> dict[str, ExpectedGain]:
-    solution = Chooser(scenario).choose(scenario.options.goal)
+    solution = Chooser(scenario).best(scenario.options.goal)
     menus = DrawnMenus(scenario, solution, scenario.options.goal)
     # More answers say nothing of the timings, so only the accuracy is left to vary.
     menus.drawn = [np.where(IS_ACCURACY, *pair) for pair in zip(menus.drawn, menus.expected, strict=True)]
-    optima, draws = menus.optima(), np.arange(menus.count)
+    optima = menus.optima()
     by_task = zip(menus.drawn, optima, menus.picks, strict=True)
-    changes = np.array([menu[draws, rows] - menu[:, pick] for menu, rows, pick in by_task])
+    changes = np.array([rows_at(menu, rows) - menu[:, pick] for menu, rows, pick in by_task])
     gains = np.maximum(changes @ (menus.goal.worth(menus.planned) / menus.goal.alpha), 0)
     if menus.goal.limit_s is not None:  # prices only share out what the draws really gain within the limit
         gains = np.where(gains.sum(0) > 0, gains, np.abs(changes[..., ACCURACY]))

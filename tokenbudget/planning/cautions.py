@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves.responses import Response
-from tokenbudget.planning.choosing import Solution
 from tokenbudget.planning.log_cautions import log_cautions
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.scenario import Scenario
+from tokenbudget.planning.solution import Solution
 from tokenbudget.planning.task_requests import ASSUMED_ANSWER_TOKENS, ASSUMED_PROMPT_TOKENS
 from tokenbudget.profiles.extrapolation import profile_warnings
 from tokenbudget.queueing.demand import Demand
@@ -93,8 +93,8 @@ def _at_the_edge(response: Response, demand: Demand, max_budget: int) -> Iterato
 
 def _of_the_server(scenario: Scenario, demands: Sequence[Demand], outcome: Outcome) -> Iterator[str]:
     options, server, service_s = scenario.options, scenario.replica.queue, outcome.mean_service_time_s
-    needed = requests_to_settle(options.arrival_rate, outcome.utilisation, service_s, service_s**2)
-    if scenario.trace and (count := len(scenario.trace.times_s)) < needed:
+    count = len(scenario.trace.times_s) if scenario.trace else None
+    if count and count < requests_to_settle(options.arrival_rate, outcome.utilisation, service_s, service_s**2):
         yield (
             f"The trace has only {count:,} requests, too few for the queue to settle under these budgets. The figures "
             "hold for one pass of it on an empty server, and lasting traffic would be slower. Use a longer trace."

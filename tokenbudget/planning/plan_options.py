@@ -110,6 +110,14 @@ class Options(Strict):
         """Whether a plan's latency limit does not bind, and so implies no α."""
         return self.goal.has_limit and self.alpha >= LARGEST_ALPHA
 
+    def as_planned(self, goal: Goal, follow_load: bool) -> Self:
+        limits = {"max_latency": goal.mean_s, "max_p95": goal.p95_s}
+        return self.model_copy(update=limits | {"alpha": goal.alpha, "follow_load": follow_load})
+
+    def with_replicas(self, replicas: int) -> Self:
+        """The paper's own methods may not converge at another load, so the method is left open."""
+        return self.model_copy(update={"replicas": replicas, "method": "auto"})
+
     def queue(self) -> Fifo | Batching:
         """One replica's. A random split of Poisson arrivals is Poisson, so one replica stands for all."""
         rate = self.arrival_rate / self.replicas

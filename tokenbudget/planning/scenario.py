@@ -24,6 +24,8 @@ from tokenbudget.queueing.problem import OverloadError, Problem
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.replicas import Timed
 
+Groups = tuple[tuple[int, ...], ...]  # of the tasks that share a budget
+
 
 class Scenario:
     def __init__(self, curves: Curves, options: Options, warnings: Sequence[str] = ()) -> None:
@@ -117,11 +119,23 @@ class Scenario:
             )
         return menu if fits.all() else menu[fits]
 
-    def menus(self, uniform: bool, grids: Sequence[Array] = (), parts: int = 1) -> list[Menu]:
-        """A menu for each task, or one for all. By default they hold the candidates, with each gap cut into `parts`."""
-        tasks = range(len(self.tasks))
-        groups = [list(tasks)] if uniform else [[task] for task in tasks]
-        grids = grids or [self.candidates(group, parts) for group in groups]
+    @property
+    def each_alone(self) -> Groups:
+        return tuple((task,) for task in range(len(self.tasks)))
+
+    @property
+    def all_together(self) -> Groups:
+        return (tuple(range(len(self.tasks))),)
+
+    @property
+    def groups(self) -> Groups:
+        return self.all_together if self.is_uniform else self.each_alone
+
+    def menus(self, groups: Groups, parts: int = 1) -> list[Menu]:
+        """Each group's menu of candidate budgets, with each gap between them cut into `parts`."""
+        return self.menus_of(groups, [self.candidates(group, parts) for group in groups])
+
+    def menus_of(self, groups: Groups, grids: Sequence[Array]) -> list[Menu]:
         return [self.menu(group, grid) for group, grid in zip(groups, grids, strict=True)]
 
     def candidates(self, tasks: Sequence[int], parts: int = 1) -> Array:

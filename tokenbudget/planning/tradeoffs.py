@@ -1,7 +1,7 @@
 """The plan's neighbours: other weights, other loads, uniform budgets, and one task's budget varied."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,10 +10,11 @@ import numpy as np
 
 from tokenbudget.basics.validation import validate
 from tokenbudget.curves import Curves
+from tokenbudget.planning.by_simulation import BRIEF, THOROUGH, Effort
 from tokenbudget.planning.choosing import Chooser
 from tokenbudget.planning.plan import Plan
 from tokenbudget.planning.plan_options import Options
-from tokenbudget.planning.planner import plan_for
+from tokenbudget.planning.planner import sketch
 from tokenbudget.planning.scenario import scenario_for
 from tokenbudget.queueing.bounds import lower_bound
 from tokenbudget.queueing.demand import Array, Demand
@@ -35,9 +36,9 @@ class Alternative:
     p95_s: float | None = None  # where it was simulated
 
 
-def _chooser(curves: Curves, plan: Plan, thorough: bool = False, **changes: Any) -> Chooser:
+def _chooser(curves: Curves, plan: Plan, efforts: Mapping[str, Effort] = BRIEF, **changes: Any) -> Chooser:
     given = plan.options.model_dump() | {"method": "auto", "min_accuracy": None, "follow_load": False} | changes
-    return Chooser(scenario_for(curves, validate(Options, given, "options")), thorough)
+    return Chooser(scenario_for(curves, validate(Options, given, "options")), efforts)
 
 
 def _alternative(chooser: Chooser, plan: Plan, budget: int, budgets: Array | None = None) -> Alternative:
@@ -57,7 +58,7 @@ def frontier(curves: Curves, plan: Plan, points: int = 25) -> list[Plan]:
     middle = Options().alpha if plan.options.limit_is_idle else plan.options.alpha
     alphas = np.minimum(middle * np.geomspace(0.01, 100, points), LARGEST_ALPHA)
     chooser = _chooser(curves, plan)
-    plans = (plan_for(chooser, Goal(alpha)) for alpha in alphas.tolist())
+    plans = (sketch(chooser, Goal(alpha)) for alpha in alphas.tolist())
     return list({tuple(each.budgets.values()): each for each in plans}.values())
 
 
@@ -67,7 +68,7 @@ def _tail_frontier(curves: Curves, plan: Plan, points: int) -> list[Plan]:
     chooser, plans = _chooser(curves, plan), list[Plan]()
     for limit_s in (plan.simulated.p95_system_time_s * np.geomspace(1 / 8, 4, min(points, TAIL_LIMITS))).tolist():
         with suppress(OverloadError):
-            found = plan_for(chooser, replace(plan.options.goal, p95_s=limit_s))
+            found = sketch(chooser, replace(plan.options.goal, p95_s=limit_s))
             if not plans or found.accuracy > plans[-1].accuracy:
                 plans.append(found)
     return plans or [plan]
@@ -82,7 +83,7 @@ def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = No
     for rate in plans:
         with suppress(OverloadError):
             is_own = math.isclose(rate, plan.options.arrival_rate, rel_tol=1e-5)
-            plans[rate] = plan if is_own else plan_for(_chooser(curves, plan, arrival_rate=rate), plan.options.goal)
+            plans[rate] = plan if is_own else sketch(_chooser(curves, plan, arrival_rate=rate), plan.options.goal)
     return plans
 
 
@@ -90,7 +91,7 @@ def uniform_budgets(curves: Curves, plan: Plan, budgets: Sequence[int]) -> list[
     """One budget for all tasks. On measured points, the budgets that all tasks share take the place of `budgets`."""
     chooser = _chooser(curves, plan)
     try:
-        allowed = chooser.scenario.menus(uniform=True)[0].budgets.astype(int).tolist()
+        allowed = chooser.scenario.menus(chooser.scenario.all_together)[0].budgets.astype(int).tolist()
     except OverloadError:
         return []
     if chooser.scenario.responses[0].is_continuous:
@@ -98,13 +99,16 @@ def uniform_budgets(curves: Curves, plan: Plan, budgets: Sequence[int]) -> list[
     return [_alternative(chooser, plan, budget) for budget in allowed]
 
 
-def uniform_at_equal_latency(curves: Curves, plan: Plan) -> Alternative | None:
+def comparable_uniform(curves: Curves, plan: Plan) -> Alternative | None:
     """The most accurate single budget within the plan's latency limit or, under α, within its mean system time."""
-    chooser = _chooser(curves, plan, thorough=True)
+    chooser = _chooser(curves, plan, THOROUGH)
     if plan.options.goal.has_limit:
         return _alternative(chooser, plan, plan.best_uniform.budget) if plan.best_uniform else None
     uniform = chooser.best_uniform(Goal(plan.options.alpha, plan.deployed.mean_system_time_s * (1 + 1e-9)))
     return _alternative(chooser, plan, int(uniform.budgets[0])) if uniform else None
+
+
+uniform_at_equal_latency = comparable_uniform  # its name in earlier releases
 
 
 def unlimited(curves: Curves, plan: Plan) -> Alternative | None:

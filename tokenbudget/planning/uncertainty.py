@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from tokenbudget.curves.task_curve import interval_of
-from tokenbudget.planning.choosing import Solution
 from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.scenario import Scenario
+from tokenbudget.planning.solution import Solution
 from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.discrete import ACCURACY, IS_ACCURACY, FormulaGoal, best_in_each_draw, total
 from tokenbudget.queueing.outcomes import Goal

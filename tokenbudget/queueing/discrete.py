@@ -56,13 +56,13 @@ def contributions(traffic: Traffic) -> Array:
     return np.stack(parts, axis=-1) * traffic.share[:, None]
 
 
-def _rows(menu: Array, picks: Indices) -> Array:
+def rows_at(menu: Array, picks: Indices) -> Array:
     """A menu may have a first axis of draws, and then one pick for all of them, or one for each."""
     return menu[(*np.indices(menu.shape[:-2]), picks)]
 
 
 def total(menus: Sequence[Array], picks: Indices) -> Array:
-    return np.sum([_rows(menu, pick) for menu, pick in zip(menus, picks, strict=True)], axis=0)
+    return np.sum([rows_at(menu, pick) for menu, pick in zip(menus, picks, strict=True)], axis=0)
 
 
 def record_highs(values: Array, margin: float = 0.0) -> NDArray[np.bool_]:
@@ -77,7 +77,9 @@ def best_points(menus: Sequence[Array], goal: FormulaGoal) -> tuple[Indices, flo
     picks = np.zeros(len(menus), dtype=np.intp)
     while True:  # each round prices the loads where the last one ended
         totals = total(menus, picks)
-        better = _swept(menus, goal, _combined(menus, goal, -goal.worth(totals)[LOADS]), SWEEPS)
+        better = _combined(menus, goal, -goal.worth(totals)[LOADS])
+        if not _is_exhaustive(menus):
+            better = _swept(menus, goal, better, SWEEPS)
         if not _beats(goal.score(total(menus, better)), goal.score(totals)):
             alpha = goal.alpha if goal.limit_s is None else _next_price(menus, goal, picks)
             return np.array([rows[pick] for rows, pick in zip(useful, picks, strict=True)]), alpha
@@ -96,10 +98,14 @@ def _undominated(menu: Array) -> Indices:
     return order[~np.triu(beaten, 1).any(axis=0)]
 
 
+def _is_exhaustive(menus: Sequence[Array]) -> bool:
+    return math.prod(map(len, menus)) <= MOST_COMBINATIONS
+
+
 def _combined(menus: Sequence[Array], goal: FormulaGoal, prices: Array) -> Indices:
     """Add one task at a time. With too many combinations, keep only the most accurate at each cost under `prices`."""
     totals, trail = np.sum([menu[0] for menu in menus], axis=0)[None], []
-    is_exhaustive = math.prod(map(len, menus)) <= MOST_COMBINATIONS
+    is_exhaustive = _is_exhaustive(menus)
     buckets = max(FEWEST_BUCKETS, MOST_AT_A_TIME // max(map(len, menus)))
     for menu in menus:
         totals = (totals[:, None] + (menu - menu[0])).reshape(-1, 3)
@@ -128,10 +134,13 @@ def _swept(menus: Sequence[Array], goal: FormulaGoal, picks: Indices, sweeps: in
     """Gives each task in turn its best row, with the others held."""
     totals = total(menus, picks)
     for _ in range(sweeps):
+        before = picks.copy()
         for task, menu in enumerate(menus):
-            others = totals - _rows(menu, picks[task])
+            others = totals - rows_at(menu, picks[task])
             picks[task] = goal.score(others[..., None, :] + menu).argmax(axis=-1)
-            totals = others + _rows(menu, picks[task])
+            totals = others + rows_at(menu, picks[task])
+        if np.array_equal(picks, before):
+            break
     return picks
 
 

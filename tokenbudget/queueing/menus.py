@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,15 +109,21 @@ def ladder(menus: Sequence[Menu], cost: Cost, with_caps: bool = True) -> Indices
     return picks[order[record_highs(accuracy[order])]]
 
 
-def ladder_through(menus: Sequence[Menu], cost: Cost, picks: Indices) -> tuple[Indices, Array, int]:
-    """A ladder on which no budget falls as the cost rises, its rungs' log costs, and the rung that is `picks`."""
+class Rungs(NamedTuple):
+    picks: Indices  # a row for each rung, of places on the menus
+    log_costs: Array
+    planned: int  # the rung that the ladder was laid through
+
+
+def ladder_through(menus: Sequence[Menu], cost: Cost, picks: Indices) -> Rungs:
+    """A ladder on which no budget falls as the cost rises, and one of whose rungs is `picks`."""
     pairs = list(zip(menus, picks.tolist(), strict=True))
     below = ladder([menu[: pick + 1] for menu, pick in pairs], cost)[::-1]
     above = ladder([menu[pick:] for menu, pick in pairs], cost) + picks
     down = _spaced(menus, cost, np.minimum.accumulate([picks, *below, 0 * picks]))
     up = _spaced(menus, cost, np.maximum.accumulate([picks, *above]))
     rungs = np.vstack([down[::-1], up[1:]])
-    return rungs, np.maximum.accumulate(np.log(cost.of(menus, rungs))), len(down) - 1
+    return Rungs(rungs, np.maximum.accumulate(np.log(cost.of(menus, rungs))), planned=len(down) - 1)
 
 
 def _spaced(menus: Sequence[Menu], cost: Cost, rungs: Indices) -> Indices:

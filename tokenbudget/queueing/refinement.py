@@ -137,8 +137,17 @@ class Refinement:
         tables = [BudgetTable.fixed(picks + lowest) for picks in ladder(menus, cost, with_caps=goal.has_limit)]
         if goal.has_limit:
             return last_within(self.short, goal, tables)
-        few = [*tables[: -1 : 1 + len(tables) // FINEST], tables[-1]]
-        return few[first_true(lambda n: _best_of(self.short, goal, few[n], few[n + 1]) == few[n], len(few) - 1)]
+        return self._peak_of(tables, goal)
+
+    def _peak_of(self, rising: Sequence[BudgetTable], goal: Goal) -> BudgetTable:
+        """J rises along a ladder and then falls, so its peak is the first table that the next does not beat."""
+        stride = 1 + len(rising) // FINEST
+        tables = [*rising[:-1:stride], rising[-1]]
+
+        def beats_the_next(place: int) -> bool:
+            return goal.score(self.short(tables[place])) >= goal.score(self.short(tables[place + 1]))
+
+        return tables[first_true(beats_the_next, len(tables) - 1)]
 
     def _polished(self, best: BudgetTable, goal: Goal, stride: int, until: int) -> BudgetTable:
         """Moves one or two tasks at a time, while that helps and there are runs left."""

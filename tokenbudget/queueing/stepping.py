@@ -129,7 +129,8 @@ def _loop(
             arrived += 1
         # Only now, since those who came during the last steps found these still in flight.
         while next_end[0] <= step:
-            (end, request), next_end = next_end, heappop(later_ends) if len(later_ends) > 1 else NEVER
+            end, request = next_end
+            next_end = heappop(later_ends) if len(later_ends) > 1 else NEVER
             if end_step[request] == end:
                 end_step[request], departures[request] = DONE, now + overhead_s
                 cached -= final[request]

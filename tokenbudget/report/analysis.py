@@ -10,7 +10,7 @@ from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simu
 from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.scenario import Scenario, scenario_for
 from tokenbudget.planning.simulator import stream_for
-from tokenbudget.planning.tradeoffs import Alternative, uniform_at_equal_latency, uniform_budgets, unlimited, vary_task
+from tokenbudget.planning.tradeoffs import Alternative, comparable_uniform, uniform_budgets, unlimited, vary_task
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.replicas import serve
 from tokenbudget.queueing.sampling import mean_interval
@@ -64,7 +64,7 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
         plan,
         scenario_for(curves, plan.options),
         uniform_budgets(curves, plan, sorted(budget for budget in uniform if budget <= plan.options.max_budget)),
-        uniform_at_equal_latency(curves, plan),
+        comparable_uniform(curves, plan),
         unlimited(curves, plan),
         varied_task,
         varied,

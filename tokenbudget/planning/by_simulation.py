@@ -1,0 +1,100 @@
+"""The best budgets where only a simulation gives the latency."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from tokenbudget.planning.plan import Diagnostics
+from tokenbudget.planning.scenario import Groups, Scenario
+from tokenbudget.planning.solution import Solution
+from tokenbudget.planning.traces import planned_stream
+from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.menus import Menu
+from tokenbudget.queueing.outcomes import Goal, Outcome, by_simulation
+from tokenbudget.queueing.problem import refuse_overload
+from tokenbudget.queueing.refinement import BudgetTable, Refinement
+from tokenbudget.queueing.solvers import refuse_latency
+from tokenbudget.queueing.streams import Stream
+
+PARTS = 4  # each gap between a task's candidate budgets is cut into this many
+SEED = 2**31  # no user's, so that `simulate` is an independent check
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A short stream of requests ranks budgets, and a long one has the last word."""
+
+    short_requests: int
+    long_requests: int = 0  # 0 leaves the last word to the short stream
+    polishing_runs: int = 0
+
+
+# By the kind of server: waits in a queue are noisier than a batch's.
+BRIEF = {"batching": Effort(10_000), "fifo": Effort(40_000)}
+THOROUGH = {"batching": Effort(10_000, 80_000, 120), "fifo": Effort(40_000, 400_000, 200)}
+
+
+class SimulatedSearch:
+    """It keeps its streams and what it has simulated, so a search for another goal is quicker."""
+
+    def __init__(self, scenario: Scenario, effort: Effort) -> None:
+        self._scenario, self._effort = scenario, effort
+        self._menus = cache(lambda groups: scenario.menus(groups, PARTS))
+        self._on_ladders = cache(lambda groups: self._refinement(self._menus(groups), fallback=None))
+
+    def outcome(self, budgets: Array) -> Outcome:
+        scenario = self._scenario
+        return by_simulation(
+            scenario.replica, scenario.share, scenario.demands(budgets), self._long_stream, checks_capacity=True
+        )
+
+    def rough(self, groups: Groups, goal: Goal) -> Solution:
+        """The best on ladders from the fastest budgets to the most accurate. One group needs no more."""
+        search = self._on_ladders(groups)
+        return self._solution(search, search.best_fixed(goal, runs=0), goal)
+
+    def polished(self, goal: Goal, uniform: Solution | None) -> Solution:
+        """It also starts from the best uniform budget, so that no plan is worse than that."""
+        search = self._refinement(self._menus(self._scenario.each_alone), fallback=uniform)
+        starts = [search.table_up_to(uniform.budgets)] if uniform else []
+        return self._solution(search, search.best_fixed(goal, self._effort.polishing_runs, *starts), goal)
+
+    def through(self, budgets: Array, uniform: Solution | None) -> tuple[Refinement, BudgetTable]:
+        """A search whose menus hold these very budgets and none larger than were measured, and their places there."""
+        scenario, grids = self._scenario, []
+        groups, curves = scenario.groups, list(scenario.tasks.values())
+        for group, menu in zip(groups, self._menus(groups), strict=True):
+            largest = max(curves[task].points[-1].budget if curves[task].points else np.inf for task in group)
+            useful = menu.worthwhile().budgets
+            grids.append(np.union1d(useful[useful <= largest], budgets[list(group)]))
+        search = self._refinement(scenario.menus_of(groups, grids), fallback=uniform)
+        return search, search.table_up_to(budgets[[group[0] for group in groups]])
+
+    def _solution(self, search: Refinement, table: BudgetTable, goal: Goal) -> Solution:
+        options, outcome = self._scenario.options, search.long(table)
+        refuse_overload(outcome.utilisation, options.arrival_rate, options.replicas)
+        refuse_latency(outcome.mean_s, goal.mean_s or math.inf)
+        refuse_latency(outcome.p95_s or 0, goal.p95_s or math.inf, "p95", "--max-p95")
+        budgets = np.concatenate([demand.budgets for demand in search.demands(table)])
+        alpha = search.implied_alpha(table) if goal.has_limit else goal.alpha
+        return Solution(budgets, alpha, Diagnostics(how="search over simulations", iterations=search.tried), outcome)
+
+    def _refinement(self, menus: list[Menu], fallback: Solution | None) -> Refinement:
+        """A trace's requests of no task get the fallback's budget."""
+        budget = fallback.budgets[0] if fallback else np.inf
+        return Refinement(menus, self._short_stream.with_fallback(budget), self._long_stream.with_fallback(budget))
+
+    @cached_property
+    def _short_stream(self) -> Stream:
+        return self._stream(self._effort.short_requests, SEED)
+
+    @cached_property
+    def _long_stream(self) -> Stream:
+        requests = self._effort.long_requests
+        return self._stream(requests, SEED + 1) if requests else self._short_stream
+
+    def _stream(self, requests: int, seed: int) -> Stream:
+        scenario = self._scenario
+        return planned_stream(scenario.options, list(scenario.tasks), scenario.share, requests, seed, balanced=True)

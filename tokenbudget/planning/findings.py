@@ -1,0 +1,101 @@
+"""What the planner has found, written down as a plan."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tokenbudget.planning.by_load import LoadTables
+from tokenbudget.planning.cautions import cautions_for, source_warnings
+from tokenbudget.planning.plan import Plan, Simulated, TaskPlan, Uniform
+from tokenbudget.planning.scenario import Scenario
+from tokenbudget.planning.solution import Solution
+from tokenbudget.planning.uncertainty import Uncertainty
+from tokenbudget.queueing.demand import Demand, Sizes
+from tokenbudget.queueing.outcomes import Goal
+
+
+@dataclass(frozen=True)
+class Findings:
+    scenario: Scenario
+    goal: Goal  # with the α that its limits imply
+    solution: Solution
+    uniform: Solution | None = None
+    spread: Uncertainty = field(default_factory=Uncertainty)
+    tables: LoadTables = field(default_factory=LoadTables)
+    unplanned: dict[str, int] = field(default_factory=dict)
+    fewest_replicas: int | None = None
+    warnings: tuple[str, ...] = ()
+
+    def plan(self) -> Plan:
+        scenario, solution, spread, tables = self.scenario, self.solution, self.spread, self.tables
+        performance, demands = solution.outcome.performance(self.goal.alpha), scenario.demands(solution.budgets)
+        cautions = cautions_for(scenario, solution, demands, self.goal)
+        return Plan(
+            tasks={name: self._task_plan(task, demands[task]) for task, name in enumerate(scenario.tasks)},
+            objective=performance.objective,
+            continuous_objective=solution.continuous_objective or performance.objective,
+            accuracy=performance.accuracy,
+            mean_system_time_s=performance.mean_system_time_s,
+            mean_service_time_s=performance.mean_service_time_s,
+            utilisation=performance.utilisation,
+            intervals=spread.totals,
+            best_uniform=self._best_uniform(),
+            fewest_replicas=self.fewest_replicas,
+            options=scenario.options.as_planned(self.goal, follow_load=bool(tables.in_flight)),
+            solver=solution.diagnostics,
+            provenance=scenario.provenance,
+            warnings=(*source_warnings(scenario), *spread.warnings, *cautions, *self.warnings),
+            notes=tuple(spread.notes),
+            figures_from=solution.outcome.figures_from,
+            simulated=Simulated.of(solution.outcome),
+            in_flight=tables.in_flight,
+            following=tables.figures,
+            ladder=tables.ladder,
+            unplanned=self.unplanned,
+            fallback_share=scenario.fallback_share,
+        )
+
+    def _best_uniform(self) -> Uniform | None:
+        if self.uniform is None:
+            return None
+        got = self.uniform.outcome.performance(self.goal.alpha)
+        return Uniform(
+            budget=self.uniform.budgets[0],
+            objective=got.objective,
+            accuracy=got.accuracy,
+            mean_system_time_s=got.mean_system_time_s,
+        )
+
+    def _task_plan(self, task: int, demand: Demand) -> TaskPlan:
+        scenario, continuous, tables = self.scenario, self.solution.continuous, self.tables
+        response, lengths, budget = scenario.responses[task], demand.thought_lengths, int(demand.budgets[0])
+        stored_lengths = None if lengths is None else tuple(np.minimum(lengths, scenario.options.max_budget).round(2))
+        return TaskPlan(
+            budget=budget,
+            continuous=budget if continuous is None else continuous[task],
+            interval=self.spread.budgets.get(response.name),
+            share=scenario.share[task],
+            accuracy=demand.accuracy[0],
+            service_time_s=demand.service_s[0],
+            service_variance_s2=demand.variance_s2[0],
+            thinking_tokens=self._thinking_tokens(task, demand),
+            basis=response.basis,
+            prompt_tokens=demand.prompt_tokens,
+            answer_tokens=demand.answer_tokens[0],
+            thought_lengths=stored_lengths,
+            token_s=demand.token_s if lengths is not None and not scenario.options.profile else 0.0,
+            sizes=None if demand.sizes == Sizes() else demand.sizes,
+            by_load=tables.by_load[task] if tables.by_load else None,
+            by_rung=tables.by_rung[task] if tables.by_rung else None,
+        )
+
+    def _thinking_tokens(self, task: int, demand: Demand) -> float | None:
+        """None where thoughts may end early, and nothing says when."""
+        response = self.scenario.responses[task]
+        counted = {point.budget: point.thinking_tokens for point in response.curve.points}
+        at_this_budget = counted.get(int(demand.budgets[0]))
+        if not response.is_continuous and at_this_budget is not None:
+            return at_this_budget
+        if self.scenario.provenance.mode == "cap" and demand.thought_lengths is None and not any(counted.values()):
+            return None
+        return float(demand.thinking_tokens.mean())
