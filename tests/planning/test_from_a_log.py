@@ -83,3 +83,10 @@ def test_the_first_format_of_the_log_opens():
     found = read_arrivals(ROOT / "tests/fixtures/requests-format1.jsonl")
     assert found.tasks == ("demo_long", "", "demo_long", "demo_long")
     np.testing.assert_array_equal(found.answer_tokens, [3, 3, np.nan, 3])
+
+
+def test_the_second_format_of_the_log_opens():
+    found = read_arrivals(ROOT / "tests/fixtures/requests-format2.jsonl")
+    rows = pd.read_json(ROOT / "tests/fixtures/requests-format2.jsonl", lines=True).sort_values("arrival_s")
+    assert found.tasks == tuple(rows["task"]) and set(rows["closed_by"]) == {"model", "budget", "deadline"}
+    np.testing.assert_array_equal(found.replies.was_cut, rows["closed_by"] != "model")

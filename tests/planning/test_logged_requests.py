@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.support.logged_servers import DAYS, Thinkers, made_up_thoughts, promised_and_delivered, served, swept
@@ -12,6 +13,7 @@ from tokenbudget.curves.logged_thoughts import corrected_thoughts
 from tokenbudget.curves.thought_lengths import ENDLESS
 from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.planning import Plan, policy
+from tokenbudget.profiles import fit_profile
 from tokenbudget.profiles.request_logs import read_requests
 from tokenbudget.serving import Governor
 
@@ -114,6 +116,20 @@ def test_requests_with_no_budget_keep_their_length_in_a_log_with_no_tasks(quiet_
     is_exempt = quiet_day.index % 3 == 0
     found = read_arrivals(written(quiet_day.assign(task=None, budget=quiet_day["budget"].mask(is_exempt))))
     np.testing.assert_array_equal(found.unnamed_tokens[1], quiet_day["output_tokens"].where(is_exempt))
+
+
+def test_a_deadline_on_an_unsteady_server_does_not_make_tokens_look_free(written):
+    rng = np.random.default_rng(0)
+    step_s, wanted = 0.01 * rng.lognormal(0, 0.3, 300), rng.integers(80, 400, 300)
+    tokens = np.minimum(wanted, (1 / step_s).astype(int))
+    rows = {
+        "arrival_s": 1.8e9 + 2 * np.arange(300),
+        "prompt_tokens": rng.integers(10, 500, 300),
+        "output_tokens": tokens,
+    }
+    rows |= {"latency_s": tokens * step_s, "closed_by": np.where(tokens < wanted, "deadline", "model")}
+    profile = fit_profile(read_requests(written(pd.DataFrame(rows)))[0]).profile
+    assert profile.alone_s(250, 1000) == pytest.approx(10, rel=0.25)
 
 
 def test_a_request_of_several_choices_is_as_many_sequences(quiet_day, written):

@@ -13,7 +13,7 @@ from tokenbudget.queueing.demand import SAMPLES, Array, Demand
 
 ENOUGH_CUTS = 8  # among the sample requests, for a budget's mean answer to show what follows a cut
 LENGTH_CLASSES, FITTING_ROUNDS = 20, 10
-NEAR = 1.5  # a factor between budgets whose answers are spread alike
+SPREAD_ALIKE = 1.5  # a factor between budgets whose answers are spread alike
 SWEEP_WEIGHT = 5  # in logged replies, for how strongly answers depend on the budget
 
 
@@ -42,7 +42,10 @@ class SweptAnswers:
         """For classes of cut thoughts: how much of them was missing, and what that added, up to a factor."""
         missing, added = self._missing[self._is_cut], self._samples[self._is_cut] - self._after_an_end
         factors = self._factors[self._is_cut.nonzero()[0]]
-        classes = np.array_split(np.argsort(missing, kind="stable"), min(LENGTH_CLASSES, len(missing)))
+        order, known = np.argsort(missing, kind="stable"), int((missing < ENDLESS / 2).sum())
+        classes = [own for own in (*np.array_split(order[:known], LENGTH_CLASSES), order[known:]) if len(own)]
+        # A thought that outlasted the sweep may have ended soon after, so it stands for all above the known ones.
+        missing = np.minimum(missing, missing[order[:known]].max(initial=0) + 1)
         usual = np.array([added[own] @ factors[own] / (factors[own] @ factors[own] + 1e-9) for own in classes])
         rising = np.maximum.accumulate(np.maximum(usual, 0.01))
         return np.array([np.median(missing[own]) for own in classes]), rising
@@ -120,7 +123,7 @@ class CorrectedAnswers:
     def samples(self, allowed: Array) -> Array:
         """Answers about those means, as widely spread as their kind is in the log, or else in the sweep."""
         answers, budget = self.means(allowed), allowed.max()
-        is_near = np.abs(np.log1p(self._thoughts) - np.log1p(budget)) < np.log(NEAR)
+        is_near = np.abs(np.log1p(self._thoughts) - np.log1p(budget)) < np.log(SPREAD_ALIKE)
         for were_cut, logged in ((False, ~self._was_cut), (True, self._was_cut & is_near)):
             own, swept = (allowed < self._lengths) == were_cut, self._swept.spread(budget, were_cut)
             if not own.any():

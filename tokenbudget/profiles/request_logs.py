@@ -12,11 +12,12 @@ from tokenbudget.logs.columns import text_column
 from tokenbudget.logs.log import Log, LogPaths
 from tokenbudget.logs.replies import choices_in
 from tokenbudget.profiles.calibration import fit_profile
-from tokenbudget.profiles.served import RANGES, Requests
+from tokenbudget.profiles.served import RANGES, Requests, RequestsUnderADeadline
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.rows.grid import BLANK
 
 FASTEST_TOKEN_S = 0.001
+LEVELLING_SHARE = 0.1  # of thoughts that a deadline closed
 FEWEST_TO_TELL, MOST_TO_TELL, CLEARLY_BETTER = 20, 500, 0.7
 
 
@@ -55,7 +56,9 @@ def answered_requests(log: Log) -> tuple[Requests, list[str]]:
         )
     try:
         rows = np.repeat(np.arange(len(outputs)), choices * (answered & ~too_fast))  # one for each sequence
-        requests = Requests(*(column[rows] for column in (arrivals, prompts, outputs, seconds)))
+        share = (text_column(log.grid, "closed_by") or []).count("deadline") / len(outputs)
+        kind = RequestsUnderADeadline if share > LEVELLING_SHARE else Requests
+        requests = kind(arrivals[rows], prompts[rows], outputs[rows], seconds[rows])
     except TokenBudgetError as error:
         raise TokenBudgetError(f"{log.path}: {error}") from None
     return _stamped_either_way(requests, log, warnings), warnings

@@ -35,7 +35,7 @@ class Requests:
         return len(self.arrival_s)
 
     def __getitem__(self, rows: slice | NDArray[np.intp]) -> "Requests":
-        return Requests(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def in_order(self) -> "Requests":
         return self[np.argsort(self.arrival_s, kind="stable")]
@@ -47,3 +47,7 @@ class Requests:
         order = np.argsort(departures)
         gone = np.concatenate([[0], np.cumsum(each[order])])
         return np.cumsum(each) - gone[np.searchsorted(departures[order], self.arrival_s)]
+
+
+class RequestsUnderADeadline(Requests):
+    """Slow moments got few tokens and quick ones many, so these latencies hardly rise with the tokens."""
