@@ -62,7 +62,7 @@ def test_noisy_traffic_predicts_another_load():
     other = traffic(SERVER, 300, 0.4)
     assert np.mean(abs(latencies(other, found.profile) / other.latency_s - 1)) < 0.02
     assert found.error == pytest.approx(0.02 * np.sqrt(2 / np.pi), rel=0.15)
-    assert "step_s" not in found.unidentified
+    assert found.profile.step_s == pytest.approx(SERVER.step_s, rel=0.2)
 
 
 def test_a_long_log_is_fitted_on_a_stretch(monkeypatch):
