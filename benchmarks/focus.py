@@ -20,8 +20,10 @@ from tokenbudget.planning import Options
 from tokenbudget.planning.scenario import scenario_for
 from tokenbudget.queueing.discrete import FormulaGoal
 from tokenbudget.queueing.servers import Fifo
+from tokenbudget.sweep.estimate import answering_s
 
 GRIDS = yaml.safe_load((SLURM / "paper.yaml").read_text())["budgets"]
+SERVED_ANSWER_TOKENS = 200  # a guess: nothing is forced after the thought
 
 
 def table_one_tasks(rng):
@@ -31,20 +33,36 @@ def table_one_tasks(rng):
     }
 
 
+def gpu_hours(world):
+    """On the example A100: each thought with its answers in a full batch, and the timed ones alone."""
+    profile = Options(server="batching", profile="example").profile
+    seconds = profile.step_s * world.timing_tokens
+    for name, held in world.held.items():
+        lengths = world.tasks[name].lengths
+        grids = [[min(b, length) for b, count in held.items() if n < count] for n, length in enumerate(lengths)]
+        seconds += answering_s(profile, 100, list(filter(None, grids)), world.answer_tokens)
+    return seconds / 3600
+
+
 def shipped_focus(experiments):
-    """The focus of slurm/focused.yaml, on Table I's curves and the example profile."""
+    """slurm/focused.yaml as it ships, as served: Table I's accuracy, with thoughts that end as recorded ones do."""
     options = yaml.safe_load((SLURM / "focused.yaml").read_text())["focus"] | {"profile": "example"}
+    short = {name: task.lengths for name, task in recorded.forced().items()}
+    long = np.concatenate([task.lengths for task in recorded.recorded("Qwen3-8B").values()])
+    lengths = {"aime": long, "gpqa": long, "gsm8k": short["gsm8k"], "arc_challenge": short["gsm8k"]}
     rows = []
     for rng in map(np.random.default_rng, range(experiments)):
-        tasks = table_one_tasks(rng)
-        (world := World(tasks, rng)).focused(FocusOptions(**options))
-        for each in (world, World(tasks, rng).whole_grid()):
+        tasks = {
+            name: replace(task, lengths=rng.choice(lengths.get(name, short["math500"]), len(task.questions)))
+            for name, task in table_one_tasks(rng).items()
+        }
+        (world := World(tasks, rng, SERVED_ANSWER_TOKENS)).focused(FocusOptions(**options))
+        for each in (world, World(tasks, rng, SERVED_ANSWER_TOKENS).whole_grid()):
             budgets = solve(fit(each.measurements(), 0), **options).budgets
-            rows.append((each.tokens, np.mean([accuracy(TABLE_I[name], budget) for name, budget in budgets.items()])))
-    (tokens, focused), (all_tokens, whole) = np.mean(rows[::2], axis=0), np.mean(rows[1::2], axis=0)
-    print(
-        f"     | the shipped focus: {all_tokens / tokens:.1f}× fewer tokens; accuracy {focused:.2%} against {whole:.2%}"
-    )
+            right = np.mean([accuracy(TABLE_I[name], budget) for name, budget in budgets.items()])
+            rows.append((each.tokens, gpu_hours(each), right))
+    for name, own in (("the shipped focus", rows[::2]), ("its whole grid", rows[1::2])):
+        print("     | {}: {:,.0f} tokens, {:.1f} GPU hours; accuracy {:.2%}".format(name, *np.mean(own, axis=0)))
 
 
 def table_one(experiments):

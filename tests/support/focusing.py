@@ -35,8 +35,8 @@ def drawn_task(rng, accuracy, grid, t0=0.1, c=0.01, questions=250, repeats=3):
 
 
 class World:
-    def __init__(self, tasks, rng):
-        self.tasks, self.rng, self.timing_tokens = tasks, rng, 0
+    def __init__(self, tasks, rng, answer_tokens=ANSWER_TOKENS):
+        self.tasks, self.rng, self.answer_tokens, self.timing_tokens = tasks, rng, answer_tokens, 0
         self.capped = any(np.ndim(task.lengths) for task in tasks.values())
         self.held, self.timings = {name: {} for name in tasks}, {}
 
@@ -50,7 +50,7 @@ class World:
             task, used = self.tasks[name], {budget: self.used(name, budget)[:TIMED] for budget in budgets}
             if all((name, budget) in self.timings for budget in budgets):
                 continue
-            self.timing_tokens += used[max(budgets)].sum() + TIMED * ANSWER_TOKENS * len(budgets)
+            self.timing_tokens += used[max(budgets)].sum() + TIMED * self.answer_tokens * len(budgets)
             for budget, tokens in used.items():
                 self.timings[name, budget] = tokens, (task.t0 + task.c * tokens) * self.rng.normal(1, 0.02, TIMED)
 
@@ -58,7 +58,7 @@ class World:
         scores = [
             pd.DataFrame(
                 {"question": task.questions, "correct": task.right(budget), "thinking_tokens": self.used(name, budget)}
-            )[:count].assign(task=name, budget=budget, trials=1, answer_tokens=ANSWER_TOKENS, prompt_tokens=100)
+            )[:count].assign(task=name, budget=budget, trials=1, answer_tokens=self.answer_tokens, prompt_tokens=100)
             for name, task in self.tasks.items()
             for budget, count in self.held[name].items()
         ]
@@ -78,7 +78,7 @@ class World:
         total = self.timing_tokens
         for name, held in self.held.items():
             reached = [self.used(name, b) * (np.arange(len(self.tasks[name].questions)) < n) for b, n in held.items()]
-            total += np.max(reached, axis=0).sum() + ANSWER_TOKENS * sum(held.values())
+            total += np.max(reached, axis=0).sum() + self.answer_tokens * sum(held.values())
         return total
 
     def focused(self, focus):

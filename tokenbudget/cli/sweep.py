@@ -19,6 +19,11 @@ ProfileFile = Annotated[
     Path | None, Option(metavar="FILE", help="The GPU's profile, to estimate the hours. Default: an A100's.")
 ]
 
+FOCUS_NEEDS_LESS = (
+    "Those hours are the whole grid's. The focus measures only what its goal can afford, and stops when the plan is "
+    "settled. With the goal of slurm/focused.yaml, that should take about one hour on an A100."
+)
+
 
 def sweep(
     config: ConfigFile,
@@ -43,7 +48,9 @@ def sweep(
         say_progress(progress.survey(shards))
         say(f"Every question fits the context of {context:,} tokens; the longest prompt has {longest:,}.")
         hours, warnings = estimate(settings, shards, profile, longest)
-        say(hours + " That is for the whole grid, of which the focus measures a part." * (settings.focus is not None))
+        say(hours)
+        if settings.focus is not None:
+            say(FOCUS_NEEDS_LESS)
         warn(warnings)
         return
     with engine_logs_on_stderr():

@@ -16,7 +16,7 @@ def shard_hours(config: Config, shards: Sequence[Shard], profile: Profile, promp
     """Shard 0 also times every task."""
     missing = [shard.missing() for shard in shards]
     seconds = [
-        _answering_s(profile, prompt_tokens, list(each.answers.values()), shard.settings.max_gen_toks)
+        answering_s(profile, prompt_tokens, list(each.answers.values()), shard.settings.max_gen_toks)
         for shard, each in zip(shards, missing, strict=True)
     ]
     seconds[0] += config.profile_seconds * missing[0].batching + sum(
@@ -27,7 +27,7 @@ def shard_hours(config: Config, shards: Sequence[Shard], profile: Profile, promp
     return [each / 3600 for each in seconds]
 
 
-def _answering_s(profile: Profile, prompt: int, grids: list[tuple[int, ...]], answer: int) -> float:
+def answering_s(profile: Profile, prompt: int, grids: list[tuple[int, ...]], answer: int) -> float:
     if not grids:
         return 0.0
     thoughts, branches = np.array([max(grid) for grid in grids], dtype=float), np.concatenate(grids, dtype=float)
