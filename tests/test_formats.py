@@ -1,4 +1,8 @@
-"""What format 1 stored must open in every later version. Never regenerate these fixtures; add new ones beside them."""
+"""What a release stored must open in every later one. Never regenerate these fixtures; add new ones beside them.
+
+The folders count formats of the plan. Version 0.1 (38e389a) wrote format1. Version 0.2 (4e2a7c8) wrote format3, with
+the policy in format2. Version 0.3 (c003e93) wrote format8, with the policy in format6.
+"""
 
 import json
 import shutil

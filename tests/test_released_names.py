@@ -13,8 +13,9 @@ from tokenbudget.basics.moved import MOVED
 from tokenbudget.cli import app
 from tokenbudget.planning import Options
 
-# Each command, exported name and method of versions 0.1 and 0.2, with its flags or arguments.
+# Each command, exported name and method of versions 0.1 and 0.2, with its flags or arguments; then what 0.3 added.
 RELEASED = json.loads((ROOT / "tests/fixtures/released_names.json").read_text())
+RELEASED |= json.loads((ROOT / "tests/fixtures/released_names-0.3.json").read_text())
 
 
 @pytest.mark.parametrize("name", RELEASED)

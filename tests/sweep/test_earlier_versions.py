@@ -57,6 +57,16 @@ def test_a_stored_sweep_resumes_with_a_budget_added_and_the_cache_advice_taken(s
     assert (len(after), found.warnings, found.provenance.markers) == (8, (), ("<think>", "</think>"))
 
 
+@pytest.mark.parametrize("number", [8, 9], ids=["0.3, by agreement", "0.4, from a file of requests"])
+def test_a_stored_sweep_of_ones_own_questions_resumes(stored, number):
+    config = stored(number)
+    before = {task.name: swept_rows(task) for task in config.output.iterdir() if task.is_dir()}
+    run_sweep(config.model_copy(update={"budgets": {"default": (0, 3, 6, 12)}}))
+    for task, rows in before.items():
+        after = swept_rows(config.output / task)
+        assert {key: after[key] for key in rows} == rows and 3 * len(after) == 4 * len(rows)
+
+
 @pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_stored_answers_are_graded_again_without_the_model(stored, monkeypatch, number):
     config = stored(number)

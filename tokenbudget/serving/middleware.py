@@ -36,6 +36,8 @@ class Admitted(NamedTuple):
 
 
 class BudgetMiddleware:
+    in_flight = 0  # requests that are running or waiting
+
     def __init__(self, app: App, policy: str | Path | None = None) -> None:
         path, limits = policy or os.environ.get("TOKENBUDGET_POLICY"), limits_of_the_server()
         if not path and limits == UNLIMITED:
@@ -45,7 +47,7 @@ class BudgetMiddleware:
             )
         if not (largest := os.environ.get("TOKENBUDGET_MAX_BODY_BYTES", str(LARGEST_BODY_BYTES))).isdecimal():
             raise TokenBudgetError(f"TOKENBUDGET_MAX_BODY_BYTES is {largest!r}, and must be a number of bytes.")
-        self.app, self.in_flight, self._largest_bytes = app, 0, int(largest)
+        self.app, self._largest_bytes = app, int(largest)
         self._budgeter = Budgeter(Path(path).expanduser().absolute(), limits.latency_s) if path else None
         self._timekeeper = Timekeeper(limits)
         self._follow_the_policy()
