@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from tokenbudget.planning import simulate, solve
 
 __all__ = ["TokenBudgetError", "fit", "grade", "load", "simulate", "solve"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 sys.meta_path.append(OldNames())
 
