@@ -7,14 +7,15 @@ from tokenbudget.curves.thought_lengths import ENDLESS, from_thoughts
 from tokenbudget.queueing.demand import SAMPLES, Array
 
 FEWEST_LOGGED = 20  # of one kind of reply, to go by the log alone
-UNSURE_THOUGHTS = 5  # the longest in a log, which say little of the tail
+# The longest in a log say little of the tail, and the less the more were cut, since each stands for those too.
+UNSURE_THOUGHTS, UNSURE_FOR_EACH_CUT = 5, 0.1
 
 
 def corrected_thoughts(swept: Array | None, logged: Array, was_cut: NDArray[np.bool_]) -> Array | None:
     """The log's lengths as far as it saw thoughts end. Beyond that the sweep's, stretched as little as joins them."""
     if len(logged) < FEWEST_LOGGED:
         return swept
-    watched_to = np.sort(logged)[-UNSURE_THOUGHTS]
+    watched_to = np.sort(logged)[-UNSURE_THOUGHTS - int(UNSURE_FOR_EACH_CUT * was_cut.sum())]
     went_on = was_cut | (logged > watched_to)
     at_least = np.minimum(logged, watched_to) + went_on
     seen = from_thoughts(at_least, budgets=np.where(went_on, at_least, np.inf))
