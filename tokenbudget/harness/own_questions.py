@@ -80,7 +80,8 @@ def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[Quest
     rows = read_row_file(path, (*TEXT_COLUMNS, *CHAT_COLUMNS), optional=("options", "answer"))
     if has_gold and not any("answer" in row for row in rows.values()):
         raise TokenBudgetError(
-            f"{path} has no column answer. With no gold answers, set `score: agreement` in the metadata."
+            f"{path} has no gold answers, so it needs a header with question, answer. Or set `score: agreement` in "
+            "the metadata."
         )
     asked = next((name for name in TEXT_COLUMNS if any(name in row for row in rows.values())), None)
     has_chats = any(name in row for row in rows.values() for name in CHAT_COLUMNS[:2])
