@@ -25,7 +25,7 @@ _NOT_WORK = [
     ("health checks and the like", ("method", "http_method", "request_method", "verb"), "get|head|options"),
     ("health checks and the like", ("path", "url", "uri", "route", "endpoint", "request_uri", "request"), _OTHER_ROUTE),
     ("cache hits", ("cache_hit", "cached", "from_cache"), "true|yes|hit"),
-    ("refused requests", STATUS_HEADINGS, "(30[1278]|40[0-5]|413|415|422)([.,]0+)?"),
+    ("redirected or refused requests", STATUS_HEADINGS, "(30[1278]|40[0-5]|413|415|422)([.,]0+)?"),
 ]
 _SURELY_A_TOTAL = re.compile(
     r"(num_|n_|total_)?(requests|reqs|calls|hits)(_?(total|count|/.*|per_.*))?|(request_)?count|[rq]p[sm]"

@@ -94,13 +94,14 @@ def ladder(menus: Sequence[Menu], cost: Cost, with_caps: bool = True) -> Indices
     The choices are each menu's best at some price of a second, under some cap on a request's time. A price alone would
     jump over the flat start of a curve, and over much of its rise.
     """
-    slopes = np.concatenate([np.diff(menu.accuracy) / np.maximum(np.diff(cost.summed(menu)), 1e-30) for menu in menus])
+    priced = [(menu, cost.summed(menu)) for menu in menus]
+    slopes = np.concatenate([np.diff(menu.accuracy) / np.maximum(np.diff(costs), 1e-30) for menu, costs in priced])
     span = np.quantile(slopes[slopes < 1e15], [0, 1]) if (slopes < 1e15).any() else [1, 1]
     prices = np.append(0, np.geomspace(max(span[0], span[1] * 1e-7), span[1], PRICES))[:, None]
     caps = np.quantile(np.concatenate([menu.tail_s for menu in menus]), np.linspace(0, 1, CAPS), method="nearest")
     caps, columns = caps if with_caps else caps[-1:], []
-    for menu in menus:
-        worth = menu.accuracy - prices * cost.summed(menu)
+    for menu, costs in priced:
+        worth = menu.accuracy - prices * costs
         best_so_far = np.maximum.accumulate(np.where(record_highs(worth), np.arange(len(menu)), 0), axis=1)
         columns.append(np.append(0, best_so_far[:, np.maximum(np.searchsorted(menu.tail_s, caps, "right") - 1, 0)]))
     picks = np.transpose(columns)
