@@ -149,6 +149,12 @@ def test_a_file_system_without_locks(sweep, monkeypatch):
     assert len(sweep()) == 18
 
 
+def test_a_dry_run_says_that_a_focus_needs_less_than_its_hours(hf_thinker, tmp_path, cli):
+    config = sweep_config(hf_thinker, tmp_path / "out", focus={"alpha": 3}, latency_questions=1)
+    (path := tmp_path / "sweep.yaml").write_text(yaml.safe_dump(config.model_dump(mode="json", exclude_unset=True)))
+    assert "Those hours are the whole grid's" in cli("sweep", path, "--dry-run").stdout
+
+
 def test_a_killed_sweep_is_finished_by_two_processes_at_once(hf_thinker, sweep, tmp_path, cli):
     options = {"questions": 60, "questions_per_shard": 15, "gen_kwargs": GREEDY}
     config = sweep_config(hf_thinker, tmp_path / "out", **options).model_dump(mode="json")
