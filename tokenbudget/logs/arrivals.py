@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -34,7 +35,7 @@ class LoggedTask:
     def thoughts(self) -> Replies:
         return self.replies[~np.isnan(self.replies.thinking_tokens) & self.shows_thoughts]
 
-    @property
+    @cached_property
     def answers(self) -> Replies:
         """A client's own limit may have cut an answer short, so such replies count only where others are few."""
         answered = self.replies[self.replies.answer_tokens > 0]
@@ -58,7 +59,7 @@ class Arrivals:
     def rate(self) -> float:
         return (len(self.times_s) - 1) / float(self.times_s[-1])
 
-    @property
+    @cached_property
     def mix(self) -> dict[str, float] | None:
         return None if self.tasks is None else dict(Counter(filter(None, self.tasks)))
 

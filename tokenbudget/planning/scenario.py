@@ -30,7 +30,8 @@ Groups = tuple[tuple[int, ...], ...]  # of the tasks that share a budget
 class Scenario:
     def __init__(self, curves: Curves, options: Options, warnings: Sequence[str] = ()) -> None:
         self.curves, self.warnings = curves, warnings
-        self.logs = [read_trace(path, options.where) for path in (options.arrivals, options.log) if path]
+        paths = dict.fromkeys((options.arrivals, options.log))  # most often they are one log
+        self.logs = [read_trace(path, options.where) for path in paths if path]
         self.trace = self.logs[0] if options.arrivals else None
         weights = _weights(curves, options, next((log for log in self.logs if log.mix), None))
         self.tasks = {name: curves.tasks[name] for name in weights}
