@@ -64,7 +64,7 @@ def _offer(incoming: Incoming, ticket: Ticket, is_guessed: bool) -> Offer:
     policy, named = ticket.policy, None if is_guessed else ticket.task
     return Offer(
         with_budget(policy.tasks[named], ticket.budget) if named else {BUDGET: ticket.budget},
-        names_a_task=bool(incoming.stated_names or named),
+        names_a_task=bool(incoming.stated_names),
         model_names=incoming.model_names,
         # vLLM refuses a limit that passes the end of the context, and without one it stops there.
         room_for_a_limit=incoming.room_in_context if policy.caps_answers else 0,

@@ -134,7 +134,7 @@ class BudgetMiddleware:
             raise
         if request.get("background"):  # the reply comes at once, and says nothing of how long the thought takes
             self._forget(ticket)
-        is_named = bool(incoming.stated_names or (given.task and not is_guessed)) or asked != UNLIMITED
+        is_named = bool(incoming.stated_names) or asked != UNLIMITED
         exemption = why_no_deadline(route, request, incoming.model_names, is_named)
         return Admitted(given, ticket, self._timekeeper.begin(now_s, asked, exemption))
 

@@ -165,16 +165,19 @@ def why_no_deadline(route: str, body: Body, model_names: str, is_named: bool) ->
     return None
 
 
-def choices_of(body: Body) -> int:
+def _sampling_of(body: Body) -> Body:
     sampling = body.get("sampling_params")
-    count = (sampling if isinstance(sampling, dict) else body).get("n")
+    return sampling if isinstance(sampling, dict) else body
+
+
+def choices_of(body: Body) -> int:
+    count = _sampling_of(body).get("n")
     return count if type(count) is int and count > 0 else 1
 
 
 def budget_cap_of(body: Body) -> int | None:
     """The largest budget that the client's own limits leave room for, or None if it set none."""
-    sampling, thinking = body.get("sampling_params"), body.get("thinking")
-    body = sampling if isinstance(sampling, dict) else body
+    thinking, body = body.get("thinking"), _sampling_of(body)
     own = thinking.get("budget_tokens") if isinstance(thinking, dict) else body.get(BUDGET)
     limit = body.get("max_completion_tokens") or body.get("max_output_tokens") or body.get("max_tokens")
     cap = _leaving_room(_smaller(own, NO_CAP), limit, {})
