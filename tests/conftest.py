@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from tests.support.engines import ENVIRONMENT, REFERENCE_DATA, ROOT, SMOLLM2, VLLM_ARGS
+from tests.support.engines import ENVIRONMENT, REFERENCE_DATA, ROOT, SMOLLM2, SMOLLM3_TOKENIZER, VLLM_ARGS
 from tokenbudget import demo
 
 os.environ.update(ENVIRONMENT)
@@ -101,8 +101,14 @@ def vllm_installed(require):
 
 @pytest.fixture(scope="session")
 def smollm2(require):
-    require(SMOLLM2.is_dir(), "needs SmolLM2, which `make test` unpacks")
+    require((SMOLLM2 / "model.safetensors").exists(), "needs SmolLM2, which `make test` downloads")
     return SMOLLM2
+
+
+@pytest.fixture(scope="session")
+def smollm3_tokenizer(require):
+    require((SMOLLM3_TOKENIZER / "tokenizer.json").exists(), "needs SmolLM3's tokenizer, which `make test` downloads")
+    return SMOLLM3_TOKENIZER
 
 
 @pytest.fixture(scope="module")

@@ -50,6 +50,6 @@ def test_three_budgets_are_enforced_and_become_a_report(vllm_installed, smollm2,
     assert plan["tasks"]["gsm8k"]["service_time_s"] > 0
     assert dict(plan["provenance"]["sampling"])["presence_penalty"] == 1.5
     page = (tmp_path / "report/report.html").read_text()
-    assert "smollm2" in page
+    assert "SmolLM2" in page
     for said in (" ".join(plan["warnings"]), page):
         assert "show no thinking markers" in said

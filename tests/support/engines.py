@@ -12,7 +12,8 @@ from pathlib import Path
 import httpx
 
 ROOT = Path(__file__).parents[2]
-SMOLLM2 = ROOT / ".cache" / "smollm2"
+SMOLLM2 = ROOT / ".cache" / "SmolLM2-135M-Instruct"
+SMOLLM3_TOKENIZER = ROOT / ".cache" / "SmolLM3-3B"
 QWEN3_TOKENIZER = ROOT / ".cache" / "qwen3-tokenizer"
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
 FIXTURES_DEVICE = "CPU (AMD EPYC)"  # on any other, a stored sweep rightly times itself again
