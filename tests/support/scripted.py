@@ -77,8 +77,9 @@ class Scene:
         )
         return script[at] if at < len(script) else self._id("x")
 
-    def run(self, *budgets, **settings):
+    def run(self, *budgets, holds_answer=None, **settings):
         self.job = Job(self.vocabulary, Settings(**{"max_gen_toks": 24} | settings), self.prompt, budgets, seed=0)
+        self.job.holds_answer = holds_answer
         assert list(run_jobs(self.engine, [self.job])) == [self.job]
         assert not self.engine.running
         replies = [self.job.reply(budget) for budget in budgets]

@@ -58,6 +58,7 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "answer_prefix": settings.answer_prefix,
         "max_gen_toks": settings.max_gen_toks,
         "sampling": without_neutral_penalties(settings.sampling),
+        "stop_at_answer": settings.stops_at_answer,
     } | {key: getattr(settings, key) for key in ("gen_prefix", "as_served") if getattr(settings, key)}
 
 

@@ -133,8 +133,8 @@ class ServerThinker(Thinker):
         """The template writes the special tokens, as on the server's own chat route."""
         return list(self._tokenizer.encode(text, add_special_tokens=bool(self.model_args.get("add_bos_token"))))
 
-    def chat_template(self, chat: Chat, add_generation_prompt: bool = True) -> str:
-        return self.vocabulary.template.render(chat, add_generation_prompt)
+    def chat_template(self, chat: Chat, add_generation_prompt: bool = True, **more: Any) -> str:
+        return self.vocabulary.template.render(chat, add_generation_prompt, **more)
 
     def prepare(self, settings: Settings, largest_budget: int) -> None:
         if largest_budget > self._uncapped_to:

@@ -57,7 +57,8 @@ class BudgetTask(ConfigurableTask):
                 f"{config['task']}: BudgetTask needs a gen_prefix that is the same for every question."
             )
         # The graders read the prefix with the answer, as in "\boxed{".
-        generation = {"until": []} | ({"answer_prefix": prefix} if prefix else {}) | config.get("generation_kwargs", {})
+        generation = {"until": [], "stop_at_answer": True} | ({"answer_prefix": prefix} if prefix else {})
+        generation |= config.get("generation_kwargs", {})
         given = {key: value for key, value in config.items() if key not in ("class", "gen_prefix")}
         super().__init__(config=defaults | given | {"generation_kwargs": generation})
         if self.config.repeats > 1:  # the default filter would keep the first reply only
@@ -99,6 +100,12 @@ class BudgetTask(ConfigurableTask):
                 f"{self.config.task} asks its messages as they are, so it takes no examples and no system instruction."
             )
         return options["chat_template"](ServedChat(json.loads(doc[CHAT])), add_generation_prompt=True)
+
+    def construct_requests(self, doc: dict[str, Any], ctx: str, **options: Any) -> Any:
+        request = super().construct_requests(doc, ctx, **options)
+        # It never sees the gold answer, so a wrong answer ends where a right one would.
+        request.holds_answer = lambda response: self.answer_in(doc, response) is not None
+        return request
 
     def grade(self, doc: dict[str, Any], response: str) -> Any:
         options = doc.get("options") or ()

@@ -67,16 +67,17 @@ class Thinker:
     def encode_prompt(self, text: str) -> list[int]:
         return list(self.lm.tok_encode(text))
 
-    def chat_template(self, chat: Chat, add_generation_prompt: bool = True) -> str:
+    def chat_template(self, chat: Chat, add_generation_prompt: bool = True, **more: Any) -> str:
         """lm-eval's, except that on vLLM it would pass enable_thinking=None, which some templates read as off."""
         if isinstance(chat, ServedChat):
-            return self.vocabulary.template.render(chat)
-        stock = self.lm.enable_thinking
+            return self.vocabulary.template.render(chat, **more)
+        stock = self.lm.enable_thinking, self.lm.chat_template_args
+        self.lm.chat_template_args = more | (self.lm.chat_template_args or {})
         self.lm.enable_thinking = self.vocabulary.template.arguments.get("enable_thinking", Undefined())
         try:
             return str(self.lm.apply_chat_template(chat, add_generation_prompt=add_generation_prompt))
         finally:
-            self.lm.enable_thinking = stock
+            self.lm.enable_thinking, self.lm.chat_template_args = stock
 
     def prepare(self, settings: Settings, largest_budget: int) -> None:
         """Checks and warnings that come before the first token of a run."""
@@ -136,6 +137,7 @@ class Thinker:
         prompt = self.vocabulary.open_thought(context, encode, settings.as_served)
         seed = derive_seed(self.run_seed(settings), doc_hash(request.doc) if request.doc else context, repeat)
         job = Job(self.vocabulary, for_question(settings, request), prompt, budgets, seed, state or ThoughtState())
+        job.holds_answer = getattr(request, "holds_answer", None)
         job.check_fits(self.engine.context_length, f"Question {request.doc_id} of {request.task_name}")
         return job
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
+from datetime import datetime
+from functools import partial
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
@@ -14,17 +16,19 @@ from tokenbudget.thinking.drafts import ThoughtState
 from tokenbudget.thinking.engine import Engine
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.scheduler import run_jobs
+from tokenbudget.thinking.template import pinned_clock
 
 Advance = Callable[[int], object]
 
 
 class ShardMeasurer:
-    def __init__(self, shard: Shard, thinker: Thinker) -> None:
+    def __init__(self, shard: Shard, thinker: Thinker, date: datetime) -> None:
         self.shard = shard
+        self._chat_template = partial(thinker.chat_template, **pinned_clock(date))
         self.thinker = thinker
 
     def _request(self, doc_id: int) -> Any:
-        return self.shard.task.request(doc_id, self.thinker.chat_template)
+        return self.shard.task.request(doc_id, self._chat_template)
 
     def job(self, doc_id: int, budgets: tuple[int, ...]) -> Job:
         return self.thinker.job(self._request(doc_id), self.shard.settings, budgets, repeat=0)

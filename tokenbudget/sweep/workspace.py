@@ -5,6 +5,7 @@ The engine starts only if there is work.
 
 import sys
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Never
 
 from tqdm import tqdm
@@ -32,7 +33,7 @@ class Workspace:
         return self._thinker
 
     def measurer(self, shard: Shard) -> ShardMeasurer:
-        return ShardMeasurer(shard, self.thinker)
+        return ShardMeasurer(shard, self.thinker, datetime.fromisoformat(self._stamp[:10]))
 
     def prepare(self, shards: Sequence[Shard]) -> None:
         """Refuses, before any token, what would not fit or would mix with the folder's earlier work.

@@ -7,6 +7,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
+from tokenbudget.thinking.answer_end import HoldsAnswer, answer_length
 from tokenbudget.thinking.engine import Request
 from tokenbudget.thinking.settings import Settings, derive_seed
 from tokenbudget.thinking.vocabulary import Vocabulary
@@ -115,10 +116,11 @@ class Thought(Draft):
 class Answer(Draft):
     """Ends at the end of the turn, a stop string or a marker: what follows a marker is thinking off the budget.
 
-    A server lets a reply go on past a marker, so `as_served` does too.
+    With `stop_at_answer`, a forced answer also ends as soon as it is given. A server lets a reply go on past a marker,
+    so `as_served` does too.
     """
 
-    def __init__(self, thought: Thought, budget: int) -> None:
+    def __init__(self, thought: Thought, budget: int, holds_answer: HoldsAnswer | None = None) -> None:
         vocabulary, settings = thought.vocabulary, thought.settings
         self.thought_ids, self.forced_close = thought.cut(budget)
         self.closing = self._closing(thought)
@@ -131,6 +133,8 @@ class Answer(Draft):
         self._markers = () if settings.as_served else (vocabulary.markers.start, vocabulary.markers.end)
         self._stops = tuple(filter(None, (*self._markers, vocabulary.markers.answer_end, *settings.until)))
         self._never_comes = settings.as_served and thought.state.ended_turn and not self.forced_close
+        self._holds_answer = holds_answer
+        self._characters: int | None = None  # of the answer, where its last token holds more than that
         self.ended = False
 
     def _closing(self, thought: Thought) -> list[int]:
@@ -165,11 +169,18 @@ class Answer(Draft):
             else:
                 self.ended = True
             return False
-        return True
+        self.ended = self._is_given()
+        return not self.ended
+
+    def _is_given(self) -> bool:
+        settings = self.settings
+        if settings.stops_at_answer and {"}", "\n"} & set(self.vocabulary.decode(self.ids[-1:])):
+            self._characters = answer_length(settings.forced_text, self.vocabulary.decode(self.ids), self._holds_answer)
+        return self._characters is not None
 
     def _written(self) -> tuple[str, str]:
         """The blank space before the answer, where no stop string counts, and the rest."""
-        written = self.vocabulary.decode(self.ids)
+        written = self.vocabulary.decode(self.ids)[: self._characters]
         rest = written if self.settings.gen_prefix else written.lstrip()
         return written.removesuffix(rest), rest
 

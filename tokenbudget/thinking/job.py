@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
+from tokenbudget.thinking.answer_end import HoldsAnswer
 from tokenbudget.thinking.drafts import Answer, Draft, Thought, ThoughtState
 from tokenbudget.thinking.reply import Reply, ReplyStats
 from tokenbudget.thinking.settings import Settings
@@ -19,6 +20,7 @@ class Job:
     budgets: tuple[int, ...]
     seed: int
     state: ThoughtState = field(default_factory=ThoughtState)
+    holds_answer: HoldsAnswer | None = None  # from the task's grader; without one, any text counts
 
     def __post_init__(self) -> None:
         self.thought = Thought(self.vocabulary, self.settings, self.prompt, self.seed, max(self.budgets), self.state)
@@ -43,9 +45,9 @@ class Job:
         natural = None
         for budget in sorted(self.budgets, reverse=True):
             if self.thought.cut(budget)[1]:
-                self.answers[budget] = Answer(self.thought, budget)
+                self.answers[budget] = Answer(self.thought, budget, self.holds_answer)
             else:
-                self.answers[budget] = natural = natural or Answer(self.thought, budget)
+                self.answers[budget] = natural = natural or Answer(self.thought, budget, self.holds_answer)
             self._check(budget)
         return list(dict.fromkeys(self.answers.values()))
 

@@ -43,6 +43,7 @@ class Settings(Strict):
     wait_text: Text = "Wait"
     answer_prefix: Text = ""
     gen_prefix: Text = ""  # a task's own prefix, which lm-eval does not count as part of the response
+    stop_at_answer: bool = False  # end a forced answer as soon as it is given; our tasks switch it on
     max_gen_toks: Positive = 256
     until: Stops = ()
     temperature: Annotated[Real, Field(ge=0, le=2)] = 0.1  # vLLM takes no more
@@ -66,6 +67,11 @@ class Settings(Strict):
     def forced_text(self) -> str:
         """What follows the close."""
         return self.answer_prefix or self.gen_prefix
+
+    @property
+    def stops_at_answer(self) -> bool:
+        """An answer that was not forced may work its way to the result, so it is never stopped."""
+        return self.stop_at_answer and bool(self.forced_text)
 
     @property
     def sampling(self) -> dict[str, Any]:

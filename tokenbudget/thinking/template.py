@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 from jinja2 import TemplateError
@@ -14,6 +15,11 @@ Chat = list[dict[str, str]]
 QUESTION = [{"role": "user", "content": "How many prime numbers lie between 100 and 150?"}]
 _SWITCHES = ("enable_thinking", "thinking")
 _NO_EFFORT = re.compile(r"""reasoning_effort["':\s]+none""")
+
+
+def pinned_clock(now: datetime) -> dict[str, Any]:
+    """Arguments under which a template that writes today's date writes this one."""
+    return {"strftime_now": now.strftime}
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class ChatTemplate:
 
     def render(self, chat: Chat, add_generation_prompt: bool = True, **more: Any) -> str:
         if isinstance(chat, ServedChat):
-            return render_as_served(chat.body, self.tokenizer, self.source, dict(self.arguments))
+            return render_as_served(chat.body, self.tokenizer, self.source, dict(self.arguments) | more)
         options = {"add_generation_prompt": add_generation_prompt, "chat_template": self.source, **self.arguments}
         try:
             return str(self.tokenizer.apply_chat_template(chat, tokenize=False, **options | more))
