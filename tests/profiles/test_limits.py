@@ -4,7 +4,7 @@ import pytest
 
 from tokenbudget import TokenBudgetError
 from tokenbudget.engines.server_metrics import cache_on
-from tokenbudget.profiles.probe import Limits
+from tokenbudget.profiles.probe import Limits, bursts
 from tokenbudget.thinking.timing import varied_prompts
 
 
@@ -24,6 +24,13 @@ def test_the_cache_of_a_model_with_windows_is_marked_unless_its_size_is_given():
         assert Limits.of(2048, 8, cache_on(hybrid)).cache_is_overstated
         assert Limits.of(2048, 8, cache_on(hybrid), 500) == Limits(2048, 8, 500)
     assert Limits.of(2048, 8, cache_on("")) == Limits(2048, 8)
+
+
+def test_a_burst_leaves_room_for_a_long_chat_template():
+    def longest(limits):
+        return max(max(burst.prompt, 252) + burst.output for burst in bursts(limits))
+
+    assert longest(Limits(2048, shortest_prompt=252)) < 2048 < longest(Limits(2048))
 
 
 def test_the_prompts_of_a_burst_differ():

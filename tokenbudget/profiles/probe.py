@@ -45,6 +45,7 @@ class Limits:
     max_batch: int | None = None
     cache_tokens: int | None = None
     cache_is_overstated: bool = False
+    shortest_prompt: int = 0  # a chat template adds its own tokens to every request
 
     @classmethod
     def of(cls, context: int, max_batch: int | None, stated: Cache | None, cache_tokens: int | None = None) -> "Limits":
@@ -68,6 +69,7 @@ def bursts(limits: Limits) -> Iterator[Burst]:
     ladder += [(16, long // 2, 128), (8, SHORT, 512), (256, SHORT, 64), (64, long, 256), (32, SHORT, 1024)]
     ladder += [(2, SHORT, 1024), (8, SHORT, 1800), (128, SHORT, 1024), (32, long, 1024)]
     for size, prompt, output in ladder:
+        prompt = max(prompt, limits.shortest_prompt)
         output = max(2, min(output, limits.context - prompt * 5 // 4 - 64))  # a text's length in tokens varies
         fitting = int(0.8 * (limits.cache_tokens or UNKNOWN_CACHE) / (prompt + output + 128))
         if fitting:

@@ -3,6 +3,7 @@
 import asyncio
 import random
 import time
+from dataclasses import replace
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
@@ -31,7 +32,7 @@ def probe_url(
             client.model, sender = model or str(served["id"]), _Sender(client)
             context = served["max_model_len"] if isinstance(served["max_model_len"], int) else UNKNOWN_CONTEXT
             limits = Limits.of(context, max_batch, cache_on(loop.run(sender.metrics_when_idle())), cache_tokens)
-            loop.run(sender.calibrate())
+            limits = replace(limits, shortest_prompt=loop.run(sender.calibrate()))
             return probe(lambda burst: loop.run(sender.send(burst)), limits, f"a server of {client.model}", seconds)
         finally:
             loop.run(client.__aexit__())
@@ -57,12 +58,13 @@ class _Sender:
             "use, fit its log: tokenbudget profile LOG."
         )
 
-    async def calibrate(self) -> None:
-        """How many tokens the template and a word take."""
+    async def calibrate(self) -> int:
+        """Finds how many tokens the template and a word take, and returns the length of the shortest prompt."""
         self._takes_budget = (await self._client.send(self._call(1, 2), time.perf_counter())).status != 400
         (few, _, _), (many, _, _) = [await self._one(words, 2) for words in (4, 44)]
         self._word_tokens = max(0.1, (many - few) / 40)
         self._template_tokens = few - 4 * self._word_tokens
+        return few
 
     def _call(self, words: int, output: int) -> Call:
         text = " ".join(self._random.choices(_WORDS, k=words))
