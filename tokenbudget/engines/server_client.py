@@ -29,7 +29,7 @@ class ServerClient:
     def __init__(self, base_url: str, retries: int, timeout_s: float, verify: bool | str = True) -> None:
         self.root = server_root(base_url)
         self.failures = 0
-        self._retries = retries
+        self._retries, self._timeout_s = retries, timeout_s
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
         self._connection = self.start(self._connect(timeout_s, verify)).result()
@@ -79,10 +79,23 @@ class ServerClient:
 
     def read(self, route: str, body: dict[str, Any] | None = None, retries: int | None = None) -> str:
         async def attempt() -> str:
-            async with self.response(route, body) as response:
+            async with self.response(route, body) as response, asyncio.timeout(self._timeout_s):
                 return await response.text(errors="replace")
 
         return self.start(self.retried(attempt, retries)).result()
+
+    async def next_event(self, response: aiohttp.ClientResponse) -> bytes | None:
+        """A stream's next line of JSON, or None at its end. Keep-alive comments do not put off the timeout."""
+        async with asyncio.timeout(self._timeout_s):
+            async for line in response.content:
+                if not line.startswith(b"data:") or (data := line.removeprefix(b"data:").strip()) in (b"", b"[DONE]"):
+                    continue
+                try:
+                    json.loads(data)
+                except ValueError:
+                    raise PassingError("a line of a reply was cut short") from None
+                return data
+        return None
 
     def parsed(self, text: str | bytes, key: str) -> list[dict[str, Any]]:
         """The list of objects under `key`."""

@@ -26,11 +26,7 @@ class ServerEngine(Engine):
         self.model = model
         self.max_batch = max_batch
         self.tokens_received = 0
-        cards = {str(card.get("id")): card for card in client.parsed(client.read("/v1/models"), "data")}
-        if model not in cards:
-            raise TokenBudgetError(f"The server at {client.root} has no model {model!r}; {suggest(model, cards)}")
-        self.card = cards[model]
-        self.base_card = cards.get(str(self.card.get("parent")), self.card)  # another one, for an adapter
+        self.card, self.base_card = self.ask_for_cards()
         if not isinstance(length := self.base_card.get("max_model_len"), int):
             raise TokenBudgetError(f"The server at {client.root} states no max_model_len, as a vLLM server does.")
         self.context_length: int = length
@@ -41,6 +37,14 @@ class ServerEngine(Engine):
         self._read_up_to: dict[int, int] = {}  # by job, how many of its tokens the server has in its cache
         self._running: dict[int, tuple[Request, Future[None]]] = {}
         self._news: SimpleQueue[tuple[int, Update | Exception]] = SimpleQueue()
+
+    def ask_for_cards(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What the server lists of our model now, and of its base. The two differ for an adapter."""
+        client, model = self.client, self.model
+        cards = {str(card.get("id")): card for card in client.parsed(client.read("/v1/models"), "data")}
+        if model not in cards:
+            raise TokenBudgetError(f"The server at {client.root} has no model {model!r}; {suggest(model, cards)}")
+        return cards[model], cards.get(str(cards[model].get("parent")), cards[model])
 
     def _metrics(self) -> str:
         """The text of /metrics, or nothing where a gateway hides it."""
@@ -138,12 +142,8 @@ class ServerEngine(Engine):
     async def _stream(self, key: int, request: Request, received: list[int]) -> None:
         finished = False
         async with self.client.response(COMPLETIONS, self._body(request)) as response:
-            async for line in response.content:
-                if not line.startswith(b"data:") or b"[DONE]" in line[:16] or finished:
-                    continue
-                if not line.endswith(b"\n"):
-                    break
-                for choice in self.client.parsed(line.removeprefix(b"data:"), "choices"):
+            while event := await self.client.next_event(response):
+                for choice in () if finished else self.client.parsed(event, "choices"):
                     if (reason := choice.get("finish_reason")) not in (None, "stop", "length"):
                         raise PassingError(f"it ended a request with {reason!r}")
                     if choice.get("prompt_token_ids") not in (None, request.prompt):
