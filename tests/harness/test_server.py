@@ -2,10 +2,12 @@
 
 import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import sysconfig
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -127,6 +129,47 @@ def test_passing_errors_change_no_token_and_concurrency_is_bounded(sweep, url):
     with gateway(url, change=change, relay=relay) as flaky:
         assert sweep(flaky, model_args={"num_concurrent": 3}) == sweep()
     assert 1 < max(at_once) <= 3
+
+
+def test_a_line_that_is_cut_short_is_asked_for_again(sweep, url):
+    streams = itertools.count()
+
+    def relay(body, lines):
+        is_broken = body.get("stream") and next(streams) in (0, 3)
+        return (line[:40] if is_broken and '"finish_reason":"' in line else line for line in lines)
+
+    with gateway(url, relay=relay) as flaky:
+        assert sweep(flaky) == sweep()
+
+
+def test_keep_alive_comments_do_not_put_off_the_timeout(sweep, url):
+    def relay(body, lines):
+        if not body.get("stream"):
+            yield from lines
+            return
+        for _ in range(600):
+            time.sleep(0.1)
+            yield ": keep-alive\n"
+
+    with gateway(url, relay=relay) as stalled, pytest.raises(EngineError, match="it timed out"):
+        sweep(stalled, questions=1, model_args={"timeout": 5, "max_retries": 0})
+
+
+@pytest.mark.parametrize("change", ["another path", "the same path"])
+def test_a_server_that_comes_back_with_other_weights_is_noticed(sweep, url, tmp_path, change):
+    first, second = (shutil.copytree(demo.MODEL, tmp_path / name / "final") for name in ("a", "b"))
+
+    def relay(body, lines):
+        is_later, root = len(list(tmp_path.rglob("question-*"))) >= 2, first
+        if is_later and change == "another path":
+            root = second
+        elif is_later:
+            (first / "model.safetensors").write_bytes(b"other weights")
+        return (line.replace(str(demo.MODEL), str(root)) for line in lines)
+
+    with gateway(url, relay=relay) as restarted, pytest.raises(EngineError, match="began this run with"):
+        sweep(restarted)
+    assert len(list(tmp_path.rglob("question-*"))) == 2
 
 
 def test_a_timing_that_an_error_fell_into_is_taken_again(sweep, url, tmp_path):

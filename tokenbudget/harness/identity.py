@@ -1,15 +1,14 @@
 """Which model it is. A path does not tell, since weights can be saved anew under it."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.provenance import ADAPTER_ARGS, model_name
+from tokenbudget.harness.fingerprints import fingerprint
 
 _ADAPTER_FILE = "adapter_config.json"
-_WEIGHT_FILES = (".safetensors", ".bin", ".gguf", ".pt")
 
 
 @dataclass(frozen=True)
@@ -27,10 +26,18 @@ def identify(model_args: Mapping[str, Any], config: Any) -> Identity:
         adapter = fingerprint(Path(adapter), _ADAPTER_FILE) or _hub_commit(adapter, _ADAPTER_FILE, revision)
     return Identity(
         model=model_name(name, model_args),
-        revision=fingerprint(Path(name)) or _hub_commit(name, "config.json", revision),
+        revision=local_revision(name, model_args) or _hub_commit(name, "config.json", revision),
         adapter=adapter,
         demo=bool(getattr(config, "tokenbudget_demo", False)),
     )
+
+
+def local_revision(name: str, model_args: Mapping[str, Any]) -> str | None:
+    """The fingerprint of the weights that these arguments load. None for a model from the hub."""
+    whole = fingerprint(Path(name))
+    if not model_args.get("subfolder") or not (own := fingerprint(Path(name, model_args["subfolder"]))):
+        return whole
+    return f"{whole}-{own.rpartition('-')[2]}" if whole else own
 
 
 def _hub_commit(name: str, file: str, revision: str | None) -> str | None:
@@ -42,15 +49,3 @@ def _hub_commit(name: str, file: str, revision: str | None) -> str | None:
     except ValueError:  # no hub id
         return revision
     return Path(cached).parent.name if isinstance(cached, str) else revision
-
-
-def fingerprint(folder: Path, *also: str) -> str | None:
-    """A local model has no revision, so hash a few stretches of each weights file."""
-    files = sorted(path for path in folder.glob("*") if path.suffix in _WEIGHT_FILES or path.name in also)
-    digest = hashlib.sha256()
-    for path in files:
-        with path.open("rb") as file:
-            for sixteenth in range(16):
-                file.seek(path.stat().st_size * sixteenth // 16)
-                digest.update(file.read(65536))
-    return f"weights-{digest.hexdigest()[:16]}" if files else None

@@ -13,7 +13,8 @@ from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, validate
 from tokenbudget.engines.server_client import KEY_VARIABLE, ServerClient, server_root
 from tokenbudget.engines.server_engine import ServerEngine
-from tokenbudget.harness.identity import Identity, fingerprint
+from tokenbudget.harness.fingerprints import fingerprint
+from tokenbudget.harness.identity import Identity
 from tokenbudget.harness.thinker import Thinker, say_once
 from tokenbudget.harness.tokenizer import ModelUnavailableError, load_tokenizer, vocabulary_for
 from tokenbudget.thinking.drafts import ThoughtState
@@ -79,12 +80,18 @@ def with_tokenizer(model_args: Mapping[str, Any]) -> dict[str, Any]:
     return dict(model_args)
 
 
+def _weights(*cards: Mapping[str, Any]) -> str:
+    roots = dict.fromkeys(str(card.get("root") or card["id"]) for card in cards)
+    return " on ".join(root + (f" ({found})" if (found := fingerprint(Path(root))) else "") for root in roots)
+
+
 class ServerThinker(Thinker):
     engine: ServerEngine
 
     def _vocabulary(self) -> Vocabulary:
         self._tokenizer = load_tokenizer(with_tokenizer(self.model_args))
         self._uncapped_to = 0
+        self._first_weights = _weights(self.engine.card, self.engine.base_card)
         ends = self._model_file("generation_config.json").get("eos_token_id")
         vocabulary = vocabulary_for(
             self._tokenizer, self.model_args, frozenset([ends] if isinstance(ends, int) else ends or ())
@@ -119,7 +126,7 @@ class ServerThinker(Thinker):
 
         def revision(card: Mapping[str, Any]) -> str:
             root = str(card.get("root") or card["id"])
-            return fingerprint(Path(root)) or f"served from {PurePosixPath(root).name}"
+            return (Path(root).is_dir() and fingerprint(Path(root))) or f"served from {PurePosixPath(root).name}"
 
         engine = self.engine
         return Identity(
@@ -128,6 +135,16 @@ class ServerThinker(Thinker):
             adapter=None if engine.card is engine.base_card else revision(engine.card),
             demo=bool(self._model_file("config.json").get("tokenbudget_demo")),
         )
+
+    def check_same_model(self) -> None:
+        """A server can be restarted between two requests, and then no request fails."""
+        now = _weights(*self.engine.ask_for_cards())
+        if now != self._first_weights:
+            raise EngineError(
+                f"The server at {self.engine.client.root} began this run with {self._first_weights}, and now has "
+                f"{now}. Nothing was scored since that changed. Serve the first weights again, or choose another "
+                "output."
+            )
 
     def encode_prompt(self, text: str) -> list[int]:
         """The template writes the special tokens, as on the server's own chat route."""

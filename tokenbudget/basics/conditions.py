@@ -1,0 +1,114 @@
+"""The conditions of a measurement, and how two of them differ. Sweeps and the readers of runs ask nothing else."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple, Self
+
+from tokenbudget.basics.stored import Stored
+
+WEIGHTS = "weights-"  # how a fingerprint of local weights starts
+OF_THE_MODEL = ("model", "revision", "adapter", "markers", "model_args", "engine")  # the same for all tasks
+# The model_args that make it another model, under the same name.
+OTHER_WEIGHTS_ARGS = (
+    *("gguf_file", "subfolder", "variant", "load_format", "hf_overrides", "rope_scaling", "kv_cache_dtype"),
+    *("load_in_4bit", "load_in_8bit", "bnb_4bit_quant_type", "quantization_config", "autogptq", "gptqmodel"),
+)
+# These say where the model runs, how much fits and who may ask, and not what the model answers.
+_HARMLESS_ARGS = (
+    *("max_model_len", "max_length", "gpu_memory_utilization", "kv_cache_memory_bytes", "max_num_seqs"),
+    *("max_num_batched_tokens", "batch_size", "max_batch_size", "device", "trust_remote_code", "download_dir"),
+    *("tensor_parallel_size", "enable_prefix_caching", "prefix_cache_retention_interval", "cache_dir"),
+    *("base_url", "num_concurrent", "max_retries", "timeout", "verify_certificate", "ca_cert_path"),
+    *("token", "hf_token", "api_key", "auth_token", "header", "tokenizer_backend", "tokenizer_revision"),
+)
+_IN_OTHER_FIELDS = (
+    *("pretrained", "model", "lora_local_path", "peft", "delta", "quantization", "seed"),
+    *("enable_thinking", "chat_template_args", "think_start_token", "think_end_token"),
+)
+_LABELS = {
+    "template_hash": "chat template",
+    "template_args": "template arguments",
+    "system_instruction": "system instruction",
+    "grader_version": "grader version",
+}
+
+
+class Difference(NamedTuple):
+    name: str
+    first: Any
+    second: Any
+    is_certain: bool = True  # False where it is not known whether the answers change
+
+
+class Conditions(Stored):
+    """A field that was never set is not known, and agrees with anything. Texts of a task stand here as hashes."""
+
+    model: str | None = None
+    revision: str | None = None
+    adapter: str | None = None
+    markers: tuple[str, str] | None = None
+    model_args: dict[str, Any] = {}  # as `telling_args` leaves them
+    engine: str | None = None
+    # The prompt's framing.
+    system_instruction: str | None = None
+    template_args: dict[str, Any] = {}
+    template_hash: str | None = None
+    task: dict[str, Any] = {}  # lm-eval's keys for the prompt and the score; one that is absent is not known
+    # The thought and its close.
+    sampling: dict[str, Any] = {}
+    seed: int | None = None
+    mode: str | None = None
+    wait_text: str | None = None
+    as_served: bool = False
+    answer_prefix: str = ""
+    gen_prefix: str = ""
+    # The end of the answer, and its score.
+    max_gen_toks: int | None = None
+    until: tuple[str, ...] = ()
+    stop_at_answer: bool = False
+    grader_version: int | None = None
+    metric: str | None = None
+
+    def known(self) -> dict[str, Any]:
+        """The form in which it is stored."""
+        return self.model_dump(mode="json", exclude_unset=True)
+
+    def completed_by(self, other: Self) -> Self:
+        both = other.known() | self.known()
+        return self.model_validate(both | ({"task": other.task | self.task} if "task" in both else {}))
+
+    def differences(
+        self, other: Self, only: Collection[str] | None = None, ignoring: Collection[str] = ()
+    ) -> list[Difference]:
+        both = self.model_fields_set & other.model_fields_set
+        names = [name for name in type(self).model_fields if name in both and name not in ignoring]
+        return [found for name in names if only is None or name in only for found in self._differences(name, other)]
+
+    def _differences(self, name: str, other: Self) -> Iterator[Difference]:
+        first, second = getattr(self, name), getattr(other, name)
+        if first == second or (name in ("model", "revision") and self._is_same_model(name, other)):
+            return
+        if name not in ("model_args", "sampling", "task"):
+            yield Difference(_LABELS.get(name, name), first, second, is_certain=name != "engine")
+            return
+        for key in first | second:
+            if first.get(key) != second.get(key) and (name != "task" or (key in first and key in second)):
+                yield Difference(
+                    key, first.get(key), second.get(key), name != "model_args" or key in OTHER_WEIGHTS_ARGS
+                )
+
+    def _is_same_model(self, name: str, other: Self) -> bool:
+        """Two paths to one set of weights are one model. The fingerprint of version 0.4 is the start of today's."""
+        shorter, longer = sorted((self.revision or "", other.revision or ""), key=len)
+        has_same_weights = shorter.startswith(WEIGHTS) and f"{longer}-".startswith(f"{shorter}-")
+        additions = {(each.model or "").partition(" + ")[2] for each in (self, other)}
+        return has_same_weights and (name == "revision" or len(additions) == 1)
+
+
+def telling_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
+    """The model_args that may change an answer, and that no other field of `Conditions` holds."""
+
+    def is_default(key: str, value: Any) -> bool:
+        return value is None or (key in (*OTHER_WEIGHTS_ARGS, "dtype") and value in (False, "", "auto"))
+
+    passed_over = (*_HARMLESS_ARGS, *_IN_OTHER_FIELDS)
+    return {key: value for key, value in model_args.items() if key not in passed_over and not is_default(key, value)}
