@@ -1,6 +1,7 @@
 """One question's thought, and the answers that branch from it."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,7 @@ class Job:
     seed: int
     state: ThoughtState = field(default_factory=ThoughtState)
     holds_answer: HoldsAnswer | None = None  # from the task's grader; without one, any text counts
+    on_tokens: Callable[[int], object] | None = None  # told of the tokens as they come
 
     def __post_init__(self) -> None:
         self.thought = Thought(self.vocabulary, self.settings, self.prompt, self.seed, max(self.budgets), self.state)

@@ -58,6 +58,8 @@ class Flights:
         flight.received += len(update.tokens)
         still_wanted = all(flight.draft.accept(token) for token in update.tokens)
         flight.job.clock(flight.draft, flight.started)
+        if flight.job.on_tokens:
+            flight.job.on_tokens(len(update.tokens))
         if still_wanted and not update.finished:
             return None
         del self._live[update.key]

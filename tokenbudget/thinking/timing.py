@@ -15,14 +15,17 @@ from tokenbudget.thinking.scheduler import Flights, request_keys
 
 WARM_UP_TOKENS = 16
 BATCH_SIZES = (1, 2, 4, 8, 16)
-STEPS_TIMED = 48
+STEPS_TIMED, FEWEST_STEPS = 48, 3
+SHORTEST_PROMPT = 16
+SLOWDOWN_SECONDS = 60.0
 
 
 def time_jobs(engine: Engine, jobs: Iterable[Job]) -> Iterator[Job]:
     """Run each job alone on a warm engine, so that its `service_time_s` holds."""
     for number, job in enumerate(jobs):
         if number == 0:
-            run_alone(engine, replace(job, budgets=(min(WARM_UP_TOKENS, max(job.budgets)),), state=ThoughtState()))
+            short = (min(WARM_UP_TOKENS, max(job.budgets)),)
+            run_alone(engine, replace(job, budgets=short, state=ThoughtState()))
         run_alone(engine, job)
         yield job
 
@@ -51,27 +54,40 @@ def varied_prompts(job: Job, texts: Sequence[Sequence[int]], count: int, length:
     return [list(islice(cycle(pool), start, start + length)) for start in islice(cycle(starts), count)]
 
 
-def time_steps(engine: Engine, job: Job, texts: Sequence[Sequence[int]] = ()) -> dict[int, float]:
-    """Seconds per decoding step with n prompts as long as the job's on the engine, for a few n."""
-    steps = min(STEPS_TIMED, engine.context_length - len(job.prompt))
-    fitting = min(engine.max_batch, engine.cache_tokens // (len(job.prompt) + steps + engine.block_tokens))
-    step_times_s = {}
+def time_steps(
+    engine: Engine, job: Job, texts: Sequence[Sequence[int]] = (), seconds: float = SLOWDOWN_SECONDS
+) -> Iterator[tuple[int, float]]:
+    """For a few n, the seconds per decoding step with n requests on the engine. It takes about `seconds` at most.
+
+    Half of that time is for prefills and half for steps, so a slow engine gets shorter prompts and fewer steps.
+    """
+    started, length = time.perf_counter(), min(len(job.prompt), SHORTEST_PROMPT)
+    prefill_s = max(time_burst(engine, job, 1, length, 1, texts)) / length * sum(BATCH_SIZES)
+    length = max(length, min(len(job.prompt), int(seconds / 2 / prefill_s)))
+    steps = min(STEPS_TIMED, engine.context_length - length)
+    fitting = min(engine.max_batch, engine.cache_tokens // (length + steps + engine.block_tokens))
+    last_s = 0.0
     for size in (size for size in BATCH_SIZES if size <= fitting):
-        keys = [next(request_keys) for _ in range(size)]
-        for seed, prompt in enumerate(varied_prompts(job, texts, size, len(job.prompt))):
+        began, keys = time.perf_counter(), [next(request_keys) for _ in range(size)]
+        if size > 2 and began + last_s > started + seconds:
+            return
+        for seed, prompt in enumerate(varied_prompts(job, texts, size, length)):
             engine.submit(keys[seed], Request(prompt, steps, job.settings, seed, cache_salt=uuid.uuid4().hex))
-        if gaps := _gaps_at_full_batch(engine, keys):
-            step_times_s[size] = statistics.median(gaps)
-    return step_times_s
+        gaps = _gaps_at_full_batch(engine, keys, seconds / 2 / len(BATCH_SIZES))
+        last_s = time.perf_counter() - began
+        if gaps:
+            yield size, statistics.median(gaps)
 
 
-def _gaps_at_full_batch(engine: Engine, keys: Sequence[int]) -> list[float]:
-    running, stamps = set(keys), []
-    while running:
+def _gaps_at_full_batch(engine: Engine, keys: Sequence[int], seconds: float) -> list[float]:
+    running, stamps = set(keys), list[float]()
+    while running and not (len(stamps) > FEWEST_STEPS and stamps[-1] - stamps[0] > seconds):
         updates = [update for update in engine.step() if update.key in running]
         if len(updates) == len(keys):
             stamps.append(time.perf_counter())
         running -= {update.key for update in updates if update.finished}
+    for key in running:
+        engine.cancel(key)
     return [later - earlier for earlier, later in pairwise(stamps)]
 
 
