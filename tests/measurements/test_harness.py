@@ -166,3 +166,38 @@ def test_tasks_with_other_sampling_settings_are_told_that_a_policy_sets_none(tmp
     for task, temperature in (("t", 0.6), ("u", 0.1)):
         write_run(tmp_path / task, task, 8, [1, 0], sampling={"temperature": temperature})
     assert ["a policy sets none" in warning for warning in load(tmp_path).warnings] == [True]
+
+
+def with_model_args(folder, budget, more):
+    folder.mkdir()
+    foreign(folder, None, config={"model_args": f"pretrained=m,{more}", "gen_kwargs": {"max_tokens_thinking": budget}})
+
+
+@pytest.mark.parametrize("other", ["gguf_file=q4.gguf", "subfolder=step-2", "kv_cache_dtype=fp8", "load_in_4bit=True"])
+def test_runs_of_other_weights_under_one_name_are_not_pooled(tmp_path, other):
+    with_model_args(tmp_path / "a", 5, "dtype=auto")
+    with_model_args(tmp_path / "b", 5, other)
+    with pytest.raises(TokenBudgetError, match=f"different {other.partition('=')[0]}"):
+        load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("other", "named"),
+    [
+        ("dtype=float16", ["dtype"]),
+        ("a_new_option=1,add_bos_token=False", ["a_new_option", "add_bos_token"]),
+        ("kv_cache_dtype=auto,load_in_4bit=False,max_model_len=99,gpu_memory_utilization=0.5,seed=3", []),
+    ],
+)
+def test_other_differences_get_a_warning_unless_they_are_known_to_be_harmless(tmp_path, other, named):
+    with_model_args(tmp_path / "a", 5, "dtype=auto")
+    with_model_args(tmp_path / "b", 9, other)
+    assert [warning.partition("different ")[2].partition(":")[0] for warning in load(tmp_path).warnings] == named
+
+
+def test_a_folder_named_paper_is_not_silently_taken_for_the_built_in_source(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert load("paper").warnings == ()
+    write_run(tmp_path / "paper", "t", 8, [1, 0])
+    assert "write ./paper" in load("paper").warnings[0]
+    assert totals(load("./paper")) == [2, 1]

@@ -3,7 +3,7 @@
 import errno
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
@@ -12,8 +12,7 @@ from typing import TextIO
 @contextmanager
 def atomic_writer(path: Path) -> Iterator[TextIO]:
     """Write to a hidden neighbour, then rename it: that is atomic on network file systems too."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = _partial(path)
     try:
         with partial.open("w", encoding="utf-8", newline="") as file:
             yield file
@@ -27,6 +26,29 @@ def atomic_writer(path: Path) -> Iterator[TextIO]:
 def write_text(path: Path, text: str) -> None:
     with atomic_writer(path) as file:
         file.write(text)
+
+
+def write_together(files: Mapping[Path, bytes], instead_of: Iterable[Path] = ()) -> None:
+    """All are on the disk before any replaces an earlier file, so a full disk leaves the earlier set as it was."""
+    partials = {path: _partial(path) for path in files}
+    try:
+        for path, content in files.items():
+            with partials[path].open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        for path in set(instead_of) - files.keys():
+            path.unlink(missing_ok=True)
+        for path, partial in partials.items():
+            partial.replace(path)
+    finally:
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)
+
+
+def _partial(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f".{uuid.uuid4().hex}.partial")
 
 
 @contextmanager

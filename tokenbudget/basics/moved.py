@@ -35,6 +35,7 @@ MOVED = {
     "tokenbudget.focus.aim": "tokenbudget.focus.focus_options",
     "tokenbudget.focus.stakes": "tokenbudget.focus.expected_gains",
     "tokenbudget.queueing.passage": "tokenbudget.queueing.stepping",
+    "tokenbudget.sweep.refreshing": "tokenbudget.sweep.upgrading",
     "tokenbudget.sweep.bench": "tokenbudget.sweep.workspace",
     "tokenbudget.basics.records": "tokenbudget.rows.records",
     "tokenbudget.measurements.grid": "tokenbudget.rows.grid",

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, Literal
 
 from pydantic import model_serializer
 
+from tokenbudget.basics.conditions import Conditions
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import name_key
 
@@ -26,7 +28,10 @@ _ADDED_LATER = (
     "by_agreement",
     "all_by_agreement",
     "request_files",
+    "task_template_args",
+    "incomplete",
 )
+TemplateArgs = tuple[tuple[str, Any], ...]
 
 
 @dataclass(frozen=True)
@@ -45,13 +50,15 @@ class Provenance:
     versions: tuple[tuple[str, str], ...] = ()
     line_break_tokens: int | None = None  # after the opening marker; a server counts them, and a budget does not
     max_gen_toks: int | None = None  # the largest allowance for an answer
-    template_args: tuple[tuple[str, Any], ...] = ()  # what the chat template was given, such as enable_thinking
+    template_args: TemplateArgs = ()  # what the chat template was given, such as enable_thinking
     markers: tuple[str, str] | None = None  # the text that opens a thought, and the text that closes it
     as_served: bool = False
     engine_args: tuple[tuple[str, Any], ...] = ()  # those of MODEL_ARGS and SPEED_ARGS that vLLM was given
     by_agreement: tuple[str, ...] = ()  # the tasks that have no gold answers
     all_by_agreement: bool = False
     request_files: tuple[tuple[str, str, str], ...] = ()  # each task that came from one, with the file and the grader
+    task_template_args: tuple[tuple[str, TemplateArgs], ...] = ()  # if they differ; `template_args` has what they share
+    incomplete: tuple[str, ...] = ()  # a warning for each sweep that lacks results; every output must say so
 
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -66,6 +73,10 @@ class Provenance:
         keys = set(map(name_key, self.by_agreement))
         agreeing = tuple(sorted(task for task in tasks if name_key(task) in keys))
         return replace(self, by_agreement=agreeing, all_by_agreement=0 < len(agreeing) == len(tasks))
+
+    def template_args_of(self, task: str) -> dict[str, Any]:
+        own = (arguments for name, arguments in self.task_template_args if name_key(name) == name_key(task))
+        return dict(next(own, self.template_args))
 
     @property
     def score_name(self) -> str:
@@ -132,13 +143,9 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
             if (value := getattr(part, name)) is not None
         }
 
-    for name in ("model", "revision", "mode"):
-        # Two paths to one set of weights are one model.
-        if len(found := stated(name)) > 1 and not (name == "model" and _same_weights(parts)):
-            listed = " and ".join(f"{value} ({place})" for value, place in list(found.items())[:2])
-            raise TokenBudgetError(f"The sources hold more than one {name}: {listed}. They are not pooled; name one.")
+    _refuse_other_models(parts, places)
     kinds, samplings, prefixes = stated("kind"), stated("sampling").keys() - {()}, stated("answer_prefix")
-    first, *others = [part.template_args for part in parts if part.template_args] or [()]
+    first, *others = [part.template_args for part in parts if part.template_args or part.mode] or [()]
     return Provenance(
         sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
         kind="measured" if "measured" in kinds else "parameters" if "parameters" in kinds else "paper",
@@ -156,11 +163,22 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         engine_args=next((part.engine_args for part in reversed(parts) if part.engine_args), ()),
         by_agreement=tuple(task for part in parts for task in part.by_agreement),
         request_files=tuple(dict.fromkeys(each for part in parts for each in part.request_files)),
+        task_template_args=tuple(each for part in parts for each in part.task_template_args),
+        incomplete=tuple(warning for part in parts for warning in part.incomplete),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
     )
 
 
-def _same_weights(parts: Sequence[Provenance]) -> bool:
-    named = {(part.revision, part.model.partition(" + ")[2]) for part in parts if part.model}
-    return len(named) == 1 and str(next(iter(named))[0]).startswith("weights-")
+def _refuse_other_models(parts: Sequence[Provenance], places: Sequence[str]) -> None:
+    """These three conditions are all that a table can state."""
+    place_of: dict[tuple[tuple[str, Any], ...], str] = {}
+    for part, place in zip(parts, places, strict=True):
+        stated = tuple((name, value) for name in ("model", "revision", "mode") if (value := getattr(part, name)))
+        place_of.setdefault(stated, place)
+    for one, other in combinations(place_of, 2):
+        for name, first, second, _ in Conditions(**dict(one)).differences(Conditions(**dict(other))):
+            raise TokenBudgetError(
+                f"The sources hold more than one {name}: {first} ({place_of[one]}) and {second} ({place_of[other]}). "
+                "They are not pooled; name one."
+            )

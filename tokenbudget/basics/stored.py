@@ -10,8 +10,10 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import Model, validate
 
-RESULTS_FORMAT = 5  # here, since the harness writes it and planning reads it without the harness
-LOG_FORMAT = 2  # likewise, of the middleware's log
+RESULTS_FORMAT = 6  # here, since the harness writes it and planning reads it without the harness
+MANIFEST_FORMAT = 4  # likewise, of sweep.json
+SHARED_FORMAT = 1  # of what `share` adds to its copies
+LOG_FORMAT = 2  # of the middleware's log
 LARGEST_STORED_BYTES = 32 * 2**20
 MOST_VALUES = 1_000_000
 DEEPEST = 32

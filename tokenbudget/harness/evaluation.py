@@ -14,7 +14,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
 from tokenbudget.harness.enforcement import budgets_expected, check_model_args, enforces_budgets, thinker_of
 from tokenbudget.harness.prompts import gen_prefix_of, prompted_to_think
-from tokenbudget.harness.records import annotate, grader_version, model_record
+from tokenbudget.harness.records import annotate, model_record, plain_args
 from tokenbudget.harness.thinker import harness_seed
 from tokenbudget.thinking.settings import RunSettings, asks_for_budget, overridden, parse_settings
 
@@ -134,19 +134,17 @@ def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
     # lm-eval asks the questions in the dataset's order, and names them in the order given.
     samples = given.get("samples") and {name: sorted(set(ids)) for name, ids in given["samples"].items()}
     with ExitStack() as stack:
-        for task in budgeted.values():
+        for name, task in budgeted.items():
             task.set_config("generation_kwargs", overridden(task.get_config("generation_kwargs") or {}, overrides))
-            stack.enter_context(prompted_to_think(task, thinker.chat_template))
+            stack.enter_context(prompted_to_think(task, thinker.chat_template, (samples or {}).get(name)))
         results = stock(lm=lm, cache_requests=False, log_samples=True, samples=samples)
     if results is None:  # not the first of several processes
         return None
-    tasks = {
-        name: annotate(results, name, each, thinker) | {"grader_version": grader_version(budgeted[name])}
-        for name, each in settings.items()
-    }
+    tasks = {name: annotate(results, name, budgeted[name], each, thinker) for name, each in settings.items()}
     results["tokenbudget"] = model_record(thinker, next(iter(settings.values()))) | {
         "warnings": list(dict.fromkeys(line for each in settings.values() for line in thinker.warnings(each))),
         "system_instruction": given.get("system_instruction"),
+        "model_args": plain_args(thinker.model_args),  # lm-eval has none of a model that was built in Python
         "tasks": tasks,
     }
     if not given.get("log_samples", True):

@@ -4,12 +4,14 @@ import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.hashing import short_hash
 from tokenbudget.basics.validation import suggest
 from tokenbudget.chats.rendering import CHAT
 from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
@@ -18,6 +20,7 @@ from tokenbudget.grading import is_same_answer
 from tokenbudget.harness.enforcement import check_model_args, thinker_of
 from tokenbudget.harness.evaluation import task_settings
 from tokenbudget.harness.prompts import with_gen_prefix
+from tokenbudget.harness.question_keys import gold_hash, question_key
 from tokenbudget.harness.records import grader_version
 from tokenbudget.harness.thinker import Thinker, doc_hash
 from tokenbudget.thinking.settings import Settings, derive_seed
@@ -31,11 +34,32 @@ class HarnessTask:
         self.doc_ids = list(range(len(self._docs)))  # in the order in which a sample takes them
         if not (task.config.metadata or {}).get("questions"):  # ours come shuffled
             self.doc_ids.sort(key=lambda doc_id: derive_seed(name, doc_id))
+        self.key = cache(lambda doc_id: self.key_of(self._docs[doc_id]))
+        self.doc_hash = cache(lambda doc_id: doc_hash(self._docs[doc_id]))
+        self.gold_hash = cache(lambda doc_id: gold_hash(self.key(doc_id), task.doc_to_target(self._docs[doc_id])))
+        # Examples are part of the prompt, and change with the rows that they are drawn from.
+        self.examples_hash = cache(lambda doc_id: short_hash(self.body(doc_id)) if task.config.num_fewshot else None)
+
+    def key_of(self, doc: dict[str, Any]) -> str:
+        return question_key(self._task, doc)
+
+    def sample(self, size: int) -> list[int]:
+        """The first `size` different questions, each as its first copy."""
+        firsts: dict[str, int] = {}
+        for doc_id in self.doc_ids:
+            if len(firsts) == size:
+                break
+            firsts.setdefault(self.key(doc_id), doc_id)
+        return list(firsts.values())
 
     def settings(self, gen_kwargs: Mapping[str, Any]) -> Settings:
         return task_settings(self.name, self._task, **gen_kwargs, thinking_budget=0)
 
     def config(self) -> dict[str, Any]:
+        return self._config
+
+    @cached_property
+    def _config(self) -> dict[str, Any]:
         config: dict[str, Any] = json.loads(json.dumps(self._task.dump_config(), default=str))
         return config
 
@@ -63,9 +87,12 @@ class HarnessTask:
     def is_same_answer(self, doc: dict[str, Any], first: str, second: str) -> bool:
         return is_same_answer(self._task.config.metadata["grader"], first, second, options=doc.get("options") or ())
 
-    def regraded(self, doc: dict[str, Any], row: dict[str, Any]) -> dict[str, Any]:
-        """A row of `score` with today's verdict."""
-        return row | self._task.verdicts(doc, row["resps"][0]) if self._is_ours else row
+    def regraded(self, request: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """The rows that `score` gave for a reply, with today's verdicts."""
+        if self._is_ours:
+            return [row | self._task.verdicts(request.doc, row["resps"][0]) for row in rows]
+        counts = {key: value for key, value in rows[0].items() if key not in rows[0]["metrics"]}
+        return [counts | scored for scored in self.score(request, rows[0]["resps"][0][0])]
 
     def check_averages(self) -> None:
         if others := [name for name, combine in self._task.aggregation().items() if combine.__name__ != "mean"]:
@@ -102,6 +129,7 @@ class HarnessTask:
         target = str(self._task.doc_to_target(request.doc))
         return {
             "doc_id": request.doc_id,
+            "question_key": self.key(request.doc_id),
             "doc": json.loads(json.dumps(request.doc, default=handle_non_serializable)),
             "target": target,
             "prompt": request.args[0],

@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from string import ascii_uppercase
@@ -98,7 +98,7 @@ def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[Quest
     for place, row in rows.items():
         with at_place(path, place):
             questions.append({name: _as_text(row[name]) for name in sorted(shared)} | _question(row, grader, has_gold))
-    return sorted(questions, key=lambda question: derive_seed(question["question"]))
+    return _shuffled(questions, "question", path)
 
 
 def chat_questions(requests: Sequence[ChatRequest], path: Path, grader: str, has_gold: bool) -> list[QuestionRow]:
@@ -123,7 +123,20 @@ def chat_questions(requests: Sequence[ChatRequest], path: Path, grader: str, has
             graded = _question(request.row | {"question": ""}, grader, has_gold)
         chat = json.dumps(request.body, ensure_ascii=False)
         questions.append(graded | {"question": last_question(request.body), CHAT: chat})
-    return sorted(questions, key=lambda question: derive_seed(question[CHAT]))
+    return _shuffled(questions, CHAT, path)
+
+
+def _shuffled(questions: list[QuestionRow], column: str, path: Path) -> list[QuestionRow]:
+    """Every question comes once before any copy does, so that the first n rows are a fair sample."""
+    copies: defaultdict[str, list[QuestionRow]] = defaultdict(list)
+    for question in questions:
+        copies[question[column]].append(question)
+    # Other columns may be part of the prompt, so only rows that are equal in those too must have one answer.
+    golds = {json.dumps(question | {"answer": None}) for question in questions}, set(map(json.dumps, questions))
+    if len(golds[0]) < len(golds[1]):
+        logger.warning("%s gives copies of a question different gold answers. A sweep uses the first copy's.", path)
+    places = {(copy, derive_seed(text)): row for text, rows in copies.items() for copy, row in enumerate(rows)}
+    return [places[place] for place in sorted(places)]
 
 
 def default_prompt(grader: str) -> str:

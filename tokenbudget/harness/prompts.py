@@ -1,8 +1,10 @@
 """A task's prompts under a budget: they end where the thought starts, and a gen_prefix moves behind its close."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+from tokenbudget.harness.question_keys import numbered_copies
 
 
 def gen_prefix_of(task: Any, doc: dict[str, Any] | None = None) -> dict[str, str]:
@@ -20,8 +22,10 @@ def with_gen_prefix(task: Any, request: Any) -> Any:
 
 
 @contextmanager
-def prompted_to_think(task: Any, chat_template: Callable[..., str]) -> Iterator[None]:
-    """While it lasts, lm-eval builds the task's requests our way."""
+def prompted_to_think(task: Any, chat_template: Callable[..., str], samples: Sequence[int] | None) -> Iterator[None]:
+    """While it lasts, lm-eval builds the task's requests our way. `samples` are the rows that --samples chose."""
+    # Over all rows, and not only this process's, so that the copies of a question never share a seed.
+    copies, copy_numbers = numbered_copies(task, (doc for _, doc in task.doc_iterator(samples=samples))), list[int]()
     stock_context, stock_requests = task.fewshot_context, task.construct_requests
 
     def fewshot_context(*arguments: Any, **options: Any) -> Any:
@@ -30,6 +34,10 @@ def prompted_to_think(task: Any, chat_template: Callable[..., str]) -> Iterator[
     def construct_requests(*arguments: Any, **options: Any) -> list[Any]:
         built = stock_requests(*arguments, **options)
         requests = built if isinstance(built, list) else [built]
+        for request in requests:
+            while len(copy_numbers) <= request.doc_id:
+                copy_numbers.append(next(copies)[1])
+            request.first_repeat = copy_numbers[request.doc_id] * request.repeats
         return [with_gen_prefix(task, each) if each.request_type == "generate_until" else each for each in requests]
 
     task.fewshot_context, task.construct_requests = fewshot_context, construct_requests

@@ -12,6 +12,7 @@ from tokenbudget.basics.errors import EngineError
 from tokenbudget.basics.provenance import without_neutral_penalties
 from tokenbudget.basics.stored import RESULTS_FORMAT
 from tokenbudget.harness.format1 import change_since_format_1
+from tokenbudget.harness.question_keys import gold_hash, numbered_copies
 from tokenbudget.harness.thinker import Thinker, say_once
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
@@ -51,7 +52,6 @@ def framing_record(vocabulary: Vocabulary, model_args: Mapping[str, Any]) -> dic
 
 
 def settings_record(settings: Settings) -> dict[str, Any]:
-    """What an earlier version did not record is left out while it is off, so that its sweeps resume."""
     return {
         "mode": settings.budget_mode,
         "wait_text": settings.wait_text,
@@ -59,7 +59,25 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "max_gen_toks": settings.max_gen_toks,
         "sampling": without_neutral_penalties(settings.sampling),
         "stop_at_answer": settings.stops_at_answer,
-    } | {key: getattr(settings, key) for key in ("gen_prefix", "as_served") if getattr(settings, key)}
+        "gen_prefix": settings.gen_prefix,
+        "as_served": settings.as_served,
+    }
+
+
+def plain_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that can be stored: no access token, and no object such as a loaded model."""
+    plain = {key: value for key, value in model_args.items() if isinstance(value, str | int | float | dict | list)}
+    return {key: value for key, value in plain.items() if key not in ("token", "hf_token")}
+
+
+def questions_record(rows: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    """What a results file says of its sample rows: by key, each question's gold answer as a hash, and its repeats."""
+    found: dict[str, dict[str, Any]] = {}
+    for row in rows:
+        key = row["question_key"]
+        repeats = found.setdefault(key, {"gold": gold_hash(key, row["target"]), "repeats": []})["repeats"]
+        repeats += [row["repeat"]] * (row["repeat"] not in repeats)
+    return found
 
 
 def grader_version(task: Any) -> int | None:
@@ -91,32 +109,39 @@ def reply_fields(replies: Sequence[str]) -> dict[str, Any]:
     return fields
 
 
-def timing_record(doc_id: int, reply: Reply, thinker: Thinker) -> dict[str, Any]:
+def timing_record(doc_id: int, key: str, reply: Reply, thinker: Thinker) -> dict[str, Any]:
     stats = reply.stats
     return {
         "doc_id": doc_id,
+        "question_key": key,
         "latency_s": stats.latency_s,
         "thinking_tokens": stats.thinking_tokens,
         "device": thinker.engine.device,
     } | reply.conditions
 
 
-def annotate(results: dict[str, Any], name: str, settings: RunSettings, thinker: Thinker) -> dict[str, Any]:
+def annotate(results: dict[str, Any], name: str, task: Any, settings: RunSettings, thinker: Thinker) -> dict[str, Any]:
     """Add each reply's stats to a task's sample rows, and return the task's record."""
     repeats = results["configs"][name].get("repeats", 1)
     trials, timings = {}, {}
-    for row in results["samples"][name]:
+    rows = sorted(results["samples"][name], key=lambda row: row["doc_id"])
+    docs = {row["doc_id"]: row["doc"] for row in rows}  # each filter has a row of its own
+    copies = dict(zip(docs, numbered_copies(task, docs.values()), strict=True))
+    for row in rows:
+        key, copy = copies[row["doc_id"]]
         scored = row["filtered_resps"][0]
         # Most filters reduce the repeats to one reply, which is then one trial.
         row["trials"] = repeats if isinstance(scored, list) and len(scored) >= repeats else 1
-        row |= {"repeat": 0} | reply_fields(row["resps"][0][:repeats])
+        row |= {"question_key": key, "repeat": copy * repeats} | reply_fields(row["resps"][0][:repeats])
         trials[row["doc_id"]] = row["trials"]
         if row["latency_s"] is not None:
-            timings[row["doc_id"]] = timing_record(row["doc_id"], row["resps"][0][0], thinker)
+            timings[row["doc_id"]] = timing_record(row["doc_id"], key, row["resps"][0][0], thinker)
     return settings_record(settings) | {
         "budget": settings.thinking_budget,
         "doc_ids": list(trials),
+        "questions": questions_record(rows),
+        "grader_version": grader_version(task),
         "trials": sum(trials.values()),
         "timings": list(timings.values()),
-        "means": means_record(name, results["samples"][name]),
+        "means": means_record(name, rows),
     }

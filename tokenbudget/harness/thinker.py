@@ -9,7 +9,6 @@ from functools import cache, cached_property
 from typing import Any
 
 from jinja2 import Undefined
-from tqdm import tqdm
 
 from tokenbudget.chats.rendering import CHAT, ServedChat
 from tokenbudget.harness.identity import Identity, identify
@@ -17,6 +16,7 @@ from tokenbudget.harness.tokenizer import vocabulary_for
 from tokenbudget.thinking.drafts import ThoughtState
 from tokenbudget.thinking.engine import Engine, Request
 from tokenbudget.thinking.job import Job
+from tokenbudget.thinking.meter import Meter, expected_tokens
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.scheduler import request_keys, run_jobs
 from tokenbudget.thinking.settings import Settings, derive_seed, parse_settings
@@ -45,6 +45,12 @@ def for_question(settings: Settings, request: Any) -> Settings:
     return settings.model_copy(update={"gen_prefix": request.args[1].get("gen_prefix", settings.gen_prefix)})
 
 
+def run_seed(of_the_harness: int, of_the_model: int | None, of_the_settings: int | None) -> int:
+    """Changing any one of the three places that take a seed gives another run."""
+    others = (of_the_model, of_the_settings)
+    return of_the_harness if others == (None, None) else derive_seed(of_the_harness, *others)
+
+
 @cache
 def say_once(warning: str) -> None:
     logger.warning("%s", warning)
@@ -63,6 +69,9 @@ class Thinker:
 
     def identity(self) -> Identity:
         return identify(self.model_args, self.lm._config)
+
+    def check_same_model(self) -> None:
+        """Raises if the engine may no longer run the weights that it started with. Only a server's can change."""
 
     def encode_prompt(self, text: str) -> list[int]:
         return list(self.lm.tok_encode(text))
@@ -125,17 +134,23 @@ class Thinker:
         return time_jobs(self.engine, jobs)
 
     def run_seed(self, settings: Settings) -> int:
-        """Changing any one of the three places that take a seed gives another run."""
-        others = (self.model_args.get("seed"), settings.seed)
-        return harness_seed.get() if others == (None, None) else derive_seed(harness_seed.get(), *others)
+        return run_seed(harness_seed.get(), self.model_args.get("seed"), settings.seed)
 
     def job(
-        self, request: Any, settings: Settings, budgets: tuple[int, ...], repeat: int, state: ThoughtState | None = None
+        self,
+        request: Any,
+        settings: Settings,
+        budgets: tuple[int, ...],
+        repeat: int,
+        state: ThoughtState | None = None,
+        seeded_by: str | None = None,
     ) -> Job:
+        """`seeded_by` is the doc_hash that a stored thought began with. A corrected gold answer changes that hash."""
         context = request.args[0]
         encode = self.vocabulary.encode_rendered if CHAT in (request.doc or ()) else self.encode_prompt
         prompt = self.vocabulary.open_thought(context, encode, settings.as_served)
-        seed = derive_seed(self.run_seed(settings), doc_hash(request.doc) if request.doc else context, repeat)
+        seeded_by = seeded_by or (doc_hash(request.doc) if request.doc else context)
+        seed = derive_seed(self.run_seed(settings), seeded_by, repeat)
         job = Job(self.vocabulary, for_question(settings, request), prompt, budgets, seed, state or ThoughtState())
         job.holds_answer = getattr(request, "holds_answer", None)
         job.check_fits(self.engine.context_length, f"Question {request.doc_id} of {request.task_name}")
@@ -147,19 +162,28 @@ class Thinker:
         timed_in: Counter[str] = Counter()
         for request in requests:
             settings = parse_settings(request.args[1])
-            jobs.append(self.job(request, settings, (settings.thinking_budget,), repeats[id(request)]))
-            if not repeats[id(request)] and timed_in[request.task_name] < settings.latency_questions:
+            repeat = getattr(request, "first_repeat", 0) + repeats[id(request)]
+            jobs.append(self.job(request, settings, (settings.thinking_budget,), repeat))
+            if not repeat and timed_in[request.task_name] < settings.latency_questions:
                 timed_in[request.task_name] += 1
                 timed.append(jobs[-1])
             repeats[id(request)] += 1
         largest = max((job.budgets[0] for job in jobs), default=0)
         for each in {job.settings for job in jobs}:
             self.prepare(each, largest)
-        with tqdm(total=len(jobs), desc="Thinking under a budget", disable=disable_tqdm or self.lm.rank != 0) as bar:
-            alone = {}
-            for job, finished in zip(timed, self.time(timed), strict=True):
+        is_quiet, alone = disable_tqdm or self.lm.rank != 0, {}
+        # A token takes far longer alone than in a batch, so each part has its own bar and its own time to go.
+        with Meter("Timing", _expected(timed), is_quiet) as meter:
+            for job, finished in zip(timed, self.time(map(meter.watch, timed)), strict=True):
                 alone[job] = finished
-                bar.update()
-            for _ in run_jobs(self.engine, (job for job in jobs if job not in alone)):
-                bar.update()
+                meter.finish(job)
+        batched = [job for job in jobs if job not in alone]
+        with Meter("Thinking under a budget", _expected(batched), is_quiet) as meter:
+            for job in run_jobs(self.engine, map(meter.watch, batched)):
+                meter.finish(job)
+        self.check_same_model()
         return [alone.get(job, job).reply(job.budgets[0], timed=job in alone) for job in jobs]
+
+
+def _expected(jobs: Iterable[Job]) -> int:
+    return sum(expected_tokens(job.settings, job.budgets) for job in jobs)

@@ -4,6 +4,7 @@ import ast
 import json
 import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from tokenbudget.basics.provenance import NO_PENALTIES, Provenance, model_name, without_neutral_penalties
@@ -11,7 +12,8 @@ from tokenbudget.measurements.frames import UnusableError
 
 _BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")
 _SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", *NO_PENALTIES)
-_FORCING_KEYS = ("thinking_n_ignore", "thinking_n_ignore_str")
+FORCING_KEYS = ("thinking_n_ignore", "thinking_n_ignore_str")
+READ_GEN_KWARGS = (*_BUDGET_KEYS, *_SAMPLING_KEYS, *FORCING_KEYS)
 
 
 def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
@@ -24,10 +26,8 @@ def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
     if not re.fullmatch(r"\d{1,9}(\.0*)?", str(gen_kwargs[key])):
         raise UnusableError(f"its budget is {gen_kwargs[key]!r}, not a number of tokens")
     model_args = as_mapping(config.get("model_args"))
-    model = model_args.get("pretrained") or model_args.get("model") or results.get("model_name")
-    temperature = float(gen_kwargs["temperature"]) if "temperature" in gen_kwargs else None
-    sampling = {key: gen_kwargs[key] for key in _SAMPLING_KEYS if isinstance(gen_kwargs.get(key), int | float)}
-    sampling |= {} if temperature is None else {"temperature": temperature}
+    sampling = foreign_sampling(gen_kwargs)
+    temperature = sampling.get("temperature")
     versions = {
         library: str(results[f"{library}_version"])
         for library in ("lm_eval", "transformers")
@@ -36,18 +36,29 @@ def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
     return {
         "budget": int(float(gen_kwargs[key])),
         "seed": hash((config.get("random_seed") or 0, int(model_args.get("seed", 0)))) if temperature != 0 else None,
-        "settings": {key: gen_kwargs.get(key, NO_PENALTIES.get(key)) for key in (*_SAMPLING_KEYS, *_FORCING_KEYS)},
         "provenance": Provenance(
-            model=model and model_name(str(model), model_args),
-            revision=model_args.get("revision") and str(model_args["revision"]),
+            **foreign_model(results),
             mode="cap",
-            sampling=tuple(sorted(without_neutral_penalties(sampling).items())),
+            sampling=tuple(sorted(sampling.items())),
             versions=tuple(versions.items()),
         ),
     }
 
 
-def gen_kwargs_of(results: dict[str, Any], name: str) -> dict[str, Any]:
+def foreign_model(results: Mapping[str, Any]) -> dict[str, Any]:
+    model_args = as_mapping((results.get("config") or {}).get("model_args"))
+    model = model_args.get("pretrained") or model_args.get("model") or results.get("model_name")
+    revision = model_args.get("revision")
+    return {"model": model and model_name(str(model), model_args), "revision": revision and str(revision)}
+
+
+def foreign_sampling(gen_kwargs: Mapping[str, Any]) -> dict[str, Any]:
+    sampling = {key: gen_kwargs[key] for key in _SAMPLING_KEYS if isinstance(gen_kwargs.get(key), int | float)}
+    sampling |= {"temperature": float(gen_kwargs["temperature"])} if "temperature" in gen_kwargs else {}
+    return without_neutral_penalties(sampling)
+
+
+def gen_kwargs_of(results: Mapping[str, Any], name: str) -> dict[str, Any]:
     of_task = (results.get("configs") or {}).get(name, {}).get("generation_kwargs")
     gen_kwargs = as_mapping(of_task) | as_mapping((results.get("config") or {}).get("gen_kwargs"))
     return gen_kwargs | as_mapping(gen_kwargs.get("extra_body"))

@@ -1,19 +1,22 @@
 """Which runs may stand in one set of curves, and what their reader must be told."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from itertools import combinations
 
+from tokenbudget.basics.conditions import OF_THE_MODEL
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.hashing import short_hash
 from tokenbudget.measurements.runs import Run
 
-_REMEDIES = {"grader version": "Run a sweep again to regrade its stored answers, and repeat the older lm_eval runs."}
+_REMEDIES = {
+    "grader version": "Run a sweep again to regrade its stored answers, and repeat the older lm_eval runs.",
+    "stop_at_answer": "Version 0.4 and earlier let an answer run on. To add to their runs, set stop_at_answer=false.",
+}
 
 
 def poolable(runs: list[Run], warnings: list[str]) -> list[Run]:
     """Refuses runs that differ, and leaves out those that an earlier version measured on other tokens."""
-    _refuse_differences([(run, run.task, {"metric": run.metric, **run.settings}) for run in runs])
-    of_the_model = [{key: run.record[key] for key in ("adapter", "markers") if key in run.record} for run in runs]
-    _refuse_differences([(run, "The model", each) for run, each in zip(runs, of_the_model, strict=True)])
+    warnings += _doubtful_differences(runs)
     changes = {run.record.get("changed_since_format_1") for run in runs}
     kept = []
     for run in runs:
@@ -26,24 +29,38 @@ def poolable(runs: list[Run], warnings: list[str]) -> list[Run]:
     return kept
 
 
-def _refuse_differences(runs: list[tuple[Run, str, Mapping[str, Any]]]) -> None:
-    first: dict[tuple[str, str], tuple[Run, Any]] = {}
-    for run, subject, settings in runs:
-        for key, value in settings.items():
-            other, theirs = first.setdefault((subject, key), (run, value))
-            if value != theirs:
-                remedy = _REMEDIES.get(key, "Name a folder that holds one kind.")
-                raise TokenBudgetError(
-                    f"{subject} was run with different {key}: {theirs!r:.200} in {other.path} and {value!r:.200} in "
-                    f"{run.path}. They are not pooled. {remedy}"
-                )
+def _doubtful_differences(runs: list[Run]) -> list[str]:
+    """A warning for each difference that may be harmless. Any other is refused. Another seed only adds trials."""
+    kinds: dict[str, Run] = {}
+    for run in runs:
+        kinds.setdefault(short_hash([run.task, run.conditions.known() | {"seed": None}]), run)
+    doubts: dict[str, str] = {}
+    for one, other in combinations(kinds.values(), 2):
+        is_one_task = one.task == other.task
+        for found in one.conditions.differences(other.conditions, None if is_one_task else OF_THE_MODEL, ["seed"]):
+            what = (
+                f"{one.task if is_one_task else 'The model'} was run with different {found.name}: "
+                f"{found.first!r:.200} in {one.path} and {found.second!r:.200} in {other.path}."
+            )
+            if found.is_certain:
+                remedy = _REMEDIES.get(found.name, "Name a folder that holds one kind.")
+                raise TokenBudgetError(f"{what} They are not pooled. {remedy}")
+            doubts.setdefault(
+                found.name,
+                f"{what} They are pooled, and at one budget and seed the later run replaces the earlier. If that "
+                "setting changes the answers, name a folder that holds one kind.",
+            )
+    return list(doubts.values())
 
 
 def _cautions(runs: list[Run]) -> Iterator[str]:
     for run in runs:
         yield from map(str, run.record.get("warnings", ()))
     if len({str(run.provenance.template_args) for run in runs}) > 1:
-        yield "The tasks were run with different template arguments, and a policy has only those that they share."
+        yield (
+            "The tasks were run with different template arguments. A policy gives each task its own, and a request "
+            "of no known task gets those that they share."
+        )
     if len({run.provenance.sampling for run in runs} - {()}) > 1:
         yield "The tasks were run with different sampling settings, so a policy sets none. Have clients set them."
     timings = [timing for run in runs for timing in run.timings]

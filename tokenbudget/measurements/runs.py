@@ -5,18 +5,24 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from tokenbudget.basics.conditions import Conditions
 from tokenbudget.basics.names import task_name
-from tokenbudget.basics.provenance import NO_PENALTIES, Provenance, engine_args
-from tokenbudget.basics.stored import RESULTS_FORMAT, check_format
+from tokenbudget.basics.provenance import Provenance, engine_args
+from tokenbudget.basics.stored import RESULTS_FORMAT, SHARED_FORMAT, check_format
 from tokenbudget.basics.text import read_text
-from tokenbudget.measurements.conditions import conditions
+from tokenbudget.measurements.conditions import conditions_of_run, file_of_questions
 from tokenbudget.measurements.foreign import as_mapping, foreign_run, foreign_trials
 from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
 
 STAMP = re.compile(r"\d{4}-\d\d-\d\dT[\d.-]*\d")
+
+
+class AskedQuestion(NamedTuple):
+    gold: str  # a hash of the gold answer that it was graded against
+    repeats: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -32,8 +38,10 @@ class Run:
     means: Mapping[str, float]  # where recorded
     seed: int | None  # None for greedy decoding, where every seed gives the same run
     date: float
-    settings: Mapping[str, Any]  # what must agree among the runs of one task
+    conditions: Conditions
     provenance: Provenance
+    questions: Mapping[str, AskedQuestion] = field(default_factory=dict)  # by key; since format 6
+    question_file: str | None = None
     timings: list[dict[str, Any]] = field(default_factory=list)
     batching: Mapping[str, Any] | None = None
     earlier_timings: list[dict[str, Any]] = field(default_factory=list)  # from before a sweep was timed again
@@ -45,10 +53,14 @@ class Run:
         return task_name(self.harness_task)
 
     @property
+    def stamp(self) -> str | None:
+        """The time in the file's name. All files of one sweep have the same."""
+        return found[0] if (found := STAMP.search(self.path.stem)) else None
+
+    @property
     def samples_path(self) -> Path | None:
-        stamp = STAMP.search(self.path.stem)
-        path = self.path.with_name(f"samples_{self.harness_task}_{stamp[0]}.jsonl".replace("/", "_")) if stamp else None
-        return path if path and path.is_file() else None
+        path = self.path.with_name(f"samples_{self.harness_task}_{self.stamp}.jsonl".replace("/", "_"))
+        return path if self.stamp and path.is_file() else None
 
 
 def read_results(path: Path, metric: str | None) -> Iterator[Run | str]:
@@ -63,6 +75,8 @@ def read_results(path: Path, metric: str | None) -> Iterator[Run | str]:
         return
     if "tokenbudget" in results:
         check_format(results["tokenbudget"], path, RESULTS_FORMAT)
+    if "shared" in results:
+        check_format(results["shared"], path, SHARED_FORMAT)
     left_out: dict[str, list[str]] = {}
     for name in results["results"]:
         try:
@@ -89,10 +103,10 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
     suffix = metric.partition(",")[2]
     means = {key: float(value) for key, value in (ours or {}).get("means", {}).items() if key in MEANS}
     means |= {key: scores[f"{key},{suffix}"] for key in MEANS if f"{key},{suffix}" in scores}
-    described["settings"] |= (shared := conditions(results, name, metric))
+    conditions = conditions_of_run(results, name).completed_by(Conditions(metric=metric))
     described["provenance"] = replace(
         described["provenance"],
-        template_args=tuple(sorted(shared["template arguments"].items())),
+        template_args=tuple(sorted(conditions.template_args.items())),
         engine_args=tuple(_engine_args(results).items()),
         request_files=_request_files(results, name) if ours else (),
     )
@@ -108,6 +122,8 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
         trials=trials,
         doc_ids=ours["doc_ids"] if ours else range(trials),
         means=means,
+        conditions=conditions,
+        question_file=file_of_questions((results.get("configs") or {}).get(name)),
         date=date if isinstance(date, int | float) else path.stat().st_mtime,
         **described,
     )
@@ -128,10 +144,9 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
     return {
         "budget": int(task["budget"]),
         "seed": record["seed"] if temperature else None,
-        "settings": NO_PENALTIES
-        | task["sampling"]
-        | {key: task[key] for key in ("wait_text", "answer_prefix", "max_gen_toks")}
-        | {"as_served": task.get("as_served", False)},
+        "questions": {
+            key: AskedQuestion(each["gold"], tuple(each["repeats"])) for key, each in task.get("questions", {}).items()
+        },
         "record": record,
         "still_thinking": task.get("still_thinking"),
         "timings": task["timings"],

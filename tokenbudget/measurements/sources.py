@@ -57,6 +57,9 @@ def load(
         parts["paper"] = Measurements(parameters=TABLE_I, provenance=Provenance(kind="paper"))
     warnings = [warning for part in parts.values() for warning in part.warnings]
     warnings += ["--grader is for a table of answers with no verdict, and is not used."] * is_grader_unused
+    if "paper" in sources and Path("paper").exists():
+        warnings.append("`paper` is the built-in source, with Table I. To read the folder of that name, write ./paper.")
+    incomplete = tuple(warning for part in parts.values() for warning in part.provenance.incomplete)
     parts = {place: part for place, part in parts.items() if len(part.scores) or len(part.timings) or part.parameters}
     if not parts:
         named = ", ".join(map(str, sources)) or "no source"
@@ -72,6 +75,7 @@ def load(
         warnings += _check_repeats(repeats, scores)
     timings = pd.concat([part.timings for part in parts.values()], ignore_index=True)
     provenance = merge([part.provenance for part in parts.values()], list(parts))
+    provenance = replace(provenance, incomplete=incomplete)
     _refuse_two_scores(parts)
     return _in_one_spelling(
         Measurements(

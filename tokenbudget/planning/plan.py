@@ -124,7 +124,7 @@ class Diagnostics(Stored):
 
 
 class Plan(Stored):
-    format: Literal[1, 2, 3, 4, 5, 6, 7, 8, 9] = 9
+    format: Literal[1, 2, 3, 4, 5, 6, 7, 8, 9, 10] = 10
     tasks: Annotated[dict[str, TaskPlan], Field(min_length=1)]
     objective: float
     continuous_objective: float

@@ -19,7 +19,6 @@ def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | 
     if answer_tokens is None:  # an allowance that was measured behind a prefix is too tight without one
         answer_tokens = (measured.answer_prefix is False and measured.max_gen_toks) or ANSWER_TOKENS
     line_break = measured.line_break_tokens or 0
-    shared = dict(measured.sampling) | ({TEMPLATE: dict(measured.template_args)} if measured.template_args else {})
     options = plan.options
     profiled_batch = options.profile.max_batch if options.profile else None
     batch = 1 if options.server == "fifo" else options.max_batch or profiled_batch
@@ -31,11 +30,12 @@ def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | 
     return Policy(
         tasks={
             name: {BUDGET: budget + line_break, "max_tokens": budget + line_break + MARKER_TOKENS + answer_tokens}
-            | shared
+            | dict(measured.sampling)
+            | ({TEMPLATE: arguments} if (arguments := measured.template_args_of(name)) else {})
             for name, budget in budgets.items()
         },
         server_flags=tuple(flags),
-        notes=(*notes, *serving_differences(measured), *doubts),
+        notes=(*measured.incomplete, *notes, *serving_differences(measured), *doubts),
         model=measured.model and measured.model.partition(" + ")[0],
         fallback_budget=_fallback(plan, line_break),
         in_flight=plan.in_flight,

@@ -130,8 +130,14 @@ class Policy(Stored):
             raise TokenBudgetError(f"in_flight is {in_flight!r}; it counts the other requests on the server.")
         if task is None:
             largest = max(self.tasks, key=lambda name: self.budget(name, in_flight))
-            return with_budget(self.tasks[largest], self.budget(None, in_flight))
+            return with_budget(self._with_shared_template(self.tasks[largest]), self.budget(None, in_flight))
         return with_budget(self.tasks[task], self.budget(task, in_flight))
+
+    def _with_shared_template(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """One task's reasoning effort is not for the requests of no known task."""
+        first, *others = (cast(dict[str, Any], each.get(TEMPLATE, {})) for each in self.tasks.values())
+        shared = dict(pair for pair in first.items() if all(pair in other.items() for other in others))
+        return {key: value for key, value in fields.items() if key != TEMPLATE} | ({TEMPLATE: shared} if shared else {})
 
     def budget(self, task: str | None, in_flight: int | None = None) -> int:
         if task is None:

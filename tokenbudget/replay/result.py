@@ -16,7 +16,7 @@ class Comparison(Stored):
 
 
 class Replay(Stored):
-    format: Literal[1, 2, 3, 4, 5, 6, 7, 8, 9] = 9
+    format: Literal[1, 2, 3, 4, 5, 6, 7, 8, 9, 10] = 10
     url: str
     model: str
     seed: int
