@@ -1,7 +1,8 @@
 """What a release stored must open in every later one. Never regenerate these fixtures; add new ones beside them.
 
 The folders count formats of the plan. Version 0.1 (38e389a) wrote format1. Version 0.2 (4e2a7c8) wrote format3, with
-the policy in format2. Version 0.3 (c003e93) wrote format8, with the policy in format6.
+the policy in format2. Version 0.3 (c003e93) wrote format8, with the policy in format6. Version 0.4
+(8b9abd9) wrote format9.
 """
 
 import json
@@ -11,7 +12,7 @@ import pytest
 
 from tests.serving.test_middleware import Server
 from tests.support.engines import FIXTURES_DEVICE, ROOT
-from tests.support.runs import swept_rows
+from tests.support.runs import kept_as_they_were, swept_rows
 from tokenbudget import TokenBudgetError, fit, load, simulate
 from tokenbudget.planning import Plan, Policy
 from tokenbudget.replay.result import Replay
@@ -43,6 +44,10 @@ def test_the_middleware_runs_each_stored_policy(path):
         assert Server(path).given({"messages": []}, task)["thinking_token_budget"] == expected
 
 
+def test_a_stored_shared_copy_opens():
+    assert load(FIXTURES / "format10/shared").scores.equals(load(FIXTURES / "format10/sweep").scores)
+
+
 def test_a_stored_plan_simulates():
     plan = Plan.read(FORMAT_1 / "plan.json")
     assert simulate(plan).mean_system_time_s == pytest.approx(plan.mean_system_time_s, rel=0.05)
@@ -65,4 +70,4 @@ def test_a_stored_sweep_resumes(hf_thinker, tmp_path, monkeypatch):
     run_sweep(config.model_copy(update={"budgets": {"default": (0, 3, 9, 20)}}), thinker=hf_thinker)
     after = swept_rows(config.output)
     assert (len(before), len(after)) == (6, 8)
-    assert all(after[key] == row for key, row in before.items())
+    assert kept_as_they_were(before, after)

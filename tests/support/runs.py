@@ -50,6 +50,11 @@ def swept_rows(folder):
     return rows
 
 
+def kept_as_they_were(before, after):
+    """Whether each earlier row is still there, with all its fields. A later format may add others."""
+    return all(row.items() <= after[key].items() for key, row in before.items())
+
+
 def check_sweep_equals_separate_runs(
     thinker, task_manager, folder, task, budgets, questions, monkeypatch, **gen_kwargs
 ):

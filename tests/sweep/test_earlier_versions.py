@@ -3,17 +3,19 @@
 import json
 import os
 import shutil
+from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
 
 from tests.support.engines import FIXTURES_DEVICE, ROOT
-from tests.support.runs import evaluate, save, swept_rows
+from tests.support.runs import evaluate, kept_as_they_were, save, swept_rows
 from tokenbudget import TokenBudgetError, demo, grading, load
 from tokenbudget.basics.stored import RESULTS_FORMAT
 from tokenbudget.sweep import journal, manifest
 from tokenbudget.sweep.config import read_config
 from tokenbudget.sweep.runner import run_sweep
+from tokenbudget.sweep.shards import lay_out
 
 FIXTURES = ROOT / "tests/fixtures"
 MORE = {"budgets": {"default": (0, 3, 9, 20)}}
@@ -39,12 +41,12 @@ def edit(path, old, new):
 
 def test_each_format_has_a_fixture():
     assert len(list(FIXTURES.glob("format*/lm_eval"))) == RESULTS_FORMAT
-    newest = max(FIXTURES.glob("format*/sweep"))
+    newest = max(FIXTURES.glob("format*/sweep"), key=lambda path: int(path.parent.name.removeprefix("format")))
     assert json.loads((newest / "sweep.json").read_text())["format"] == manifest.MANIFEST_FORMAT
     assert json.loads(next(newest.rglob("header.jsonl")).read_text())["format"] == journal.JOURNAL_FORMAT
 
 
-@pytest.mark.parametrize("number", [1, 2, 3, 4])
+@pytest.mark.parametrize("number", [1, 2, 3, 4, 10])
 def test_a_stored_sweep_resumes_with_a_budget_added_and_the_cache_advice_taken(stored, number):
     config = stored(number, **MORE)
     before = swept_rows(config.output)
@@ -53,7 +55,7 @@ def test_a_stored_sweep_resumes_with_a_budget_added_and_the_cache_advice_taken(s
     shards = run_sweep(config)
     manifest.check(config.model_copy(update={"model_args": config.model_args | advice}), shards)
     after, found = swept_rows(config.output), load(config.output)
-    assert {key: after[key] for key in before} == before
+    assert kept_as_they_were(before, after)
     assert (len(after), found.warnings, found.provenance.markers) == (8, (), ("<think>", "</think>"))
 
 
@@ -64,7 +66,7 @@ def test_a_stored_sweep_of_ones_own_questions_resumes(stored, number):
     run_sweep(config.model_copy(update={"budgets": {"default": (0, 3, 6, 12)}}))
     for task, rows in before.items():
         after = swept_rows(config.output / task)
-        assert {key: after[key] for key in rows} == rows and 3 * len(after) == 4 * len(rows)
+        assert kept_as_they_were(rows, after) and 3 * len(after) == 4 * len(rows)
 
 
 @pytest.mark.parametrize("number", [1, 2, 3, 4])
@@ -75,7 +77,6 @@ def test_stored_answers_are_graded_again_without_the_model(stored, monkeypatch, 
     monkeypatch.setattr(grading, "VERSION", grading.VERSION + 1)
     monkeypatch.delattr("tokenbudget.sweep.workspace.load_thinker")
     run_sweep(config)
-    assert '"acc": 0.0' not in unit.read_text()
     assert load(config.output).scores["correct"].tolist() == [1] * 6
     with pytest.raises(TokenBudgetError, match="different grader version"):
         load(config.output, "lm_eval")
@@ -83,7 +84,10 @@ def test_stored_answers_are_graded_again_without_the_model(stored, monkeypatch, 
 
 def test_a_run_by_the_released_grader_is_not_pooled_with_todays(stored, hf_thinker, task_manager, tmp_path):
     stored()
-    save(evaluate(hf_thinker, task_manager, "budget_demo_short", 2, thinking_budget=3), tmp_path / "new")
+    save(
+        evaluate(hf_thinker, task_manager, "budget_demo_short", 2, thinking_budget=3, stop_at_answer=False),
+        tmp_path / "new",
+    )
     with pytest.raises(TokenBudgetError, match=f"grader version: .*{grading.VERSION} in"):
         load("lm_eval", tmp_path / "new")
 
@@ -127,5 +131,67 @@ def test_a_stored_sweep_of_questions_alone_resumes(stored):
     before = swept_rows(config.output)
     run_sweep(config)
     after = swept_rows(config.output)
-    assert ({key: after[key] for key in before}, len(after)) == (before, 18)
+    assert kept_as_they_were(before, after) and len(after) == 18
     assert (load(config.output).provenance.by_agreement, len(load("lm_eval").scores)) == (("own",), 2)
+
+
+def test_a_stored_sweep_keeps_its_rule_for_ending_an_answer(stored, hf_thinker, task_manager, tmp_path):
+    config = stored(3, questions=4)
+    assert [shard.settings.stop_at_answer for shard in run_sweep(config)] == [False]
+    assert [shard.settings.stop_at_answer for shard in run_sweep(config)] == [False]  # in today's format, too
+    assert [shard.settings.stop_at_answer for shard in lay_out(config.model_copy(update={"output": tmp_path}))] == [
+        True
+    ]
+    with pytest.raises(TokenBudgetError, match="stop_at_answer was False"):
+        run_sweep(config.model_copy(update={"gen_kwargs": {"stop_at_answer": True}}))
+    save(evaluate(hf_thinker, task_manager, "budget_demo_short", 2, thinking_budget=3), tmp_path / "new")
+    with pytest.raises(TokenBudgetError, match="set stop_at_answer=false"):
+        load(config.output, tmp_path / "new")
+
+
+def test_a_stored_sweep_checks_its_weights_by_its_own_fingerprint(stored):
+    config = stored(4, **MORE)
+    weights = Path("model/model.safetensors")
+    original = weights.read_bytes()
+    weights.write_bytes(original[:50_000] + bytes(4) + original[50_004:])
+    with pytest.raises(TokenBudgetError, match="revision was 'weights-ea5b0bb3f42ef3bc' and"):
+        run_sweep(config)
+
+
+def test_a_stored_sweep_follows_its_corrected_and_longer_file(stored):
+    config = stored(9, questions=50)
+    rows = [json.loads(line) for line in config.requests.read_text().splitlines()]
+    added = [
+        {"task": "quick", "answer": "3", "messages": [{"role": "user", "content": f"+a{n}b{3 - n}?"}]} for n in (1, 2)
+    ]
+    config.requests.write_text("\n".join(map(json.dumps, [row | {"answer": "7"} for row in rows] + added)))
+    units = {path: path.read_text().splitlines()[1] for path in config.output.rglob("question-*")}
+    run_sweep(config)
+    last = load(config.output).scores.query("task == 'quick' and budget == 12")
+    assert (len(last), last["question"].nunique(), last["correct"].sum()) == (14, 14, 2)
+    assert len(list(config.output.rglob("question-*"))) == 26
+    assert all(path.read_text().splitlines()[1] == thought for path, thought in units.items())
+
+
+def test_an_earlier_journal_from_another_sweep_is_refused(stored):
+    config = stored(3)
+    shutil.copytree(FIXTURES / "format4/sweep/budget_demo_short/shard-000", "sweep/budget_demo_short/shard-001")
+    with pytest.raises(TokenBudgetError, match=r"shard-001/journal/header.jsonl .* mode is 'cap' there"):
+        run_sweep(config)
+
+
+@pytest.mark.parametrize("has_header", [True, False])
+def test_a_stored_sweep_refuses_another_prompt(stored, has_header):
+    config = stored(8)
+    if not has_header:
+        next(config.output.rglob("header.jsonl")).write_text("")
+    edit(Path("tasks/own.yaml"), "doc_to_text: question", "doc_to_text: 'So {{question}}'")
+    with pytest.raises(TokenBudgetError, match="doc_to_text was" if has_header else "the prompt or the scoring"):
+        run_sweep(config)
+
+
+def test_the_results_that_an_earlier_version_wrote_for_a_killed_shard_are_left_out(stored):
+    config = stored(4)
+    edit(config.output / "sweep.json", '"questions": 2', '"questions": 5')
+    with pytest.raises(TokenBudgetError, match=r"(?s)0 of 15 answers.*thoughts that ended first"):
+        load(config.output)

@@ -73,7 +73,7 @@ def test_a_focused_sweep_resumes_to_the_same_decisions_and_can_be_widened(sweep,
 def test_a_focused_sweep_stops_at_a_limit_and_says_so(sweep, limit):
     config = sweep(**WIDE | {"tasks": TASKS[1:]}, focus=FOCUS | limit)
     assert f"{min(limit)} is reached" in sweep.told[-1]
-    assert sum(shard.journal.tokens_generated() for shard in lay_out(config)) <= limit.get("max_tokens", 0)
+    assert sum(shard.tokens_generated() for shard in lay_out(config)) <= limit.get("max_tokens", 0)
     if "max_tokens" in limit:
         assert "stopped at max_tokens" in str(load(config.output).warnings)
 

@@ -26,13 +26,6 @@ def sweep(hf_thinker, tmp_path):
     return run
 
 
-@pytest.fixture
-def requests(hf_thinker, monkeypatch):
-    seen, submit = [], hf_thinker.engine.submit
-    monkeypatch.setattr(hf_thinker.engine, "submit", lambda key, request: (seen.append(request), submit(key, request)))
-    return seen
-
-
 def test_one_row_per_question_budget_and_repeat_and_each_thought_once(sweep, tmp_path):
     rows = sweep(
         budgets=[0, 6, 200], repeats=2, latency_questions=2, questions_per_shard=4, gen_kwargs={"temperature": 2.0}
@@ -72,7 +65,7 @@ def test_adding_budgets_questions_and_repeats_keeps_the_finished_work(sweep, req
     [
         ({"gen_kwargs": {"temperature": 0.6}}, "temperature was 0.1 and is now 0.6"),
         ({"gen_kwargs": {"budget_mode": "cap"}}, "mode was 'exact'"),
-        ({"model_args": {"pretrained": "another"}}, "pretrained was"),
+        ({"model_args": {"pretrained": "another"}}, "model was"),
         ({"gen_kwargs": {"presence_penalty": 1.5}}, "presence_penalty was None and is now 1.5"),
         ({"seed": 1}, "seed was 0"),
     ],
@@ -185,7 +178,7 @@ def test_a_task_whose_scoring_changed_is_refused(sweep, tmp_path):
     (tmp_path / "mine.yaml").write_text(task % "gsm8k")
     sweep(tasks=["mine"], include_path=tmp_path)
     (tmp_path / "mine.yaml").write_text(task % "cruxeval")
-    with pytest.raises(TokenBudgetError, match="scoring was"):
+    with pytest.raises(TokenBudgetError, match="grader was"):
         sweep(tasks=["mine"], include_path=tmp_path)
 
 

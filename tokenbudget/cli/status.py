@@ -22,5 +22,5 @@ def status(config: ConfigFile, as_json: Json = False) -> None:
     elif settings.focus is None:
         say_progress(found)
     else:
-        spent = sum(shard.journal.tokens_generated() for shard in shards)
+        spent = sum(shard.tokens_generated() for shard in shards)
         say(state.describe() if state else "No round has run under this focus.", f"{spent:,} tokens are stored.")

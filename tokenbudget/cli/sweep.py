@@ -55,7 +55,7 @@ def sweep(
         return
     with engine_logs_on_stderr():
         shards = runner.run_sweep(settings, shard, retime=retime)
-    answers = sum(len(budgets) for each in shards for budgets in each.journal.answered_budgets().values())
+    answers = sum(len(unit.budgets) for shard in shards for unit in shard.stored().values())
     report = shlex.join(["tokenbudget", "report", str(settings.output), *as_flags(settings.report_options)])
     say(f"{answers:,} answers are in {shlex.quote(str(settings.output))}. Next: {report} --output DIR")
 

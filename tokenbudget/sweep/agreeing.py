@@ -9,15 +9,11 @@ from tokenbudget.sweep.shards import Shard
 
 
 def with_agreement(shard: Shard, units: list[Record]) -> list[Record]:
-    """The units of the questions whose repeats have all reached the largest budget, with `answer` and `acc`.
-
-    Only the configuration's repeats and budgets count, so that no earlier run changes a score.
-    """
+    """The units with `answer` and `acc`. Each must have an answer at the largest budget."""
     by_question: dict[int, list[Record]] = defaultdict(list)
     for unit in units:
-        if unit["repeat"] < shard.repeats and str(max(shard.budgets)) in unit["answers"]:
-            by_question[unit["question"]["doc_id"]].append(unit)
-    return [unit for own in by_question.values() if len(own) == shard.repeats for unit in _scored(shard, own)]
+        by_question[unit["question"]["doc_id"]].append(unit)
+    return [unit for own in by_question.values() for unit in _scored(shard, own)]
 
 
 def _scored(shard: Shard, units: list[Record]) -> list[Record]:

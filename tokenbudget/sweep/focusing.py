@@ -5,20 +5,22 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any, Literal
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.files import locked, write_text
+from tokenbudget.basics.files import write_text
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.focus.rounds import Round, Scope, next_round
 from tokenbudget.measurements import load
-from tokenbudget.measurements.run_folders import FOCUS_FILE
+from tokenbudget.measurements.harness_files import FOCUS_FILE
 from tokenbudget.sweep.config import Config
-from tokenbudget.sweep.measuring import Unit, answer
+from tokenbudget.sweep.measuring import ShardMeasurer, Work, answer, work_of
 from tokenbudget.sweep.shards import Shard
-from tokenbudget.sweep.timing_pass import time_all
-from tokenbudget.sweep.workspace import Workspace, progress_bar
+from tokenbudget.sweep.timing_pass import lacks_timings, time_all
+from tokenbudget.sweep.workspace import Workspace
+from tokenbudget.thinking.meter import Meter
 
 Stop = Literal["tolerance", "questions", "max_tokens", "max_minutes"]
 _STOPS = {
@@ -82,29 +84,37 @@ def current_state(config: Config, shards: Sequence[Shard]) -> State | None:
 
 
 def narrowed(shards: Sequence[Shard], wanted: Round) -> list[Shard]:
-    names = [task_name(shard.task.name) for shard in shards]
-    return [
-        replace(shard, thoughts=wanted.thoughts.get(name, {}), timed_budgets=wanted.timed.get(name, ()))
-        for shard, name in zip(shards, names, strict=True)
-    ]
+    """Each with the work of this round, and with whatever the earlier rounds have lost."""
+
+    def narrow(shard: Shard, name: str) -> Shard:
+        settled, asked = shard.settled_thoughts, wanted.thoughts.get(name, {})
+        thoughts = {budget: max(settled.get(budget, 0), asked.get(budget, 0)) for budget in {*settled, *asked}}
+        return replace(shard, thoughts=thoughts, timed_budgets=wanted.timed.get(name, ()))
+
+    return [narrow(shard, task_name(shard.task.name)) for shard in shards]
 
 
 def run_rounds(workspace: Workspace, retime: bool, tell: Callable[[str], object]) -> None:
     config, shards = workspace.config, workspace.shards
+    if lost := [shard for shard in narrowed(shards, Round()) if shard.missing_answers()]:
+        workspace.prepare(lost)
+        _answer(workspace, [work for shard in lost for work in work_of(shard)], lambda work: True)
     state = current_state(config, shards)
-    if state and state.stopped and not retime:
+    if state and state.stopped and not retime and not lacks_timings(narrowed(shards, state.round)):
         is_settled = not _decide(workspace, state).round.thoughts
         if is_settled or state.stopped.startswith("max_"):
             tell(state.describe())
             return
     workspace.prepare(shards)
-    with locked(config.output / ".focus.lock"):
+    with workspace.locked(config.output / ".focus.lock"):
         state = current_state(config, shards)
+        if state and state.stopped:  # a decision needs the timings, which may have been lost
+            time_all(workspace, narrowed(workspace.shards, state.round))
         if state is None or state.stopped:
             state = _save(config, _decide(workspace, _stored(config)))
         while True:
             began = time.monotonic()
-            time_all(workspace, narrowed(shards, state.round), retime)
+            time_all(workspace, narrowed(workspace.shards, state.round), retime)
             tell(state.describe())
             if state.stopped:
                 return
@@ -123,7 +133,7 @@ def _save(config: Config, state: State) -> State:
 def _decide(workspace: Workspace, before: State | None) -> State:
     config, shards = workspace.config, workspace.shards
     workspace.export(shards, wait=True)
-    found = load(config.output) if any(shard.journal.exported()[0] for shard in shards) else None
+    found = load(config.output) if any(shard.finished() for shard in shards) else None
     decided = next_round(found, config.focus_options, _scopes(shards), shards[0].settings.budget_mode == "cap")
     stopped: Stop | None = "tolerance" if len(decided.settled) == len(decided.budgets) else "questions"
     timed = before.round.timed if before else {}  # kept, so that another device can time the same budgets
@@ -140,25 +150,45 @@ def _decide(workspace: Workspace, before: State | None) -> State:
 def _measure(workspace: Workspace, state: State, began: float) -> Stop | None:
     """All tasks share the engine, in order of thought, so a limit cuts them evenly. Returns the limit that did."""
     focus, shards = workspace.config.focus_options, narrowed(workspace.shards, state.round)
-    units = [(workspace.measurer(shard), *each) for shard in shards for each in shard.missing().answers.items()]
-    units.sort(key=lambda unit: unit[0].shard.place(*unit[1]))
-    tokens_left = (focus.max_tokens or math.inf) - sum(shard.journal.tokens_generated() for shard in shards)
+    work = sorted((each for shard in shards for each in work_of(shard)), key=lambda each: each.shard.place(*each.turn))
+    tokens_left = (focus.max_tokens or math.inf) - sum(shard.tokens_generated() for shard in shards)
     deadline = began + 60 * (focus.max_minutes or math.inf) - state.seconds
     stop: Stop | None = None
 
-    def within_limits() -> Iterator[Unit]:
+    def is_within_limits(each: Work) -> bool:
         nonlocal tokens_left, stop
-        for measurer, unit, budgets in units:
-            tokens_left -= measurer.tokens_to_add(unit, budgets)
-            if tokens_left < 0 or time.monotonic() > deadline:
-                stop = "max_tokens" if tokens_left < 0 else "max_minutes"
-                return
-            yield measurer, unit, budgets
+        tokens_left -= each.most_tokens
+        if tokens_left < 0 or time.monotonic() > deadline:
+            stop = "max_tokens" if tokens_left < 0 else "max_minutes"
+        return stop is None
+
+    # All that was started is finished, so what each task has before its first thought left undone is a fair sample.
+    undone = work[_answer(workspace, work, is_within_limits) :]
+    reached = {each.shard.task.name: each.shard.place(*each.turn) for each in reversed(undone)}
+
+    def as_far_as_reached(shard: Shard) -> Shard:
+        most = reached.get(shard.task.name, shard.questions * shard.repeats)
+        return replace(shard, thoughts={budget: min(count, most) for budget, count in (shard.thoughts or {}).items()})
+
+    workspace.settle(list(map(as_far_as_reached, shards)))
+    return stop
+
+
+def _answer(workspace: Workspace, work: Sequence[Work], may_start: Callable[[Work], bool]) -> int:
+    """Return how many were answered. They are the first ones."""
+    measurers = {each.shard.index: workspace.measurer(each.shard) for each in work}
+    started: list[Work] = []
+
+    def in_turn() -> Iterator[tuple[ShardMeasurer, Work]]:
+        for each in takewhile(may_start, work):
+            started.append(each)
+            yield measurers[each.shard.index], each
 
     with ExitStack() as held:
-        for measurer in {measurer.shard.index: measurer for measurer, _, _ in units}.values():
-            held.enter_context(locked(measurer.shard.folder / ".lock"))
+        for measurer in measurers.values():
+            held.enter_context(workspace.locked(measurer.shard.folder / ".lock"))
             measurer.save_header()
-        total = sum(measurer.shard.tokens(budgets) for measurer, _, budgets in units)
-        answer(workspace.thinker.engine, within_limits(), held.enter_context(progress_bar("Answering", total)).update)
-    return stop
+            measurer.shard.inventory.set_torn_units_aside(measurer.shard.journal)
+        meter = held.enter_context(Meter("Answering", sum(each.expected_tokens for each in work)))
+        answer(workspace.thinker.engine, in_turn(), meter)
+    return len(started)

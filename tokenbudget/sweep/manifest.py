@@ -1,107 +1,192 @@
-"""sweep.json: what an output folder is meant to hold, and what may not change once it holds anything."""
+"""sweep.json: what an output folder is meant to hold, and the conditions that may not change once it holds anything."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from tokenbudget.basics.conditions import OF_THE_MODEL, Conditions
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
-from tokenbudget.basics.stored import check_format
+from tokenbudget.basics.provenance import model_name
+from tokenbudget.basics.stored import MANIFEST_FORMAT, Stored, check_format
 from tokenbudget.basics.text import read_text
+from tokenbudget.basics.validation import validate
+from tokenbudget.engines.extras import SERVER_ENGINE
+from tokenbudget.harness.identity import local_revision
 from tokenbudget.harness.records import settings_record
-from tokenbudget.harness.thinker import doc_hash
+from tokenbudget.harness.thinker import run_seed
+from tokenbudget.measurements.completeness import Wanted
+from tokenbudget.measurements.conditions import conditions_from
+from tokenbudget.measurements.harness_files import MANIFEST_FILE
+from tokenbudget.sweep import earlier_formats
 from tokenbudget.sweep.config import Config
-from tokenbudget.sweep.shards import Shard
+from tokenbudget.sweep.inventory import Inventory
 
-MANIFEST_FORMAT = 3
-_OF_THE_MODEL = ("revision", "adapter", "markers", "template_hash")
-# These change how much fits and how fast it runs, not what the model says.
-_CAPACITY_ARGS = {
-    *("max_model_len", "max_length", "gpu_memory_utilization", "kv_cache_memory_bytes", "max_num_seqs"),
-    *("max_num_batched_tokens", "batch_size", "max_batch_size", "device", "trust_remote_code", "download_dir"),
-    *("tensor_parallel_size", "token", "hf_token", "enable_prefix_caching", "prefix_cache_retention_interval"),
-    *("base_url", "num_concurrent", "max_retries", "timeout", "verify_certificate", "ca_cert_path"),
-}
+if TYPE_CHECKING:
+    from tokenbudget.sweep.shards import Shard
+
+_OF_THE_SWEEP = (*OF_THE_MODEL, "template_hash", "template_args", "seed", "mode")  # the same for all its tasks
 
 
-def check(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
-    """The manifest for this configuration. Refuses one that would mix with the folder's earlier work."""
-    new: dict[str, Any] = {
-        "format": MANIFEST_FORMAT,
-        "stamp": datetime.now().isoformat().replace(":", "-"),
-        "started": False,
-        "fixed": {"model": config.model, "seed": config.seed, "questions_per_shard": config.questions_per_shard}
-        | {f"model_args.{key}": value for key, value in config.model_args.items() if key not in _CAPACITY_ARGS},
-        "tasks": {shard.task.name: _task_entry(shard, config) for shard in shards if shard.folder.name == "shard-000"},
-    }
-    new = json.loads(json.dumps(new, default=str))
-    old = _read(config)
-    if old is None or not old["started"]:
-        return new
-    fixed = {key: value for key, value in old["fixed"].items() if key.removeprefix("model_args.") not in _CAPACITY_ARGS}
-    _refuse_changes(fixed, new["fixed"], config, "")
-    for name in old["tasks"].keys() & new["tasks"].keys():
-        _refuse_changes(old["tasks"][name]["fixed"], new["tasks"][name]["fixed"], config, f"{name}'s ")
-    earlier = {name: entry for name, entry in old["tasks"].items() if (config.output / name).is_dir()}
-    return old | {"format": MANIFEST_FORMAT, "fixed": fixed, "tasks": earlier | new["tasks"]}
+class TaskEntry(Wanted):
+    conditions: Conditions
 
 
-def register(config: Config, shards: Sequence[Shard], model: dict[str, Any] | None = None) -> str:
-    """Write the manifest, and return the stamp in its files' names. A loaded `model` fixes the settings."""
-    with locked(config.output / ".lock"):
-        manifest = check(config, shards)
-        if model is not None:
-            known = [key for key in _OF_THE_MODEL if key in manifest]  # format 1 has the revision alone
-            old, new = ({key: record[key] for key in known} for record in (manifest, model))
-            _refuse_changes(old, new, config, "the model's ")
-            manifest |= {"started": True} | {key: model[key] for key in _OF_THE_MODEL}
-        if manifest != _read(config):
-            write_text(config.output / "sweep.json", json.dumps(manifest, indent=1) + "\n")
-    return str(manifest["stamp"])
+class Manifest(Stored):
+    format: int = MANIFEST_FORMAT
+    first_format: int = MANIFEST_FORMAT  # in which the sweep began
+    stamp: str  # when it began; its results files are named for that
+    started: bool = False  # whether a model was loaded for it; until then anything may change
+    questions_per_shard: int
+    tasks: dict[str, TaskEntry]
+
+    @property
+    def date(self) -> datetime:
+        """What a chat template is told is today, however long the sweep takes."""
+        return datetime.fromisoformat(self.stamp[:10])
+
+    @property
+    def implied_gen_kwargs(self) -> dict[str, Any]:
+        """A sweep that an earlier version began keeps that version's rules."""
+        return {"stop_at_answer": False} if self.started and self.first_format <= 3 else {}
+
+    def to_json(self) -> str:
+        tasks = {name: each.model_dump() | {"conditions": each.conditions.known()} for name, each in self.tasks.items()}
+        return json.dumps(self.model_dump() | {"tasks": tasks}, indent=1) + "\n"
 
 
-def _task_entry(shard: Shard, config: Config) -> dict[str, Any]:
-    settings = settings_record(shard.settings)
-    first_question = doc_hash(shard.task.body(shard.doc_ids[0]))[:16]
-    more = {
-        "until": shard.settings.until,
-        "seed": shard.settings.seed,
-        "first prompt": first_question,
-        "scoring": shard.task.scoring(),
-    }
-    return {
-        "budgets": shard.budgets,
-        "questions": min(config.questions, len(shard.task.doc_ids)),
-        "repeats": shard.repeats,
-        "latency_questions": min(config.latency_questions, config.questions, len(shard.task.doc_ids)),
-        "fixed": settings.pop("sampling") | settings | more,
-    }
-
-
-def _read(config: Config) -> dict[str, Any] | None:
-    path = config.output / "sweep.json"
+def read(output: Path) -> Manifest | None:
+    path = output / MANIFEST_FILE
     try:
-        manifest: dict[str, Any] = json.loads(read_text(path))
+        stored = json.loads(read_text(path))
     except ValueError:
-        if not path.exists() and not any(config.output.glob("*/shard-*/journal")):
+        if not path.exists() and not any(output.glob("*/shard-*/journal")):
             return None
         raise TokenBudgetError(
             f"{path} is missing or torn, so it is not known what the folder holds. Restore it, "
             "or choose another output."
         ) from None
-    check_format(manifest, path, MANIFEST_FORMAT)
+    check_format(stored, path, MANIFEST_FORMAT)
+    if "shared" in stored:
+        raise TokenBudgetError(f"{output} is a shared copy, which has no answers to go on from. Choose another output.")
+    return validate(Manifest, earlier_formats.manifest(stored, output) if stored["format"] <= 3 else stored, str(path))
+
+
+def check(config: Config, shards: Sequence["Shard"], model: Mapping[str, Any] | None = None) -> Manifest:
+    """The manifest for this configuration. Refuses one that would mix with the folder's earlier work.
+
+    `model` is the record of the loaded model, which tells more than the configuration does.
+    """
+    new = Manifest(
+        stamp=datetime.now().isoformat(timespec="microseconds").replace(":", "-"),
+        started=model is not None,
+        questions_per_shard=config.questions_per_shard,
+        tasks={name: _entry(config, own, model) for name, own in _by_task(shards).items()},
+    )
+    if (old := read(config.output)) and old.started:
+        new = _continued(old, new, config, _by_task(shards))
+    for name, own in _by_task(shards).items():
+        for path, theirs in _conditions_in(own[0].inventory, is_ours_if_unlabelled=new.first_format <= 3):
+            if changes := _changes(theirs, new.tasks[name].conditions, "{0} is {1!r} there and {2!r} here"):
+                raise TokenBudgetError(
+                    f"{path} is from a sweep with other settings: {changes}. Move its journal out of {config.output}."
+                )
+    return new
+
+
+def register(config: Config, shards: Sequence["Shard"], model: Mapping[str, Any] | None = None) -> Manifest:
+    """Write the manifest. A loaded `model` fixes its conditions."""
+    path = config.output / MANIFEST_FILE
+    with locked(config.output / ".lock"):
+        manifest = check(config, shards, model)
+        if not path.exists() or read_text(path) != manifest.to_json():
+            write_text(path, manifest.to_json())
     return manifest
 
 
-def _refuse_changes(old: dict[str, Any], new: dict[str, Any], config: Config, whose: str) -> None:
-    changes = [
-        f"{whose}{key} was {old.get(key)!r} and is now {new.get(key)!r}"
-        for key in old | new
-        if old.get(key) != new.get(key)
-    ]
-    if changes:
+def _by_task(shards: Sequence["Shard"]) -> dict[str, list["Shard"]]:
+    by_task: dict[str, list[Shard]] = {}
+    for shard in shards:
+        by_task.setdefault(shard.task.name, []).append(shard)
+    return by_task
+
+
+def _entry(config: Config, shards: Sequence["Shard"], model: Mapping[str, Any] | None) -> TaskEntry:
+    first, arguments = shards[0], config.model_args
+    name = arguments.get("model") or arguments["pretrained"]
+    planned = {"engine": config.model, "model": name if config.model == SERVER_ENGINE else model_name(name, arguments)}
+    seed = {"seed": run_seed(config.seed, arguments.get("seed"), first.settings.seed)}
+    settings = settings_record(first.settings) | {"until": first.settings.until}
+    return TaskEntry(
+        budgets=first.budgets,
+        questions=first.questions,
+        repeats=first.repeats,
+        latency_questions=min(config.latency_questions, first.questions),
+        gold_by_key={first.task.key(each): first.task.gold_hash(each) for shard in shards for each in shard.doc_ids},
+        thoughts=dict(first.settled_thoughts),
+        conditions=conditions_from({**(model or {}), **planned, **seed}, arguments, settings, first.task.config()),
+    )
+
+
+def _continued(old: Manifest, new: Manifest, config: Config, shards: Mapping[str, Sequence["Shard"]]) -> Manifest:
+    def refuse(changes: str) -> None:
         raise TokenBudgetError(
-            f"{config.output} holds a sweep with other settings: {'; '.join(changes)}. Change that back, "
-            "or choose another output."
+            f"{config.output} holds a sweep with other settings: {changes}. Change that back, or choose another output."
         )
+
+    if old.questions_per_shard != new.questions_per_shard:
+        refuse(f"questions_per_shard was {old.questions_per_shard} and is now {new.questions_per_shard}")
+    tasks = {name: entry for name, entry in old.tasks.items() if (config.output / name).is_dir()}
+    for name, entry in new.tasks.items():
+        before = old.tasks.get(name) or next(iter(old.tasks.values()))
+        now, only = _with_weights_if_moved(entry.conditions, before.conditions, config), None
+        if name not in old.tasks:
+            only = _OF_THE_SWEEP
+        if changes := _changes(before.conditions, now, "{0} was {1!r} and is now {2!r}", only):
+            refuse(f"for {name}, {changes}")
+        if name in old.tasks:
+            if old.format <= 3 and not before.conditions.task and earlier_formats.task_has_changed(shards[name][0]):
+                refuse(f"the prompt or the scoring of {name} has changed")
+            thoughts = earlier_formats.thoughts(shards[name]) if old.format <= 3 else before.thoughts
+            counts = {budget: max(thoughts.get(budget, 0), count) for budget, count in entry.thoughts.items()}
+            entry = entry.model_copy(
+                update={"conditions": before.conditions.completed_by(now), "thoughts": thoughts | counts}
+            )
+        tasks[name] = entry
+    return old.model_copy(update={"format": MANIFEST_FORMAT, "tasks": tasks})
+
+
+def _with_weights_if_moved(now: Conditions, before: Conditions, config: Config) -> Conditions:
+    """A model at a new path is the same model if its weights are, and that shows without loading them."""
+    if now.model == before.model or now.revision or config.model == SERVER_ENGINE:
+        return now
+    revision = local_revision(config.model_args["pretrained"], config.model_args)
+    return now.completed_by(Conditions(revision=revision)) if revision else now
+
+
+def _conditions_in(inventory: Inventory, is_ours_if_unlabelled: bool) -> Iterator[tuple[Path, Conditions]]:
+    """What the files of a task's journals say of themselves. Up to format 4, a header speaks for its folder."""
+    has_earlier_header = set()
+    for journal in inventory.journals():
+        if header := journal.header():
+            has_earlier_header |= {journal.folder} if header["format"] <= 4 else set()
+            yield journal.path("header"), earlier_formats.conditions_of_header(header)
+        if "conditions" in (timings := journal.read("timings") or {}):
+            yield journal.path("timings"), Conditions.model_validate(timings["conditions"])
+    seen = set()
+    for unit in inventory.units():
+        if unit.conditions is None and not is_ours_if_unlabelled and unit.path.parent not in has_earlier_header:
+            raise TokenBudgetError(
+                f"{unit.path} is from a sweep of an earlier version, whose settings are not known. Move it out of "
+                f"{inventory.folder.parent}."
+            )
+        if unit.conditions and id(unit.conditions) not in seen:
+            seen.add(id(unit.conditions))
+            yield unit.path, unit.conditions
+
+
+def _changes(old: Conditions, new: Conditions, wording: str, only: Collection[str] | None = None) -> str:
+    """A sweep is one experiment, so it refuses even the differences that a reader of runs only warns of."""
+    return "; ".join(wording.format(*each) for each in old.differences(new, only))

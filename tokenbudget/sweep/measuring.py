@@ -1,34 +1,68 @@
 """What one shard asks of the engine: answers and timings, each saved as it finishes."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict
-from datetime import datetime
+from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import without_neutral_penalties
-from tokenbudget.harness.records import model_record, reply_fields, settings_record, timing_record
-from tokenbudget.harness.thinker import Thinker, doc_hash
+from tokenbudget.harness.records import model_record, plain_args, reply_fields, settings_record, timing_record
+from tokenbudget.harness.thinker import Thinker
+from tokenbudget.sweep.inventory import StoredUnit
 from tokenbudget.sweep.journal import Record
-from tokenbudget.sweep.shards import Shard
+from tokenbudget.sweep.manifest import Manifest
+from tokenbudget.sweep.shards import Shard, Turn
+from tokenbudget.sweep.verdicts import graded_by, read_unit
 from tokenbudget.thinking.drafts import ThoughtState
 from tokenbudget.thinking.engine import Engine
 from tokenbudget.thinking.job import Job
+from tokenbudget.thinking.meter import Meter, expected_tokens
 from tokenbudget.thinking.scheduler import run_jobs
 from tokenbudget.thinking.template import pinned_clock
 
-Advance = Callable[[int], object]
+
+@dataclass(frozen=True)
+class Work:
+    """One repeat of one question, with the budgets that it lacks."""
+
+    shard: Shard
+    turn: Turn
+    budgets: tuple[int, ...]
+    stored: StoredUnit | None  # new budgets branch from the stored thought, or carry it on
+
+    @property
+    def already_thought(self) -> int:
+        if self.stored is None:
+            return 0
+        return max(self.budgets) if self.stored.is_closed else min(max(self.budgets), self.stored.thought_tokens)
+
+    @property
+    def most_tokens(self) -> int:
+        return self.shard.tokens(self.budgets) - self.already_thought
+
+    @property
+    def expected_tokens(self) -> int:
+        return expected_tokens(self.shard.settings, self.budgets, self.already_thought)
+
+
+def work_of(shard: Shard) -> list[Work]:
+    missing, stored = shard.missing_answers(), shard.stored()
+    return [Work(shard, turn, budgets, stored.get(turn)) for turn, budgets in missing.items()]
 
 
 class ShardMeasurer:
-    def __init__(self, shard: Shard, thinker: Thinker, date: datetime) -> None:
-        self.shard = shard
-        self._chat_template = partial(thinker.chat_template, **pinned_clock(date))
-        self.thinker = thinker
+    def __init__(self, shard: Shard, thinker: Thinker, manifest: Manifest, check_folder: Callable[[], None]) -> None:
+        self.shard, self.thinker = shard, thinker
+        self._date, self._conditions = manifest.date, manifest.tasks[shard.task.name].conditions
+        self._check_folder = check_folder
 
     def _request(self, doc_id: int) -> Any:
-        return self.shard.task.request(doc_id, self._chat_template)
+        return self.shard.task.request(doc_id, partial(self.thinker.chat_template, **pinned_clock(self._date)))
+
+    def _check_before_saving(self) -> None:
+        self.thinker.check_same_model()
+        self._check_folder()
 
     def job(self, doc_id: int, budgets: tuple[int, ...]) -> Job:
         return self.thinker.job(self._request(doc_id), self.shard.settings, budgets, repeat=0)
@@ -40,79 +74,61 @@ class ShardMeasurer:
     def save_header(self) -> None:
         settings = self.shard.settings
         unset = {"thinking_budget", "latency_questions"}
-        unset |= {key for key in ("gen_prefix", "as_served") if not getattr(settings, key)}
+        unset |= {key for key in ("gen_prefix", "as_served", "stop_at_answer") if not getattr(settings, key)}
         header = {
-            "model": model_record(self.thinker, settings),
-            "model_args": {
-                key: value for key, value in self.thinker.model_args.items() if key not in ("token", "hf_token")
-            },
-            "settings": settings_record(settings) | {"grader_version": self.shard.task.grader_version},
+            "model": model_record(self.thinker, settings) | {"template_date": self._date.date().isoformat()},
+            "model_args": plain_args(self.thinker.model_args),
+            "settings": settings_record(settings),
             "gen_kwargs": without_neutral_penalties(settings.model_dump(exclude=unset, exclude_none=True)),
             "task_config": self.shard.task.config(),
         }
+        self._check_before_saving()
         self.shard.journal.save("header", header)
 
-    def resume(self, unit: tuple[int, int], budgets: tuple[int, ...]) -> tuple[Job, Any, int, Record]:
-        """The job, and what else `save` takes."""
-        request, repeat = self._request(unit[0]), unit[1]
-        answers, state = self._earlier_work(request, repeat)
-        return self.thinker.job(request, self.shard.settings, budgets, repeat, state), request, repeat, answers
+    def start(self, work: Work) -> tuple[Job, Callable[[], None]]:
+        """The job, and what saves it once it is done."""
+        task, (doc_id, repeat) = self.shard.task, work.turn
+        if work.stored:
+            unit, thought, request = read_unit(task, doc_id, work.stored)
+            state = ThoughtState(**{key: value for key, value in thought.items() if key != "thought"})
+        else:
+            request, state = self._request(doc_id), ThoughtState()
+            unit = {"question": task.describe(request), "repeat": repeat, "seeded_by": task.doc_hash(doc_id)}
+            unit |= {"examples": task.examples_hash(doc_id), "answers": {}} | graded_by(task)
+        job = self.thinker.job(request, self.shard.settings, work.budgets, repeat, state, unit["seeded_by"])
+        return job, lambda: self.save(job, request, unit, work.stored.path if work.stored else None)
 
-    def tokens_to_add(self, unit: tuple[int, int], budgets: tuple[int, ...]) -> int:
-        """The most tokens that these budgets can still take, given what is stored of the thought."""
-        thought = (self.shard.journal.read_unit(*unit) or [{}, {"ids": [], "closed": False}])[1]
-        already_thought = max(budgets) if thought["closed"] else min(max(budgets), len(thought["ids"]))
-        return self.shard.tokens(budgets) - already_thought
-
-    def _earlier_work(self, request: Any, repeat: int) -> tuple[Record, ThoughtState | None]:
-        """New budgets branch from the stored thought, or carry it on."""
-        if (unit := self.shard.journal.read_unit(request.doc_id, repeat)) is None:
-            return {}, None
-        if unit[0]["question"]["doc_hash"] != doc_hash(request.doc):
-            raise TokenBudgetError(
-                f"Question {request.doc_id} of {request.task_name} has changed since {self.shard.folder} was "
-                "measured. Choose another output."
-            )
-        return unit[0]["answers"], ThoughtState(**{key: value for key, value in unit[1].items() if key != "thought"})
-
-    def save(self, job: Job, request: Any, repeat: int, answers: Record) -> None:
+    def save(self, job: Job, request: Any, unit: Record, path: Path | None) -> None:
         text = job.vocabulary.decode(job.state.ids)
         for budget in job.budgets:
             reply = job.reply(budget)
             fields = reply_fields([reply])
             cut = fields.pop("thought")  # it may end inside a character, which the pointer then leaves out
             fields["thought_ref"] = {"characters": len(cut if text.startswith(cut) else cut.rstrip("\ufffd"))}
-            answers[str(budget)] = [scored | fields for scored in self.shard.task.score(request, reply)]
-        task = self.shard.task
-        unit = {
-            "question": task.describe(request),
-            "repeat": repeat,
-            "grader_version": task.grader_version,
-            "answers": answers,
-        }
-        self.shard.journal.save_unit(unit, {"thought": text} | asdict(job.state))
+            unit["answers"][str(budget)] = [scored | fields for scored in self.shard.task.score(request, reply)]
+        self._check_before_saving()
+        labelled = unit | {"conditions": self._conditions.known()}
+        self.shard.journal.save_unit(labelled, {"thought": text} | asdict(job.state), path)
 
-    def time(self, doc_id: int, budgets: tuple[int, ...]) -> None:
+    def time(self, doc_id: int, budgets: tuple[int, ...], meter: Meter) -> None:
         if self.shard.journal.header() is None:
             self.save_header()
-        (job,) = self.thinker.time([self.job(doc_id, budgets)])
-        timings = {budget: timing_record(doc_id, job.reply(budget, timed=True), self.thinker) for budget in budgets}
-        self.shard.journal.add_timings(doc_id, timings)
+        job, key = meter.watch(self.job(doc_id, budgets)), self.shard.task.key(doc_id)
+        (timed,) = self.thinker.time([job])
+        meter.finish(job)
+        timings = {each: timing_record(doc_id, key, timed.reply(each, timed=True), self.thinker) for each in budgets}
+        self._check_before_saving()
+        self.shard.inventory.add_timings(key, timings, self.shard.journal, self._conditions)
 
 
-Unit = tuple[ShardMeasurer, tuple[int, int], tuple[int, ...]]  # a question and repeat, and the budgets that it lacks
-
-
-def answer(engine: Engine, units: Iterable[Unit], advance: Advance) -> None:
-    in_flight: dict[Job, tuple[ShardMeasurer, tuple[Job, Any, int, Record]]] = {}
+def answer(engine: Engine, work: Iterable[tuple[ShardMeasurer, Work]], meter: Meter) -> None:
+    saves: dict[Job, Callable[[], None]] = {}
 
     def jobs() -> Iterator[Job]:
-        for measurer, unit, budgets in units:
-            resumed = measurer.resume(unit, budgets)
-            in_flight[resumed[0]] = measurer, resumed
-            yield resumed[0]
+        for measurer, each in work:
+            job, saves[job] = measurer.start(each)
+            yield meter.watch(job)
 
     for job in run_jobs(engine, jobs()):
-        measurer, resumed = in_flight.pop(job)
-        measurer.save(*resumed)
-        advance(measurer.shard.tokens(job.budgets))
+        saves.pop(job)()
+        meter.finish(job)

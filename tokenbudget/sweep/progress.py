@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tokenbudget.sweep import focusing
+from tokenbudget.sweep import focusing, manifest
 from tokenbudget.sweep.config import Config
-from tokenbudget.sweep.refreshing import is_outdated
 from tokenbudget.sweep.shards import Shard
 from tokenbudget.sweep.timing_pass import lacks_timings
+from tokenbudget.sweep.workspace import stray_files
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def survey(shards: Sequence[Shard]) -> list[Progress]:
             Progress(
                 shard=shard.index,
                 name=shard.name,
-                state="outdated" if is_outdated(shard) else "done" if not missing else "partial" if done else "missing",
+                state="outdated" if shard.is_outdated else "done" if not missing else "partial" if done else "missing",
                 answers_done=done,
                 answers=shard.answers,
                 questions_to_time=len(missing.timings),
@@ -45,8 +45,14 @@ def survey(shards: Sequence[Shard]) -> list[Progress]:
 
 def jobs_needed(config: Config, shards: Sequence[Shard]) -> list[int]:
     """The shards to run. Shard 0 times every task, and runs the whole of a focused sweep."""
+    begun = manifest.read(config.output)
+    has_strays = bool(begun and stray_files(shards, begun.stamp))
     if config.focus is not None:
-        return [] if (state := focusing.current_state(config, shards)) and state.stopped else [0]
+        state = focusing.current_state(config, shards)
+        is_done = (
+            state and state.stopped and not any(shard.missing() for shard in focusing.narrowed(shards, state.round))
+        )
+        return [] if is_done and not has_strays else [0]
     missing = [shard.missing() for shard in shards]
-    needed = {index for index, each in enumerate(missing) if each.answers or each.export or is_outdated(shards[index])}
-    return sorted(needed | ({0} if lacks_timings(shards) else set()))
+    needed = {index for index, each in enumerate(missing) if each.answers or each.export or shards[index].is_outdated}
+    return sorted(needed | ({0} if has_strays or lacks_timings(shards) else set()))

@@ -5,16 +5,16 @@ import sys
 from collections.abc import Callable, Sequence
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.files import locked
 from tokenbudget.harness.preview import Preview
 from tokenbudget.harness.thinker import Thinker, harness_seed
 from tokenbudget.sweep import focusing
 from tokenbudget.sweep.config import Config
-from tokenbudget.sweep.measuring import answer
-from tokenbudget.sweep.refreshing import refresh
+from tokenbudget.sweep.measuring import answer, work_of
 from tokenbudget.sweep.shards import Shard, lay_out
 from tokenbudget.sweep.timing_pass import time_all
-from tokenbudget.sweep.workspace import Workspace, progress_bar
+from tokenbudget.sweep.upgrading import upgrade
+from tokenbudget.sweep.workspace import Workspace
+from tokenbudget.thinking.meter import Meter
 
 logger = logging.getLogger(__name__)
 
@@ -39,10 +39,11 @@ def run_sweep(
         raise TokenBudgetError(f"There is no shard {only}: this sweep has shards 0 to {len(shards) - 1}.")
     if retime and (only or not config.latency_questions):
         raise TokenBudgetError("--retime needs latency_questions above 0, and shard 0 if any.")
-    refresh(config, shards, thinker)
+    upgrade(config, shards, thinker)
     workspace, chosen = Workspace(config, shards, thinker), shards if only is None else [shards[only]]
     seeded = harness_seed.set(config.seed)
     try:
+        workspace.repair()
         if config.focus is not None:
             if only:
                 logger.warning("Shard 0 runs the whole of a focused sweep, so shard %d has nothing to do.", only)
@@ -50,7 +51,7 @@ def run_sweep(
             focusing.run_rounds(workspace, retime, tell)
             return shards
         focusing.forget(config)
-        workspace.prepare([shard for shard in chosen if shard.missing().answers])
+        workspace.prepare([shard for shard in chosen if shard.missing_answers()])
         _answer_all(workspace, chosen)
         if not only:
             time_all(workspace, shards, retime)
@@ -62,22 +63,23 @@ def run_sweep(
 
 def _answer_all(workspace: Workspace, shards: Sequence[Shard]) -> None:
     """Shards that another process holds are left for last, so that two processes share the work."""
-    queue = [(shard, tokens, False) for shard in shards if (tokens := shard.answer_tokens(shard.missing()))]
-    with progress_bar("Answering", sum(tokens for _, tokens, _ in queue)) as bar:
+    expected = [sum(work.expected_tokens for work in work_of(shard)) for shard in shards]
+    queue = [(shard, tokens, False) for shard, tokens in zip(shards, expected, strict=True) if tokens]
+    with Meter("Answering", sum(expected)) as meter:
         for shard, tokens, wait in queue:
-            ends_at = bar.n + tokens
-            with locked(shard.folder / ".lock", wait) as held:
+            with workspace.locked(shard.folder / ".lock", wait) as held:
                 if not held:
                     logger.warning("Another process is working on %s; coming back to it.", shard.name)
                     queue.append((shard, tokens, True))
                     continue
-                bar.set_postfix_str(shard.name, refresh=False)
-                measurer = workspace.measurer(shard)
-                if missing := shard.missing().answers:
+                meter.bar.set_postfix_str(shard.name, refresh=False)
+                measurer, work = workspace.measurer(shard), work_of(shard)
+                meter.skip(tokens - sum(each.expected_tokens for each in work))
+                if work:
                     measurer.save_header()
-                    answer(workspace.thinker.engine, ((measurer, *each) for each in missing.items()), bar.update)
+                    shard.inventory.set_torn_units_aside(shard.journal)
+                    answer(workspace.thinker.engine, ((measurer, each) for each in work), meter)
             workspace.export([shard], wait=True)
-            bar.update(ends_at - bar.n)
 
 
 def check_context(config: Config, shards: Sequence[Shard]) -> tuple[int, int]:

@@ -1,28 +1,34 @@
-"""A configuration laid out as shards: a task and a run of its questions, each with a folder of its own."""
+"""A configuration laid out as shards. A shard is a list of work: a task and a run of its questions."""
 
 import logging
 from collections.abc import Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from hashlib import sha256
 from pathlib import Path
 
 from tokenbudget.basics.agreement import FEWEST_REPEATS
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.hashing import settings_hash
 from tokenbudget.basics.names import task_name
+from tokenbudget.basics.stored import RESULTS_FORMAT
 from tokenbudget.basics.validation import suggest
 from tokenbudget.harness.loading import HarnessTask, load_tasks
 from tokenbudget.harness.request_tasks import request_tasks
+from tokenbudget.sweep import manifest
 from tokenbudget.sweep.config import DEFAULT_GRID, Config
-from tokenbudget.sweep.journal import Journal
+from tokenbudget.sweep.inventory import Inventory, StoredUnit
+from tokenbudget.sweep.journal import JOURNAL_FORMAT, Journal, Record
 from tokenbudget.thinking.settings import Settings
 
 logger = logging.getLogger(__name__)
+Turn = tuple[int, int]  # a question, by its place in the task today, and a repeat
 
 
 @dataclass(frozen=True)
 class Missing:
     """The budgets that are still to be measured."""
 
-    answers: dict[tuple[int, int], tuple[int, ...]]  # by question and repeat
+    answers: dict[Turn, tuple[int, ...]]
     timings: dict[int, tuple[int, ...]]  # by question
     batching: bool
     export: bool
@@ -35,6 +41,7 @@ class Missing:
 class Shard:
     index: int
     task: HarnessTask
+    inventory: Inventory  # of the whole task
     settings: Settings
     budgets: tuple[int, ...]
     doc_ids: tuple[int, ...]
@@ -44,7 +51,9 @@ class Shard:
     folder: Path
     first: int = 0  # the place of its first question among the task's
     questions: int = 0  # of the whole task
-    # In a round of a focused sweep: how many of the task's thoughts each budget gets, and which are timed.
+    # In a focused sweep: how many of the task's thoughts the finished rounds gave each budget.
+    settled_thoughts: Mapping[int, int] = field(default_factory=dict)
+    # In one of its rounds: how many each budget is to have, and which budgets are timed.
     thoughts: Mapping[int, int] | None = None
     timed_budgets: tuple[int, ...] | None = None
 
@@ -57,44 +66,106 @@ class Shard:
         return Journal(self.folder / "journal")
 
     @property
+    def turns(self) -> list[Turn]:
+        return [(doc_id, repeat) for doc_id in self.doc_ids for repeat in range(self.repeats)]
+
+    @property
     def answers(self) -> int:
         return len(self.doc_ids) * self.repeats * len(self.budgets)
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether an earlier version wrote it last."""
+        return bool((header := self.journal.header()) and header["format"] < JOURNAL_FORMAT)
 
     def tokens(self, budgets: tuple[int, ...]) -> int:
         """The most that one thought and its answers can take."""
         return max(budgets) + len(budgets) * self.settings.max_gen_toks
 
-    def answer_tokens(self, missing: Missing) -> int:
-        return sum(map(self.tokens, missing.answers.values()))
-
     def place(self, doc_id: int, repeat: int = 0) -> int:
         """A thought's place among the task's, where every question comes once before any is repeated."""
         return repeat * self.questions + self.first + self.doc_ids.index(doc_id)
 
-    def tally(self, answered: Mapping[tuple[int, int], set[int]]) -> list[int]:
-        """Numbers that change whenever an export would. Agreement also depends on what its reference is."""
-        reference = [max(self.budgets), self.repeats] if answered and self.task.by_agreement else []
-        return self.journal.tally(answered) + reference
+    def stored(self) -> dict[Turn, StoredUnit]:
+        found = self.inventory.find({self.task.key(each): self.task.examples_hash(each) for each in self.doc_ids})
+        return {turn: unit for turn in self.turns if (unit := found.get((self.task.key(turn[0]), turn[1])))}
 
-    def missing(self) -> Missing:
-        answered = self.journal.answered_budgets()
+    def timings(self) -> dict[int, dict[int, Record]]:
+        """By question and budget."""
+        stored, keys = self.inventory.timings(), {doc_id: self.task.key(doc_id) for doc_id in self.doc_ids}
+        return {
+            doc_id: {budget: each | {"doc_id": doc_id, "question_key": key} for budget, each in stored[key].items()}
+            for doc_id, key in keys.items()
+            if key in stored
+        }
 
-        def unanswered(unit: tuple[int, int]) -> tuple[int, ...]:
-            wanted = self.budgets
-            if self.thoughts is not None:
-                wanted = tuple(budget for budget, count in sorted(self.thoughts.items()) if self.place(*unit) < count)
-            return tuple(budget for budget in wanted if budget not in answered.get(unit, ()))
+    def header(self) -> Record | None:
+        """Another shard's will do, as where all its questions were answered there."""
+        return self.journal.header() or next(filter(None, map(Journal.header, self.inventory.journals())), None)
 
-        units = [(doc_id, repeat) for doc_id in self.doc_ids for repeat in range(self.repeats)]
-        return Missing(
-            answers={unit: budgets for unit in units if (budgets := unanswered(unit))},
-            timings=self.missing_timings(),
-            batching=self.lacks_batching(),
-            export=self.journal.exported() != self.tally(answered),
+    def tokens_generated(self) -> int:
+        """The tokens that went into the answers, and into the timings that are stored."""
+        timed = (max((each["thinking_tokens"] for each in own.values()), default=0) for own in self.timings().values())
+        return int(sum(timed)) + sum(unit.tokens_generated for unit in self.stored().values())
+
+    def finished(self) -> dict[int, dict[Turn, StoredUnit]]:
+        """By budget, the units that results may hold: all that were asked for together, or none of them.
+
+        Those that a killed shard has are the ones that ended first, which are the easy ones.
+        """
+        stored, finished = self.stored(), {}
+        for budget in sorted({budget for unit in stored.values() for budget in unit.budgets}):
+            settled = [turn for turn in self.turns if self.place(*turn) < self.settled_thoughts.get(budget, 0)]
+            for turns in (settled, self.turns):
+                if turns and all(turn in stored and budget in stored[turn].budgets for turn in turns):
+                    finished[budget] = {turn: stored[turn] for turn in turns}
+        if self.task.by_agreement:  # its reference is the largest budget of the grid
+            largest = max(self.budgets)
+            return {budget: units for budget, units in finished.items() if budget <= largest and largest in finished}
+        return finished
+
+    def export_hash(self) -> str:
+        """A hash of all that its results files are made from."""
+        task, journal = self.task, self.journal
+        units = {
+            budget: [
+                (turn, task.doc_hash(turn[0]), unit.content_hash, unit.path.parts[-3:]) for turn, unit in own.items()
+            ]
+            for budget, own in self.finished().items()
+        }
+        grading = task.config(), task.grader_version, task.by_agreement and max(self.budgets), len(task.doc_ids)
+        return settings_hash([RESULTS_FORMAT, units, grading, self.timings(), journal.batching(), journal.earlier()])
+
+    def needs_export(self) -> bool:
+        if not (exported := self.journal.read("exported")):
+            return bool(self.finished() or any(self.folder.glob("budget-*/results_*")))
+        return exported.get("made_from") != self.export_hash() or not all(
+            (path := self.folder / name).is_file() and sha256(path.read_bytes()).hexdigest() == digest
+            for name, digest in exported["files"].items()
         )
 
+    def missing(self) -> Missing:
+        is_torn = self.journal.header() is None and self.journal.path("header").exists()
+        return Missing(
+            answers=self.missing_answers(),
+            timings=self.missing_timings(),
+            batching=self.lacks_batching(),
+            export=not self.is_outdated and (is_torn or self.needs_export()),
+        )
+
+    def missing_answers(self) -> dict[Turn, tuple[int, ...]]:
+        stored = self.stored()
+
+        def unanswered(turn: Turn) -> tuple[int, ...]:
+            wanted = self.budgets
+            if self.thoughts is not None:
+                wanted = tuple(budget for budget, count in sorted(self.thoughts.items()) if self.place(*turn) < count)
+            return tuple(budget for budget in wanted if turn not in stored or budget not in stored[turn].budgets)
+
+        return {turn: budgets for turn in self.turns if (budgets := unanswered(turn))}
+
     def missing_timings(self) -> dict[int, tuple[int, ...]]:
-        timed = self.journal.timings()
+        timed = self.timings() if self.timed else {}
 
         def untimed(done: Container[int]) -> tuple[int, ...]:
             if self.timed_budgets is None:
@@ -109,7 +180,7 @@ class Shard:
 
 
 def lay_out(config: Config) -> list[Shard]:
-    """A shard keeps its questions when more are asked for, so finished work stays in place."""
+    """Finished work is found by its question, so the questions may move from one shard to another."""
     if config.requests:
         tasks = request_tasks(config.requests, config.grader)
     else:
@@ -125,20 +196,29 @@ def lay_out(config: Config) -> list[Shard]:
     if stray := next((name for name in grids if name not in ("default", *names)), None):
         raise TokenBudgetError(f"budgets: {stray} is not among the tasks; {suggest(stray, names)}")
     shards: list[Shard] = []
+    begun = manifest.read(config.output)
+    gen_kwargs = (begun.implied_gen_kwargs if begun else {}) | config.gen_kwargs
     for task, name in zip(tasks, names, strict=True):
         task.check_averages()
-        settings = task.settings(config.gen_kwargs | ({"as_served": True} if config.as_served else {}))
+        settings = task.settings(gen_kwargs | ({"as_served": True} if config.as_served else {}))
         if task.by_agreement:
             _check_for_agreement(task.name, config, settings)
         if config.repeats > 1 and settings.temperature == 0:
             logger.warning(
                 "%s runs at temperature 0, so its repeats are copies. Set repeats: 1, or a temperature.", task.name
             )
-        chosen, size = task.doc_ids[: config.questions], config.questions_per_shard
+        chosen, size = task.sample(config.questions), config.questions_per_shard
+        if len(chosen) < min(config.questions, len(task.doc_ids)):
+            logger.warning(
+                "%s: its %d rows hold %d different questions. Each is asked as often as `repeats` says, which is %d.",
+                *(task.name, len(task.doc_ids), len(chosen), config.repeats),
+            )
+        inventory = Inventory(task, config.output / task.name)
         for first in range(0, len(chosen), size):
             shard = Shard(
                 index=len(shards),
                 task=task,
+                inventory=inventory,
                 settings=settings,
                 budgets=grids.get(name) or grids.get("default", DEFAULT_GRID),
                 doc_ids=tuple(chosen[first : first + size]),
@@ -147,6 +227,7 @@ def lay_out(config: Config) -> list[Shard]:
                 times_batches=not shards and config.latency_questions > 0 and config.model == "vllm",
                 first=first,
                 questions=len(chosen),
+                settled_thoughts=begun.tasks[task.name].thoughts if begun and task.name in begun.tasks else {},
                 folder=config.output / task.name / f"shard-{first // size:03d}",
             )
             shards.append(shard)

@@ -7,14 +7,16 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
+from tqdm import tqdm
+
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.files import locked
 from tokenbudget.basics.provenance import engine_args
 from tokenbudget.profiles.probe import Burst, Limits, probe
 from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard
-from tokenbudget.sweep.workspace import Workspace, progress_bar
-from tokenbudget.thinking.timing import batch_slowdown, time_burst, time_steps
+from tokenbudget.sweep.workspace import Workspace
+from tokenbudget.thinking.meter import Meter, expected_tokens
+from tokenbudget.thinking.timing import SLOWDOWN_SECONDS, batch_slowdown, time_burst, time_steps
 
 logger = logging.getLogger(__name__)
 MOST_TEXTS = 64
@@ -30,29 +32,33 @@ def time_all(workspace: Workspace, shards: Sequence[Shard], again: bool = False)
         return
     timed = [shard for shard in shards if shard.timed]
     workspace.prepare(timed)
-    with locked(workspace.config.output / ".timing.lock"):
+    with workspace.locked(workspace.config.output / ".timing.lock"):
         device = workspace.thinker.engine.device
-        others = {each for shard in workspace.shards for each in shard.journal.devices()} - {device}
+        journals = [each for shard in workspace.shards if not shard.first for each in shard.inventory.journals()]
+        others = {each for journal in journals for each in journal.devices()} - {device}
         if again or (others and lacks_timings(shards)):
             if not again:
                 logger.warning("Earlier timings are from %s, so all are taken again on %s.", min(others), device)
-            for shard in workspace.shards:
-                shard.journal.set_timings_aside()
+            for journal in journals:
+                journal.set_timings_aside()
         turns = [(shard, doc_id, budgets) for shard in timed for doc_id, budgets in shard.missing_timings().items()]
         turns.sort(key=lambda turn: turn[0].place(turn[1]))
-        with progress_bar("Timing", sum(shard.tokens(budgets) for shard, _, budgets in turns)) as bar:
+        with Meter("Timing", sum(expected_tokens(shard.settings, budgets) for shard, _, budgets in turns)) as meter:
             for shard, doc_id, budgets in turns:
-                workspace.measurer(shard).time(doc_id, budgets)
-                bar.update(shard.tokens(budgets))
+                workspace.measurer(shard).time(doc_id, budgets, meter)
+        workspace.export(workspace.shards, wait=False)  # now, in case the rest is cut short
         if shards[0].lacks_batching():
-            shards[0].journal.save("batching", _batching(workspace, shards[0]))
+            batching = _batching(workspace, shards[0])
+            workspace.check_folder()
+            shards[0].journal.save("batching", batching)
     workspace.export(workspace.shards, wait=False)
 
 
 def _batching(workspace: Workspace, shard: Shard) -> Record:
     engine, job = workspace.thinker.engine, workspace.measurer(shard).job(shard.doc_ids[0], (0,))
     texts = [workspace.measurer(shard).job(doc_id, (0,)).prompt for doc_id in shard.doc_ids[:MOST_TEXTS]]
-    steps = time_steps(engine, job, texts)
+    title = f"Measuring the batch slowdown, for about {SLOWDOWN_SECONDS:g} s at most"
+    steps = dict(tqdm(time_steps(engine, job, texts), title, bar_format="{desc}: {n} sizes [{elapsed}]"))
     record: Record = {
         "slowdown": batch_slowdown(steps),
         "step_times_s": steps,
@@ -68,6 +74,7 @@ def _batching(workspace: Workspace, shard: Shard) -> Record:
     def send(burst: Burst) -> list[tuple[int, int, float]]:
         return [(burst.prompt, burst.output, seconds) for seconds in time_burst(engine, job, *burst, texts)]
 
+    logger.warning("Measuring the server's profile, for about %g s at most.", workspace.config.profile_seconds)
     try:
         limits = Limits.of(
             engine.context_length, engine.max_batch, engine.cache, None if engine.cache else engine.cache_tokens
