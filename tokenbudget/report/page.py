@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tokenbudget import __version__
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.files import write_text
+from tokenbudget.basics.files import write_together
 from tokenbudget.curves import Curves
 from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning import Plan, policy
@@ -23,6 +23,7 @@ from tokenbudget.report.logged import logged_summary, logged_table, logged_timel
 from tokenbudget.report.rendering import Table, printable
 
 MOST_PANELS = 24
+INCOMPLETE = "From an incomplete sweep"
 SMALL, LARGE = (3.5, 2.6), (4.6, 3.2)
 _OPTIONAL_TABLES: tuple[str, ...] = ("parameter_intervals", "measurements", "simulation", "percentiles", "replay_*")
 _OPTIONAL_TABLES += ("following", "by_traffic", "by_speed", "logged", "deployed")
@@ -48,6 +49,7 @@ def write_report(
     deployed = policy(plan, classify=classify)
     analysis = analyse(curves, plan, vary, queries, seed)
     all_tables = _tables(analysis, replays)
+    images, files = _figures(analysis, folder / "figures")
     environment = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -64,21 +66,22 @@ def write_report(
         logged_summary=None if analysis.logged is None else logged_summary(analysis.logged),
         replays=replays,
         tables=all_tables,
-        images=_write_figures(analysis, folder / "figures"),
+        images=images,
         is_the_papers=tables.is_the_papers(plan),
         wording=wording,
         version=__version__,
     )
-    for name in _OPTIONAL_TABLES:  # an earlier report's would pass for this one's
-        for stale in (path for suffix in ("csv", "tex") for path in (folder / "tables").glob(f"{name}.{suffix}")):
-            stale.unlink()
-    origin = " ".join(printable(plan.provenance.label).split())
+    comment = " ".join(printable(" ".join([plan.provenance.label, *plan.provenance.incomplete])).split())
+    warning = INCOMPLETE if plan.provenance.incomplete else None
+    texts = {"plan.json": plan.to_json(), "policy.json": deployed.to_json(), "report.html": page}
     for name, table in all_tables.items():
-        write_text(folder / "tables" / f"{name}.csv", table.to_csv())
-        write_text(folder / "tables" / f"{name}.tex", f"% {origin}\n{table.to_latex()}")
-    write_text(folder / "plan.json", plan.to_json())
-    write_text(folder / "policy.json", deployed.to_json())
-    write_text(folder / "report.html", page)
+        texts[f"tables/{name}.csv"] = table.to_csv(warning)
+        texts[f"tables/{name}.tex"] = f"% {comment}\n{table.to_latex(warning)}"
+    # An earlier report's tables and figures would pass for this one's.
+    patterns = [f"tables/{name}.{suffix}" for name in _OPTIONAL_TABLES for suffix in ("csv", "tex")]
+    patterns += [f"figures/{name}.{suffix}" for name in _OPTIONAL_FIGURES for suffix in ("svg", "pdf")]
+    stale = [path for pattern in patterns for path in folder.glob(pattern)]
+    write_together(files | {folder / name: text.encode() for name, text in texts.items()}, instead_of=stale)
     return folder / "report.html"
 
 
@@ -108,8 +111,8 @@ def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
     return {table.name: table for table in found if table.rows}
 
 
-def _write_figures(analysis: Analysis, folder: Path) -> dict[str, list[tuple[str, str]]]:
-    """The page gets each panel as an image of its own, so that they reflow on a phone."""
+def _figures(analysis: Analysis, folder: Path) -> tuple[dict[str, list[tuple[str, str]]], dict[Path, bytes]]:
+    """The page's images, and the files. The page gets each panel on its own, so that they reflow on a phone."""
     plan = analysis.plan
     names = sorted(plan.tasks, key=lambda name: -plan.tasks[name].share)[:MOST_PANELS]
     by_task = {"accuracy": figures.accuracy, "latency": figures.latency}
@@ -132,15 +135,14 @@ def _write_figures(analysis: Analysis, folder: Path) -> dict[str, list[tuple[str
             panels[key] = {measure: partial(panel, measure=measure) for measure in timeline.series}
     note = "From the paper's published parameters" if plan.provenance.kind == "paper" else None
     note = "Demo: a toy model on synthetic tasks" if plan.provenance.demo else note
-    folder.mkdir(parents=True, exist_ok=True)
-    for stale in (folder / f"{key}.{suffix}" for key in _OPTIONAL_FIGURES for suffix in ("svg", "pdf")):
-        stale.unlink(missing_ok=True)
-    images = {}
+    if plan.provenance.incomplete:
+        note = ". ".join(filter(None, [note, INCOMPLETE]))
+    images, files = {}, {}
     for key, named in panels.items():
         size = LARGE if key in single else SMALL
         for suffix, content in draw(list(named.values()), size, ("svg", "pdf"), note).items():
-            (folder / f"{key}.{suffix}").write_bytes(content)
+            files[folder / f"{key}.{suffix}"] = content
         images[key] = [
             (name, base64.b64encode(draw([panel], size, ["svg"])["svg"]).decode()) for name, panel in named.items()
         ]
-    return images
+    return images, files

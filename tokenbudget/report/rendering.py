@@ -68,8 +68,11 @@ class Table:
     def to_records(self) -> list[dict[str, Any]]:
         return [{column.key: cell for column, cell in zip(self.columns, row, strict=True)} for row in self.rows]
 
-    def to_csv(self) -> str:
-        """Numbers keep their full precision, and an interval becomes two columns."""
+    def to_csv(self, warning: str | None = None) -> str:
+        """Numbers keep their full precision, and an interval becomes two columns. A warning is one more column."""
+        if warning:
+            rows = [[*row, warning] for row in self.rows]
+            return Table(self.name, [*self.columns, Column("Warning", "warning")], rows).to_csv()
         pairs = [any(isinstance(row[index], tuple) for row in self.rows) for index in range(len(self.columns))]
         header = [
             (f"{c.key}_low", f"{c.key}_high") if pair else c.key for c, pair in zip(self.columns, pairs, strict=True)
@@ -84,13 +87,14 @@ class Table:
             csv.writer(text, lineterminator="\n").writerow(map(_for_spreadsheets, cells))
         return text.getvalue()
 
-    def to_latex(self) -> str:
+    def to_latex(self, warning: str | None = None) -> str:
         def line(cells: Sequence[str]) -> str:
             return " & ".join("".join(_LATEX.get(char, char) for char in cell) for cell in cells) + r" \\"
 
         layout = "".join("r" if column.style else "l" for column in self.columns)
         heading = line([printable(column.heading) for column in self.columns])
         body = [r"\hline", heading, r"\hline", *map(line, self.shown()), r"\hline"]
+        body += [rf"\multicolumn{{{len(self.columns)}}}{{l}}{{{warning}}} \\"] if warning else []
         return "\n".join([rf"\begin{{tabular}}{{{layout}}}", *body, r"\end{tabular}", ""])
 
 
