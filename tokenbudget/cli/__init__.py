@@ -23,6 +23,7 @@ COMMANDS = (
     "sweep",
     "submit",
     "status",
+    "share",
     "fit",
     "profile",
     "solve",
@@ -31,7 +32,7 @@ COMMANDS = (
     "policy",
     "replay",
 )
-WITHOUT_AN_ENGINE = ("fit", "solve", "simulate", "report", "policy")
+WITHOUT_AN_ENGINE = ("share", "fit", "solve", "simulate", "report", "policy")
 
 app = typer.Typer(
     help="How many thinking tokens each kind of request should get.",
