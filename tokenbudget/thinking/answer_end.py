@@ -6,14 +6,14 @@ from collections.abc import Callable
 HoldsAnswer = Callable[[str], bool]  # whether a response, with its forced prefix, states an answer so far
 _BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
 _BRACE = re.compile(r"\\.|[{}]")  # an escaped brace is text
-_LIST_ITEM = re.compile(r"\s*(?:[-*•]|\d+[.)]) +\S")
+_LIST_ITEM = re.compile(r"\s*(?:[-*•]|\d+[.)]) +\S+\s*")  # of one word; "4. Wait, no." is an answer
 
 
 def answer_length(prefix: str, written: str, holds_answer: HoldsAnswer | None) -> int | None:
     """How many characters of `written` are the answer, or None if it is not over yet.
 
-    It ends at the brace that closes the prefix's box, or else with the first line that holds an answer. A formula
-    in a box and a list may take several lines, so only a blank line ends those.
+    It ends at the brace that closes the prefix's box, or else with the first line that holds an answer. Inside a box or
+    a bracket, and after an item of a list, the answer may go on in the next line, unless that line is blank.
     """
     box_start = _open_box(prefix)
     box_end = None if box_start is None else _box_end(prefix + written, box_start)
@@ -21,8 +21,9 @@ def answer_length(prefix: str, written: str, holds_answer: HoldsAnswer | None) -
     length = 0
     for line in before_the_brace.split("\n")[:-1]:
         length += len(line)
-        may_go_on = bool(line.strip()) and (box_start is not None or _LIST_ITEM.match(line))
         so_far = written[:length].rstrip()
+        is_inside = box_start is not None or sum(map(so_far.count, "([{")) > sum(map(so_far.count, ")]}"))
+        may_go_on = so_far.rstrip("*").endswith(":") or (line.strip() and (is_inside or _LIST_ITEM.fullmatch(line)))
         if so_far and not may_go_on and (holds_answer is None or holds_answer(prefix + so_far)):
             return len(so_far)
         length += 1
