@@ -37,13 +37,17 @@ def test_tokens_count_as_they_come_and_the_total_is_near_the_truth(monkeypatch):
     monkeypatch.setattr("tokenbudget.thinking.meter.time.monotonic", lambda: engine.now)
     engine.max_batch, jobs = 16, [engine.job(0, 16, 32, 64, 128, 256) for _ in range(48)]
     with Meter("Answering", sum(expected_tokens(job.settings, job.budgets) for job in jobs)) as meter:
-        engine.after_step = lambda: shown.append((meter.bar.n, meter.bar.total))
+        engine.after_step = lambda: shown.append((meter.bar.n, meter.bar.total, engine.now, meter.seconds_to_go()))
         for job in run_jobs(engine, map(meter.watch, jobs)):
             meter.finish(job)
     truth = 48 * (256 + 6 * 4)
-    assert [count for count, _ in shown[:4]] == [0, 16, 32, 48]
-    assert all(count < total == pytest.approx(truth, rel=0.1) for count, total in shown)  # the allowances are 4.3 times
+    assert [count for count, *_ in shown[:4]] == [0, 16, 32, 48]
+    assert all(
+        count < total == pytest.approx(truth, rel=0.1) for count, total, *_ in shown
+    )  # the allowances are 4.3 times
     assert (meter.bar.n, meter.bar.total) == (truth, truth)
+    ends = [now + to_go for *_, now, to_go in shown[12:]]  # a third of the time goes into reading prompts
+    assert (min(ends), max(ends)) == pytest.approx((engine.now, engine.now), rel=0.2)
 
 
 @pytest.mark.parametrize(("step_s", "prefill_token_s", "prompt"), [(0.5, 0.06, 16), (0.01, 1e-4, 332)])

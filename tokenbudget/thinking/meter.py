@@ -12,6 +12,8 @@ from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.settings import Settings
 
 FORCED_ANSWER_TOKENS = 8  # most are far shorter than their allowance
+SHORTEST_STEP_S, STRETCH_S = 0.001, 0.2  # tokens that come closer together than the first are of one step
+FEWEST_STEPS = 8
 
 
 def expected_tokens(settings: Settings, budgets: Collection[int], already_thought: int = 0) -> int:
@@ -30,17 +32,33 @@ class _Tokens:
     generated: int = 0
 
 
+@dataclass
+class _Stretch:
+    """Some steps of the engine."""
+
+    seconds: float = 0.0
+    tokens: int = 0
+    started: int = 0  # the expected tokens of the jobs whose first token came in it
+
+    def add(self, other: "_Stretch") -> None:
+        self.seconds, self.tokens = self.seconds + other.seconds, self.tokens + other.tokens
+        self.started += other.started
+
+
 class Meter:
     def __init__(self, title: str, expected: int, is_quiet: bool = False) -> None:
         """`expected` is the sum of `expected_tokens` over the jobs to come."""
-        self._not_started, self._finished, self._next_estimate = expected, _Tokens(), 0.0
+        self._not_started, self._finished = expected, _Tokens()
         self._running: dict[Job, _Tokens] = {}
+        # Reading a prompt may take as long as hundreds of tokens, so steps with a prefill are timed apart.
+        self._decoding, self._prefilling, self._latest = _Stretch(), _Stretch(), _Stretch()
+        self._counted_at = time.monotonic()
+        self.place = ""  # what is being worked on
         self.bar = tqdm(
             desc=title,
             total=expected,
-            unit="token",
             unit_scale=True,
-            smoothing=0,
+            bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} tokens [{elapsed}{postfix}]",
             mininterval=refresh_interval_s(),
             miniters=1,
             disable=is_quiet or not expected,
@@ -52,6 +70,7 @@ class Meter:
     def __exit__(self, error: object, *details: object) -> None:
         if error is None:
             self.bar.total = self.bar.n
+        self.bar.set_postfix_str("", refresh=False)
         self.bar.close()
 
     def watch(self, job: Job) -> Job:
@@ -78,8 +97,27 @@ class Meter:
         scale = (finished.generated + at_least) / max(1, finished.expected + expected)
         return at_least - sum(each.generated for each in running) + scale * max(0, self._not_started)
 
+    def seconds_to_go(self) -> float | None:
+        """None until enough steps have shown the engine's speed."""
+        decoding, prefilling = self._decoding, self._prefilling
+        if decoding.tokens < max(1, FEWEST_STEPS * sum(each.generated > 0 for each in self._running.values())):
+            return None
+        token_s = decoding.seconds / decoding.tokens
+        prefill_s = max(0.0, prefilling.seconds - prefilling.tokens * token_s) / max(1, prefilling.started)
+        unread = max(0, self._not_started) + sum(each.expected for each in self._running.values() if not each.generated)
+        return self.tokens_to_go() * token_s + unread * prefill_s
+
     def _count(self, tokens: _Tokens, count: int) -> None:
+        waited_s = time.monotonic() - self._counted_at
+        self._counted_at += waited_s
+        is_a_new_stretch = waited_s > SHORTEST_STEP_S and self._latest.seconds >= STRETCH_S
+        if is_a_new_stretch:
+            (self._prefilling if self._latest.started else self._decoding).add(self._latest)
+            self._latest = _Stretch()
+        self._latest.add(_Stretch(waited_s, count, 0 if tokens.generated or not count else tokens.expected))
         tokens.generated += count
-        if (now := time.monotonic()) >= self._next_estimate or self.bar.n + count >= (self.bar.total or 0):
-            self.bar.total, self._next_estimate = self.bar.n + count + round(self.tokens_to_go()), now + 0.2
+        if is_a_new_stretch or self.bar.n + count >= (self.bar.total or 0):
+            self.bar.total, seconds = self.bar.n + count + round(self.tokens_to_go()), self.seconds_to_go()
+            to_go = "" if seconds is None else f"about {tqdm.format_interval(seconds)} to go"
+            self.bar.set_postfix_str(", ".join(filter(None, [to_go, self.place])), refresh=False)
         self.bar.update(count)
