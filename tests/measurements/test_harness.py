@@ -185,6 +185,7 @@ def test_runs_of_other_weights_under_one_name_are_not_pooled(tmp_path, other):
     ("other", "named"),
     [
         ("dtype=float16", ["dtype"]),
+        ("think_end_token=</think>,tokenizer_revision=v2", ["tokenizer_revision", "think_end_token"]),
         ("a_new_option=1,add_bos_token=False", ["a_new_option", "add_bos_token"]),
         ("kv_cache_dtype=auto,load_in_4bit=False,max_model_len=99,gpu_memory_utilization=0.5,seed=3", []),
     ],
@@ -193,6 +194,13 @@ def test_other_differences_get_a_warning_unless_they_are_known_to_be_harmless(tm
     with_model_args(tmp_path / "a", 5, "dtype=auto")
     with_model_args(tmp_path / "b", 9, other)
     assert [warning.partition("different ")[2].partition(":")[0] for warning in load(tmp_path).warnings] == named
+
+
+def test_a_table_beside_the_runs_leaves_their_template_arguments(tmp_path):
+    config = {"model_args": "pretrained=m,enable_thinking=True", "gen_kwargs": "max_tokens_thinking=5"}
+    foreign(tmp_path, None, config=config)
+    (tmp_path / "t.csv").write_text("task,budget,latency_s,mode\ngsm8k,5,1.0,cap\n")
+    assert load(tmp_path, tmp_path / "t.csv").provenance.template_args == (("enable_thinking", True),)
 
 
 def test_a_folder_named_paper_is_not_silently_taken_for_the_built_in_source(tmp_path, monkeypatch):

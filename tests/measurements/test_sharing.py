@@ -67,7 +67,7 @@ def test_a_copy_holds_keys_and_the_graders_version_and_no_text(hf_thinker, tmp_p
 
 
 def test_a_copy_of_another_tools_run_keeps_its_conditions_and_no_key(tmp_path):
-    for name, more in (("a", "api_key=hush"), ("b", "load_in_4bit=True")):
+    for name, more in (("a", "api_key=hush,a_new_key=hush"), ("b", "load_in_4bit=True")):
         (tmp_path / name).mkdir()
         foreign(
             tmp_path / name, None, config={"model_args": f"pretrained=m,{more}", "gen_kwargs": "max_tokens_thinking=5"}
@@ -88,6 +88,7 @@ def test_a_copy_replaces_an_earlier_copy_and_nothing_else(tmp_path):
     sweep = shutil.copytree(FIXTURES / "format3/sweep", tmp_path / "mine")
     for source, output, cause in (
         (FIXTURES / "format4/sweep", sweep, "would be lost"),
+        (sweep, tmp_path.parent, "would be lost"),
         (sweep, sweep / "copy", "is within"),
         (sweep / "budget_demo_short", tmp_path / "part", "Name the whole"),
         (tmp_path / "notes.txt", tmp_path / "new", "is not a folder"),

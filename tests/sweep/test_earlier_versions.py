@@ -9,6 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 from tests.support.engines import FIXTURES_DEVICE, ROOT
+from tests.support.own_questions import PUZZLES, TASK
 from tests.support.runs import evaluate, kept_as_they_were, save, swept_rows
 from tokenbudget import TokenBudgetError, demo, grading, load
 from tokenbudget.basics.stored import RESULTS_FORMAT
@@ -195,3 +196,17 @@ def test_the_results_that_an_earlier_version_wrote_for_a_killed_shard_are_left_o
     edit(config.output / "sweep.json", '"questions": 2', '"questions": 5')
     with pytest.raises(TokenBudgetError, match=r"(?s)0 of 15 answers.*thoughts that ended first"):
         load(config.output)
+
+
+@pytest.mark.parametrize(("answer", "asked_again"), [(PUZZLES[0][1], 0), ("77", 2)])
+def test_an_earlier_answer_is_kept_only_if_its_prompt_holds_todays_examples(project, requests, answer, asked_again):
+    project.write(PUZZLES[:3], TASK + "num_fewshot: 2")
+    project.sweep()
+    for path in project.folder.rglob("journal/*.jsonl"):  # as version 0.4 wrote them
+        first, *rest = map(json.loads, path.read_text().splitlines())
+        first = {key: value for key, value in first.items() if key not in ("conditions", "examples")} | {"format": 4}
+        path.write_text("".join(json.dumps(each) + "\n" for each in (first, *rest)))
+    project.write([(PUZZLES[0][0], answer), *PUZZLES[1:3]], TASK + "num_fewshot: 2")
+    requests.clear()
+    project.sweep()
+    assert len({request.job for request in requests}) == asked_again

@@ -225,3 +225,40 @@ def test_a_sweep_keeps_the_date_that_it_began_on(hf_thinker, smollm3_tokenizer, 
         "2031-03-04",
         (),
     )
+
+
+def test_copies_in_a_run_with_no_samples_are_repeats_too(project):
+    project.write(PUZZLES[:4] * 8)
+    project.lm_eval("runs", log_samples=False, thinking_budget=0)
+    assert load(project.folder / "runs").repeats == 8
+
+
+def test_rows_that_share_one_column_of_their_prompt_are_sampled_fairly(project):
+    rows = [{"context": n, "question": "Why?" if n < 900 else f"Why {n}?", "answer": 1, "id": n} for n in range(1000)]
+    project.write([], TASK.replace("doc_to_text: question", "doc_to_text: '{{context}} {{question}}'"))
+    (project.folder / "own.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    [shard] = lay_out(project.config(questions=100, questions_per_shard=100))
+    assert 80 < sum(shard.task.messages(each)[0]["content"].endswith("Why?") for each in shard.doc_ids) < 98
+
+
+def test_a_new_task_brings_no_other_weights_into_a_sweep(hf_thinker, tmp_path, monkeypatch):
+    run_sweep(sweep_config(hf_thinker, tmp_path, tasks=["demo_long"]), thinker=hf_thinker)
+    monkeypatch.setattr("tokenbudget.harness.identity.fingerprint", lambda folder: "weights-other")
+    with pytest.raises(TokenBudgetError, match="for budget_demo_long, revision was"):
+        run_sweep(sweep_config(hf_thinker, tmp_path, tasks=["demo_short"]), thinker=hf_thinker)
+
+
+def test_a_renamed_task_is_named_until_its_folder_is_removed(project):
+    project.sweep(only=0)
+    project.write(PUZZLES[:20], TASK.replace("task: own", "task: renamed"))
+    [warning] = project.sweep(tasks=["renamed"]).warnings
+    assert "also holds own, which its configuration no longer has; own has 16 of 40 answers" in warning
+    shutil.rmtree(project.folder / "out/own")
+    assert load(project.folder / "out").warnings == ()
+
+
+def test_a_dropped_budget_leaves_the_results_whole(project, requests):
+    project.sweep(budgets=[0, 6, 24])
+    assert set(project.sweep().scores["budget"]) == {0, 24}
+    requests.clear()
+    assert (at(project.sweep(budgets=[0, 6, 24]), 6)[0], requests) == (20, [])

@@ -77,6 +77,10 @@ def test_a_focused_sweep_is_judged_by_its_data(hf_thinker, tmp_path):
         assert (what in load(tmp_path).warnings[0], jobs_needed(config, lay_out(config))) == (True, [0])
         run_sweep(config, thinker=hf_thinker)
         assert (swept_rows(tmp_path).keys(), load(tmp_path).warnings) == (whole.keys(), ())
+    with_nuls(tmp_path / "focus.json")
+    assert "focus.json is torn" in load(tmp_path).warnings[0]
+    run_sweep(config, thinker=hf_thinker)
+    assert (swept_rows(tmp_path).keys(), load(tmp_path).warnings) == (whole.keys(), ())
 
 
 def test_the_policy_and_each_table_say_that_the_sweep_is_incomplete(project, tmp_path):
@@ -139,3 +143,15 @@ def test_a_folder_that_is_renamed_in_mid_sweep_gets_an_error(project, monkeypatc
         project.sweep()
     assert not (project.folder / "out").exists()
     assert at(project.sweep("renamed"), 24) == (20, 20, 20)
+
+
+def test_more_repeats_leave_the_finished_ones_in_the_results(project):
+    project.sweep()
+    found = project.sweep(only=0, repeats=2)
+    assert (at(found, 24)[:2], "own has 56 of 80 answers" in found.warnings[0]) == ((28, 20), True)
+
+
+def test_shards_with_no_manifest_may_be_incomplete(project):
+    project.sweep()
+    (project.folder / "out/sweep.json").unlink()
+    assert "sweep.json is missing" in load(project.folder / "out").provenance.incomplete[0]

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
+from tokenbudget.basics.hashing import settings_hash
 from tokenbudget.basics.stored import Stored
 
 WEIGHTS = "weights-"  # how a fingerprint of local weights starts
@@ -18,12 +19,13 @@ _HARMLESS_ARGS = (
     *("max_num_batched_tokens", "batch_size", "max_batch_size", "device", "trust_remote_code", "download_dir"),
     *("tensor_parallel_size", "enable_prefix_caching", "prefix_cache_retention_interval", "cache_dir"),
     *("base_url", "num_concurrent", "max_retries", "timeout", "verify_certificate", "ca_cert_path"),
-    *("token", "hf_token", "api_key", "auth_token", "header", "tokenizer_backend", "tokenizer_revision"),
+    *("token", "hf_token", "api_key", "auth_token", "header", "use_auth_token", "headers", "tokenizer_backend"),
 )
 _IN_OTHER_FIELDS = (
     *("pretrained", "model", "lora_local_path", "peft", "delta", "quantization", "seed"),
     *("enable_thinking", "chat_template_args", "think_start_token", "think_end_token"),
 )
+_SAFE_TO_SHOW = (*OTHER_WEIGHTS_ARGS, "dtype", "revision", "tokenizer", "tokenizer_mode", "tokenizer_revision")
 _LABELS = {
     "template_hash": "chat template",
     "template_args": "template arguments",
@@ -105,10 +107,18 @@ class Conditions(Stored):
 
 
 def telling_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
-    """The model_args that may change an answer, and that no other field of `Conditions` holds."""
+    """The model_args that may change an answer, and that no other field of `Conditions` holds.
+
+    A text under a name that we do not know may be a secret, so it stands as a hash.
+    """
 
     def is_default(key: str, value: Any) -> bool:
+        if key == "tokenizer_revision" and value == model_args.get("revision"):
+            return True
         return value is None or (key in (*OTHER_WEIGHTS_ARGS, "dtype") and value in (False, "", "auto"))
 
-    passed_over = (*_HARMLESS_ARGS, *_IN_OTHER_FIELDS)
-    return {key: value for key, value in model_args.items() if key not in passed_over and not is_default(key, value)}
+    return {
+        key: value if key in _SAFE_TO_SHOW or isinstance(value, int | float) else settings_hash(value)
+        for key, value in model_args.items()
+        if key not in (*_HARMLESS_ARGS, *_IN_OTHER_FIELDS) and not is_default(key, value)
+    }

@@ -145,7 +145,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
 
     _refuse_other_models(parts, places)
     kinds, samplings, prefixes = stated("kind"), stated("sampling").keys() - {()}, stated("answer_prefix")
-    first, *others = [part.template_args for part in parts if part.template_args or part.mode] or [()]
+    first, *others = [part.template_args for part in parts if part.template_args] or [()]
     return Provenance(
         sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
         kind="measured" if "measured" in kinds else "parameters" if "parameters" in kinds else "paper",

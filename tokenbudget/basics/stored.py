@@ -52,6 +52,17 @@ def parse_json(text: str, most_values: int = MOST_VALUES, deepest: int = DEEPEST
     raise ValueError(f"it is nested more than {deepest} deep")
 
 
+def is_torn(path: Path) -> bool:
+    """Whether a JSON file that we wrote was cut short or filled with NULs."""
+    try:
+        json.loads(path.read_bytes().decode())
+    except FileNotFoundError:
+        return False
+    except ValueError:
+        return True
+    return False
+
+
 def read_stored(model: type[Model], path: Path, what: str) -> Model:
     text = read_text(path, LARGEST_STORED_BYTES)
     try:

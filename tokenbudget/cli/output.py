@@ -58,4 +58,6 @@ def say_progress(found: "Sequence[Progress]") -> None:
     if left := sum(each.tokens_left for each in found):
         separate = sum(each.tokens_in_separate_runs for each in found)
         summary += f" At most {left:,} tokens are left to generate, where one run per budget would take {separate:,}."
+    if any(each.state == "outdated" for each in found):
+        summary += " `tokenbudget sweep` brings outdated results up to date, and needs no GPU for that."
     say(Table("progress", columns, rows).to_text(), summary)

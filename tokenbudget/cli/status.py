@@ -23,4 +23,9 @@ def status(config: ConfigFile, as_json: Json = False) -> None:
         say_progress(found)
     else:
         spent = sum(shard.tokens_generated() for shard in shards)
-        say(state.describe() if state else "No round has run under this focus.", f"{spent:,} tokens are stored.")
+        say(
+            state.describe() if state else "No round has run under this focus and for these questions.",
+            f"{spent:,} tokens are stored.",
+        )
+        if state and state.stopped and progress.jobs_needed(settings, shards):
+            say("Some of its work is missing or out of date. Run or submit it again.")

@@ -36,7 +36,7 @@ class HarnessTask:
             self.doc_ids.sort(key=lambda doc_id: derive_seed(name, doc_id))
         self.key = cache(lambda doc_id: self.key_of(self._docs[doc_id]))
         self.doc_hash = cache(lambda doc_id: doc_hash(self._docs[doc_id]))
-        self.gold_hash = cache(lambda doc_id: gold_hash(self.key(doc_id), task.doc_to_target(self._docs[doc_id])))
+        self.gold_hash = cache(lambda doc_id: gold_hash(task, self._docs[doc_id]))
         # Examples are part of the prompt, and change with the rows that they are drawn from.
         self.examples_hash = cache(lambda doc_id: short_hash(self.body(doc_id)) if task.config.num_fewshot else None)
 

@@ -4,7 +4,7 @@ import json
 import logging
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
@@ -61,7 +61,7 @@ def questions_of(config: Any) -> list[QuestionRow]:
         raise TokenBudgetError(
             f"{beside} does not exist. The path in metadata.questions starts at the task file's folder."
         )
-    questions = read_questions(beside, metadata["grader"], has_gold=not scores_by_agreement(metadata))
+    questions = read_questions(beside, metadata["grader"], not scores_by_agreement(metadata), _prompt_columns(config))
     is_reworded = config.doc_to_text not in ("question", default_prompt(metadata["grader"]))
     if CHAT in questions[0] and (is_reworded or config.description):
         raise TokenBudgetError(
@@ -75,7 +75,20 @@ def questions_of(config: Any) -> list[QuestionRow]:
     return questions
 
 
-def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[QuestionRow]:
+def _prompt_columns(config: Any) -> set[str] | None:
+    """None where a function makes the prompt, and may use any column."""
+    if config.process_docs or not isinstance(config.doc_to_text, str):
+        return None
+    return {
+        name
+        for key in ("doc_to_text", "description")
+        for name in _columns_in(getattr(config, key), f"{config.task}: {key}")
+    }
+
+
+def read_questions(
+    path: Path, grader: str, has_gold: bool = True, prompt_columns: Collection[str] | None = ()
+) -> list[QuestionRow]:
     """The questions are shuffled by a hash of each, so that neither the file's name nor its order matters."""
     rows = read_row_file(path, (*TEXT_COLUMNS, *CHAT_COLUMNS), optional=("options", "answer"))
     if has_gold and not any("answer" in row for row in rows.values()):
@@ -98,7 +111,7 @@ def read_questions(path: Path, grader: str, has_gold: bool = True) -> list[Quest
     for place, row in rows.items():
         with at_place(path, place):
             questions.append({name: _as_text(row[name]) for name in sorted(shared)} | _question(row, grader, has_gold))
-    return _shuffled(questions, "question", path)
+    return _shuffled(questions, "question", path, prompt_columns)
 
 
 def chat_questions(requests: Sequence[ChatRequest], path: Path, grader: str, has_gold: bool) -> list[QuestionRow]:
@@ -126,16 +139,26 @@ def chat_questions(requests: Sequence[ChatRequest], path: Path, grader: str, has
     return _shuffled(questions, CHAT, path)
 
 
-def _shuffled(questions: list[QuestionRow], column: str, path: Path) -> list[QuestionRow]:
-    """Every question comes once before any copy does, so that the first n rows are a fair sample."""
-    copies: defaultdict[str, list[QuestionRow]] = defaultdict(list)
-    for question in questions:
-        copies[question[column]].append(question)
-    # Other columns may be part of the prompt, so only rows that are equal in those too must have one answer.
-    golds = {json.dumps(question | {"answer": None}) for question in questions}, set(map(json.dumps, questions))
-    if len(golds[0]) < len(golds[1]):
+def _shuffled(
+    rows: list[QuestionRow], column: str, path: Path, others: Collection[str] | None = ()
+) -> list[QuestionRow]:
+    """Every question comes once before any copy does, so that the first n rows are a fair sample.
+
+    A question is its `column` together with the `others` that the prompt uses. None stands for all but the answer.
+    """
+    copies: defaultdict[tuple[str, ...], list[QuestionRow]] = defaultdict(list)
+    for row in rows:
+        rest = (name for name in row if name not in (column, "answer") and (others is None or name in others))
+        copies[row[column], *(str(row[name]) for name in rest)].append(row)
+    if any(len({row["answer"] for row in own}) > 1 for own in copies.values()):
         logger.warning("%s gives copies of a question different gold answers. A sweep uses the first copy's.", path)
-    places = {(copy, derive_seed(text)): row for text, rows in copies.items() for copy, row in enumerate(rows)}
+    # Where the one column tells a question apart, it alone gives the place, as in earlier versions.
+    sharing = Counter(question[0] for question in copies)
+    places = {
+        (copy, derive_seed(*(question if sharing[question[0]] > 1 else question[:1]))): row
+        for question, own in copies.items()
+        for copy, row in enumerate(own)
+    }
     return [places[place] for place in sorted(places)]
 
 

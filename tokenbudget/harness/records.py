@@ -1,6 +1,6 @@
 """What tokenbudget adds to lm-eval's results and samples. docs/formats.md describes it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from hashlib import sha256
 from importlib.metadata import version
@@ -70,13 +70,15 @@ def plain_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in plain.items() if key not in ("token", "hf_token")}
 
 
-def questions_record(rows: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+def questions_record(rows: Sequence[Mapping[str, Any]], gold_of: Callable[[int], str]) -> dict[str, dict[str, Any]]:
     """What a results file says of its sample rows: by key, each question's gold answer as a hash, and its repeats."""
     found: dict[str, dict[str, Any]] = {}
     for row in rows:
         key = row["question_key"]
-        repeats = found.setdefault(key, {"gold": gold_hash(key, row["target"]), "repeats": []})["repeats"]
-        repeats += [row["repeat"]] * (row["repeat"] not in repeats)
+        if key not in found:
+            found[key] = {"gold": gold_of(row["doc_id"]), "repeats": []}
+        if row["repeat"] not in found[key]["repeats"]:
+            found[key]["repeats"].append(row["repeat"])
     return found
 
 
@@ -139,7 +141,7 @@ def annotate(results: dict[str, Any], name: str, task: Any, settings: RunSetting
     return settings_record(settings) | {
         "budget": settings.thinking_budget,
         "doc_ids": list(trials),
-        "questions": questions_record(rows),
+        "questions": questions_record(rows, lambda doc_id: gold_hash(task, docs[doc_id])),
         "grader_version": grader_version(task),
         "trials": sum(trials.values()),
         "timings": list(timings.values()),

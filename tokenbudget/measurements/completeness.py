@@ -8,7 +8,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_name
-from tokenbudget.basics.stored import MANIFEST_FORMAT, Stored, read_stored
+from tokenbudget.basics.stored import MANIFEST_FORMAT, Stored, is_torn, read_stored
 from tokenbudget.measurements.harness_files import FOCUS_FILE, MANIFEST_FILE, find_files, results_among
 from tokenbudget.measurements.runs import Run, read_results
 
@@ -22,6 +22,7 @@ class Wanted(Stored):
     latency_questions: int
     gold_by_key: dict[str, str] = {}  # its questions in order, each with a hash of its gold answer; since format 4
     thoughts: dict[int, int] = {}  # by budget, how many thoughts the finished rounds of a focus have asked for
+    is_dropped: bool = False  # the configuration no longer has this task
 
 
 class _Asked(Stored):
@@ -61,6 +62,8 @@ class Audit:
 def audit(folder: Path, only: Collection[str] | None, read: Mapping[Path, Sequence[Run]]) -> Audit:
     """`only` names some of its tasks. `read` has the runs that were read already, by the real path of their file."""
     focus_file = folder / FOCUS_FILE
+    if is_torn(focus_file):
+        return Audit(f"{focus_file} is torn, so it is not known whether the sweep is complete. Run or submit it again.")
     focus = read_stored(_Focused, focus_file, "the state of a focused sweep") if focus_file.exists() else None
     options = focus.options if focus else None
     try:
@@ -69,15 +72,23 @@ def audit(folder: Path, only: Collection[str] | None, read: Mapping[Path, Sequen
         unknown = "is torn or of a later format, so it is not known whether the sweep is complete."
         return Audit(f"{folder / MANIFEST_FILE} {unknown}", focus=options)
     gaps, biased = ["it has rounds left"] if focus and not focus.stopped else [], set()
+    warnings = []
     for name, wanted in asked.tasks.items():
         if only is not None and name not in only:
             continue
         runs = _runs_under(folder / name, read)
         partial = [run for run in runs if not focus and _is_cut_short(run, wanted, asked.shard_size)]
         biased |= {run.path.resolve() for run in partial}
-        gaps += _gaps(task_name(name), wanted, [run for run in runs if run.path.resolve() not in biased], focus)
+        own = list(_gaps(task_name(name), wanted, [run for run in runs if run.path.resolve() not in biased], focus))
+        if not wanted.is_dropped:
+            gaps += own
+        elif runs:
+            warnings.append(
+                f"The sweep in {folder} also holds {task_name(name)}, which its configuration no longer has"
+                f"{''.join(f'; {gap}' for gap in own)}. It is not graded again. To leave it out, remove "
+                f"{folder / name}."
+            )
     incomplete = f"The sweep in {folder} is incomplete: {'; '.join(gaps)}. Run or submit it again." if gaps else None
-    warnings = []
     if biased:
         warnings.append(
             f"An earlier version wrote results for unfinished shards in {folder}. They hold the thoughts that ended "
@@ -88,6 +99,16 @@ def audit(folder: Path, only: Collection[str] | None, read: Mapping[Path, Sequen
             f"The sweep in {folder} stopped at {focus.stopped}, so its plan is less sure than it aimed for."
         )
     return Audit(incomplete, tuple(warnings), frozenset(biased), options)
+
+
+def without_a_manifest(files: Sequence[Path]) -> list[str]:
+    """A warning for each folder that has a sweep's shards, and nothing to say what they should hold."""
+    shards = {path.absolute().parent.parent for path in files}
+    folders = {shard.parent.parent for shard in shards if (shard / "journal").is_dir()}
+    lost = sorted(folder for folder in folders if not (folder / MANIFEST_FILE).exists())
+    return [
+        f"{folder / MANIFEST_FILE} is missing, so it is not known whether the sweep is complete." for folder in lost
+    ]
 
 
 def _runs_under(folder: Path, read: Mapping[Path, Sequence[Run]]) -> list[Run]:

@@ -69,8 +69,11 @@ def file_of_questions(task: Recorded | None) -> str | None:
 def _foreign(results: Recorded, name: str) -> dict[str, Any]:
     model_args, gen_kwargs = as_mapping((results.get("config") or {}).get("model_args")), gen_kwargs_of(results, name)
     forcing = {key: gen_kwargs[key] for key in FORCING_KEYS if gen_kwargs.get(key) is not None}
+    known = _of_model_args(model_args)
+    if model_args.get("think_end_token") is not None:  # lm-eval scores what follows it, and records no markers
+        known["model_args"]["think_end_token"] = model_args["think_end_token"]
     return (
-        _of_model_args(model_args)
+        known
         | {key: value for key, value in foreign_model(results).items() if value}
         | {"mode": "cap", "sampling": foreign_sampling(gen_kwargs) | forcing}
         | {"template_args": template_args(model_args) | as_mapping(gen_kwargs.get("chat_template_kwargs"))}

@@ -10,7 +10,9 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.hashing import short_hash
 from tokenbudget.measurements.runs import Run
 
-Golds = dict[str, set[str]]  # by a hash of the question: the hashes of its gold answers, several if its copies differ
+# Results files and samples files hash gold answers differently. So by the kind of file and a hash of the question: the
+# hashes of its gold answers, of which there are several if its copies differ.
+Golds = dict[tuple[str, str], set[str]]
 
 
 class QuestionRegister:
@@ -18,8 +20,8 @@ class QuestionRegister:
 
     def __init__(self) -> None:
         self._keys: dict[str, str] = {}  # by lm-eval's doc_hash
-        self._golds: dict[str, tuple[set[str], Run]] = {}
-        self._asked_from: defaultdict[str, set[str]] = defaultdict(set)  # by file of questions
+        self._golds: dict[tuple[str, str], tuple[set[str], Run]] = {}
+        self._asked_from: defaultdict[str, set[tuple[str, str]]] = defaultdict(set)  # by file of questions
 
     def key(self, row: Mapping[str, Any]) -> str | None:
         """None for a row that says no more of its question than its place."""

@@ -10,14 +10,14 @@ import pandas as pd
 
 from tokenbudget.basics.agreement import weak_reference
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.provenance import Provenance, TemplateArgs, merge
+from tokenbudget.basics.provenance import Provenance, merge
 from tokenbudget.basics.validation import suggest, validate
-from tokenbudget.measurements.completeness import audit
+from tokenbudget.measurements.completeness import audit, without_a_manifest
 from tokenbudget.measurements.frames import TIMINGS, Measurements, frame
 from tokenbudget.measurements.harness_files import find_files, orphans, results_among, sweeps_of
 from tokenbudget.measurements.pooling import poolable
 from tokenbudget.measurements.runs import Run, read_results
-from tokenbudget.measurements.scores import scores_of
+from tokenbudget.measurements.scores import repeats_in_totals, scores_of
 from tokenbudget.queueing.profile import Profile
 
 
@@ -27,7 +27,7 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
     warnings = [item for items in found.values() for item in items if isinstance(item, str)] + orphans(files)
     by_file = {path: [item for item in items if isinstance(item, Run)] for path, items in found.items()}
     audits = [audit(folder, tasks, by_file) for folder, tasks in sweeps_of(sources, files).items()]
-    incomplete = tuple(each.incomplete for each in audits if each.incomplete)
+    incomplete = (*(each.incomplete for each in audits if each.incomplete), *without_a_manifest(files))
     of_the_sweeps = [*incomplete, *(warning for each in audits for warning in each.warnings)]
     usable = (runs for path, runs in by_file.items() if not any(path in each.biased for each in audits))
     if not (runs := sorted((run for runs in usable for run in runs), key=lambda run: run.date)):
@@ -58,19 +58,20 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         scores,
         _timings(runs, device),
         batch_slowdown=batchings[-1]["slowdown"] if batchings else None,
-        provenance=replace(
-            provenance, by_agreement=by_agreement, incomplete=incomplete, task_template_args=_by_task(runs)
-        ),
+        provenance=replace(provenance, by_agreement=by_agreement, incomplete=incomplete, **_template_args(runs)),
         warnings=tuple(warnings),
         profile=profile and validate(Profile, profile, "the sweep's profile"),
         focus=next((each.focus for each in audits if each.focus is not None), None),
+        repeats=repeats_in_totals(runs),
     )
 
 
-def _by_task(runs: list[Run]) -> tuple[tuple[str, TemplateArgs], ...]:
-    """Each task's template arguments, if they differ."""
-    arguments = {run.task: run.provenance.template_args for run in runs}
-    return tuple(arguments.items()) if len(set(map(str, arguments.values()))) > 1 else ()
+def _template_args(runs: list[Run]) -> dict[str, Any]:
+    """For the provenance: the template arguments that all tasks share, and each task's own if they differ."""
+    by_task = {run.task: run.provenance.template_args for run in runs}
+    shared = tuple(pair for pair in runs[0].provenance.template_args if all(pair in own for own in by_task.values()))
+    differ = any(own != shared for own in by_task.values())
+    return {"template_args": shared, "task_template_args": tuple(by_task.items()) if differ else ()}
 
 
 def _timings(runs: list[Run], device: str | None) -> pd.DataFrame:

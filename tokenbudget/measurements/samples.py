@@ -47,7 +47,7 @@ def read_samples(path: Path, run: Run, questions: QuestionRegister) -> pd.DataFr
             numbers.extend((trials, score * trials, *(row.get(column, math.nan) for column in MEANS)))
             if "target_hash" in row:  # where a row has no key of ours, either of the two may recognise its question
                 for question in filter(None, (key, row.get("prompt_hash"))):
-                    golds[f"row {question}"].add(row["target_hash"])
+                    golds["samples", question].add(row["target_hash"])
         except _DAMAGE:
             raise UnusableError(f"{path} is torn or damaged at line {number}") from None
     rows = pd.DataFrame(np.array(numbers).reshape(-1, len(SAMPLE_COLUMNS)), columns=SAMPLE_COLUMNS)

@@ -1,5 +1,6 @@
 """The scores of harness runs, with no draw counted twice."""
 
+import math
 from collections import defaultdict
 
 import pandas as pd
@@ -18,15 +19,28 @@ def scores_of(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
     keyed_first = sorted(runs, key=lambda run: not run.questions)
     rows = {id(run): _rows(run, registers[run.task], warnings) for run in keyed_first}
     for task, register in registers.items():
-        register.check_files([run for run in runs if run.task == task])
+        own = [run for run in runs if run.task == task]
+        register.check_files(own)
+        unchecked = next((run for run in own if run.question_file and not (run.questions or run.samples_path)), None)
+        if unchecked and any(run.questions for run in own):
+            warnings.append(
+                f"{unchecked.path} is from an earlier version and has no samples, so it is not known whether it was "
+                "graded against the same gold answers as the newer runs."
+            )
     by_draw: defaultdict[tuple[str, int, int | None], list[Sampled]] = defaultdict(list)
     for run in runs:
         by_draw[run.task, run.budget, run.seed].append((run, rows[id(run)]))
     return pd.concat(map(_counted_once, by_draw.values()), ignore_index=True)
 
 
+def repeats_in_totals(runs: list[Run]) -> int | None:
+    """How often a run with no samples asked each question, if more than once. Its trials are then not independent."""
+    repeats = (math.ceil(run.trials / len(run.questions)) for run in runs if run.questions and not run.samples_path)
+    return most if (most := max(repeats, default=1)) > 1 else None
+
+
 def _rows(run: Run, register: QuestionRegister, warnings: list[str]) -> pd.DataFrame | None:
-    register.add(run, {key: {asked.gold} for key, asked in run.questions.items()})
+    register.add(run, {("results", key): {asked.gold} for key, asked in run.questions.items()})
     try:
         return read_samples(run.samples_path, run, register) if run.samples_path else None
     except UnusableError as reason:

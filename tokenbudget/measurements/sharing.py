@@ -36,7 +36,7 @@ _OF_A_TASK = (
 _OF_A_TIMING = ("doc_id", "question_key", "budget", "latency_s", "thinking_tokens", "device", "busy")
 _NUMBERS_OF_A_ROW = ("doc_id", "repeat", "trials", "budget", *MEANS, "forced_close", "early_closes", "latency_s")
 _OF_A_MANIFEST = ("format", "first_format", "stamp", "started", "questions_per_shard")
-_WANTED = ("budgets", "questions", "repeats", "latency_questions", "gold_by_key", "thoughts")
+_WANTED = ("budgets", "questions", "repeats", "latency_questions", "gold_by_key", "thoughts", "is_dropped")
 
 
 def share(source: Path, output: Path) -> tuple[int, tuple[str, ...]]:
@@ -58,7 +58,9 @@ def share(source: Path, output: Path) -> tuple[int, tuple[str, ...]]:
     registers = {run.task: QuestionRegister() for runs in by_file.values() for run in runs}
     for path, runs in sorted(by_file.items(), key=lambda item: not any(run.questions for run in item[1])):
         if runs:
-            texts[path] = json.dumps(_results(json.loads(read_text(path)), runs), indent=1) + "\n"
+            texts[path] = (
+                json.dumps(_results(json.loads(read_text(path)), runs, path.relative_to(source)), indent=1) + "\n"
+            )
         for run in runs:
             if run.samples_path and (rows := _rows(run.samples_path, registers[run.task])):
                 texts[run.samples_path] = rows
@@ -66,26 +68,33 @@ def share(source: Path, output: Path) -> tuple[int, tuple[str, ...]]:
     for folder, tasks in sweeps_of([source], files).items():
         if tasks is not None:
             raise TokenBudgetError(f"{source} is a part of the sweep in {folder}. Name the whole of it.")
-        copies |= {output / (folder / name).relative_to(source): text for name, text in _of_the_sweep(folder).items()}
+        place = folder.relative_to(source)
+        copies |= {output / place / name: text for name, text in _of_the_sweep(folder, place).items()}
     write_together({path: text.encode() for path, text in copies.items()}, instead_of=earlier)
     return sum(map(bool, by_file.values())), found.warnings
 
 
 def _earlier_copy(output: Path) -> list[Path]:
-    """A new copy replaces an earlier one, and never any other results."""
+    """A new copy replaces an earlier one that was made into the same folder, and never any other results."""
     files = find_files([output]) if output.is_dir() else []
     results = [path for path in files if path.suffix == ".json"]
-    if other := next((path for path in results if not _is_a_copy(path)), None):
-        raise TokenBudgetError(f"{other} is not from `tokenbudget share`, and would be lost. Choose another output.")
+    if other := next(
+        (path for path in results if _place_in_its_copy(path) != path.relative_to(output).as_posix()), None
+    ):
+        raise TokenBudgetError(f"{output} holds other results, such as {other}. They would be lost, so choose another.")
     beside_results = [path for path in files if path.parent in {each.parent for each in results}]
     return [*beside_results, *(path.with_name(FOCUS_FILE) for path in files if path.name == MANIFEST_FILE)]
 
 
-def _is_a_copy(path: Path) -> bool:
+def _place_in_its_copy(path: Path) -> str | None:
     try:
-        return "shared" in json.loads(read_text(path))
-    except (ValueError, TypeError):
-        return False
+        return str(json.loads(read_text(path))["shared"]["place"])
+    except (ValueError, LookupError, TypeError):
+        return None
+
+
+def _mark(place: Path) -> dict[str, Any]:
+    return {"format": SHARED_FORMAT, "place": place.as_posix()}
 
 
 def _only(fields: Fields, names: Collection[str]) -> dict[str, Any]:
@@ -96,7 +105,7 @@ def _numbers(fields: Fields, names: Collection[str]) -> dict[str, Any]:
     return {name: value for name, value in _only(fields, names).items() if isinstance(value, int | float)}
 
 
-def _results(results: dict[str, Any], runs: Sequence[Run]) -> dict[str, Any]:
+def _results(results: dict[str, Any], runs: Sequence[Run], place: Path) -> dict[str, Any]:
     names, config = [run.harness_task for run in runs], results.get("config") or {}
     conditions = {run.harness_task: run.conditions.known() for run in runs}
     copy = _only(results, _OF_RESULTS) | {
@@ -105,7 +114,7 @@ def _results(results: dict[str, Any], runs: Sequence[Run]) -> dict[str, Any]:
             name: {"generation_kwargs": _only(gen_kwargs_of(results, name), READ_GEN_KWARGS)} for name in names
         },
         "config": _only(config, ("model", "random_seed", "limit")),
-        "shared": {"format": SHARED_FORMAT, "conditions": conditions},
+        "shared": _mark(place) | {"conditions": conditions},
     }
     copy["config"]["model_args"] = _only(as_mapping(config.get("model_args")), _MODEL_ARGS)
     for known in conditions.values():
@@ -134,11 +143,11 @@ def _rows(path: Path, questions: QuestionRegister) -> str | None:
         return None
 
 
-def _of_the_sweep(folder: Path) -> dict[str, str]:
+def _of_the_sweep(folder: Path, place: Path) -> dict[str, str]:
     """What tells a reader whether the copy is complete."""
     try:
         stored = json.loads(read_text(folder / MANIFEST_FILE))
-        manifest = _only(stored, _OF_A_MANIFEST) | {"shared": {"format": SHARED_FORMAT}}
+        manifest = _only(stored, _OF_A_MANIFEST) | {"shared": _mark(place / MANIFEST_FILE)}
         manifest |= {"fixed": _only(stored["fixed"], ["questions_per_shard"])} if "fixed" in stored else {}
         manifest["tasks"] = {name: _only(task, _WANTED) for name, task in stored["tasks"].items()}
     except (ValueError, LookupError, TypeError, AttributeError):

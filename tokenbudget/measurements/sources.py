@@ -88,7 +88,7 @@ def load(
             tuple(warnings),
             next((part.profile for part in parts.values() if part.profile), None),
             next((part.focus for part in parts.values() if part.focus is not None), None),
-            repeats,
+            repeats or next((part.repeats for part in parts.values() if part.repeats), None),
         )
     )
 

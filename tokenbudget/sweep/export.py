@@ -81,7 +81,7 @@ def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record
     task = header["settings"] | {
         "budget": gen_kwargs["thinking_budget"],
         "doc_ids": doc_ids,
-        "questions": questions_record(rows),
+        "questions": questions_record(rows, shard.task.gold_hash),
         "grader_version": shard.task.grader_version,
         "trials": trials,
         "timings": timings,

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_text
 from tokenbudget.basics.names import task_name
-from tokenbudget.basics.stored import Stored, read_stored
+from tokenbudget.basics.stored import Stored, is_torn, read_stored
 from tokenbudget.focus.rounds import Round, Scope, next_round
 from tokenbudget.measurements import load
 from tokenbudget.measurements.harness_files import FOCUS_FILE
@@ -74,7 +74,7 @@ def _asked(config: Config, shards: Sequence[Shard]) -> dict[str, Any]:
 
 def _stored(config: Config) -> State | None:
     path = config.output / FOCUS_FILE
-    return read_stored(State, path, "the state of a focused sweep") if path.exists() else None
+    return read_stored(State, path, "the state of a focused sweep") if path.exists() and not is_torn(path) else None
 
 
 def current_state(config: Config, shards: Sequence[Shard]) -> State | None:
@@ -89,7 +89,7 @@ def narrowed(shards: Sequence[Shard], wanted: Round) -> list[Shard]:
     def narrow(shard: Shard, name: str) -> Shard:
         settled, asked = shard.settled_thoughts, wanted.thoughts.get(name, {})
         thoughts = {budget: max(settled.get(budget, 0), asked.get(budget, 0)) for budget in {*settled, *asked}}
-        return replace(shard, thoughts=thoughts, timed_budgets=wanted.timed.get(name, ()))
+        return replace(shard, round_thoughts=thoughts, timed_budgets=wanted.timed.get(name, ()))
 
     return [narrow(shard, task_name(shard.task.name)) for shard in shards]
 
@@ -133,6 +133,8 @@ def _save(config: Config, state: State) -> State:
 def _decide(workspace: Workspace, before: State | None) -> State:
     config, shards = workspace.config, workspace.shards
     workspace.export(shards, wait=True)
+    if is_torn(config.output / FOCUS_FILE):
+        forget(config)
     found = load(config.output) if any(shard.finished() for shard in shards) else None
     decided = next_round(found, config.focus_options, _scopes(shards), shards[0].settings.budget_mode == "cap")
     stopped: Stop | None = "tolerance" if len(decided.settled) == len(decided.budgets) else "questions"
@@ -166,11 +168,11 @@ def _measure(workspace: Workspace, state: State, began: float) -> Stop | None:
     undone = work[_answer(workspace, work, is_within_limits) :]
     reached = {each.shard.task.name: each.shard.place(*each.turn) for each in reversed(undone)}
 
-    def as_far_as_reached(shard: Shard) -> Shard:
+    def as_far_as_reached(shard: Shard) -> dict[int, int]:
         most = reached.get(shard.task.name, shard.questions * shard.repeats)
-        return replace(shard, thoughts={budget: min(count, most) for budget, count in (shard.thoughts or {}).items()})
+        return {budget: min(count, most) for budget, count in (shard.round_thoughts or {}).items()}
 
-    workspace.settle(list(map(as_far_as_reached, shards)))
+    workspace.settle({shard.task.name: as_far_as_reached(shard) for shard in shards})
     return stop
 
 

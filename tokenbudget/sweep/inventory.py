@@ -1,6 +1,7 @@
 """What the journals of one task hold, by question and repeat. It does not matter which shard a file lies in."""
 
 import re
+import time
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,8 @@ from tokenbudget.harness.loading import HarnessTask
 from tokenbudget.sweep.journal import Journal, Record, read_lines
 
 _KEY_IN_NAME = re.compile(rf"question-\d+-([0-9a-f]{{{KEY_DIGITS}}})-")
+SETTLED_NS = 60 * 10**9  # it allows for a file server whose clock is behind
+Listing = dict[str | None, list[str]]  # the names of unit files, by the key that they show, if any
 Timings = dict[str, dict[int, Record]]  # by question and budget
 
 
@@ -35,6 +38,7 @@ class Inventory:
     def __init__(self, task: HarnessTask, folder: Path) -> None:
         self.task, self.folder = task, folder
         self._read: dict[Path, tuple[tuple[int, ...], StoredUnit | None]] = {}
+        self._listed: dict[Path, tuple[int, Listing]] = {}
         self._conditions: dict[str, Conditions] = {}
 
     def journals(self) -> list[Journal]:
@@ -44,10 +48,25 @@ class Inventory:
     def units(self, keys: Collection[str] | None = None) -> Iterator[StoredUnit]:
         """Every whole file, copies too. With `keys`, the files whose names show another question are not opened."""
         for journal in self.journals():
-            for path in sorted(journal.folder.glob("question-*.jsonl")):
-                is_another = keys is not None and (named := _KEY_IN_NAME.match(path.name)) and named[1] not in keys
-                if not is_another and (unit := self._unit(path)):
-                    yield unit
+            names = self._names_by_key(journal.folder)
+            wanted = names.keys() if keys is None else names.keys() & {None, *keys}
+            paths = (journal.folder / name for name in sorted(name for key in wanted for name in names[key]))
+            yield from filter(None, map(self._unit, paths))
+
+    def _names_by_key(self, folder: Path) -> Listing:
+        """Each shard asks this of every journal, so a folder that has not changed is listed only once."""
+        changed_ns = folder.stat().st_mtime_ns
+        if folder in self._listed and self._listed[folder][0] == changed_ns:
+            return self._listed[folder][1]
+        # A second change within one tick of the file system's clock would not show.
+        is_settled = time.time_ns() - changed_ns > SETTLED_NS
+        names: Listing = {}
+        for path in folder.glob("question-*.jsonl"):
+            named = _KEY_IN_NAME.match(path.name)
+            names.setdefault(named[1] if named else None, []).append(path.name)
+        if is_settled:
+            self._listed[folder] = changed_ns, names
+        return names
 
     def find(self, examples: Mapping[str, str | None]) -> dict[tuple[str, int], StoredUnit]:
         """By key and repeat, one unit of each of these questions that was asked with these examples."""

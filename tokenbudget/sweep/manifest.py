@@ -4,13 +4,13 @@ import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from tokenbudget.basics.conditions import OF_THE_MODEL, Conditions
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
 from tokenbudget.basics.provenance import model_name
-from tokenbudget.basics.stored import MANIFEST_FORMAT, Stored, check_format
+from tokenbudget.basics.stored import MANIFEST_FORMAT, Stored, check_format, is_torn
 from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import validate
 from tokenbudget.engines.extras import SERVER_ENGINE
@@ -27,7 +27,7 @@ from tokenbudget.sweep.inventory import Inventory
 if TYPE_CHECKING:
     from tokenbudget.sweep.shards import Shard
 
-_OF_THE_SWEEP = (*OF_THE_MODEL, "template_hash", "template_args", "seed", "mode")  # the same for all its tasks
+_OF_THE_SWEEP = (*OF_THE_MODEL, "template_hash", "template_args")  # the same for all its tasks
 
 
 class TaskEntry(Wanted):
@@ -60,6 +60,8 @@ class Manifest(Stored):
 def read(output: Path) -> Manifest | None:
     path = output / MANIFEST_FILE
     try:
+        if is_torn(path):
+            raise ValueError
         stored = json.loads(read_text(path))
     except ValueError:
         if not path.exists() and not any(output.glob("*/shard-*/journal")):
@@ -91,7 +93,8 @@ def check(config: Config, shards: Sequence["Shard"], model: Mapping[str, Any] | 
         for path, theirs in _conditions_in(own[0].inventory, is_ours_if_unlabelled=new.first_format <= 3):
             if changes := _changes(theirs, new.tasks[name].conditions, "{0} is {1!r} there and {2!r} here"):
                 raise TokenBudgetError(
-                    f"{path} is from a sweep with other settings: {changes}. Move its journal out of {config.output}."
+                    f"{path} is from a sweep with other settings: {changes}. Move it out of {config.output}, with "
+                    "all else that came from there, such as its shard's budget folders."
                 )
     return new
 
@@ -131,31 +134,41 @@ def _entry(config: Config, shards: Sequence["Shard"], model: Mapping[str, Any] |
 
 
 def _continued(old: Manifest, new: Manifest, config: Config, shards: Mapping[str, Sequence["Shard"]]) -> Manifest:
-    def refuse(changes: str) -> None:
-        raise TokenBudgetError(
-            f"{config.output} holds a sweep with other settings: {changes}. Change that back, or choose another output."
-        )
-
     if old.questions_per_shard != new.questions_per_shard:
-        refuse(f"questions_per_shard was {old.questions_per_shard} and is now {new.questions_per_shard}")
-    tasks = {name: entry for name, entry in old.tasks.items() if (config.output / name).is_dir()}
+        _refuse(config, f"questions_per_shard was {old.questions_per_shard} and is now {new.questions_per_shard}")
+    tasks = {
+        name: entry.model_copy(update={"is_dropped": True})
+        for name, entry in old.tasks.items()
+        if (config.output / name).is_dir()
+    }
     for name, entry in new.tasks.items():
-        before = old.tasks.get(name) or next(iter(old.tasks.values()))
-        now, only = _with_weights_if_moved(entry.conditions, before.conditions, config), None
-        if name not in old.tasks:
-            only = _OF_THE_SWEEP
-        if changes := _changes(before.conditions, now, "{0} was {1!r} and is now {2!r}", only):
-            refuse(f"for {name}, {changes}")
-        if name in old.tasks:
-            if old.format <= 3 and not before.conditions.task and earlier_formats.task_has_changed(shards[name][0]):
-                refuse(f"the prompt or the scoring of {name} has changed")
-            thoughts = earlier_formats.thoughts(shards[name]) if old.format <= 3 else before.thoughts
-            counts = {budget: max(thoughts.get(budget, 0), count) for budget, count in entry.thoughts.items()}
-            entry = entry.model_copy(
-                update={"conditions": before.conditions.completed_by(now), "thoughts": thoughts | counts}
-            )
-        tasks[name] = entry
+        for other, before in old.tasks.items():
+            now = _with_weights_if_moved(entry.conditions, before.conditions, config)
+            only = None if other == name else _OF_THE_SWEEP
+            if changes := _changes(before.conditions, now, "{0} was {1!r} and is now {2!r}", only):
+                _refuse(config, f"for {other}, {changes}")
+        tasks[name] = _joined(old, entry, config, shards[name]) if name in old.tasks else entry
     return old.model_copy(update={"format": MANIFEST_FORMAT, "tasks": tasks})
+
+
+def _joined(old: Manifest, entry: TaskEntry, config: Config, shards: Sequence["Shard"]) -> TaskEntry:
+    """What a task is asked for today, with all that is known of its conditions and of how far a focus has come."""
+    before = old.tasks[shards[0].task.name]
+    thoughts = before.thoughts
+    if old.format <= 3:
+        if not before.conditions.task and earlier_formats.task_has_changed(shards[0]):
+            _refuse(config, f"the prompt or the scoring of {shards[0].task.name} has changed")
+        thoughts = earlier_formats.thoughts(shards)
+    thoughts = thoughts | {budget: max(thoughts.get(budget, 0), count) for budget, count in entry.thoughts.items()}
+    return entry.model_copy(
+        update={"conditions": before.conditions.completed_by(entry.conditions), "thoughts": thoughts}
+    )
+
+
+def _refuse(config: Config, changes: str) -> NoReturn:
+    raise TokenBudgetError(
+        f"{config.output} holds a sweep with other settings: {changes}. Change that back, or choose another output."
+    )
 
 
 def _with_weights_if_moved(now: Conditions, before: Conditions, config: Config) -> Conditions:

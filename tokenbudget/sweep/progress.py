@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from tokenbudget.sweep import focusing, manifest
 from tokenbudget.sweep.config import Config
-from tokenbudget.sweep.shards import Shard
+from tokenbudget.sweep.shards import Missing, Shard
 from tokenbudget.sweep.timing_pass import lacks_timings
 from tokenbudget.sweep.workspace import stray_files
 
@@ -32,7 +32,7 @@ def survey(shards: Sequence[Shard]) -> list[Progress]:
             Progress(
                 shard=shard.index,
                 name=shard.name,
-                state="outdated" if shard.is_outdated else "done" if not missing else "partial" if done else "missing",
+                state=_state(shard, missing, done),
                 answers_done=done,
                 answers=shard.answers,
                 questions_to_time=len(missing.timings),
@@ -41,6 +41,12 @@ def survey(shards: Sequence[Shard]) -> list[Progress]:
             )
         )
     return found
+
+
+def _state(shard: Shard, missing: Missing, answers_done: int) -> str:
+    if shard.is_outdated or (missing.export and not (missing.answers or missing.timings or missing.batching)):
+        return "outdated"
+    return "done" if not missing else "partial" if answers_done else "missing"
 
 
 def jobs_needed(config: Config, shards: Sequence[Shard]) -> list[int]:

@@ -43,7 +43,7 @@ def run_sweep(
     workspace, chosen = Workspace(config, shards, thinker), shards if only is None else [shards[only]]
     seeded = harness_seed.set(config.seed)
     try:
-        workspace.repair()
+        workspace.repair(chosen if only else shards)
         if config.focus is not None:
             if only:
                 logger.warning("Shard 0 runs the whole of a focused sweep, so shard %d has nothing to do.", only)
@@ -72,7 +72,7 @@ def _answer_all(workspace: Workspace, shards: Sequence[Shard]) -> None:
                     logger.warning("Another process is working on %s; coming back to it.", shard.name)
                     queue.append((shard, tokens, True))
                     continue
-                meter.bar.set_postfix_str(shard.name, refresh=False)
+                meter.place = shard.name
                 measurer, work = workspace.measurer(shard), work_of(shard)
                 meter.skip(tokens - sum(each.expected_tokens for each in work))
                 if work:

@@ -53,8 +53,8 @@ class Shard:
     questions: int = 0  # of the whole task
     # In a focused sweep: how many of the task's thoughts the finished rounds gave each budget.
     settled_thoughts: Mapping[int, int] = field(default_factory=dict)
-    # In one of its rounds: how many each budget is to have, and which budgets are timed.
-    thoughts: Mapping[int, int] | None = None
+    # In one of its rounds: how many each budget is to have, and which budgets are timed. None means the whole grid.
+    round_thoughts: Mapping[int, int] | None = None
     timed_budgets: tuple[int, ...] | None = None
 
     @property
@@ -114,15 +114,20 @@ class Shard:
         Those that a killed shard has are the ones that ended first, which are the easy ones.
         """
         stored, finished = self.stored(), {}
-        for budget in sorted({budget for unit in stored.values() for budget in unit.budgets}):
-            settled = [turn for turn in self.turns if self.place(*turn) < self.settled_thoughts.get(budget, 0)]
-            for turns in (settled, self.turns):
-                if turns and all(turn in stored and budget in stored[turn].budgets for turn in turns):
-                    finished[budget] = {turn: stored[turn] for turn in turns}
-        if self.task.by_agreement:  # its reference is the largest budget of the grid
-            largest = max(self.budgets)
-            return {budget: units for budget, units in finished.items() if budget <= largest and largest in finished}
-        return finished
+        for budget in sorted({*self.budgets, *self.settled_thoughts}):
+            held = {turn for turn, unit in stored.items() if budget in unit.budgets}
+            if turns := max(filter(held.issuperset, self._asked_together(budget)), key=len, default=None):
+                finished[budget] = {turn: stored[turn] for turn in turns}
+        has_no_reference = self.task.by_agreement and max(self.budgets) not in finished
+        return {} if has_no_reference else finished
+
+    def _asked_together(self, budget: int) -> list[list[Turn]]:
+        """Its work as a whole, as it was with fewer repeats, and as far as a focus has come."""
+        turns, settled = self.turns, self.settled_thoughts.get(budget, 0)
+        if self.task.by_agreement:
+            return [turns]
+        with_fewer = [[turn for turn in turns if turn[1] < repeats] for repeats in range(1, self.repeats)]
+        return [turns, *with_fewer, [turn for turn in turns if settled and self.place(*turn) < settled]]
 
     def export_hash(self) -> str:
         """A hash of all that its results files are made from."""
@@ -158,8 +163,10 @@ class Shard:
 
         def unanswered(turn: Turn) -> tuple[int, ...]:
             wanted = self.budgets
-            if self.thoughts is not None:
-                wanted = tuple(budget for budget, count in sorted(self.thoughts.items()) if self.place(*turn) < count)
+            if self.round_thoughts is not None:
+                wanted = tuple(
+                    budget for budget, count in sorted(self.round_thoughts.items()) if self.place(*turn) < count
+                )
             return tuple(budget for budget in wanted if turn not in stored or budget not in stored[turn].budgets)
 
         return {turn: budgets for turn in self.turns if (budgets := unanswered(turn))}
@@ -230,6 +237,8 @@ def lay_out(config: Config) -> list[Shard]:
                 settled_thoughts=begun.tasks[task.name].thoughts if begun and task.name in begun.tasks else {},
                 folder=config.output / task.name / f"shard-{first // size:03d}",
             )
+            if shard.folder.is_symlink() and not shard.folder.exists():
+                raise TokenBudgetError(f"{shard.folder} is a link to nothing. Restore what it points to, or remove it.")
             shards.append(shard)
     return shards
 

@@ -10,11 +10,13 @@ from tokenbudget.basics.conditions import Conditions
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked
 from tokenbudget.harness.format1 import change_since_format_1
+from tokenbudget.harness.loading import HarnessTask
 from tokenbudget.harness.preview import Preview
 from tokenbudget.harness.records import framing_record
 from tokenbudget.harness.thinker import Thinker
 from tokenbudget.sweep import manifest
 from tokenbudget.sweep.config import Config
+from tokenbudget.sweep.inventory import StoredUnit
 from tokenbudget.sweep.journal import JOURNAL_FORMAT, Journal, Record, read_lines
 from tokenbudget.sweep.shards import Shard
 from tokenbudget.thinking.vocabulary import Vocabulary
@@ -88,11 +90,25 @@ def _upgrade(
         }
         dropped += len(unit["answers"]) - len(answers)
         keyed = {"question": unit["question"] | {"question_key": stored.key}, "scoring": first.task.scoring()}
-        journal.save_unit(unit | keyed | label | {"answers": answers}, thought, stored.path)
+        examples = _examples_hash(first.task, stored, unit["question"]["prompt"])
+        journal.save_unit(unit | keyed | label | {"answers": answers, "examples": examples}, thought, stored.path)
     if header := journal.header():
         framing = framing_record(vocabulary, config.model_args) if vocabulary and header["format"] == 1 else {}
         journal.save("header", header | {"model": header["model"] | framing})
     return dropped
+
+
+def _examples_hash(task: HarnessTask, stored: StoredUnit, prompt: str) -> str | None:
+    """Today's, if the stored prompt holds today's few-shot examples. Otherwise the question is asked again."""
+    if not task.config().get("num_fewshot"):
+        return None
+    if stored.doc_id >= len(task.doc_ids) or task.key(stored.doc_id) != stored.key:
+        return "unknown"
+    for turn in task.messages(stored.doc_id):
+        _, found, prompt = prompt.partition(turn["content"].strip() or prompt[:1])
+        if not found:
+            return "unknown"
+    return task.examples_hash(stored.doc_id)
 
 
 def _would_differ(row: Record, shard: Shard, vocabulary: Vocabulary, new_empty_thought: bool) -> bool:

@@ -3,7 +3,7 @@
 The engine starts only if there is work.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -41,11 +41,10 @@ class Workspace:
         self._manifest = manifest.register(self.config, shards, model)
         self.shards = [replace(each, settled_thoughts=self._manifest.tasks[each.task.name].thoughts) for each in shards]
 
-    def settle(self, shards: Sequence[Shard]) -> None:
-        """Note that a focus has finished the `thoughts` of these shards, so that results may hold them."""
+    def settle(self, thoughts: Mapping[str, Mapping[int, int]]) -> None:
+        """Note how many thoughts of each task and budget a focus has finished, so that results may hold them."""
         self.check_folder()
-        counts = {shard.index: shard.thoughts or {} for shard in shards}
-        self._register([replace(shard, settled_thoughts=counts[shard.index]) for shard in self.shards])
+        self._register([replace(shard, settled_thoughts=thoughts[shard.task.name]) for shard in self.shards])
 
     def prepare(self, shards: Sequence[Shard]) -> None:
         """Refuses, before any token, what would not fit or would mix with the folder's earlier work.
@@ -77,27 +76,28 @@ class Workspace:
         with locked(path, wait) as held:
             yield held
 
-    def repair(self) -> None:
-        """Bring all results up to date with the journals and the tasks. Only a task's last header needs the model."""
+    def repair(self, shards: Sequence[Shard]) -> None:
+        """Bring results up to date with the journals and the tasks. Only a task's last header needs the model."""
         for path in stray_files(self.shards, self._manifest.stamp):
             path.unlink(missing_ok=True)
-        for shard in self.shards:
+        for shard in shards:
             if shard.journal.header() is None and (shard.journal.path("header").exists() or shard.stored()):
                 if header := shard.header():
                     shard.journal.save("header", header)
                 else:
                     self.prepare([shard])
                     self.measurer(shard).save_header()
-        self.export(self.shards, wait=False)
+        self.export(shards, wait=False)
 
     def export(self, shards: Sequence[Shard], wait: bool) -> None:
         """Without `wait`, a locked shard is left to its holder, who looks again after letting go."""
         for shard in (self.shards[each.index] for each in shards):
             for _ in range(2):
-                if shard.needs_export():
-                    with self.locked(shard.folder / ".lock", wait) as held:
-                        if held:
-                            export(shard, self._manifest.stamp)
+                if not shard.needs_export():
+                    break
+                with self.locked(shard.folder / ".lock", wait) as held:
+                    if held:
+                        export(shard, self._manifest.stamp)
 
 
 def stray_files(shards: Sequence[Shard], stamp: str) -> list[Path]:
