@@ -1,5 +1,7 @@
 """The progress bar and the bound on measuring the batch slowdown, on a scripted engine with a clock of its own."""
 
+import itertools
+
 import pytest
 
 from tests.support.scripted import Scene, ScriptedEngine
@@ -8,6 +10,9 @@ from tokenbudget.thinking.meter import Meter, expected_tokens
 from tokenbudget.thinking.scheduler import run_jobs
 from tokenbudget.thinking.settings import Settings
 from tokenbudget.thinking.timing import SLOWDOWN_SECONDS, batch_slowdown, time_steps
+
+
+SEEDS = itertools.count(1)
 
 
 class SlowEngine(ScriptedEngine):
@@ -20,7 +25,8 @@ class SlowEngine(ScriptedEngine):
         self.after_step = lambda: None
 
     def submit(self, key, request):
-        self.now += self.prefill_token_s * len(request.prompt)
+        is_cached = request.job and any(each.job == request.job for each in self.requests)
+        self.now += self.prefill_token_s * (8 if is_cached else len(request.prompt))
         super().submit(key, request)
 
     def step(self):
@@ -29,7 +35,9 @@ class SlowEngine(ScriptedEngine):
         return super().step()
 
     def job(self, *budgets):
-        return Job(self.vocabulary, Settings(answer_prefix="A:", max_gen_toks=160), self.scene.prompt, budgets, 0)
+        return Job(
+            self.vocabulary, Settings(answer_prefix="A:", max_gen_toks=160), self.scene.prompt, budgets, next(SEEDS)
+        )
 
 
 def test_tokens_count_as_they_come_and_the_total_is_near_the_truth(monkeypatch):
@@ -47,7 +55,7 @@ def test_tokens_count_as_they_come_and_the_total_is_near_the_truth(monkeypatch):
     )  # the allowances are 4.3 times
     assert (meter.bar.n, meter.bar.total) == (truth, truth)
     ends = [now + to_go for *_, now, to_go in shown[12:]]  # a third of the time goes into reading prompts
-    assert (min(ends), max(ends)) == pytest.approx((engine.now, engine.now), rel=0.2)
+    assert (min(ends), max(ends)) == pytest.approx((engine.now, engine.now), rel=0.15)
 
 
 @pytest.mark.parametrize(("step_s", "prefill_token_s", "prompt"), [(0.5, 0.06, 16), (0.01, 1e-4, 332)])
