@@ -13,7 +13,7 @@ from tokenbudget.thinking.settings import Settings
 
 FORCED_ANSWER_TOKENS = 8  # most are far shorter than their allowance
 SHORTEST_STEP_S, STRETCH_S = 0.001, 0.2  # tokens that come closer together than the first are of one step
-FEWEST_STEPS = 8
+STEPS_TO_JUDGE_BY = 8
 
 
 def expected_tokens(settings: Settings, budgets: Collection[int], already_thought: int = 0) -> int:
@@ -100,7 +100,7 @@ class Meter:
     def seconds_to_go(self) -> float | None:
         """None until enough steps have shown the engine's speed."""
         decoding, prefilling = self._decoding, self._prefilling
-        if decoding.tokens < max(1, FEWEST_STEPS * sum(each.generated > 0 for each in self._running.values())):
+        if decoding.tokens < max(1, STEPS_TO_JUDGE_BY * sum(each.generated > 0 for each in self._running.values())):
             return None
         token_s = decoding.seconds / decoding.tokens
         prefill_s = max(0.0, prefilling.seconds - prefilling.tokens * token_s) / max(1, prefilling.started)
