@@ -155,3 +155,11 @@ def test_shards_with_no_manifest_may_be_incomplete(project):
     project.sweep()
     (project.folder / "out/sweep.json").unlink()
     assert "sweep.json is missing" in load(project.folder / "out").provenance.incomplete[0]
+
+
+def test_timings_are_exported_before_the_batch_slowdown_is_measured(project, monkeypatch):
+    monkeypatch.setattr("tokenbudget.sweep.shards.Shard.lacks_batching", lambda shard: shard.index == 0)
+    monkeypatch.setattr("tokenbudget.sweep.timing_pass.time_steps", lambda *arguments: sys.exit())
+    with pytest.raises(SystemExit):
+        project.sweep(latency_questions=1)
+    assert len(load(project.folder / "out").timings) == 2
