@@ -8,31 +8,17 @@ from unittest.mock import Mock
 
 import pytest
 
-from tests.support.engines import FIXTURES_DEVICE, ROOT
+from tests.support.engines import ROOT
 from tests.support.own_questions import PUZZLES, TASK
 from tests.support.runs import evaluate, kept_as_they_were, save, swept_rows
-from tokenbudget import TokenBudgetError, demo, grading, load
+from tokenbudget import TokenBudgetError, grading, load
 from tokenbudget.basics.stored import RESULTS_FORMAT
 from tokenbudget.sweep import journal, manifest
-from tokenbudget.sweep.config import read_config
 from tokenbudget.sweep.runner import run_sweep
 from tokenbudget.sweep.shards import lay_out
 
 FIXTURES = ROOT / "tests/fixtures"
 MORE = {"budgets": {"default": (0, 3, 9, 20)}}
-
-
-@pytest.fixture
-def stored(tmp_path, monkeypatch):
-    """The configuration of a stored sweep, in a copy of its folder that has the model too."""
-
-    def copy(number=1, **changes):
-        monkeypatch.chdir(shutil.copytree(FIXTURES / f"format{number}", tmp_path / "copy"))
-        shutil.copytree(demo.MODEL, "model")
-        monkeypatch.setattr("tokenbudget.engines.hf_engine.cpu_name", lambda: FIXTURES_DEVICE)
-        return read_config(tmp_path / "copy/sweep.yaml").model_copy(update=changes)
-
-    return copy
 
 
 def edit(path, old, new):

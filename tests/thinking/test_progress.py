@@ -11,7 +11,6 @@ from tokenbudget.thinking.scheduler import run_jobs
 from tokenbudget.thinking.settings import Settings
 from tokenbudget.thinking.timing import SLOWDOWN_SECONDS, batch_slowdown, time_steps
 
-
 SEEDS = itertools.count(1)
 
 

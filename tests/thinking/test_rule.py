@@ -225,9 +225,9 @@ def test_a_slow_thought_holds_up_no_other():
         ("Q?", ["a", "</think>"], 9, "<think>\na</think>"),
     ],
 )
-def test_as_served_a_thought_is_closed_as_vllm_closes_it(prompt, thought, budget, ending):
+def test_with_the_bare_close_a_thought_is_closed_as_vllm_closes_it(prompt, thought, budget, ending):
     scene = Scene(thought, prompt=prompt)
-    assert scene.run(budget, as_served=True, budget_mode="cap") == "42"
+    assert scene.run(budget, as_served=True, budget_mode="cap", bare_close=True) == "42"
     assert scene.vocabulary.decode(scene.final_prompt).endswith(ending)
 
 

@@ -8,6 +8,7 @@ from tokenbudget.basics.stored import Stored
 
 WEIGHTS = "weights-"  # how a fingerprint of local weights starts
 OF_THE_MODEL = ("model", "revision", "adapter", "markers", "model_args", "engine")  # the same for all tasks
+OF_THE_CLOSE = ("closing_text", "close")  # a server has one close for all tasks
 # The model_args that make it another model, under the same name.
 OTHER_WEIGHTS_ARGS = (
     *("gguf_file", "subfolder", "variant", "load_format", "hf_overrides", "rope_scaling", "kv_cache_dtype"),
@@ -61,6 +62,9 @@ class Conditions(Stored):
     mode: str | None = None
     wait_text: str | None = None
     as_served: bool = False
+    closing_text: str = ""
+    bare_close: bool = False  # as it was asked for; for some models the bare close is the template's own
+    close: str | None = None  # as it was resolved
     answer_prefix: str = ""
     gen_prefix: str = ""
     # The end of the answer, and its score.

@@ -30,8 +30,20 @@ _ADDED_LATER = (
     "request_files",
     "task_template_args",
     "incomplete",
+    "close",
 )
 TemplateArgs = tuple[tuple[str, Any], ...]
+
+
+@dataclass(frozen=True)
+class MeasuredClose:
+    """What ended the thoughts that a budget cut."""
+
+    text: str  # the whole of it, with its marker and line breaks
+    closing_text: str  # the phrase that it starts with
+    tokens: int
+    as_served: bool  # otherwise a forced answer followed it, and a server cannot be expected to match it
+    is_bare: bool = False  # the end marker alone, as vLLM forces it without our middleware
 
 
 @dataclass(frozen=True)
@@ -59,6 +71,7 @@ class Provenance:
     request_files: tuple[tuple[str, str, str], ...] = ()  # each task that came from one, with the file and the grader
     task_template_args: tuple[tuple[str, TemplateArgs], ...] = ()  # if they differ; `template_args` has what they share
     incomplete: tuple[str, ...] = ()  # a warning for each sweep that lacks results; every output must say so
+    close: MeasuredClose | None = None  # version 0.4 and earlier did not record it
 
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -165,6 +178,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         request_files=tuple(dict.fromkeys(each for part in parts for each in part.request_files)),
         task_template_args=tuple(each for part in parts for each in part.task_template_args),
         incomplete=tuple(warning for part in parts for warning in part.incomplete),
+        close=max(stated("close"), key=lambda close: (close.as_served, close.tokens), default=None),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
     )

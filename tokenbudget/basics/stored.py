@@ -13,7 +13,7 @@ from tokenbudget.basics.validation import Model, validate
 RESULTS_FORMAT = 6  # here, since the harness writes it and planning reads it without the harness
 MANIFEST_FORMAT = 4  # likewise, of sweep.json
 SHARED_FORMAT = 1  # of what `share` adds to its copies
-LOG_FORMAT = 2  # of the middleware's log
+LOG_FORMAT = 3  # of the middleware's log
 LARGEST_STORED_BYTES = 32 * 2**20
 MOST_VALUES = 1_000_000
 DEEPEST = 32

@@ -55,6 +55,7 @@ def sweep(
         return
     with engine_logs_on_stderr():
         shards = runner.run_sweep(settings, shard, retime=retime)
+    warn(progress.warnings_about(shards))
     answers = sum(len(unit.budgets) for shard in shards for unit in shard.stored().values())
     report = shlex.join(["tokenbudget", "report", str(settings.output), *as_flags(settings.report_options)])
     say(f"{answers:,} answers are in {shlex.quote(str(settings.output))}. Next: {report} --output DIR")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+from tokenbudget.thinking.close import Close
 from tokenbudget.thinking.markers import HARMONY, MISTRAL, THINK
 from tokenbudget.thinking.vocabulary import Vocabulary
 
@@ -18,4 +19,5 @@ def change_since_format_1(
     if markers not in known:
         return "markers"
     opened = vocabulary.encode(markers.start) + vocabulary.encode(markers.line_break)
-    return None if vocabulary.without_thought(opened, "") == opened + vocabulary.closing("") else "empty_thought"
+    split_up = opened + Close.resolved(vocabulary, as_served=False).ids(vocabulary)
+    return None if vocabulary.without_thought(opened, "") in (None, split_up) else "empty_thought"

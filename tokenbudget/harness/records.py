@@ -9,16 +9,26 @@ from typing import Any
 
 from tokenbudget import __version__, grading
 from tokenbudget.basics.errors import EngineError
-from tokenbudget.basics.provenance import without_neutral_penalties
+from tokenbudget.basics.provenance import MeasuredClose, without_neutral_penalties
+from tokenbudget.basics.reply_checks import reply_warnings
 from tokenbudget.basics.stored import RESULTS_FORMAT
 from tokenbudget.harness.format1 import change_since_format_1
 from tokenbudget.harness.question_keys import gold_hash, numbered_copies
 from tokenbudget.harness.thinker import Thinker, say_once
+from tokenbudget.thinking.drafts import close_for
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
 from tokenbudget.thinking.vocabulary import Vocabulary
 
-_AVERAGED = ("thinking_tokens", "answer_tokens", "early_closes", "forced_close", "cut_off")
+_AVERAGED = (
+    "thinking_tokens",
+    "answer_tokens",
+    "early_closes",
+    "forced_close",
+    "cut_off",
+    "broken_close",
+    "did_not_think",
+)
 _LIBRARIES = {"hf": ("torch",), "vllm": ("torch", "vllm")}
 
 
@@ -61,7 +71,15 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "stop_at_answer": settings.stops_at_answer,
         "gen_prefix": settings.gen_prefix,
         "as_served": settings.as_served,
+        "closing_text": settings.closing_text,
+        "bare_close": settings.bare_close,
     }
+
+
+def close_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
+    close = close_for(thinker.vocabulary, settings)
+    tokens = len(close.ids(thinker.vocabulary))
+    return asdict(MeasuredClose(close.text, close.phrase, tokens, settings.as_served, settings.bare_close))
 
 
 def plain_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,7 +107,8 @@ def grader_version(task: Any) -> int | None:
 
 def means_record(name: str, rows: Sequence[Mapping[str, Any]]) -> dict[str, float]:
     """The means over a task's sample rows, for readers that have the results file alone."""
-    means = {key: fmean(row[key] for row in rows) for key in ("prompt_tokens", *_AVERAGED)}
+    stated = (key for key in ("prompt_tokens", *_AVERAGED) if any(key in row for row in rows))
+    means = {key: fmean(row.get(key, False) for row in rows) for key in stated}  # earlier rows lack the newer flags
     # Our graders tell whether an answer that was cut off had given its result by then.
     if fmean(row["cut_off"] * row.get("no_answer", 1) for row in rows) > 0.5:
         say_once(
@@ -138,7 +157,9 @@ def annotate(results: dict[str, Any], name: str, task: Any, settings: RunSetting
         trials[row["doc_id"]] = row["trials"]
         if row["latency_s"] is not None:
             timings[row["doc_id"]] = timing_record(row["doc_id"], key, row["resps"][0][0], thinker)
-    return settings_record(settings) | {
+    record = settings_record(settings) | {
+        "close": close_record(thinker, settings),
+        "warnings": thinker.prompt_warnings.get(name, []),
         "budget": settings.thinking_budget,
         "doc_ids": list(trials),
         "questions": questions_record(rows, lambda doc_id: gold_hash(task, docs[doc_id])),
@@ -147,3 +168,6 @@ def annotate(results: dict[str, Any], name: str, task: Any, settings: RunSetting
         "timings": list(timings.values()),
         "means": means_record(name, rows),
     }
+    for warning in reply_warnings(name, [record]):
+        say_once(warning)
+    return record

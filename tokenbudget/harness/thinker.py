@@ -3,7 +3,7 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from functools import cache, cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from tokenbudget.thinking.drafts import ThoughtState
 from tokenbudget.thinking.engine import Engine, Request
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.meter import Meter, expected_tokens
+from tokenbudget.thinking.opening import OPENING_TOKENS, Opening
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.scheduler import request_keys, run_jobs
 from tokenbudget.thinking.settings import Settings, derive_seed, parse_settings
@@ -25,7 +26,7 @@ from tokenbudget.thinking.timing import time_jobs
 from tokenbudget.thinking.vocabulary import Vocabulary
 
 logger = logging.getLogger(__name__)
-OPENING_TOKENS = 24  # within which a model that thinks by itself has opened its thought
+NO_THINK = "/no_think"  # the switch that Qwen3 and others read in a prompt
 # lm-eval's --seed, which it does not pass on to the model.
 harness_seed: ContextVar[int] = ContextVar("harness_seed", default=0)
 
@@ -62,6 +63,8 @@ class Thinker:
         self.engine = engine
         self.model_args = model_args
         self.vocabulary = self._vocabulary()
+        self.prompt_warnings: dict[str, list[str]] = {}  # by task, of the last call to `generate`
+        self._opens_a_thought = cache(self._ask_whether_it_opens_a_thought)
 
     def _vocabulary(self) -> Vocabulary:
         source = getattr(self.lm, "hf_chat_template", None)
@@ -110,15 +113,47 @@ class Thinker:
         prompt = template.trial()
         if not prompt or prompt.rstrip().endswith(start) or template.has_switch():
             return None
-        ids = self.encode_prompt(prompt)
-        if len(ids) + OPENING_TOKENS > self.engine.context_length:
-            return None
-        if start in self.vocabulary.decode(self._complete(Request(ids, OPENING_TOKENS, Settings(temperature=0), 0))):
+        if self._opens_a_thought(tuple(self.encode_prompt(prompt))):
             return None
         return (
             f"Asked a question, the model did not open a thought with {start}: it may not be able to think, so the "
             "tokens counted as thinking may be ordinary answer text."
         )
+
+    def check_prompts(self, requests: Sequence[Any], settings: Settings) -> list[str]:
+        """Warns if the prompts of one task switch off a thought that we then force."""
+        has_a_warning = self.vocabulary.warning or self._does_not_think
+        if settings.as_served or has_a_warning or not (cause := self._why_no_thought_is_due(requests)):
+            return []
+        warning = (
+            f"{requests[0].task_name}: {cause}. A thought is forced all the same, so these numbers are not what a "
+            "server gives. To measure that, set as_served."
+        )
+        say_once(warning)
+        return [warning]
+
+    def _why_no_thought_is_due(self, requests: Sequence[Any]) -> str | None:
+        vocabulary, first = self.vocabulary, requests[0]
+        for request in requests:
+            if vocabulary.closes_the_thought(request.args[0]) or NO_THINK in request.args[0]:
+                return f"the prompt of question {request.doc_id} switches thinking off"
+        # What comes before the question may replace the model's instruction to think. Only the model can tell.
+        is_usual = vocabulary.opens_the_thought(first.args[0]) or first.args[0].startswith(
+            vocabulary.template.heading()
+        )
+        if is_usual or self._opens_a_thought(tuple(self._encoder(first)(first.args[0]))):
+            return None
+        return f"the model opens no thought for question {first.doc_id}, perhaps because of its system message"
+
+    def _ask_whether_it_opens_a_thought(self, prompt: tuple[int, ...]) -> bool:
+        if len(prompt) + OPENING_TOKENS > self.engine.context_length:
+            return True
+        opening, greedy = Opening(self.vocabulary, []), Settings(temperature=0)
+        while opening.tokens_left and not opening.opens_a_thought:
+            request = Request([*prompt, *opening.ids], opening.tokens_left, greedy, 0, self.vocabulary.end_of_answer)
+            for token in self._complete(request):
+                opening.accept(token)
+        return opening.opens_a_thought
 
     def _complete(self, request: Request) -> list[int]:
         self.engine.submit(key := next(request_keys), request)
@@ -128,6 +163,9 @@ class Thinker:
                 tokens += update.tokens
                 if update.finished:
                     return tokens
+
+    def _encoder(self, request: Any) -> Callable[[str], list[int]]:
+        return self.vocabulary.encode_rendered if CHAT in (request.doc or ()) else self.encode_prompt
 
     def time(self, jobs: Iterable[Job]) -> Iterator[Job]:
         """Each job, or a copy of it, after it ran alone."""
@@ -146,12 +184,16 @@ class Thinker:
         seeded_by: str | None = None,
     ) -> Job:
         """`seeded_by` is the doc_hash that a stored thought began with. A corrected gold answer changes that hash."""
-        context = request.args[0]
-        encode = self.vocabulary.encode_rendered if CHAT in (request.doc or ()) else self.encode_prompt
+        context, encode = request.args[0], self._encoder(request)
         prompt = self.vocabulary.open_thought(context, encode, settings.as_served)
         seeded_by = seeded_by or (doc_hash(request.doc) if request.doc else context)
         seed = derive_seed(self.run_seed(settings), seeded_by, repeat)
-        job = Job(self.vocabulary, for_question(settings, request), prompt, budgets, seed, state or ThoughtState())
+        # A state with no opening of the model's is from a sweep of version 0.4 or earlier, where we open the thought.
+        we_open = state is not None and state.opening is None and not self.vocabulary.closes_the_thought(context)
+        is_opened = we_open or self.vocabulary.opens_the_thought(context)
+        unopened = encode(context) if settings.as_served and not is_opened else None
+        settings = for_question(settings, request)
+        job = Job(self.vocabulary, settings, prompt, budgets, seed, state or ThoughtState(), unopened)
         job.holds_answer = getattr(request, "holds_answer", None)
         job.check_fits(self.engine.context_length, f"Question {request.doc_id} of {request.task_name}")
         return job
@@ -171,6 +213,9 @@ class Thinker:
         largest = max((job.budgets[0] for job in jobs), default=0)
         for each in {job.settings for job in jobs}:
             self.prepare(each, largest)
+        for name in dict.fromkeys(request.task_name for request in requests):
+            own = [request for request in requests if request.task_name == name]
+            self.prompt_warnings[name] = self.check_prompts(own, parse_settings(own[0].args[1]))
         is_quiet, alone = disable_tqdm or self.lm.rank != 0, {}
         # A token takes far longer alone than in a batch, so each part has its own bar and its own time to go.
         with Meter("Timing", _expected(timed), is_quiet) as meter:

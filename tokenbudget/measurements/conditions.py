@@ -1,7 +1,7 @@
 """`Conditions` from what was recorded: in a results file of any format or tool, or in a sweep's folder."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tokenbudget.basics.conditions import Conditions, telling_args
@@ -9,12 +9,13 @@ from tokenbudget.basics.hashing import settings_hash
 from tokenbudget.basics.provenance import template_args, without_neutral_penalties
 from tokenbudget.measurements.foreign import FORCING_KEYS, as_mapping, foreign_model, foreign_sampling, gen_kwargs_of
 from tokenbudget.rows.named_rows import SUFFIXES
+from tokenbudget.thinking.markers import named_markers
 
 Recorded = Mapping[str, Any]
 _OF_THE_MODEL = ("engine", "model", "adapter", "markers", "template_hash", "template_args", "seed")
 _OF_THE_THOUGHT = ("mode", "wait_text", "answer_prefix", "max_gen_toks")
 # Earlier formats lack these, or left them out while they were off.
-_OFF_UNLESS_RECORDED = {"gen_prefix": "", "as_served": False, "stop_at_answer": False}
+_OFF_UNLESS_RECORDED = {"gen_prefix": "", "as_served": False, "stop_at_answer": False, "closing_text": ""}
 _NAMES = ("dataset_path", "dataset_name", "test_split")
 _TEXTS = (
     *("process_docs", "description", "doc_to_text", "doc_to_choice", "doc_to_target", "gen_prefix"),
@@ -29,6 +30,7 @@ def conditions_from(model: Recorded, model_args: Recorded, settings: Recorded, t
     known |= {"revision": model["revision"]} if model.get("revision") else {}
     known |= {key: settings[key] for key in _OF_THE_THOUGHT}
     known |= {key: settings.get(key, off) for key, off in _OFF_UNLESS_RECORDED.items()}
+    known |= _of_the_close(settings, model.get("markers"))
     known["sampling"] = without_neutral_penalties(settings["sampling"])
     known |= {"until": _stops(settings["until"])} if "until" in settings else {}
     return _validated(known | ({"task": _of_task(task)} if task else {}))
@@ -64,6 +66,14 @@ def file_of_questions(task: Recorded | None) -> str | None:
     """Its path is no condition, since a project may move. Its questions are known by their keys."""
     named = ((task or {}).get("metadata") or {}).get("questions")
     return named if isinstance(named, str) and named.lower().endswith(SUFFIXES) else None
+
+
+def _of_the_close(settings: Recorded, markers: Sequence[str] | None) -> dict[str, Any]:
+    """Up to version 0.4, a served thought had the bare close, and no close was recorded."""
+    known = {"bare_close": settings.get("bare_close", settings.get("as_served", False))}
+    if "close" in settings:
+        return known | {"close": settings["close"]["text"]}
+    return known | ({"close": named_markers(*markers).served_end} if known["bare_close"] and markers else {})
 
 
 def _foreign(results: Recorded, name: str) -> dict[str, Any]:

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from itertools import combinations
 
-from tokenbudget.basics.conditions import OF_THE_MODEL
+from tokenbudget.basics.conditions import OF_THE_CLOSE, OF_THE_MODEL
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.hashing import short_hash
+from tokenbudget.basics.reply_checks import reply_warnings
 from tokenbudget.measurements.runs import Run
 
 _REMEDIES = {
     "grader version": "Run a sweep again to regrade its stored answers, and repeat the older lm_eval runs.",
+    "close": "Name a folder that holds one kind. Served runs of version 0.4 and earlier had bare_close=true.",
     "stop_at_answer": "Version 0.4 and earlier let an answer run on. To add to their runs, set stop_at_answer=false.",
 }
 
@@ -37,7 +39,9 @@ def _doubtful_differences(runs: list[Run]) -> list[str]:
     doubts: dict[str, str] = {}
     for one, other in combinations(kinds.values(), 2):
         is_one_task = one.task == other.task
-        for found in one.conditions.differences(other.conditions, None if is_one_task else OF_THE_MODEL, ["seed"]):
+        are_served = one.conditions.as_served and other.conditions.as_served
+        only = None if is_one_task else (*OF_THE_MODEL, *(OF_THE_CLOSE if are_served else ["closing_text"]))
+        for found in one.conditions.differences(other.conditions, only, ignoring=["seed", "bare_close"]):
             what = (
                 f"{one.task if is_one_task else 'The model'} was run with different {found.name}: "
                 f"{found.first!r:.200} in {one.path} and {found.second!r:.200} in {other.path}."
@@ -53,9 +57,15 @@ def _doubtful_differences(runs: list[Run]) -> list[str]:
     return list(doubts.values())
 
 
+def warnings_about_replies(runs: list[Run]) -> Iterator[str]:
+    for task in dict.fromkeys(run.task for run in runs if run.record):
+        yield from reply_warnings(task, [run.task_record for run in runs if run.task == task and run.record])
+
+
 def _cautions(runs: list[Run]) -> Iterator[str]:
     for run in runs:
-        yield from map(str, run.record.get("warnings", ()))
+        yield from map(str, (*run.record.get("warnings", ()), *run.task_record.get("warnings", ())))
+    yield from warnings_about_replies(runs)
     if len({str(run.provenance.template_args) for run in runs}) > 1:
         yield (
             "The tasks were run with different template arguments. A policy gives each task its own, and a request "

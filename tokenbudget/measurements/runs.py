@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from tokenbudget.basics.conditions import Conditions
 from tokenbudget.basics.names import task_name
-from tokenbudget.basics.provenance import Provenance, engine_args
+from tokenbudget.basics.provenance import MeasuredClose, Provenance, engine_args
 from tokenbudget.basics.stored import RESULTS_FORMAT, SHARED_FORMAT, check_format
 from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.conditions import conditions_of_run, file_of_questions
@@ -51,6 +51,11 @@ class Run:
     @property
     def task(self) -> str:
         return task_name(self.harness_task)
+
+    @property
+    def task_record(self) -> Mapping[str, Any]:
+        """Our own of the task; empty in other people's runs."""
+        return dict(self.record.get("tasks", {}).get(self.harness_task, {}))
 
     @property
     def stamp(self) -> str | None:
@@ -163,6 +168,7 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
             line_break_tokens=record["line_break_tokens"],
             max_gen_toks=task["max_gen_toks"],
             as_served=task.get("as_served", False),
+            close=MeasuredClose(**task["close"]) if "close" in task else None,
             versions=tuple(record["versions"].items()),
         ),
     }

@@ -31,10 +31,22 @@ _OF_THE_MODEL = (
 )
 _OF_A_TASK = (
     *("budget", "mode", "wait_text", "answer_prefix", "gen_prefix", "as_served", "stop_at_answer", "max_gen_toks"),
+    *("closing_text", "bare_close", "close", "warnings"),
     *("sampling", "grader_version", "score", "still_thinking", "doc_ids", "questions", "trials", "means"),
 )
 _OF_A_TIMING = ("doc_id", "question_key", "budget", "latency_s", "thinking_tokens", "device", "busy")
-_NUMBERS_OF_A_ROW = ("doc_id", "repeat", "trials", "budget", *MEANS, "forced_close", "early_closes", "latency_s")
+_NUMBERS_OF_A_ROW = (
+    "doc_id",
+    "repeat",
+    "trials",
+    "budget",
+    *MEANS,
+    "forced_close",
+    "early_closes",
+    "latency_s",
+    "broken_close",
+    "did_not_think",
+)
 _OF_A_MANIFEST = ("format", "first_format", "stamp", "started", "questions_per_shard")
 _WANTED = ("budgets", "questions", "repeats", "latency_questions", "gold_by_key", "thoughts", "is_dropped")
 

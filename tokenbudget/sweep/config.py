@@ -18,7 +18,7 @@ from tokenbudget.profiles.probe import PROBE_SECONDS
 
 _NUMBER_OR_FLAG = re.compile(r"(?i)\d+(\.\d+)?|true|false")
 _NAMING_KEY = re.compile("pretrained|revision|token$|device|^model$")
-_TEXT_KEYS = ("pretrained", "model", "wait_text", "answer_prefix", "until")
+_TEXT_KEYS = ("pretrained", "model", "wait_text", "closing_text", "answer_prefix", "until")
 DEFAULT_GRID = (0, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384)
 
 

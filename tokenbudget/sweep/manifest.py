@@ -27,7 +27,7 @@ from tokenbudget.sweep.inventory import Inventory
 if TYPE_CHECKING:
     from tokenbudget.sweep.shards import Shard
 
-_OF_THE_SWEEP = (*OF_THE_MODEL, "template_hash", "template_args")  # the same for all its tasks
+_OF_THE_SWEEP = (*OF_THE_MODEL, "template_hash", "template_args", "closing_text")  # the same for all its tasks
 
 
 class TaskEntry(Wanted):
@@ -48,9 +48,13 @@ class Manifest(Stored):
         return datetime.fromisoformat(self.stamp[:10])
 
     @property
-    def implied_gen_kwargs(self) -> dict[str, Any]:
+    def began_earlier(self) -> bool:
+        """Whether version 0.4 or an earlier one began it."""
+        return self.started and self.first_format <= 3
+
+    def implied_gen_kwargs(self, as_served: bool) -> dict[str, Any]:
         """A sweep that an earlier version began keeps that version's rules."""
-        return {"stop_at_answer": False} if self.started and self.first_format <= 3 else {}
+        return {"stop_at_answer": False, "bare_close": as_served} if self.began_earlier else {}
 
     def to_json(self) -> str:
         tasks = {name: each.model_dump() | {"conditions": each.conditions.known()} for name, each in self.tasks.items()}
@@ -79,7 +83,8 @@ def read(output: Path) -> Manifest | None:
 def check(config: Config, shards: Sequence["Shard"], model: Mapping[str, Any] | None = None) -> Manifest:
     """The manifest for this configuration. Refuses one that would mix with the folder's earlier work.
 
-    `model` is the record of the loaded model, which tells more than the configuration does.
+    `model` is the record of the loaded model, which tells more than the configuration does. Its `tasks` have each
+    task's close.
     """
     new = Manifest(
         stamp=datetime.now().isoformat(timespec="microseconds").replace(":", "-"),
@@ -122,6 +127,7 @@ def _entry(config: Config, shards: Sequence["Shard"], model: Mapping[str, Any] |
     planned = {"engine": config.model, "model": name if config.model == SERVER_ENGINE else model_name(name, arguments)}
     seed = {"seed": run_seed(config.seed, arguments.get("seed"), first.settings.seed)}
     settings = settings_record(first.settings) | {"until": first.settings.until}
+    settings |= model["tasks"][first.task.name] if model else {}
     return TaskEntry(
         budgets=first.budgets,
         questions=first.questions,

@@ -7,7 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.provenance import without_neutral_penalties
-from tokenbudget.harness.records import model_record, plain_args, reply_fields, settings_record, timing_record
+from tokenbudget.harness.records import (
+    close_record,
+    model_record,
+    plain_args,
+    reply_fields,
+    settings_record,
+    timing_record,
+)
 from tokenbudget.harness.thinker import Thinker
 from tokenbudget.sweep.inventory import StoredUnit
 from tokenbudget.sweep.journal import Record
@@ -55,7 +62,11 @@ class ShardMeasurer:
     def __init__(self, shard: Shard, thinker: Thinker, manifest: Manifest, check_folder: Callable[[], None]) -> None:
         self.shard, self.thinker = shard, thinker
         self._date, self._conditions = manifest.date, manifest.tasks[shard.task.name].conditions
-        self._check_folder = check_folder
+        self._check_folder, self._began_earlier = check_folder, manifest.began_earlier
+
+    def _new_state(self) -> ThoughtState | None:
+        """An earlier version opened every thought for the model, and its sweeps go on like that."""
+        return ThoughtState() if self._began_earlier else None
 
     def _request(self, doc_id: int) -> Any:
         return self.shard.task.request(doc_id, partial(self.thinker.chat_template, **pinned_clock(self._date)))
@@ -65,7 +76,7 @@ class ShardMeasurer:
         self._check_folder()
 
     def job(self, doc_id: int, budgets: tuple[int, ...]) -> Job:
-        return self.thinker.job(self._request(doc_id), self.shard.settings, budgets, repeat=0)
+        return self.thinker.job(self._request(doc_id), self.shard.settings, budgets, 0, self._new_state())
 
     def check_fits(self) -> None:
         for doc_id in self.shard.doc_ids:
@@ -74,11 +85,18 @@ class ShardMeasurer:
     def save_header(self) -> None:
         settings = self.shard.settings
         unset = {"thinking_budget", "latency_questions"}
-        unset |= {key for key in ("gen_prefix", "as_served", "stop_at_answer") if not getattr(settings, key)}
+        unset |= {
+            key
+            for key in ("gen_prefix", "as_served", "stop_at_answer", "closing_text", "bare_close")
+            if not getattr(settings, key)
+        }
+        unset |= {"bare_close"} if self._began_earlier else set()  # so that its earlier rows stay as they are
+        warnings = self.thinker.check_prompts(list(map(self._request, self.shard.doc_ids)), settings)
         header = {
             "model": model_record(self.thinker, settings) | {"template_date": self._date.date().isoformat()},
             "model_args": plain_args(self.thinker.model_args),
-            "settings": settings_record(settings),
+            "settings": settings_record(settings)
+            | {"close": close_record(self.thinker, settings), "warnings": warnings},
             "gen_kwargs": without_neutral_penalties(settings.model_dump(exclude=unset, exclude_none=True)),
             "task_config": self.shard.task.config(),
         }
@@ -88,11 +106,12 @@ class ShardMeasurer:
     def start(self, work: Work) -> tuple[Job, Callable[[], None]]:
         """The job, and what saves it once it is done."""
         task, (doc_id, repeat) = self.shard.task, work.turn
+        state: ThoughtState | None
         if work.stored:
             unit, thought, request = read_unit(task, doc_id, work.stored)
             state = ThoughtState(**{key: value for key, value in thought.items() if key != "thought"})
         else:
-            request, state = self._request(doc_id), ThoughtState()
+            request, state = self._request(doc_id), self._new_state()
             unit = {"question": task.describe(request), "repeat": repeat, "seeded_by": task.doc_hash(doc_id)}
             unit |= {"examples": task.examples_hash(doc_id), "answers": {}} | graded_by(task)
         job = self.thinker.job(request, self.shard.settings, work.budgets, repeat, state, unit["seeded_by"])

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from tokenbudget.measurements.harness_files import find_files, results_among
+from tokenbudget.measurements.pooling import warnings_about_replies
+from tokenbudget.measurements.runs import Run, read_results
 from tokenbudget.sweep import focusing, manifest
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.shards import Missing, Shard
@@ -41,6 +44,14 @@ def survey(shards: Sequence[Shard]) -> list[Progress]:
             )
         )
     return found
+
+
+def warnings_about(shards: Sequence[Shard]) -> list[str]:
+    """What the results of these shards show of their replies, such as a close that the model did not take."""
+    files = results_among(find_files([shard.folder for shard in shards if shard.folder.is_dir()]))
+    return list(
+        warnings_about_replies([run for path in files for run in read_results(path, None) if isinstance(run, Run)])
+    )
 
 
 def _state(shard: Shard, missing: Missing, answers_done: int) -> str:

@@ -204,10 +204,9 @@ def lay_out(config: Config) -> list[Shard]:
         raise TokenBudgetError(f"budgets: {stray} is not among the tasks; {suggest(stray, names)}")
     shards: list[Shard] = []
     begun = manifest.read(config.output)
-    gen_kwargs = (begun.implied_gen_kwargs if begun else {}) | config.gen_kwargs
     for task, name in zip(tasks, names, strict=True):
         task.check_averages()
-        settings = task.settings(gen_kwargs | ({"as_served": True} if config.as_served else {}))
+        settings = _settings(task, config, begun)
         if task.by_agreement:
             _check_for_agreement(task.name, config, settings)
         if config.repeats > 1 and settings.temperature == 0:
@@ -241,6 +240,18 @@ def lay_out(config: Config) -> list[Shard]:
                 raise TokenBudgetError(f"{shard.folder} is a link to nothing. Restore what it points to, or remove it.")
             shards.append(shard)
     return shards
+
+
+def _settings(task: HarnessTask, config: Config, begun: manifest.Manifest | None) -> Settings:
+    asked = config.gen_kwargs | ({"as_served": True} if config.as_served else {})
+    implied = begun.implied_gen_kwargs(_is_as_served(task, config) and not asked.get("closing_text")) if begun else {}
+    if implied.get("bare_close") and "bare_close" not in asked:
+        logger.warning(
+            "An earlier version began %s, so %s goes on with vLLM's bare close. The middleware now writes the "
+            "template's own. To measure that, choose another output.",
+            *(config.output, task.name),
+        )
+    return task.settings(implied | asked)
 
 
 def _is_as_served(task: HarnessTask, config: Config) -> bool:

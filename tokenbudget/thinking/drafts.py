@@ -4,11 +4,13 @@ A draft asks for tokens with `request` and is fed them through `accept`, until i
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.thinking.answer_end import HoldsAnswer, answer_length
+from tokenbudget.thinking.close import Close
 from tokenbudget.thinking.engine import Request
+from tokenbudget.thinking.opening import Opening
 from tokenbudget.thinking.settings import Settings, derive_seed
 from tokenbudget.thinking.vocabulary import Vocabulary
 
@@ -56,10 +58,18 @@ class ThoughtState:
     closed: bool = False  # in cap mode: the model ended the thought itself, after `ids`
     early_closes: list[int] = field(default_factory=list)  # in exact mode: where the model tried to
     ended_turn: bool = False  # it closed by ending its turn, after which a server gives no answer
+    opening: list[int] | None = None  # what the model wrote before the thought, or in its place; None if we opened it
+
+
+def close_for(vocabulary: Vocabulary, settings: Settings) -> Close:
+    return Close.resolved(vocabulary, settings.closing_text, settings.as_served, settings.bare_close)
 
 
 class Thought(Draft):
-    """Thinks until its first `budget` tokens are settled; any smaller budget is a cut of the same thought."""
+    """Thinks until its first `budget` tokens are settled; any smaller budget is a cut of the same thought.
+
+    If `state.opening` is not None, the prompt has not opened the thought, and the model may or may not do so.
+    """
 
     def __init__(
         self, vocabulary: Vocabulary, settings: Settings, prompt: list[int], seed: int, budget: int, state: ThoughtState
@@ -68,23 +78,43 @@ class Thought(Draft):
         self.budget = budget
         self.state = state
         self.ids = state.ids
+        self._prompt = prompt
+        self._opening = None if state.opening is None else Opening(vocabulary, state.opening)
+        self.context = prompt + (state.opening or [])
         self._wait = vocabulary.encode(settings.wait_text)
         if vocabulary.markers.end in settings.wait_text or vocabulary.may_be_closing(self._wait):
             raise TokenBudgetError(f"wait_text may not hold {vocabulary.markers.end}, or end in a part of it.")
 
     @property
+    def is_absent(self) -> bool:
+        """Whether the model answered without opening a thought."""
+        return self._opening is not None and not self._opening.opens_a_thought
+
+    @property
     def done(self) -> bool:
-        if self.state.closed or len(self.ids) >= self.budget + len(self.vocabulary.markers.end.encode()):
+        if self._opening and self._opening.tokens_left:
+            return False
+        if (
+            self.is_absent
+            or self.state.closed
+            or len(self.ids) >= self.budget + len(self.vocabulary.markers.end.encode())
+        ):
             return True
         # A marker of several tokens may straddle the budget: look ahead until that is known.
         return len(self.ids) >= self.budget and not self.vocabulary.may_be_closing(self.ids)
 
     def request(self) -> Request:
         ends = self.vocabulary.end_of_thought
+        if self._opening and (tokens := self._opening.tokens_left):
+            seed = derive_seed(self.seed, "opening", len(self._opening.ids))
+            return Request(self.context, tokens, self.settings, seed, self.vocabulary.end_of_answer)
         ban = self.settings.budget_mode == "exact" and not self._wait
         return self._request(max(1, self.budget - len(self.ids)), ends, ends if ban else frozenset())
 
     def accept(self, token: int) -> bool:
+        if self._opening and self._opening.tokens_left and self._opening.accept(token):
+            self.context = self._prompt + self._opening.ids
+            return self._opening.tokens_left > 0
         self.ids.append(token)
         last = len(self.ids) - 1
         if token >= self.vocabulary.size:  # a padding row of the embedding, which is no token
@@ -106,6 +136,8 @@ class Thought(Draft):
 
     def cut(self, budget: int) -> tuple[list[int], bool]:
         """The thought under `budget`, and whether the budget is what ended it."""
+        if self.is_absent:
+            return [], False
         if not (self.state.closed and len(self.ids) < budget):
             return self.ids[:budget], True
         line_break = self.vocabulary.encode(self.vocabulary.markers.line_break)
@@ -124,10 +156,10 @@ class Answer(Draft):
         vocabulary, settings = thought.vocabulary, thought.settings
         self.thought_ids, self.forced_close = thought.cut(budget)
         self.closing = self._closing(thought)
-        if self.thought_ids or settings.as_served:
-            context = thought.context + self.thought_ids + self.closing
-        else:
-            context = vocabulary.without_thought(thought.context, settings.forced_text)
+        begun = thought.state.opening if thought.is_absent and thought.state.opening else []
+        context = thought.context[: len(thought.context) - len(begun)] + self.thought_ids + self.closing
+        if not (self.thought_ids or settings.as_served or (self.forced_close and settings.closing_text)):
+            context = vocabulary.without_thought(thought.context, settings.forced_text) or context
         seed = derive_seed(thought.seed, "answer", len(self.thought_ids))
         super().__init__(vocabulary, settings, context, seed)
         self._markers = () if settings.as_served else (vocabulary.markers.start, vocabulary.markers.end)
@@ -136,15 +168,32 @@ class Answer(Draft):
         self._holds_answer = holds_answer
         self._characters: int | None = None  # of the answer, where its last token holds more than that
         self.ended = False
+        for token in begun:  # what showed that no thought comes is the start of the answer
+            if not self.done:
+                self.accept(token)
 
     def _closing(self, thought: Thought) -> list[int]:
-        vocabulary = thought.vocabulary
-        own_break = [] if self.forced_close else thought.ids[len(self.thought_ids) :]
-        if thought.settings.as_served:
-            return own_break + vocabulary.encode(vocabulary.markers.served_end)
+        vocabulary, settings = thought.vocabulary, thought.settings
+        if thought.is_absent:
+            return []
+        if self.forced_close:
+            return close_for(vocabulary, settings).ids(vocabulary, settings.forced_text)
+        own_break = thought.ids[len(self.thought_ids) :]
+        if settings.as_served:  # the model's own close, after which it goes on as it likes
+            return own_break + Close.resolved(vocabulary, bare=True).ids(vocabulary)
+        close = Close.resolved(vocabulary, as_served=False)
         # A token such as ".\n" already holds the line break of the model's own close.
-        merged_break = not (self.forced_close or own_break) and vocabulary.decode(self.thought_ids[-1:]).endswith("\n")
-        return vocabulary.closing(thought.settings.forced_text, line_break=not merged_break)
+        if not own_break and vocabulary.decode(self.thought_ids[-1:]).endswith("\n"):
+            close = replace(close, before="")
+        return close.ids(vocabulary, settings.forced_text)
+
+    @property
+    def has_broken_close(self) -> bool:
+        """Whether it thinks on, or begins a turn of its own invention."""
+        vocabulary = self.vocabulary
+        written = vocabulary.decode(self.ids) if self.settings.as_served else ""  # any other answer ends at a marker
+        has_marker = vocabulary.markers.start in written or vocabulary.markers.end in written
+        return has_marker or not vocabulary.turn_starts.isdisjoint(self.ids)
 
     @property
     def done(self) -> bool:

@@ -57,7 +57,7 @@ NAME_BOTH = "Set both think_start_token and think_end_token in model_args, as te
 def find_markers(tokens: Container[str], template: str, start: str | None = None, end: str | None = None) -> Markers:
     """The user's, or else the template's, the vocabulary's, or <think>."""
     if start is not None or end is not None:
-        markers = _named(start, end)
+        markers = named_markers(start, end)
     elif not (found := shown_in(template)) and (unknown := set(filter(_OF_THINKING.search, _TAG.findall(template)))):
         raise TokenBudgetError(
             f"The chat template shows thinking markers that are not known: {', '.join(sorted(unknown))}. {NAME_BOTH}"
@@ -76,7 +76,7 @@ def reasoning_parser(markers: tuple[str, str]) -> str | None:
     return next((each.parser for each in _FAMILIES if (each.markers.start, each.markers.end) == tuple(markers)), None)
 
 
-def _named(start: str | None, end: str | None) -> Markers:
+def named_markers(start: str | None, end: str | None) -> Markers:
     for _, family, _ in _FAMILIES:
         # lm-eval's own advice for gpt-oss is to give the last token of the close alone.
         names_it = end in (None, family.end, family.end + family.after_end) or (

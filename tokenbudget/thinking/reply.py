@@ -14,6 +14,8 @@ class ReplyStats:
     early_closes: int
     forced_close: bool
     cut_off: bool
+    broken_close: bool  # the answer holds a thinking marker, or starts a new turn
+    did_not_think: bool  # as served, the model opened no thought, or closed an empty one
     latency_s: float | None
 
 

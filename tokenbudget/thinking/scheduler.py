@@ -85,7 +85,8 @@ def run_jobs(engine: Engine, jobs: Iterable[Job]) -> Iterator[Job]:
     with Flights(engine) as flights:
 
         def start_answers(job: Job) -> None:
-            answers = job.branch()
+            """A short reply with no thought may be whole already."""
+            answers = [answer for answer in job.branch() if not answer.done]
             unanswered[job] = len(answers)
             for answer in answers:
                 flights.start(job, answer)
@@ -99,15 +100,15 @@ def run_jobs(engine: Engine, jobs: Iterable[Job]) -> Iterator[Job]:
                     flights.start(job, job.thought)
             if not admission:
                 return
-            landed = flights.step()
+            landed = [] if 0 in unanswered.values() else flights.step()
             admission.tick()
             for job, draft in landed:
                 if draft is job.thought:
                     admission.thought_ended(job)
                     start_answers(job)
-                    continue
-                unanswered[job] -= 1
-                if not unanswered[job]:
-                    del unanswered[job]
-                    admission.release(job)
-                    yield job
+                else:
+                    unanswered[job] -= 1
+            for job in [job for job, count in unanswered.items() if not count]:
+                del unanswered[job]
+                admission.release(job)
+                yield job

@@ -11,7 +11,10 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import NO_PENALTIES
 from tokenbudget.basics.validation import Count, Positive, Real, Strict, validate
 
-_OWN_KEYS = ("thinking_budget", "budget_mode", "wait_text", "answer_prefix", "latency_questions", "as_served")
+_OWN_KEYS = (
+    *("thinking_budget", "budget_mode", "wait_text", "answer_prefix", "latency_questions"),
+    *("as_served", "closing_text", "bare_close"),
+)
 _ALLOWANCES = ("max_gen_toks", "max_new_tokens", "max_tokens", "max_completion_tokens")  # in lm-eval's order
 # Settings of transformers and vLLM that we lack, with the value at which they change nothing.
 _NEUTRAL = {
@@ -38,7 +41,9 @@ Stops = Annotated[tuple[str, ...], BeforeValidator(_as_stops)]
 class Settings(Strict):
     """Everything but the budget itself, so that one thought can serve many budgets."""
 
-    as_served: bool = False  # a cap that closes the thought as vLLM does, with nothing forced after it
+    as_served: bool = False  # a cap that closes the thought as our middleware does, with nothing forced after it
+    closing_text: Text = ""  # a phrase before the close of a thought that is forced to end
+    bare_close: bool = False  # as served, but by a vLLM without our middleware
     budget_mode: Literal["exact", "cap"] = "exact"
     wait_text: Text = "Wait"
     answer_prefix: Text = ""
@@ -61,6 +66,10 @@ class Settings(Strict):
         if self.as_served and (forced or self.budget_mode != "cap"):
             what = forced[0] if forced else "budget_mode: exact"
             raise ValueError(f"as_served measures what a server generates, which has no {what}; leave one out")
+        if self.bare_close and not self.as_served:
+            raise ValueError("bare_close measures a server without our middleware, so it needs as_served")
+        if self.bare_close and self.closing_text:
+            raise ValueError("bare_close forces the end marker alone, so it takes no closing_text; leave one out")
         return self
 
     @property

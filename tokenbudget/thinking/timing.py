@@ -43,8 +43,10 @@ def run_alone(engine: Engine, job: Job) -> None:
         if not job.thought.done:
             finish(job.thought, salt)
         for answer in job.branch():
-            # At budget 0 no thought has paid for the prompt, so the answer must.
-            finish(answer, uuid.uuid4().hex if answer is job.answers.get(0) else salt)
+            # At budget 0 no thought has paid for the prompt, so the answer must, unless the model opened one itself.
+            pays_for_the_prompt = answer is job.answers.get(0) and not job.unopened_prompt
+            if not answer.done:
+                finish(answer, uuid.uuid4().hex if pays_for_the_prompt else salt)
 
 
 def varied_prompts(job: Job, texts: Sequence[Sequence[int]], count: int, length: int) -> list[list[int]]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
@@ -36,6 +37,19 @@ class Vocabulary:
         self.end_of_answer = self.end_of_turn | {
             token for token, text in self.special.items() if _END_OF_TEXT.search(text)
         }
+
+    @cached_property
+    def around_the_end(self) -> tuple[str, str]:
+        return self.template.around_the_end(self.markers)
+
+    @cached_property
+    def turn_starts(self) -> frozenset[int]:
+        """The tokens with which a reply would begin a turn of its own invention."""
+        added = {each.content: token for token, each in getattr(self._tokenizer, "added_tokens_decoder", {}).items()}
+        of_replies = (self.markers.start, self.markers.end, self.markers.answer_end)
+        tokens = [text for text, token in added.items() if token not in self.end_of_answer and text.strip()]
+        found = self.template.turn_starts([text for text in tokens if not any(text in each for each in of_replies)])
+        return frozenset(added[text] for text in found)
 
     def _warning(self, is_named: bool) -> str | None:
         """Why what stands between the markers may be no thought."""
@@ -86,8 +100,13 @@ class Vocabulary:
     def open_thought(
         self, prompt: str, encode_prompt: Callable[[str], list[int]], as_served: bool = False
     ) -> list[int]:
-        """The templated prompt's ids, ending where the first thinking token goes."""
+        """The templated prompt's ids, ending where the first thinking token goes.
+
+        Where one request has switched thinking off, its empty thought is opened again.
+        """
         markers, ending = self.markers, prompt.rstrip()
+        if self.closes_the_thought(prompt) and self._thinks_by_default and markers.start in ending:
+            prompt = ending = "".join(ending.rpartition(markers.start)[:2])
         if ending.endswith(markers.end):
             switch = self._switch() or f"enable_thinking=True,think_end_token={markers.end}"
             raise TokenBudgetError(
@@ -98,22 +117,30 @@ class Vocabulary:
             return encode_prompt(prompt if as_served else ending + markers.line_break)
         return encode_prompt(prompt) + self.encode(markers.start) + self.encode(markers.line_break)
 
+    def opens_the_thought(self, prompt: str) -> bool:
+        return prompt.rstrip().endswith(self.markers.start)
+
+    def closes_the_thought(self, prompt: str) -> bool:
+        return prompt.rstrip().endswith(self.markers.end)
+
+    @cached_property
+    def _thinks_by_default(self) -> bool:
+        return bool(usual := self.template.trial()) and not self.closes_the_thought(usual)
+
     def line_break_tokens(self, as_served: bool = False) -> int:
         """How many tokens `open_thought` leaves after the opening marker. A server counts them toward its budget."""
         _, opened, rest = self.template.trial().rpartition(self.markers.start)
         is_the_templates = as_served and opened and not rest.strip()
         return len(self.encode(rest if is_the_templates else self.markers.line_break))
 
-    def closing(self, answer_prefix: str, line_break: bool = True) -> list[int]:
-        markers = self.markers
-        before = self.encode(markers.line_break) if line_break else []
-        return before + self.encode(markers.end) + self.encode(markers.after_end + answer_prefix)
+    def without_thought(self, prompt: list[int], answer_prefix: str) -> list[int] | None:
+        """The opened prompt, closed at once. It is encoded whole, as a template's is: "\\n\\n" may be one token.
 
-    def without_thought(self, prompt: list[int], answer_prefix: str) -> list[int]:
-        """The opened prompt, closed at once. It is encoded whole, as a template's is: "\\n\\n" may be one token."""
+        None if the prompt's last tokens do not show the marker.
+        """
         index = self.find(self.markers.start + self.markers.line_break, prompt)
         if index is None:
-            return prompt + self.closing(answer_prefix)
+            return None
         before = self.decode(prompt[index:]).partition(self.markers.start)[0]
         return prompt[:index] + self.encode(before + self._empty_thought + answer_prefix)
 
