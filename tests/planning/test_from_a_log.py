@@ -90,3 +90,11 @@ def test_the_second_format_of_the_log_opens():
     rows = pd.read_json(ROOT / "tests/fixtures/requests-format2.jsonl", lines=True).sort_values("arrival_s")
     assert found.tasks == tuple(rows["task"]) and set(rows["closed_by"]) == {"model", "budget", "deadline"}
     np.testing.assert_array_equal(found.replies.was_cut, rows["closed_by"] != "model")
+
+
+def test_the_third_format_of_the_log_opens_and_a_close_is_no_part_of_a_thought():
+    found = read_arrivals(ROOT / "tests/fixtures/requests-format3.jsonl").replies
+    rows = pd.read_json(ROOT / "tests/fixtures/requests-format3.jsonl", lines=True)
+    assert sorted(rows["thinking_tokens"][found.was_cut]) == [22, 26]
+    assert found.thinking_tokens[found.was_cut].tolist() == [21, 21]
+    np.testing.assert_array_equal(found.thinking_tokens + found.answer_tokens, rows["output_tokens"])

@@ -176,7 +176,7 @@ def test_a_plan_is_stored_whole_and_becomes_a_policy(tmp_path):
     assert plan == solve(PAPER)
     exported = policy(plan)
     assert exported.apply("gsm8k", {"model": "m"}) == {"model": "m", "thinking_token_budget": 341, "max_tokens": 1373}
-    assert exported.server_flags == ("--reasoning-parser", "qwen3", "--max-num-seqs", "1")
+    assert exported.server_flags[:4] == ("--reasoning-parser", "qwen3", "--max-num-seqs", "1")
     assert "caps the thought" in exported.notes[0]
     assert not policy(plan.model_copy(update={"provenance": Provenance(mode="cap", answer_prefix=False)})).notes
 

@@ -8,7 +8,7 @@ from tests.support.engines import ROOT
 from tests.support.scripted import tokenizer
 from tokenbudget import fit, solve
 from tokenbudget.basics.provenance import Provenance
-from tokenbudget.planning import policy
+from tokenbudget.planning import Policy, policy
 from tokenbudget.thinking.markers import _FAMILIES
 
 PLAN = solve("paper")
@@ -63,3 +63,9 @@ def test_the_flags_follow_the_profile_that_the_plan_uses():
     assert "--dtype float32 --max-model-len 512 --enforce-eager --max-num-seqs 16" in own.command_line
     assert "--dtype float32 --max-num-seqs" in other.command_line
     assert ["how the profiled server was started" in str(each.notes) for each in (own, other)] == [False, True]
+
+
+@pytest.mark.parametrize("stored", [None, "format1", "format9"])
+def test_every_printed_command_lets_a_restart_be_quick(parsed, stored):
+    arguments = parsed(Policy.read(ROOT / f"tests/fixtures/{stored}/policy.json") if stored else policy(PLAN))
+    assert (arguments.scheduling_policy, arguments.prefix_cache_retention_interval) == ("priority", None)

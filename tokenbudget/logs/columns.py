@@ -16,6 +16,7 @@ _HEADINGS = {
     "prompt_tokens": re.compile(f"(num_|n_)?(prompt|input|context|prefill){_COUNT}"),
     "output_tokens": re.compile(f"(num_|n_)?(output|completion|generated|generation|decode){_COUNT}"),
     "thinking_tokens": re.compile("(thinking|reasoning)_tokens"),
+    "closing_tokens": re.compile("closing_tokens"),
     "budget": re.compile("budget"),
     "budget_cap": re.compile("budget_cap"),
     "choices": re.compile("choices|n"),

@@ -72,6 +72,8 @@ def replies_in(log: Log) -> Replies:
     """In the order of the log's rows. A row of several choices has the mean of its sequences."""
     choices, budgets = choices_in(log), _optional(log, "budget")
     outputs, thoughts = _optional(log, "output_tokens") / choices, _optional(log, "thinking_tokens") / choices
+    # vLLM counts what the middleware writes before the closing marker as thought.
+    thoughts = np.maximum(thoughts - np.nan_to_num(_optional(log, "closing_tokens")) / choices, 0)
     counted = thoughts[~(budgets <= FEW_TOKENS) & ~np.isnan(thoughts)]
     if len(counted) and not counted.any():
         # vLLM's deepseek_r1 parser counts 0 where the template opens the thought, which would pass for the answer.

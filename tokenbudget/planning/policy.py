@@ -6,8 +6,8 @@ from typing import Literal
 
 from tokenbudget.classifying.classifier import Classifier
 from tokenbudget.planning.plan import ByLoad, Plan
-from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, Policy, Steering
-from tokenbudget.policies.serve_flags import server_flags, serving_differences
+from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, TEMPLATE, Policy, Steering, room_for
+from tokenbudget.policies.serve_flags import measured_close, server_flags, serving_differences, with_restart_flags
 
 
 def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | None = None) -> Policy:
@@ -23,18 +23,17 @@ def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | 
     profiled_batch = options.profile.max_batch if options.profile else None
     batch = 1 if options.server == "fifo" else options.max_batch or profiled_batch
     flags, notes = server_flags(measured, batch, is_profiled=options.profile is not None)
-    if plan.deadline_s:  # the answer to a thought that was cut must not wait behind new requests
-        flags += ["--scheduling-policy", "priority"]
+    close = measured_close(measured)
     budgets = plan.budgets | plan.unplanned
     classifier, doubts = _trained(Path(classify).expanduser(), list(budgets)) if classify else (None, [])
     return Policy(
         tasks={
-            name: {BUDGET: budget + line_break, "max_tokens": budget + line_break + MARKER_TOKENS + answer_tokens}
+            name: {BUDGET: budget + line_break, "max_tokens": budget + line_break + room_for(close) + answer_tokens}
             | dict(measured.sampling)
             | ({TEMPLATE: arguments} if (arguments := measured.template_args_of(name)) else {})
             for name, budget in budgets.items()
         },
-        server_flags=tuple(flags),
+        server_flags=with_restart_flags(flags),
         notes=(*measured.incomplete, *notes, *serving_differences(measured), *doubts),
         model=measured.model and measured.model.partition(" + ")[0],
         fallback_budget=_fallback(plan, line_break),
@@ -44,6 +43,7 @@ def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | 
         deadline_s=plan.deadline_s,
         caps_answers=caps_answers,
         classifier=classifier,
+        close=close,
     )
 
 

@@ -150,6 +150,8 @@ def _uncounted_tokens(measured: Provenance) -> int:
     """What a server generates beside the thought and the answer that we counted."""
     if measured.line_break_tokens is None:
         return 0
-    markers_and_end_of_turn = 3 + measured.line_break_tokens
+    opening_and_end_of_turn = 2 + measured.line_break_tokens
+    if measured.close:
+        return opening_and_end_of_turn + measured.close.tokens
     blank_lines = 0 if measured.as_served else 1 + measured.line_break_tokens
-    return markers_and_end_of_turn + blank_lines
+    return opening_and_end_of_turn + 1 + blank_lines

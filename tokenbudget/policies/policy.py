@@ -9,15 +9,18 @@ from pydantic import Field, JsonValue, model_validator
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
+from tokenbudget.basics.provenance import MeasuredClose
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count
 from tokenbudget.classifying.classifier import Classifier
+from tokenbudget.policies.serve_flags import with_restart_flags
 
 BUDGET, TEMPLATE = "thinking_token_budget", "chat_template_kwargs"
 TASK_HEADER, BUDGET_HEADER, GUESS_HEADER = "X-Task", "X-Thinking-Budget", "X-Task-Guessed"
 MIDDLEWARE = "tokenbudget.serving.BudgetMiddleware"
 ANSWER_TOKENS = 1024
-MARKER_TOKENS = 8
+MARKER_TOKENS = 8  # room for the markers, their line breaks and the end of the turn
+USUAL_CLOSE_TOKENS = 4  # of those
 
 
 class Ladder(Stored):
@@ -68,7 +71,7 @@ class Steering(Ladder):
 
 
 class Policy(Stored):
-    format: Literal[1, 2, 3, 4] = 4
+    format: Literal[1, 2, 3, 4, 5] = 5
     tasks: dict[str, dict[str, int | float | dict[str, JsonValue]]]
     server_flags: tuple[str, ...]
     notes: tuple[str, ...]
@@ -80,6 +83,7 @@ class Policy(Stored):
     deadline_s: Annotated[float, Field(gt=0)] | None = None  # the p95 that the middleware holds by closing thoughts
     caps_answers: bool = True  # whether the middleware gives a task's max_tokens to chat and Responses requests
     classifier: Classifier | None = None
+    close: MeasuredClose | None = None  # the middleware writes its closing_text, and then the template's own close
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -117,7 +121,14 @@ class Policy(Stored):
         return shlex.join(self.server_flags)
 
     def serve_command(self, path: str = "policy.json") -> str:
-        command = ["vllm", "serve", self.model or "MODEL", *self.server_flags, "--middleware", MIDDLEWARE]
+        command = [
+            "vllm",
+            "serve",
+            self.model or "MODEL",
+            *with_restart_flags(self.server_flags),
+            "--middleware",
+            MIDDLEWARE,
+        ]
         return f"TOKENBUDGET_POLICY={shlex.quote(path)} {shlex.join(command)}"
 
     def guess(self, request: dict[str, Any]) -> str | None:
@@ -161,6 +172,15 @@ class Policy(Stored):
         if TEMPLATE in fields:
             fields[TEMPLATE] = (request.get(TEMPLATE) or {}) | fields[TEMPLATE]
         return request | fields
+
+
+def room_for(close: MeasuredClose | None) -> int:
+    """The tokens that a reply takes beside its thought and its answer."""
+    return MARKER_TOKENS + beyond_the_usual_close(close.tokens if close else 0)
+
+
+def beyond_the_usual_close(close_tokens: int) -> int:
+    return max(0, close_tokens - USUAL_CLOSE_TOKENS)
 
 
 def with_budget(fields: dict[str, Any], budget: int) -> dict[str, Any]:

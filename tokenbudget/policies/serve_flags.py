@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-from tokenbudget.basics.provenance import SPEED_ARGS, Provenance
-from tokenbudget.thinking.markers import HARMONY, THINK, reasoning_parser
+from tokenbudget.basics.provenance import SPEED_ARGS, MeasuredClose, Provenance
+from tokenbudget.thinking.markers import HARMONY, THINK, named_markers, reasoning_parser
 
 # By a part of the model's name, where its markers are unknown or are <think>, which a dozen parsers share.
 _PARSERS = {
@@ -41,12 +41,15 @@ _THINK_PARSERS = {
     "hy3": "hy_v3",
 }
 # vLLM's parsers for these state no markers, or an opening one that the model's thought does not follow at once.
-_MARKERS_TO_STATE = {
+_MARKERS_TO_STATE: dict[str, tuple[str, ...]] = {
     "openai_gptoss": (HARMONY.start, HARMONY.served_end),
     "deepseek_v3": (THINK.start, THINK.end),
     "granite": ("Here is my thought process:", "Here is my response:"),
-    "gemma4": ("<|channel>thought", "<channel|>"),
+    "gemma4": ("<|channel>thought",),  # an end string that the parser knows would count as the operator's own close
 }
+# The middleware writes a close by restarting the request. The restart must find its thought in the prefix cache, also
+# on a sliding-window or Mamba model, and must not wait behind new requests.
+_FOR_RESTARTS = {"--prefix-cache-retention-interval": "None", "--scheduling-policy": "priority"}
 
 
 def server_flags(measured: Provenance, max_batch: int | None, is_profiled: bool) -> tuple[list[str], list[str]]:
@@ -54,7 +57,7 @@ def server_flags(measured: Provenance, max_batch: int | None, is_profiled: bool)
     parser, markers = _parser_and_markers(measured)
     arguments: dict[str, Any] = {"reasoning_parser": parser}
     if markers:
-        arguments["reasoning_config"] = dict(zip(("reasoning_start_str", "reasoning_end_str"), markers, strict=True))
+        arguments["reasoning_config"] = dict(zip(("reasoning_start_str", "reasoning_end_str"), markers, strict=False))
     arguments |= measured.engine_args
     if parser == "mistral":  # its own tokenizer reads the markers as text, so no budget would end a thought
         arguments["tokenizer_mode"] = "hf"
@@ -75,7 +78,26 @@ def server_flags(measured: Provenance, max_batch: int | None, is_profiled: bool)
     return [word for name, value in arguments.items() for word in _flag(name, value)], notes
 
 
-def _parser_and_markers(measured: Provenance) -> tuple[str | None, tuple[str, str] | None]:
+def with_restart_flags(flags: Sequence[str]) -> tuple[str, ...]:
+    return (*flags, *(word for pair in _FOR_RESTARTS.items() if pair[0] not in flags for word in pair))
+
+
+def measured_close(measured: Provenance) -> MeasuredClose | None:
+    """A served sweep of version 0.4 or earlier had the bare close, and did not record it."""
+    if measured.close or not (measured.as_served and measured.markers):
+        return measured.close
+    return MeasuredClose(named_markers(*measured.markers).served_end, "", tokens=1, as_served=True, is_bare=True)
+
+
+def _was_measured_bare(measured: Provenance) -> bool:
+    """False where the model's family writes nothing around the marker, so that the bare close is its own."""
+    if not (close := measured_close(measured)) or not close.as_served or not measured.markers:
+        return False
+    markers = named_markers(*measured.markers)
+    return close.is_bare and close.text != markers.line_break + markers.end + markers.after_end
+
+
+def _parser_and_markers(measured: Provenance) -> tuple[str | None, tuple[str, ...] | None]:
     """The markers are None where the parser knows them."""
     name = (measured.model or "").partition(" + ")[0].lower().rstrip("/").rpartition("/")[2].replace("_", "-")
     if measured.markers in (None, (THINK.start, THINK.end)):
@@ -121,4 +143,9 @@ def serving_differences(measured: Provenance) -> list[str]:
         )
     if notes:
         notes.append("To measure as the server runs, give the sweep `as_served: true` and a new output.")
+    if _was_measured_bare(measured):
+        notes.append(
+            "This plan was measured with another close: vLLM's bare end marker. The middleware writes the template's "
+            "own, so accuracy and answer lengths may differ. Measure again, into a new folder and without bare_close."
+        )
     return notes

@@ -58,6 +58,7 @@ class Client:
         self.url = without_route(url) + "/v1"
         self._key, self._timeout_s = key, timeout_s
         self.model: str | None = None
+        self.phrase_tokens = 0  # of a phrase that the server adds to a thought beyond its budget
         self.lateness_s: list[float] = []  # of each send, behind its schedule
 
     async def __aenter__(self) -> "Client":
@@ -99,7 +100,7 @@ class Client:
                 return Attempt(error=f"HTTP {response.status}: {self._brief(text)}", status=response.status)
             named = response.headers.get(BUDGET_HEADER) or response.headers.get(LITELLM_PREFIX + BUDGET_HEADER)
             budget = named or body.get(BUDGET)
-            return _read(json.loads(text), None if budget is None else int(budget), latency_s)
+            return _read(json.loads(text), None if budget is None else int(budget), latency_s, self.phrase_tokens)
         except TimeoutError:
             return Attempt(timed_out=True)
         except (aiohttp.ClientError, ValueError, LookupError, TypeError, AttributeError) as error:
@@ -135,8 +136,8 @@ class Client:
         return self._connection.without_key(str(said)).strip().partition("\n")[0][:200] or type(said).__name__
 
 
-def _read(completion: dict[str, Any], budget: int | None, latency_s: float) -> Attempt:
-    limit = math.inf if budget is None else budget
+def _read(completion: dict[str, Any], budget: int | None, latency_s: float, phrase_tokens: int = 0) -> Attempt:
+    limit = math.inf if budget is None else budget + phrase_tokens
     (choice,), usage = completion["choices"], completion.get("usage") or {}
     if choice.get("finish_reason") in ("error", "abort"):
         return Attempt(error=f"the server ended the request with {choice['finish_reason']!r}")
@@ -152,6 +153,8 @@ def _read(completion: dict[str, Any], budget: int | None, latency_s: float) -> A
         thought = content
     if counted or (counted == 0 and not thought.strip()):
         over_budget = counted > limit + MARKER_TOKENS
+        if budget is not None and not over_budget:  # the server counts the start of the close as thought
+            counted = min(counted, budget)
     else:
         counted, written = None, len(content) + len(thought) * (thought not in content)
         estimate = (

@@ -19,6 +19,7 @@ from tokenbudget.harness.request_tasks import request_tasks
 from tokenbudget.logs.arrivals import NO_TASK, read_trace
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
+from tokenbudget.policies.policy import room_for
 from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.replay.client import Attempt, Call, Client
 from tokenbudget.replay.comparison import compare, overhead_s, task_warnings
@@ -56,6 +57,7 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     # Each question comes once before any comes twice, which keeps the server's prefix cache from flattering it.
     orders = [iter(np.resize(mix.permutation(task.doc_ids), len(arrivals) + 1).tolist()) for task in tasks]
     fields = policy(plan, chosen.answer_tokens)
+    client.phrase_tokens = room_for(fields.close) - room_for(None)
     drawn = [(kind, next(orders[kind])) for kind in [kinds[0], *kinds]]  # the first warms the server up
     bodies = [tasks[kind].body(doc_id) | {"seed": int(mix.integers(2**31))} for kind, doc_id in drawn]
 
