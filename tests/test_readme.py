@@ -36,5 +36,5 @@ def test_the_readmes_steps_end_in_a_budgeted_reply(vllm_installed, cli, tmp_path
         reply = httpx.post(f"{url}/v1/chat/completions", json=question, trust_env=False, timeout=120)
     message = reply.json()["choices"][0]["message"]
     assert reply.headers["X-Task"] == "demo_long"
-    assert len(message["reasoning"] or "") <= int(reply.headers["X-Thinking-Budget"]) <= 49
+    assert len((message["reasoning"] or "").removesuffix("\n")) <= int(reply.headers["X-Thinking-Budget"]) <= 49
     assert "Answer:" in message["content"]

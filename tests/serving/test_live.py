@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import threading
@@ -14,8 +15,7 @@ import openai
 import pytest
 
 from tests.support.conversations import CONVERSATIONS
-from tests.support.engines import metric, vllm_server, wait_for
-from tests.support.runs import swept_rows
+from tests.support.engines import ENDLESS_THOUGHT, metric, vllm_server, wait_for
 from tokenbudget import demo, fit, solve
 from tokenbudget.harness.loading import load_thinker
 from tokenbudget.harness.questions import load_questions
@@ -24,6 +24,7 @@ from tokenbudget.planning import Plan, Policy, policy
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.runner import run_sweep
+from tokenbudget.thinking.job import Job
 
 KEY = "only-for-this-test"
 LONG = [{"role": "user", "content": "+a1b2c3d4e0f1g2h3i4j0k1l2m3n4o0p1q2r3?"}]
@@ -69,6 +70,11 @@ def chat(url):
     return create
 
 
+def length_of(thought):
+    """The toy model writes a byte a token, and vLLM shows the line break of the close as thought."""
+    return len(thought.removesuffix("\n"))
+
+
 @pytest.mark.parametrize("asks_for_usage", [False, True])
 def test_a_stream_is_logged_and_ends_as_the_client_asked(chat, folder, asks_for_usage):
     whole, began = chat("demo_long").parse(), time.time()
@@ -91,12 +97,14 @@ def test_the_official_client_gets_the_planned_thinking_lengths(chat, url, folder
     for task, budget in Plan.read(folder / "plan.json").budgets.items():
         whole = chat(task)
         thought = whole.parse().choices[0].message.reasoning
-        assert len(thought) == int(whole.headers["X-Thinking-Budget"]) == budget  # the toy model writes a byte a token
+        assert length_of(thought) == int(whole.headers["X-Thinking-Budget"]) == budget
         pieces = [getattr(chunk.choices[0].delta, "reasoning", None) for chunk in chat(task, stream=True).parse()]
         assert "".join(filter(None, pieces)) == thought
         assert sum(map(bool, pieces)) > 1
         assert metric(url, f'tokenbudget_requests_total{{task="{task}"}}') >= 2
-    assert len(chat("demo_long", extra_body={"thinking_token_budget": 5}).parse().choices[0].message.reasoning) == 5
+    assert (
+        length_of(chat("demo_long", extra_body={"thinking_token_budget": 5}).parse().choices[0].message.reasoning) == 5
+    )
 
 
 def test_ordinary_requests_come_to_no_harm(chat):
@@ -108,25 +116,51 @@ def test_ordinary_requests_come_to_no_harm(chat):
     assert "X-Thinking-Budget" not in chat("demo_long", max_tokens=4, extra_body={"use_beam_search": True}).headers
 
 
-def test_a_sweep_as_served_has_the_thoughts_and_answers_of_the_middleware(chat, url, folder, tmp_path):
-    budgets = [0, 1, 5, 9, 20, 40, 72]
-    grid = {"tasks": ["demo_long"], "budgets": budgets, "questions": 8, "repeats": 1, "latency_questions": 1}
-    run_sweep(Config(**through_the_server(url), **grid, as_served=True, gen_kwargs={"temperature": 0}, output=tmp_path))
-    rows, plan = swept_rows(tmp_path), solve(fit(tmp_path, 0))
-    assert {row["forced_close"] for row in rows.values()} == {True, False}
-    before = (folder / "policy.json").read_text()
+@pytest.mark.parametrize("closing_text", ["", " So."])
+def test_a_sweep_as_served_has_the_tokens_of_the_middleware(chat, url, folder, tmp_path, monkeypatch, closing_text):
+    swept, reply = {}, Job.reply
+
+    def recording(job, budget, timed=False):
+        answer, prompt = job.answers[budget], job.unopened_prompt
+        swept[job.vocabulary.decode(prompt), budget] = answer.context[len(prompt) :] + answer.ids, answer.forced_close
+        return reply(job, budget, timed)
+
+    monkeypatch.setattr(Job, "reply", recording)
+    grid = {"tasks": ["demo_long"], "budgets": [0, 1, 5, 20, 40, 72], "questions": 5, "repeats": 1}
+    grid |= {"latency_questions": 1, "gen_kwargs": {"temperature": 0, "closing_text": closing_text, "max_gen_toks": 40}}
+    run_sweep(Config(**through_the_server(url), **grid, as_served=True, output=tmp_path))
+    plan, before = solve(fit(tmp_path, 0)), (folder / "policy.json").read_text()
+    assert (plan.provenance.close.text, {forced for _, forced in swept.values()}) == (
+        f"{closing_text}\n</think>\n\n",
+        {True, False},
+    )
     try:
-        for (_, budget, _), row in rows.items():
+        for number, ((prompt, budget), (ids, _)) in enumerate(swept.items()):
             tasks = {"demo_long": plan.tasks["demo_long"].model_copy(update={"budget": budget})}
             (folder / "policy.json").write_text(policy(plan.model_copy(update={"tasks": tasks})).to_json())
-            reply = chat("demo_long", messages=[{"role": "user", "content": row["doc"]["question"]}]).parse()
-            message = reply.choices[0].message
-            assert ((message.reasoning or "").strip(), message.content.strip()) == (
-                row["thought"].strip(),
-                row["resps"][0][0].strip(),
-            )
+            messages = [{"role": "user", "content": re.sub(r"<\|im_\w+\|>", "", prompt)}]
+            stream = number % 2 == 0
+            parsed = chat("demo_long", messages=messages, stream=stream, extra_body={"return_token_ids": True}).parse()
+            choices = [choice for chunk in (parsed if stream else [parsed]) for choice in chunk.choices]
+            served = [token for choice in choices for token in getattr(choice, "token_ids", None) or ()]
+            assert served[: len(ids)] == ids and (len(served) == len(ids) + 1 or len(ids) > budget + 40)
     finally:
         (folder / "policy.json").write_text(before)
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("system", ["<think></think>", "a</think>b<think>c"])
+def test_a_plans_budget_holds_after_a_prompt_that_mentions_the_markers(chat, folder, system, stream):
+    def ids(**fields):
+        body = {"return_token_ids": True, "logit_bias": ENDLESS_THOUGHT["logit_bias"]}
+        messages = [{"role": "system", "content": system}, *LONG]
+        parsed = chat("demo_long", messages=messages, stream=stream, max_tokens=200, extra_body=body | fields).parse()
+        choices = [choice for chunk in (parsed if stream else [parsed]) for choice in chunk.choices]
+        return [token for choice in choices for token in getattr(choice, "token_ids", None) or ()]
+
+    budget = Plan.read(folder / "plan.json").budgets["demo_long"]
+    assert ids()[1 + budget :][:4] == [198, 260, 198, 198]
+    assert ids(thinking_token_budget=4)[:9] == [*ids()[:5], 198, 260, 198, 198]
 
 
 def through_the_server(url):
@@ -178,9 +212,9 @@ def test_a_changed_policy_follows_the_load_without_a_restart(chat, url, folder):
     by_load = {"in_flight": (0, 1), "budgets_by_load": {"demo_short": (9, 3), "demo_long": (30, 6)}}
     (folder / "policy.json").write_text(Policy.read(folder / "policy.json").model_copy(update=by_load).to_json())
     try:
-        assert len(chat("demo_long").parse().choices[0].message.reasoning) == 30
+        assert length_of(chat("demo_long").parse().choices[0].message.reasoning) == 30
         with chat("demo_long", stream=True, max_tokens=1500, extra_body={"ignore_eos": True}).parse():
-            assert len(chat("demo_long").parse().choices[0].message.reasoning) == 6
+            assert length_of(chat("demo_long").parse().choices[0].message.reasoning) == 6
     finally:
         (folder / "policy.json").write_text(before)
 
@@ -251,7 +285,7 @@ def test_each_back_end_measures_the_token_ids_of_the_chat_route(chat, url, reque
     ours, theirs = [], []
     for doc_id, body in zip(task.doc_ids, CONVERSATIONS.values(), strict=True):
         asked = task.request(doc_id, thinker.chat_template)
-        ours.append(thinker.job(asked, task.settings({"as_served": True}), (0,), 0).prompt)
+        ours.append(thinker.job(asked, task.settings({"as_served": True}), (0,), 0).unopened_prompt)
         fields = body | {"chat_template": template, "return_token_ids": True, "max_tokens": 1, "tool_choice": "none"}
-        theirs.append(chat("", extra_body=fields).parse().prompt_token_ids + thinker.vocabulary.encode("<think>\n"))
+        theirs.append(chat("", extra_body=fields).parse().prompt_token_ids)
     assert sorted(ours) == sorted(theirs)

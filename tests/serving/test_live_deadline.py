@@ -16,7 +16,7 @@ QUESTION = "+a1b2c3d4?"
 MESSAGES = [{"role": "user", "content": QUESTION}]
 GREEDY = {"model": str(demo.MODEL), "temperature": 0}
 BANNED = {"logit_bias": ENDLESS_THOUGHT["logit_bias"]}
-CLOSE = 260
+OPEN, CLOSE, BREAK = 259, 260, 198
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,8 @@ def logged(folder):
 
 
 def thought_length(choice):
-    return choice["token_ids"].index(CLOSE) - 1
+    """Less the opening marker, and the line break of the close."""
+    return choice["token_ids"].index(CLOSE) - 2
 
 
 def without_cache_hits(usage):
@@ -177,12 +178,72 @@ def test_a_thought_that_opens_after_its_time_is_closed_at_once_on_anthropics_rou
     assert cut["output_tokens"] < free["output_tokens"]
 
 
+MENTIONS = {"plain": [], "both markers": ["<think></think>"], "an unclosed marker": ["a</think>b<think>c"]}
+
+
+def ids_of(ask, body, thinking_s=None, stream=False, mention="plain"):
+    """The reply's tokens, and its line of the log."""
+    messages = [*({"role": "system", "content": text} for text in MENTIONS[mention]), *MESSAGES]
+    reply, line = ask(body | {"messages": messages, "return_token_ids": True, "stream": stream}, thinking_s)
+    choices = [choice for event in (reply if stream else [reply]) for choice in event["choices"]]
+    return [token for choice in choices for token in choice.get("token_ids") or ()], line
+
+
+@pytest.mark.parametrize("mention", MENTIONS)
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("ended_by", ["budget", "deadline"])
+def test_a_thought_keeps_its_length_and_gets_the_templates_close(ask, short_s, ended_by, stream, mention):
+    body = BANNED | ({"thinking_token_budget": 9, "max_tokens": 40} if ended_by == "budget" else {"max_tokens": 700})
+    ids, line = ids_of(ask, body, short_s if ended_by == "deadline" else None, stream, mention)
+    length = 9 if ended_by == "budget" else ids.index(CLOSE) - 2
+    uncut, _ = ids_of(ask, BANNED | {"max_tokens": 1 + length}, mention=mention)
+    assert (ids[: 1 + length], uncut[0], length > 1) == (uncut, OPEN, True)
+    assert ids[1 + length :][:4] == [BREAK, CLOSE, BREAK, BREAK]
+    assert (line["closed_by"], line["closing_tokens"], line["thinking_tokens"]) == (ended_by, 1, length + 1)
+
+
+@pytest.mark.parametrize("mention", MENTIONS)
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_models_own_close_is_left_alone(ask, stream, mention):
+    body = {"max_tokens": 200}
+    own, _ = ids_of(ask, body, mention=mention)
+    ids, line = ids_of(ask, body | {"thinking_token_budget": own.index(CLOSE)}, 3000, stream, mention)
+    assert (ids, line["closed_by"], line["closing_tokens"]) == (own, "model", 0)
+
+
+@pytest.mark.parametrize(("budget", "max_tokens"), [(0, 30), (5, 14), (5, 11), (5, 9)])
+def test_the_close_counts_toward_max_tokens_and_has_logprobs(ask, budget, max_tokens):
+    body = BANNED | {"messages": MESSAGES, "thinking_token_budget": budget, "max_tokens": max_tokens}
+    reply, _ = ask(body | {"return_token_ids": True, "logprobs": True, "top_logprobs": 2})
+    [choice] = reply["choices"]
+    assert len(choice["token_ids"]) == len(choice["logprobs"]["content"]) == reply["usage"]["completion_tokens"]
+    assert (len(choice["token_ids"]), choice["finish_reason"]) == (max_tokens, "length")
+    assert choice["token_ids"].index(CLOSE) == 1 + budget + (max_tokens > 5 + budget)  # or no room is left for ours
+
+
+def test_a_thought_that_the_prompt_has_opened_and_spent_is_closed_at_once(ask):
+    body = {"prompt": f"{PROMPT}<think>\n", "thinking_token_budget": 1, "max_tokens": 9, "return_token_ids": True}
+    [choice] = ask(body | {"logprobs": 1, "prompt_logprobs": 0}, route="/v1/completions")[0]["choices"]
+    assert choice["text"].startswith("\n</think>\n\nAns") and len(choice["logprobs"]["tokens"]) == 9
+    assert len(choice["prompt_logprobs"]) == len(choice["prompt_token_ids"])
+
+
+def test_an_answer_that_starts_a_turn_is_counted_and_warned_of(ask, url, folder):
+    before = metric(url, 'tokenbudget_broken_closes_total{closed_by="budget"}') or 0
+    body = {"prompt": f"{PROMPT}<think>", "thinking_token_budget": 2, "max_tokens": 12, "logit_bias": {"257": 100}}
+    for _ in range(3):
+        assert ask(body, route="/v1/completions")[1]["broken_close"]
+    assert metric(url, 'tokenbudget_broken_closes_total{closed_by="budget"}') == before + 3
+    assert "start a new turn" in (folder / "server.log").read_text()
+
+
 def test_an_answer_is_never_restarted(ask, url, short_s):
     before = metric(url, "vllm:prefix_cache_queries_total")
     body = BANNED | {"messages": MESSAGES, "thinking_token_budget": 2, "max_tokens": 600}
     reply, line = ask(body, 2 * short_s)
     assert line["closed_by"] == "budget"
-    assert metric(url, "vllm:prefix_cache_queries_total") - before == reply["usage"]["prompt_tokens"]
+    prompt, opening_and_close = reply["usage"]["prompt_tokens"], 1 + 2 + 4
+    assert metric(url, "vllm:prefix_cache_queries_total") - before == 2 * prompt + opening_and_close  # one restart
 
 
 def test_a_limit_on_the_reply_closes_the_thought_before_it(ask, short_s):
@@ -225,11 +286,14 @@ def test_a_client_that_leaves_frees_the_engine(client, url, short_s, leaves_at):
     ],
 )
 def test_what_gets_no_deadline_is_served_and_counted(ask, url, route, body, reason):
+    name = f'tokenbudget_requests_without_deadline_total{{reason="{reason}"}}'
+    before = metric(url, name) or 0
     ask(body, route=route)
-    assert metric(url, f'tokenbudget_requests_without_deadline_total{{reason="{reason}"}}') == 1
+    assert metric(url, name) == before + 1
 
 
 def test_the_server_had_nothing_to_complain_of(url, folder):
     assert metric(url, 'tokenbudget_latency_limit_seconds{statistic="p95"}') == 3000
     said = (folder / "server.log").read_text()
     assert "NO DEADLINE" not in said and "--scheduling-policy priority" not in said and "Traceback" not in said
+    assert said.count(r"Limit: 3000 s for 95% of replies. Policy: none. Close: '\n</think>\n\n'.") == 1

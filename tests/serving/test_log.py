@@ -99,7 +99,9 @@ def test_a_reply_is_counted_and_arrives_as_it_was_asked_for(log, fields, piece):
         "closed_by": None,
         "thinking_s": None,
         "budget_cap": None,
-        "format": 2,
+        "closing_tokens": None,
+        "broken_close": None,
+        "format": 3,
     }
 
 

@@ -3,7 +3,7 @@ import pytest
 from tokenbudget.serving.thoughts import Generation, MarkerIds, Moment
 
 # A character is a token. The model closes with "</>", and vLLM with a phrase before that.
-MARKERS = MarkerIds(list(b"<t>"), [list(b"So:</>"), list(b"</>")])
+MARKERS = MarkerIds(list(b"<t>"), [list(b"So:</>"), list(b"</>")], turn_starts=frozenset(b"|"))
 NOW = Moment(1.0, 0.01)
 
 
@@ -30,6 +30,10 @@ def after(prompt, output, budget=None):
         ("Q", "<t>a</>The tag <t> opens", None, False, "model"),
         ("Q<t></>\n\n", "The tag <t> opens", None, False, None),
         ("Q<t></>\n\n", "", None, False, None),
+        ("What is <t> for?|", "a tag", 2, False, None),
+        ("What is <t> for?|", "<t>a</>", 2, False, "model"),
+        ("Q", "<t>a<t>", 4, False, None),
+        ("What is </>|", "", None, True, None),
         ("Every message ends in </>", "<t>abc", None, True, None),
     ],
 )
@@ -52,3 +56,10 @@ def test_a_thought_is_cut_once():
     assert not generation.can_be_cut
     generation.read(list(b"So:</>A"), NOW)
     assert (generation.closed_by, generation.tokens_when_cut) == ("deadline", 3)
+
+
+@pytest.mark.parametrize(
+    ("answer", "is_broken"), [("A", False), ("A</>B", True), ("<t>", True), ("A|user", True), ("1 < 2 > 0", False)]
+)
+def test_an_answer_that_thinks_on_or_starts_a_turn_shows_a_broken_close(answer, is_broken):
+    assert after("Q", f"<t>abc</>{answer}").has_broken_close == is_broken

@@ -171,7 +171,7 @@ def test_a_surprise_at_a_cut_leaves_the_thought_running(serve, caplog, monkeypat
 def test_priority_scheduling_is_asked_for_once_a_deadline_is(serve, caplog):
     ask = serve(ScriptedVllm(policy="fcfs"), STORED)
     ask()
-    assert "priority" not in caplog.text
+    assert "--scheduling-policy priority" not in caplog.text
     assert [ask({}, AT_ONCE) for _ in range(2)] == [0, 0]
     assert caplog.text.count("--scheduling-policy priority") == 1
 

@@ -5,7 +5,12 @@ import json
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
-OPEN, CLOSE, WORD = 1, 2, 3
+from tests.support.scripted import tokenizer
+
+TOKENIZER = tokenizer(
+    ("<think>", "</think>", "<turn>"), "<turn>{{ messages[0].content }}{{ '<turn>' * add_generation_prompt }}"
+)
+OPEN, CLOSE, TURN, WORD, BREAK = (TOKENIZER.encode(each)[0] for each in ("<think>", "</think>", "<turn>", "w", "\n"))
 
 
 @dataclass
@@ -15,6 +20,7 @@ class Sampling:
     min_tokens: int = 0
     structured_outputs: object = None
     extra_args: dict | None = None
+    stop_token_ids: list | None = None
 
 
 @dataclass
@@ -26,12 +32,14 @@ class CoreRequest:
     mm_features: list | None = None
     prompt_embeds: object = None
     reasoning_ended: bool | None = None
+    data_parallel_rank: int | None = None
 
 
 class ScriptedVllm:
-    """Its model thinks `thought_tokens`, or to its budget, and answers with one token."""
+    """Its model thinks `thought_tokens`, or to its budget, and answers with `answer`, `stride` tokens a step."""
 
-    def __init__(self, thought_tokens=50, policy="priority", has_markers=True):
+    def __init__(self, thought_tokens=50, policy="priority", has_markers=True, answer=(WORD,), stride=1):
+        self.answer, self.stride = answer, stride
         self.thought_tokens, self.added, self.in_core, self.replies = thought_tokens, [], {}, {}
         self.engine_core = SimpleNamespace(add_request_async=self.add, abort_requests_async=self.abort_in_core)
         self.output_processor = SimpleNamespace(process_outputs=self.process)
@@ -42,7 +50,7 @@ class ScriptedVllm:
             scheduler_config=SimpleNamespace(policy=policy),
             aux_output_config=SimpleNamespace(enable_return_routed_experts=False),
         )
-        self.tokenizer = None
+        self.tokenizer = TOKENIZER
         self.app = SimpleNamespace(state=SimpleNamespace(engine_client=self))
 
     def shutdown(self, timeout=None):
@@ -69,19 +77,30 @@ class ScriptedVllm:
     def step(self):
         outputs = []
         for name, (request, ids) in list(self.in_core.items()):
-            budget, is_last = request.sampling_params.thinking_token_budget, ids[-1] == CLOSE
-            is_spent = ids.count(WORD) >= min(self.thought_tokens, 10**6 if budget is None else budget)
-            ids.append(OPEN if OPEN not in ids else CLOSE if is_spent and not is_last else WORD)
-            outputs.append(SimpleNamespace(request_id=name, new_token_ids=ids[-1:], finish_reason=is_last or None))
+            before, is_last = len(ids), False
+            while len(ids) < before + self.stride and not is_last:
+                is_last = self._write(request.sampling_params.thinking_token_budget, ids)
+            outputs.append(SimpleNamespace(request_id=name, new_token_ids=ids[before:], finish_reason=is_last or None))
             if is_last:
                 del self.in_core[name]
         self.output_processor.process_outputs(outputs)
+
+    def _write(self, budget, ids):
+        """Adds one token, and returns whether it is the last."""
+        if CLOSE in ids:
+            answered = sum(token != BREAK for token in ids[ids.index(CLOSE) + 1 :])
+            ids.append(self.answer[answered])
+            return answered + 1 == len(self.answer)
+        is_spent = ids.count(WORD) >= min(self.thought_tokens, 10**6 if budget is None else budget)
+        ids.append(OPEN if OPEN not in ids else CLOSE if is_spent else WORD)
+        return False
 
     async def application(self, scope, receive, send):
         """The reply is the tokens."""
         body, name = json.loads((await receive())["body"]), str(len(self.replies))
         self.replies[name] = reply = []
-        request = CoreRequest(name, [0], Sampling(body.get("thinking_token_budget")), mm_features=body.get("images"))
+        sampling = Sampling(**{key: value for key, value in body.items() if hasattr(Sampling, key)})
+        request = CoreRequest(name, [0], sampling, mm_features=body.get("images"))
         await self.engine_core.add_request_async(request)
         while None not in reply:
             await asyncio.sleep(0.001)

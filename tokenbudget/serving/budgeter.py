@@ -22,6 +22,7 @@ class Incoming(NamedTuple):
     stated_names: list[object]  # of its task
     model_names: str  # all that is known of what the model is called
     room_in_context: float  # the tokens that surely fit beside the prompt
+    phrase_tokens: int  # that a closing text adds to the reply
 
 
 class Budgeter:
@@ -68,4 +69,5 @@ def _offer(incoming: Incoming, ticket: Ticket, is_guessed: bool) -> Offer:
         model_names=incoming.model_names,
         # vLLM refuses a limit that passes the end of the context, and without one it stops there.
         room_for_a_limit=incoming.room_in_context if policy.caps_answers else 0,
+        phrase_tokens=incoming.phrase_tokens,
     )

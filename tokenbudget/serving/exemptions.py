@@ -24,6 +24,10 @@ class Reason(StrEnum):
     MULTIMODAL = "multimodal"
     KV_TRANSFER = "kv_transfer"
     ENGINE = "engine"
+    # These have both, and only vLLM's bare close.
+    NO_PRIORITIES = "no_priority_scheduling"
+    STOP_TOKEN = "stop_token"
+    PAUSED = "paused"
 
 
 class NoBudgetError(Exception):

@@ -9,6 +9,10 @@ BUDGET_TOKENS = Histogram(
     "tokenbudget_budget_tokens", "Thinking budgets given.", ["task"], buckets=(0, *(4**power for power in range(1, 9)))
 )
 CLOSED_THOUGHTS = Counter("tokenbudget_thoughts", "Thoughts, by what closed them.", ["closed_by"])
+BARE_CLOSES = Counter("tokenbudget_bare_closes", "Thoughts that were left to vLLM's own close.", ["reason"])
+BROKEN_CLOSES = Counter(
+    "tokenbudget_broken_closes", "Answers that hold a thinking marker or start a new turn.", ["closed_by"]
+)
 WITHOUT_DEADLINE = Counter("tokenbudget_requests_without_deadline", "Requests exempt from a time limit.", ["reason"])
 ANSWERS_OVER_THE_LIMIT = Counter("tokenbudget_answers_over_limit", "Replies whose answer alone outlasted the limit.")
 IN_FLIGHT = Gauge("tokenbudget_in_flight", "Generating requests, running or waiting.", multiprocess_mode="livesum")

@@ -1,6 +1,7 @@
 """Plain ASGI: gives each request its budget and its deadline, and passes the reply through."""
 
 import json
+import logging
 import math
 import os
 import time
@@ -10,8 +11,10 @@ from typing import Any, NamedTuple
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.policies.governor import Governor, Ticket
+from tokenbudget.policies.policy import beyond_the_usual_close
 from tokenbudget.serving import metrics
 from tokenbudget.serving.budgeter import Budgeter, Incoming
+from tokenbudget.serving.closer import CLOSING_TEXT, Closer
 from tokenbudget.serving.exchange import App, Exchange, Given, Message, Receive, Send
 from tokenbudget.serving.exemptions import Body
 from tokenbudget.serving.gauges import Gauges
@@ -24,7 +27,9 @@ from tokenbudget.serving.thoughts import Thoughts
 from tokenbudget.serving.time_limits import UNLIMITED, limits_of_the_client, limits_of_the_server
 from tokenbudget.serving.timekeeper import Timekeeper
 from tokenbudget.serving.vllm_adapter import CURRENT_THOUGHTS
+from tokenbudget.serving.vllm_setup import show_our_messages
 
+logger = logging.getLogger(__name__)
 LARGEST_BODY_BYTES = 32 * 2**20
 TEMPLATE_TOKENS = 256  # at most, that a chat template adds to a request's own text
 
@@ -40,16 +45,18 @@ class BudgetMiddleware:
 
     def __init__(self, app: App, policy: str | Path | None = None) -> None:
         path, limits = policy or os.environ.get("TOKENBUDGET_POLICY"), limits_of_the_server()
-        if not path and limits == UNLIMITED:
+        if not path and limits == UNLIMITED and CLOSING_TEXT not in os.environ:
             raise TokenBudgetError(
                 "Set TOKENBUDGET_MAX_P95 or TOKENBUDGET_MAX_THINKING to a number of seconds, or TOKENBUDGET_POLICY to "
-                "a policy.json from `tokenbudget policy` or `report`."
+                "a policy.json from `tokenbudget policy` or `report`. If clients set their own budgets, "
+                f"{CLOSING_TEXT} is enough, and it may be empty."
             )
         if not (largest := os.environ.get("TOKENBUDGET_MAX_BODY_BYTES", str(LARGEST_BODY_BYTES))).isdecimal():
             raise TokenBudgetError(f"TOKENBUDGET_MAX_BODY_BYTES is {largest!r}, and must be a number of bytes.")
         self.app, self._largest_bytes = app, int(largest)
         self._budgeter = Budgeter(Path(path).expanduser().absolute(), limits.latency_s) if path else None
-        self._timekeeper = Timekeeper(limits)
+        self._timekeeper, self._closer = Timekeeper(limits), Closer()
+        self._policy_path, self._has_started = path, False
         self._follow_the_policy()
         self._gauges = Gauges(self.governor, self._timekeeper)
         log = os.environ.get("TOKENBUDGET_LOG")
@@ -63,8 +70,14 @@ class BudgetMiddleware:
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         route = route_of(scope) if scope["type"] == "http" else ""
         is_generating = route in ROUTES and scope["method"] == "POST"
-        if (engine := _of_vllm(scope, "engine_client")) or is_generating:  # in vLLM, first at its start-up event
-            self._timekeeper.attach(engine)
+        if not self._has_started and (_of_vllm(scope, "engine_client") or is_generating):
+            try:
+                self._start(scope)  # in vLLM, at its start-up event
+            except TokenBudgetError as error:
+                if scope["type"] != "lifespan":
+                    raise
+                await receive()  # uvicorn would take an exception for a lack of support, and start all the same
+                return await send({"type": "lifespan.startup.failed", "message": f"{CLOSING_TEXT}: {error}"})
         if route == "/metrics":
             self._gauges.refresh()
         if not is_generating:
@@ -87,6 +100,18 @@ class BudgetMiddleware:
         finally:
             CURRENT_THOUGHTS.reset(earlier)
 
+    def _start(self, scope: Message) -> None:
+        self._has_started, engine = True, _of_vllm(scope, "engine_client")
+        show_our_messages(engine)
+        self._timekeeper.attach(engine, _of_vllm(scope, "args"), self._closer)
+        limits = zip(("95% of replies", "each thought"), self._timekeeper.limits, strict=True)
+        logger.info(
+            "tokenbudget is on. Limit: %s. Policy: %s. Close: %s.",
+            " and ".join(f"{seconds:g} s for {what}" for what, seconds in limits if seconds < math.inf) or "none",
+            self._policy_path or "none",
+            repr(self._closer.text) if self._closer.text else "vLLM's own",
+        )
+
     async def _read(self, receive: Receive) -> bytes | None:
         """None if the client left."""
         body = bytearray()
@@ -104,6 +129,7 @@ class BudgetMiddleware:
             policy, keeper = budgeter.file.policy, self._timekeeper
             keeper.limits = keeper.limits._replace(latency_s=policy.deadline_s or math.inf)
             budgeter.governor.adopt(policy, has_deadline=keeper.holds_the_p95)
+            self._closer.follow(policy)
 
     def _admit(self, body: bytes, route: str, scope: Message) -> Admitted:
         try:
@@ -122,7 +148,7 @@ class BudgetMiddleware:
             ticket.task if ticket else None,
             is_guessed,
             choices=choices_of(request),
-            budget_cap=budget_cap_of(request),
+            budget_cap=budget_cap_of(request, incoming.phrase_tokens),
         )
         try:
             given = budgeter.apply(ticket, incoming, given) if budgeter and ticket else given
@@ -149,6 +175,7 @@ class BudgetMiddleware:
             # A served alias or a folder may hide the family, so every name counts.
             model_names=f"{architecture} {of_the_policy} {request.get('model')!s:.200}",
             room_in_context=getattr(model, "max_model_len", math.inf) - body_bytes - TEMPLATE_TOKENS,
+            phrase_tokens=beyond_the_usual_close(len(self._closer.ids())),
         )
 
     def _may_ask_for_counts(self, route: str, scope: Message) -> bool:
@@ -161,6 +188,7 @@ class BudgetMiddleware:
         _, ticket, thoughts = admitted
         if thoughts:
             self._timekeeper.end(thoughts, exchange)
+            self._closer.count(thoughts)
             if self._budgeter and ticket:
                 self._budgeter.end(ticket, exchange, thoughts, self._timekeeper.limits)
             self._gauges.note(exchange, is_under_the_limit=thoughts.has_deadline)

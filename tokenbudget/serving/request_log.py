@@ -38,10 +38,13 @@ class LogLine(NamedTuple):
     choices: int | None = None  # its n; the counts of the output are sums over those
     task_guessed: bool = False
     budget_cap: int | None = None  # the most that the client's max_tokens, or its own budget, allows
+    closing_tokens: int | None = None  # of thinking_tokens, those that the middleware wrote as part of a close
+    broken_close: bool | None = None  # an answer holds a thinking marker, or starts a new turn
 
 
 def line_for(exchange: Exchange, thoughts: Thoughts | None) -> LogLine:
     given, thinking_s = exchange.given, thoughts.thinking_s if thoughts else None
+    followed = thoughts.generations if thoughts else []
     return LogLine(
         round(exchange.arrival_s, 6),
         given.task,
@@ -54,6 +57,8 @@ def line_for(exchange: Exchange, thoughts: Thoughts | None) -> LogLine:
         choices=given.choices,
         task_guessed=given.is_guessed,
         budget_cap=given.budget_cap,
+        closing_tokens=sum(each.closing_tokens for each in followed) if followed else None,
+        broken_close=any(each.has_broken_close for each in followed) if followed else None,
     )
 
 

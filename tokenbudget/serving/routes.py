@@ -29,6 +29,7 @@ class Offer:
     names_a_task: bool
     model_names: str  # all that is known of what the model is called
     room_for_a_limit: float  # a chat gets the task's max_tokens only if that is no more than this
+    phrase_tokens: int = 0  # that a closing text adds to the reply
 
 
 def _smaller(own: object, budget: int) -> int:
@@ -36,12 +37,12 @@ def _smaller(own: object, budget: int) -> int:
     return own if type(own) is int and 0 <= own < budget else budget
 
 
-def _leaving_room(budget: int, limit: object, fields: Body) -> int:
+def _leaving_room(budget: int, limit: object, fields: Body, phrase_tokens: int) -> int:
     """Within a client's limit on the whole reply, the answer keeps a third, or its usual allowance if that is less."""
     if type(limit) is not int:
         return budget
     allowance = fields["max_tokens"] - fields[BUDGET] if "max_tokens" in fields else ANSWER_TOKENS
-    return max(0, min(budget, limit - max(LEAST_ROOM, min(allowance, limit // 3))))
+    return max(0, min(budget, limit - phrase_tokens - max(LEAST_ROOM, min(allowance, limit // 3))))
 
 
 def _add_template_arguments(body: Body, fields: Body) -> None:
@@ -53,11 +54,11 @@ def _add_template_arguments(body: Body, fields: Body) -> None:
         body[TEMPLATE] = ours | own
 
 
-def _fill(body: Body, fields: Body, limit_keys: tuple[str, ...], room_for_a_limit: float = float("inf")) -> int:
+def _fill(body: Body, offer: Offer, limit_keys: tuple[str, ...], room_for_a_limit: float = float("inf")) -> int:
     """What the client set wins, except for a larger budget. Of `limit_keys`, vLLM reads the last that is set."""
     limit = next((body[key] for key in reversed(limit_keys) if body.get(key) is not None), None)
-    budget = _leaving_room(_smaller(body.get(BUDGET), fields[BUDGET]), limit, fields)
-    fields = with_budget(fields, budget)
+    budget = _leaving_room(_smaller(body.get(BUDGET), offer.fields[BUDGET]), limit, offer.fields, offer.phrase_tokens)
+    fields = with_budget(offer.fields, budget)
     if limit is None and 0 < fields.get("max_tokens", 0) <= room_for_a_limit:
         body[limit_keys[0]] = fields["max_tokens"]
     unset = fields.keys() - {"max_tokens", TEMPLATE} - {key for key, value in body.items() if value is not None}
@@ -69,7 +70,7 @@ def chat(body: Body, offer: Offer) -> int:
     refuse_beam_search(body)
     refuse_corruption(body, offer.model_names)
     _add_template_arguments(body, offer.fields)
-    return _fill(body, offer.fields, ("max_tokens", "max_completion_tokens"), offer.room_for_a_limit)
+    return _fill(body, offer, ("max_tokens", "max_completion_tokens"), offer.room_for_a_limit)
 
 
 def raw(body: Body, offer: Offer) -> int:
@@ -77,7 +78,7 @@ def raw(body: Body, offer: Offer) -> int:
     if not offer.names_a_task:
         raise NoBudgetError(Reason.RAW_COMPLETION)
     refuse_beam_search(body)
-    return _fill(body, offer.fields, ("max_tokens",))
+    return _fill(body, offer, ("max_tokens",))
 
 
 def tokens(body: Body, offer: Offer) -> int:
@@ -91,7 +92,7 @@ def responses(body: Body, offer: Offer) -> int:
         raise NoBudgetError(Reason.ROUTE)
     refuse_corruption(body, offer.model_names)
     _add_template_arguments(body, offer.fields)
-    return _fill(body, offer.fields, ("max_output_tokens",), offer.room_for_a_limit)
+    return _fill(body, offer, ("max_output_tokens",), offer.room_for_a_limit)
 
 
 @functools.cache
@@ -111,7 +112,7 @@ def messages(body: Body, offer: Offer) -> int:
     if type(limit) is int and limit < LEAST_ON_MESSAGES + LEAST_ROOM:
         raise NoBudgetError(Reason.MAX_TOKENS)
     refuse_corruption(body, offer.model_names)
-    ours = max(_leaving_room(offer.fields[BUDGET], limit, offer.fields), LEAST_ON_MESSAGES)
+    ours = max(_leaving_room(offer.fields[BUDGET], limit, offer.fields, offer.phrase_tokens), LEAST_ON_MESSAGES)
     budget = _smaller(thinking.get("budget_tokens"), ours)
     body["thinking"] = thinking | {"type": "enabled", "budget_tokens": budget}
     _add_template_arguments(body, offer.fields)
@@ -175,12 +176,12 @@ def choices_of(body: Body) -> int:
     return count if type(count) is int and count > 0 else 1
 
 
-def budget_cap_of(body: Body) -> int | None:
+def budget_cap_of(body: Body, phrase_tokens: int = 0) -> int | None:
     """The largest budget that the client's own limits leave room for, or None if it set none."""
     thinking, body = body.get("thinking"), _sampling_of(body)
     own = thinking.get("budget_tokens") if isinstance(thinking, dict) else body.get(BUDGET)
     limit = body.get("max_completion_tokens") or body.get("max_output_tokens") or body.get("max_tokens")
-    cap = _leaving_room(_smaller(own, NO_CAP), limit, {})
+    cap = _leaving_room(_smaller(own, NO_CAP), limit, {}, phrase_tokens)
     return cap if cap < NO_CAP else None
 
 

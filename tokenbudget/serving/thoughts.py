@@ -23,6 +23,12 @@ class ClosedBy(StrEnum):
 class MarkerIds(NamedTuple):
     start: list[int]
     ends: list[list[int]]  # the one that vLLM forces comes first
+    tool_calls: Sequence[list[int]] = ()  # their starts end a thought too
+    turn_starts: frozenset[int] = frozenset()
+
+    @property
+    def all_ends(self) -> list[list[int]]:
+        return [*self.ends, *self.tool_calls]
 
 
 class Moment(NamedTuple):
@@ -34,18 +40,24 @@ class Generation:
     """One choice of one request. Once its thought has closed, all is answer, even a marker that it quotes."""
 
     def __init__(self, markers: MarkerIds, prompt: Sequence[int], budget: int | None) -> None:
-        self._markers, self._budget = markers, budget
-        self._last_ids = {marker[-1] for marker in (markers.start, *markers.ends)}
+        self._markers, self.budget = markers, budget
+        self._last_ids = {marker[-1] for marker in (markers.start, *markers.all_ends)} | markers.turn_starts
         self.ids, self._prompt_length = list(prompt), len(prompt)
         opened_at = _end_of_the_last(markers.start, self.ids)
-        closed_at = max(_end_of_the_last(end, self.ids) for end in markers.ends)
-        self._opened_at = opened_at if opened_at > closed_at else None
+        closed_at = max(_end_of_the_last(end, self.ids) for end in markers.all_ends)
+        # vLLM takes an opening marker that an earlier turn only mentions for the start of a thought. We do not.
+        self.has_stray_marker = opened_at > closed_at and not markers.turn_starts.isdisjoint(self.ids[opened_at:])
+        self._opened_at = opened_at if opened_at > closed_at and not self.has_stray_marker else None
         # A template that switches thinking off ends on a closed thought. A model may still open one at once.
-        self.is_answering = closed_at > opened_at and len(prompt) - closed_at <= BLANK_TOKENS
+        is_switched_off = closed_at > opened_at and len(prompt) - closed_at <= BLANK_TOKENS
+        self.is_answering = is_switched_off and markers.turn_starts.isdisjoint(self.ids[closed_at:])
         self.closed_by: ClosedBy | None = None
         self.closed: Moment | None = None
-        self.cut: Moment | None = None
+        self.cut: Moment | None = None  # by the deadline
         self.tokens_when_cut = 0
+        self.closing_tokens = 0  # that the middleware wrote before the closing marker
+        self.why_bare: Reason | None = None  # why the close is left to vLLM
+        self.has_broken_close = False
 
     @property
     def written(self) -> int:
@@ -57,28 +69,37 @@ class Generation:
         return 0 if self._opened_at is None else len(self.ids) - self._opened_at
 
     def read(self, new_ids: Sequence[int], now: Moment) -> None:
+        markers = self._markers
         for token in new_ids:
             self.ids.append(token)
-            if token not in self._last_ids or self.closed:
+            if token not in self._last_ids:
                 continue
-            if self._ends_with(self._markers.start):
-                if not self.is_answering or self.written <= len(self._markers.start) + BLANK_TOKENS:
+            if self.closed:
+                has_marker = any(map(self._ends_with, (markers.start, *markers.ends)))
+                self.has_broken_close |= has_marker or token in markers.turn_starts
+            elif self._opened_at is None and self._ends_with(markers.start):  # another inside the thought is part of it
+                if not self.is_answering or self.written <= len(markers.start) + BLANK_TOKENS:
                     self._opened_at, self.is_answering = len(self.ids), False
-            elif self._opened_at is not None and (ends := list(filter(self._ends_with, self._markers.ends))):
+            elif self._opened_at is not None and (ends := list(filter(self._ends_with, markers.all_ends))):
                 self._close(self.thinking_tokens - min(map(len, ends)), now)
 
     def _ends_with(self, marker: list[int]) -> bool:
         return self.ids[-len(marker) :] == marker
 
     def _close(self, tokens: int, now: Moment) -> None:
-        if self.cut and self._budget != 0:
+        if self.cut and self.budget != 0:
             self.closed_by = ClosedBy.DEADLINE
         else:
             self.closed_by = ClosedBy.BUDGET if self._spends_the_budget(tokens) else ClosedBy.MODEL
         self._opened_at, self.closed, self.is_answering = None, now, True
 
     def _spends_the_budget(self, tokens: int) -> bool:
-        return self._budget is not None and tokens >= self._budget
+        return self.budget is not None and tokens >= self.budget
+
+    @property
+    def must_close(self) -> bool:
+        """Whether a thought is open that may have no more tokens."""
+        return self._opened_at is not None and (self.cut is not None or self._spends_the_budget(self.thinking_tokens))
 
     @property
     def can_be_cut(self) -> bool:
@@ -89,8 +110,13 @@ class Generation:
             return True
         if self._opened_at is None or self._spends_the_budget(self.thinking_tokens):
             return False
-        is_closing = any(self._ends_with(end[:part]) for end in self._markers.ends for part in range(1, len(end)))
-        return not is_closing
+        return not self.rest_of_its_own_close
+
+    @property
+    def rest_of_its_own_close(self) -> list[int]:
+        """If the model has begun a closing marker of several tokens, the others."""
+        parts = ((end, part) for end in self._markers.ends for part in range(len(end) - 1, 0, -1))
+        return next((end[part:] for end, part in parts if self._ends_with(end[:part])), [])
 
     @property
     def budget_that_closes_now(self) -> int:

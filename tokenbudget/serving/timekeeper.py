@@ -6,11 +6,13 @@ from typing import Any
 
 from tokenbudget.policies.deadline import Deadline
 from tokenbudget.serving import metrics
+from tokenbudget.serving.closer import Closer
 from tokenbudget.serving.exchange import Exchange
 from tokenbudget.serving.exemptions import Reason
 from tokenbudget.serving.thoughts import Thoughts
 from tokenbudget.serving.time_limits import UNLIMITED, TimeLimits
-from tokenbudget.serving.vllm_adapter import UnexpectedEngineError, VllmAdapter
+from tokenbudget.serving.vllm_adapter import VllmAdapter
+from tokenbudget.serving.vllm_setup import UnexpectedEngineError
 
 logger = logging.getLogger(__name__)
 
@@ -30,16 +32,16 @@ class Timekeeper:
     def holds_the_p95(self) -> bool:
         return self.is_working and self.limits.latency_s < math.inf
 
-    def attach(self, engine: Any) -> None:
-        """Only the first call counts. `engine` is None outside vLLM's server."""
-        if self._adapter or self._obstacle:
-            return
+    def attach(self, engine: Any, arguments: Any, closer: Closer) -> None:
+        """Call it once. `engine` is None outside vLLM's server, and `arguments` are those of `vllm serve`."""
         try:
             if engine is None:
                 raise UnexpectedEngineError("the middleware found no vLLM engine in this application")
-            self._adapter = VllmAdapter(engine, self.deadline, self._give_up)
+            self._adapter = VllmAdapter(engine, arguments, self.deadline, closer, self._give_up)
         except UnexpectedEngineError as error:
             self._obstacle = str(error)
+        if self._adapter and (cause := self._adapter.why_restarts_are_slow):
+            logger.warning("tokenbudget: vLLM will read each thought again when it is closed, since %s.", cause)
         self._warn_of_what_is_missing(self.limits)
 
     def _give_up(self, obstacle: str) -> None:

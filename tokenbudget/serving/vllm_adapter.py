@@ -1,36 +1,36 @@
-"""The one place that knows the inside of vLLM's server. It was run on 0.32, and read against 0.35.
+"""With `vllm_setup` and `vllm_edits`, all that knows the inside of vLLM's server. Run on 0.32, and read against 0.35.
 
-vLLM takes a thinking budget only when a request starts. So a cut ends the request in the engine's core, and starts
-another from the same tokens with a budget that they have spent, so that vLLM forces its own close. The prefix cache
-serves those tokens.
+vLLM takes a thinking budget only when a request starts, and forces nothing but the end marker. So to end a thought we
+end the request in the engine's core, and start another from the same tokens and our close. The prefix cache serves
+those tokens. The first request keeps its budget, so that vLLM's own close stands wherever a restart is not safe.
 
-The swap is made between the core and the front end, and the second request's outputs get the first one's id. So the
-front end sees one request from start to end, and its text, stop strings, logprobs, usage, admission and metrics are
-those of any other.
+The swap is made between the core and the front end. The second request's outputs get the first one's id, and the close
+is put before the first of them. So the front end sees one request from start to end, and its text, stop strings, usage,
+admission and metrics are those of any other.
 """
 
 import asyncio
-import copy
+import logging
 import math
 import time
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from tokenbudget.policies.deadline import Deadline
+from tokenbudget.serving import vllm_setup
+from tokenbudget.serving.closer import Closer
 from tokenbudget.serving.exemptions import Reason
-from tokenbudget.serving.thoughts import Generation, MarkerIds, Moment, Thoughts
+from tokenbudget.serving.thoughts import Generation, Moment, Thoughts
+from tokenbudget.serving.vllm_edits import keep_first, put_before, rest_of, with_budget_in_core
+from tokenbudget.serving.vllm_setup import UnexpectedEngineError
 
+logger = logging.getLogger(__name__)
 # Of the HTTP request on whose behalf the engine is being called.
 CURRENT_THOUGHTS: ContextVar[Thoughts | None] = ContextVar("tokenbudget_thoughts", default=None)
-AHEAD_OF_ALL, FIRST_PRIORITY = 2**32, -(2**63)  # a lower priority is served earlier
 GRAMMAR_STEPS = 3  # until a request can take a seat, since its grammar is fetched in another thread
 LOOKS = 50  # at the clock within a limit, since the reserve moves while a thought runs
-
-
-class UnexpectedEngineError(Exception):
-    """The message completes "no deadline can be kept, because"."""
 
 
 @dataclass(eq=False)
@@ -38,8 +38,11 @@ class Followed:
     request: Any  # vLLM's EngineCoreRequest, as the front end knows it
     generation: Generation
     thoughts: Thoughts
-    id_in_core: str
+    ids_in_core: list[str]  # one more with each restart; the last is the one that runs
     came_in_a_pause: bool
+    close: list[int] = field(default_factory=list)  # that we are still to write; empty if it is left to vLLM
+    unsent_close: list[int] = field(default_factory=list)  # in the restart's prompt, and not yet in the reply
+    has_had_output: bool = False
     last_token_s: float = -math.inf
     is_due: bool = False
     timer: asyncio.TimerHandle | None = None
@@ -48,27 +51,43 @@ class Followed:
 class VllmAdapter:
     """Raises UnexpectedEngineError, with nothing changed. A later surprise goes to `on_failure`, and ends all cuts."""
 
-    def __init__(self, engine: Any, deadline: Deadline, on_failure: Callable[[str], None]) -> None:
-        self._deadline, self._on_failure = deadline, on_failure
-        self._followed: dict[str, Followed] = {}  # by both of its ids
+    def __init__(
+        self, engine: Any, arguments: Any, deadline: Deadline, closer: Closer, on_failure: Callable[[str], None]
+    ) -> None:
+        self._deadline, self._closer, self._on_failure = deadline, closer, on_failure
+        self._followed: dict[str, Followed] = {}  # by each of its ids
         self._swaps: set[asyncio.Task[None]] = set()
         self._has_failed, self._takes_requests = False, True
         try:
-            core, outputs, config = engine.engine_core, engine.output_processor, engine.vllm_config
-            self._add, self._abort, self._abort_reply = core.add_request_async, core.abort_requests_async, engine.abort
-            self._process, self._markers = outputs.process_outputs, _markers(config.reasoning_config, engine.tokenizer)
+            self._core, outputs, config = engine.engine_core, engine.output_processor, engine.vllm_config
+            self._add, self._abort = self._core.add_request_async, self._core.abort_requests_async
+            self._abort_reply, self._process = engine.abort, outputs.process_outputs
+            self._markers = vllm_setup.markers_of(engine)
             if config.aux_output_config.enable_return_routed_experts:
                 raise UnexpectedEngineError("a cut would spoil what --enable-return-routed-experts returns")
             self._constrains_thoughts = config.structured_outputs_config.enable_in_reasoning
             self.has_priorities = config.scheduler_config.policy == "priority"
+            self.why_restarts_are_slow = vllm_setup.why_restarts_are_slow(config)
+            self._model_config = getattr(config, "model_config", None)
             # An engine that is draining or paused finishes the requests that it has, and would refuse a restart.
             switches = {"shutdown": False, "pause_generation": False, "resume_generation": True}
             wrapped = {name: self._switching(getattr(engine, name), is_on) for name, is_on in switches.items()}
         except (AttributeError, ImportError, TypeError) as error:
             raise UnexpectedEngineError(f"this vLLM is not built as tokenbudget expects ({error})") from None
-        core.add_request_async, core.abort_requests_async = self._add_request, self._abort_requests
+        self._read_the_template(engine, arguments)
+        self._core.add_request_async, self._core.abort_requests_async = self._add_request, self._abort_requests
         outputs.process_outputs = self._process_outputs
         vars(engine).update(wrapped)
+
+    def _read_the_template(self, engine: Any, arguments: Any) -> None:
+        try:
+            vocabulary = vllm_setup.vocabulary_of(engine, arguments)
+            end_string, turn_starts = vllm_setup.operators_close(engine, vocabulary), vocabulary.turn_starts
+        except Exception as error:  # a tokenizer may be of any kind, and the deadline can do without it
+            logger.error("tokenbudget cannot read the model's template (%r), so vLLM's bare close stands.", error)
+        else:
+            self._closer.attach(vocabulary, end_string)
+            self._markers = self._markers._replace(turn_starts=turn_starts)
 
     def _switching(self, method: Callable[..., Any], takes_requests: bool) -> Callable[..., Any]:
         def switched(*arguments: Any, **options: Any) -> Any:
@@ -84,9 +103,13 @@ class VllmAdapter:
 
     async def _add_request(self, request: Any, *arguments: Any, **options: Any) -> None:
         followed, thoughts = None, CURRENT_THOUGHTS.get()
-        if thoughts and not thoughts.has_ended and not self._has_failed:
+        # A background response reaches the engine after its HTTP request has ended.
+        if thoughts and (not thoughts.has_ended or thoughts.exemption is Reason.BACKGROUND) and not self._has_failed:
             try:
                 followed = self._follow(request, thoughts)
+                # vLLM would spend the budget on the prompt, and close too early. Then the count is ours alone.
+                if followed and followed.close and followed.generation.has_stray_marker and self.has_priorities:
+                    request = with_budget_in_core(request, None)
             except Exception as error:
                 self._fail(error)
         await self._add(request, *arguments, **options)
@@ -98,26 +121,39 @@ class VllmAdapter:
         if sampling is None or thoughts.exemption is Reason.BEAM_SEARCH:  # an embedding, or one token of one beam
             return None
         generation = Generation(self._markers, request.prompt_token_ids or (), sampling.thinking_token_budget)
-        has_grammar_throughout = self._constrains_thoughts or (request.reasoning_ended and not generation.is_answering)
-        if request.mm_features or request.prompt_embeds is not None:  # the core may have let go of the media
-            thoughts.exemption = Reason.MULTIMODAL
-        elif any(key.endswith("transfer_params") for key in sampling.extra_args or ()):
-            thoughts.exemption = Reason.KV_TRANSFER
-        elif sampling.structured_outputs is not None and has_grammar_throughout:
-            thoughts.exemption = Reason.STRUCTURED_OUTPUT
+        followed = Followed(request, generation, thoughts, [request.request_id], not self._takes_requests)
+        unsafe = self._why_a_restart_is_unsafe(request, generation)
+        thoughts.exemption = unsafe or thoughts.exemption
+        close = self._closer.ids(before_a_grammar=sampling.structured_outputs is not None)
+        if not self._closer.end_string and close != self._markers.ends[0]:  # otherwise vLLM forces the very same
+            generation.why_bare = unsafe or self._why_we_cannot_write(close, sampling)
+            followed.close = [] if generation.why_bare else close
         thoughts.generations.append(generation)
-        followed = Followed(request, generation, thoughts, request.request_id, came_in_a_pause=not self._takes_requests)
         self._followed[request.request_id] = followed
         return followed
+
+    def _why_a_restart_is_unsafe(self, request: Any, generation: Generation) -> Reason | None:
+        sampling = request.sampling_params
+        if request.mm_features or request.prompt_embeds is not None:  # the core may have let go of the media
+            return Reason.MULTIMODAL
+        if any(key.endswith("transfer_params") for key in sampling.extra_args or ()):
+            return Reason.KV_TRANSFER
+        has_grammar_throughout = self._constrains_thoughts or (request.reasoning_ended and not generation.is_answering)
+        return Reason.STRUCTURED_OUTPUT if sampling.structured_outputs is not None and has_grammar_throughout else None
+
+    def _why_we_cannot_write(self, close: list[int], sampling: Any) -> Reason | None:
+        if not close or getattr(self._model_config, "return_sampling_mask", False):  # our tokens would have no mask
+            return Reason.ENGINE
+        return Reason.STOP_TOKEN if set(close) & set(getattr(sampling, "stop_token_ids", None) or ()) else None
 
     async def _abort_requests(self, ids: list[str], *arguments: Any, **options: Any) -> None:
         ended = [self._followed[each] for each in ids if each in self._followed]
         for followed in ended:
             self._forget(followed)
-        await self._abort([*ids, *(each.id_in_core for each in ended if each.generation.cut)], *arguments, **options)
+        await self._abort([*ids, *(rest for each in ended for rest in each.ids_in_core[1:])], *arguments, **options)
 
     def _forget(self, followed: Followed) -> None:
-        for each in (followed.request.request_id, followed.id_in_core):
+        for each in followed.ids_in_core:
             self._followed.pop(each, None)
         if followed.timer:
             followed.timer.cancel()
@@ -127,8 +163,8 @@ class VllmAdapter:
         now, kept, last_step_s = Moment(time.monotonic(), self._deadline.step_s), [], -math.inf
         for output in outputs:
             if followed := self._followed.get(output.request_id):
-                if output.request_id != followed.id_in_core:
-                    continue  # it was under way at the cut
+                if output.request_id != followed.ids_in_core[-1]:
+                    continue  # it was under way at the restart
                 last_step_s = max(last_step_s, followed.last_token_s)  # not of a request that was pre-empted
                 try:
                     self._read(followed, output, now)
@@ -140,23 +176,59 @@ class VllmAdapter:
         return self._process(kept, *arguments, **options)
 
     def _read(self, followed: Followed, output: Any, now: Moment) -> None:
-        generation = followed.generation
-        if generation.cut:
+        if output.request_id != followed.request.request_id:
             output.request_id = followed.request.request_id
-            if generation.written:  # vLLM's statistics know when it was queued and scheduled
+            if followed.has_had_output:  # vLLM's statistics know when it was queued and scheduled
                 output.events = None
-        generation.read(output.new_token_ids, now)
-        followed.last_token_s = now.at_s
+        if followed.unsent_close and output.new_token_ids:  # an abort or an error brings none
+            put_before(output, followed.unsent_close)
+            followed.unsent_close = []
+        followed.last_token_s, followed.has_had_output = now.at_s, True
         if followed.came_in_a_pause and output.new_token_ids:  # another API process has ended the pause
             followed.came_in_a_pause, self._takes_requests = False, True
+        self._read_up_to_the_close(followed, output, now)
         if output.finish_reason is not None:
             self._forget(followed)
         elif followed.is_due:
             self._cut_if_thinking(followed)
 
+    def _read_up_to_the_close(self, followed: Followed, output: Any, now: Moment) -> None:
+        generation, tokens = followed.generation, output.new_token_ids
+        for count, token in enumerate(tokens):
+            if followed.close and generation.must_close and self._write_the_close(followed):
+                keep_first(output, count)
+                return
+            generation.read([token], now)
+        if followed.close and generation.must_close and output.finish_reason is None:
+            self._write_the_close(followed)
+
+    def _write_the_close(self, followed: Followed) -> bool:
+        """Returns False if it is left to vLLM after all."""
+        generation, close, followed.close = followed.generation, followed.close, []
+        before_the_marker = self._closer.tokens_before_the_marker
+        if generation.rest_of_its_own_close:
+            close, before_the_marker = generation.rest_of_its_own_close, 0
+        context = getattr(self._model_config, "max_model_len", math.inf)
+        room = min(followed.request.sampling_params.max_tokens - generation.written, context - len(generation.ids))
+        if self._has_failed or not self._takes_requests:
+            generation.why_bare = Reason.ENGINE if self._has_failed else Reason.PAUSED
+        elif not (self.has_priorities or generation.cut):  # the deadline needs its restart in any case
+            generation.why_bare = Reason.NO_PRIORITIES
+        elif len(close) >= room:
+            generation.why_bare = Reason.MAX_TOKENS
+        else:
+            # A second thought inside the answer may be as long as the first.
+            rest = rest_of(
+                followed.request, generation.ids + close, generation.thinking_tokens, followed.has_had_output
+            )
+            rest.reasoning_ended = True  # so a grammar holds from its first token
+            self._restart(followed, rest)
+            followed.unsent_close, generation.closing_tokens = close, before_the_marker
+        return generation.why_bare is None
+
     def _look_at_the_clock(self, followed: Followed) -> None:
         thoughts = followed.thoughts
-        if followed.id_in_core not in self._followed:
+        if followed.request.request_id not in self._followed:
             return
         left_s = (
             thoughts.arrival_s
@@ -171,62 +243,39 @@ class VllmAdapter:
             self._cut_if_thinking(followed)
 
     def _cut_if_thinking(self, followed: Followed) -> None:
-        if self._has_failed or not self._takes_requests or not followed.generation.can_be_cut:
+        generation = followed.generation
+        if self._has_failed or not self._takes_requests or followed.unsent_close or not generation.can_be_cut:
             return
         try:
-            rest = _rest_of(followed.request, followed.generation)
+            generation.note_cut(Moment(time.monotonic(), self._deadline.step_s))
+            if followed.close and generation.written and self._write_the_close(followed):
+                return
+            # vLLM forces its close. A request that still waits goes to the front, and gets ours once it has a thought.
+            budget = None if followed.close and generation.has_stray_marker else generation.budget_that_closes_now
+            self._restart(followed, rest_of(followed.request, generation.ids, budget, followed.has_had_output))
         except Exception as error:
+            generation.cut = None
             self._fail(error)
-            return
-        followed.generation.note_cut(Moment(time.monotonic(), self._deadline.step_s))
-        followed.id_in_core, followed.last_token_s = rest.request_id, -math.inf
-        self._followed[rest.request_id] = followed
-        self._swaps.add(swap := asyncio.create_task(self._swap(followed, rest)))
+
+    def _restart(self, followed: Followed, rest: Any) -> None:
+        running = followed.ids_in_core[-1]
+        rest.request_id = f"{running}-cut"
+        # A data-parallel server would balance it like any new request, and most engines do not hold its thought.
+        if (engine := getattr(self._core, "reqs_in_flight", {}).get(running)) is not None:
+            rest.data_parallel_rank = self._core.core_engines.index(engine)
+        followed.ids_in_core.append(rest.request_id)
+        followed.last_token_s, self._followed[rest.request_id] = -math.inf, followed
+        self._swaps.add(swap := asyncio.create_task(self._swap(followed, running, rest)))
         swap.add_done_callback(self._swaps.discard)
 
-    async def _swap(self, followed: Followed, rest: Any) -> None:
+    async def _swap(self, followed: Followed, running: str, rest: Any) -> None:
         """The rest is queued first, so that no other request takes the seat that the abort frees."""
-        first_id = followed.request.request_id
         try:
             await self._add(rest)
-            if rest.sampling_params.structured_outputs is not None and followed.generation.written:
+            if rest.sampling_params.structured_outputs is not None and followed.has_had_output:
                 await asyncio.sleep(GRAMMAR_STEPS * self._deadline.step_s)
             has_left = rest.request_id not in self._followed
-            await self._abort([first_id, rest.request_id] if has_left else [first_id])
+            await self._abort([running, rest.request_id] if has_left else [running])
         except Exception as error:
             self._fail(error)
-            await self._abort_reply(first_id, internal=True)  # or its client would wait for ever
-
-
-def _markers(reasoning: Any, tokenizer: Any) -> MarkerIds:
-    if reasoning is None or not reasoning.enabled:
-        raise UnexpectedEngineError(
-            "vLLM does not know how this model marks its thoughts. Start it with --reasoning-parser, and for a parser "
-            "that states no markers, such as openai_gptoss, with --reasoning-config too"
-        )
-    if getattr(tokenizer, "IS_MISTRAL_TOKENIZER", False):
-        raise UnexpectedEngineError("Mistral's own tokenizer reads the markers as text. Add --tokenizer-mode hf")
-    ends = [reasoning.reasoning_end_token_ids, reasoning.natural_reasoning_end_token_ids]
-    if reasoning.reasoning_parser:
-        from vllm.reasoning import ReasoningParserManager
-
-        parser = ReasoningParserManager.get_reasoning_parser(reasoning.reasoning_parser)(tokenizer)
-        ends += [[token] for token in getattr(parser, "implicit_reasoning_end_token_ids", ())]  # a tool call's start
-    return MarkerIds(list(reasoning.reasoning_start_token_ids), [list(end) for end in ends])
-
-
-def _rest_of(request: Any, generation: Generation) -> Any:
-    """The request that goes on from the tokens so far. It keeps its adapter, its cache salt and its arrival time."""
-    rest, sampling = copy.copy(request), copy.copy(request.sampling_params)
-    sampling.thinking_token_budget = generation.budget_that_closes_now
-    sampling.max_tokens -= generation.written
-    sampling.min_tokens = max(0, sampling.min_tokens - generation.written)
-    if generation.written:  # the prompt's logprobs came with the first token
-        for name in ("prompt_logprobs", "prompt_logprob_token_ids", "prompt_logprob_start"):
-            if hasattr(sampling, name):
-                setattr(sampling, name, None)
-        sampling.skip_reading_prefix_cache = False
-    rest.request_id, rest.sampling_params = f"{request.request_id}-cut", sampling
-    rest.prompt_token_ids = list(generation.ids)
-    rest.priority = max(request.priority - AHEAD_OF_ALL, FIRST_PRIORITY)
-    return rest
+            await self._abort_reply(followed.request.request_id, internal=True)  # or its client would wait for ever
