@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
+from tokenbudget.basics.credentials import SECRETS
 from tokenbudget.basics.hashing import settings_hash
 from tokenbudget.basics.stored import Stored
 
@@ -20,7 +21,7 @@ _HARMLESS_ARGS = (
     *("max_num_batched_tokens", "batch_size", "max_batch_size", "device", "trust_remote_code", "download_dir"),
     *("tensor_parallel_size", "enable_prefix_caching", "prefix_cache_retention_interval", "cache_dir"),
     *("base_url", "num_concurrent", "max_retries", "timeout", "verify_certificate", "ca_cert_path"),
-    *("token", "hf_token", "api_key", "auth_token", "header", "use_auth_token", "headers", "tokenizer_backend"),
+    *(*SECRETS, "tokenizer_backend"),
 )
 _IN_OTHER_FIELDS = (
     *("pretrained", "model", "lora_local_path", "peft", "delta", "quantization", "seed"),
@@ -32,6 +33,7 @@ _LABELS = {
     "template_args": "template arguments",
     "system_instruction": "system instruction",
     "grader_version": "grader version",
+    "replies": "numbers of replies to a score",
 }
 
 
@@ -73,6 +75,7 @@ class Conditions(Stored):
     stop_at_answer: bool = False
     grader_version: int | None = None
     metric: str | None = None
+    replies: int = 1  # that one score needs, as in a majority vote
 
     def known(self) -> dict[str, Any]:
         """The form in which it is stored."""

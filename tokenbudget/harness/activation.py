@@ -3,7 +3,9 @@
 import functools
 import logging
 import re
+from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -65,6 +67,22 @@ def _add_tasks(manager: ModuleType) -> None:
             _warn(f"its TaskManager is not as expected ({error!r})")
 
     manager.TaskManager.__init__ = __init__
+    _remember_task_files(import_module("lm_eval.tasks._yaml_loader"))
+
+
+def _remember_task_files(loader: ModuleType) -> None:
+    """`--tasks PATH` reads the file and forgets its place, which a task needs to find its questions."""
+    original = loader.load_yaml
+
+    @functools.wraps(original)
+    def load_yaml(path: str | Path, **options: Any) -> Any:
+        config = original(path, **options)
+        is_ours = "BudgetTask" in str(config.get("class")) and isinstance(config.get("metadata"), dict)
+        if is_ours and "_seen" not in options:  # which marks an included file
+            config["metadata"]["task_file"] = str(Path(path).absolute())
+        return config
+
+    loader.load_yaml = load_yaml  # type: ignore[attr-defined]
 
 
 def _add_models(models: ModuleType) -> None:

@@ -15,6 +15,8 @@ from tokenbudget.thinking.settings import asks_for_budget
 HF_BATCH = 32
 # Without it, hybrid and sliding-window models keep no state to branch from. It does nothing to other models.
 _VLLM_DEFAULTS = {"prefix_cache_retention_interval": None}
+# Under a budget our engines generate, so a subclass's own version of one of these would not run.
+_GENERATING = ("generate_until", "_model_generate", "modify_gen_kwargs", "_create_payload", "model_call", "amodel_call")
 # lm-eval builds the model before it has seen a task, so whoever knows that budgets will come says so here.
 budgets_expected = ContextVar("budgets_expected", default=False)
 
@@ -56,8 +58,24 @@ def enforces_budgets(model: Any) -> bool:
     return hasattr(model.generate_until, "make_engine")
 
 
+def check_model_class(model_class: Any) -> None:
+    """Refuses a class whose way of generating a budget would bypass, such as lm-eval's steered model."""
+    supported = [each for each in model_class.__mro__ if hasattr(vars(each).get("generate_until"), "make_engine")]
+    refusal = f"{model_class.__name__} cannot enforce a thinking budget"
+    remedy = f"Use --model vllm, hf or {SERVER_ENGINE}."
+    if not supported:
+        raise TokenBudgetError(f"{refusal}. {remedy}")
+    for name in _GENERATING:
+        if getattr(model_class, name, None) is not getattr(supported[0], name, None):
+            raise TokenBudgetError(
+                f"{refusal}: it has its own {name}, which would not run, so the numbers would be those of plain "
+                f"{supported[0].__name__}. {remedy}"
+            )
+
+
 def thinker_of(lm: Any) -> Thinker:
     if "_thinker" not in vars(lm):
+        check_model_class(type(lm))
         lm._thinker = lm.generate_until.make_thinker(lm, lm.generate_until.make_engine(lm), lm._given_arguments)
     thinker: Thinker = lm._thinker
     return thinker

@@ -10,13 +10,14 @@ from typing import Any
 
 from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.bundled import TASK_FILES
+from tokenbudget.basics.credentials import without_secrets
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
-from tokenbudget.harness.enforcement import budgets_expected, check_model_args, enforces_budgets, thinker_of
+from tokenbudget.harness.enforcement import budgets_expected, check_model_args, check_model_class, thinker_of
 from tokenbudget.harness.prompts import gen_prefix_of, prompted_to_think
 from tokenbudget.harness.records import annotate, model_record, plain_args
-from tokenbudget.harness.thinker import harness_seed
-from tokenbudget.thinking.settings import RunSettings, asks_for_budget, overridden, parse_settings
+from tokenbudget.harness.thinker import harness_seed, say_once
+from tokenbudget.thinking.settings import RunSettings, asks_for_budget, overridden, parse_settings, sets_an_allowance
 
 logger = logging.getLogger(__name__)
 ENGINES = {
@@ -62,7 +63,18 @@ def _simple_evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
             return stock(model_args=with_tokenizer(_as_mapping(given.get("model_args"))))
         return stock()
 
-    return copy_context().run(run)
+    results = copy_context().run(run)
+    if results and "tokenbudget" in results:
+        _forget_secrets(results)
+    return results
+
+
+def _forget_secrets(results: dict[str, Any]) -> None:
+    """lm-eval would store model_args whole, and again in each task's metadata."""
+    if (model_args := _as_mapping(results["config"].get("model_args"))) != without_secrets(model_args):
+        results["config"]["model_args"] = without_secrets(model_args)
+    for config in results["configs"].values():
+        config["metadata"] = without_secrets(config.get("metadata") or {})
 
 
 def _as_mapping(arguments: Any) -> dict[str, Any]:
@@ -89,6 +101,10 @@ def _refuse_before_loading(given: dict[str, Any], gen_kwargs: dict[str, Any]) ->
     if isinstance(given["model"], str) and given["model"] in ENGINES:
         require_engine(ENGINES[given["model"]])
         check_model_args(_as_mapping(given.get("model_args")), ENGINES[given["model"]])
+    elif isinstance(given["model"], str):
+        from lm_eval.api.registry import get_model
+
+        check_model_class(get_model(given["model"]))
 
 
 def _is_shipped(yaml_path: Any) -> bool:
@@ -112,7 +128,7 @@ def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
     from lm_eval.api.model import CachingLM
 
     leaves = _leaves(given["task_dict"])
-    budgeted, overrides = {name: task for name, task in leaves if _is_budgeted(task)}, _overrides.get() or {}
+    budgeted, overrides = {name: task for name, task in leaves if _is_budgeted(task)}, dict(_overrides.get() or {})
     settings = {name: task_settings(name, task, **overrides) for name, task in budgeted.items()}
     # lm-eval would score the tasks that are not generative as if nothing had been asked.
     if asks_for_budget(overrides) and (others := ", ".join(name for name, _ in leaves if name not in settings)):
@@ -124,18 +140,16 @@ def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
         return stock()
     need_chat_template(given)
     lm = given["lm"].lm if isinstance(given["lm"], CachingLM) else given["lm"]
-    if not enforces_budgets(lm):
-        raise TokenBudgetError(
-            f"{type(lm).__name__} cannot enforce a thinking budget. Use --model vllm, hf or {SERVER_ENGINE}."
-        )
+    thinker = thinker_of(lm)
     if lm is not given["lm"] or given.get("cache_requests"):
         logger.warning("lm-eval's caches tell neither budgets nor models apart, so this run does not use them.")
-    thinker = thinker_of(lm)
     # lm-eval asks the questions in the dataset's order, and names them in the order given.
     samples = given.get("samples") and {name: sorted(set(ids)) for name, ids in given["samples"].items()}
     with ExitStack() as stack:
         for name, task in budgeted.items():
-            task.set_config("generation_kwargs", overridden(task.get_config("generation_kwargs") or {}, overrides))
+            own = overrides | allowance_of_the_model(name, task, thinker.model_args, overrides)
+            settings[name] = task_settings(name, task, **own)
+            task.set_config("generation_kwargs", overridden(task.get_config("generation_kwargs") or {}, own))
             stack.enter_context(prompted_to_think(task, thinker.chat_template, (samples or {}).get(name)))
         results = stock(lm=lm, cache_requests=False, log_samples=True, samples=samples)
     if results is None:  # not the first of several processes
@@ -158,6 +172,19 @@ def task_settings(name: str, task: Any, /, **overrides: Any) -> RunSettings:
     return parse_settings(
         overridden(gen_prefix_of(task) | (task.get_config("generation_kwargs") or {}), overrides), name
     )
+
+
+def allowance_of_the_model(
+    name: str, task: Any, model_args: Mapping[str, Any], overrides: Mapping[str, Any]
+) -> dict[str, Any]:
+    """max_gen_toks in model_args, as gen_kwargs. As in lm-eval, it holds where nothing else sets an allowance."""
+    if (allowance := model_args.get("max_gen_toks")) is None:
+        return {}
+    if not sets_an_allowance((task.get_config("generation_kwargs") or {}) | dict(overrides)):
+        return {"max_gen_toks": allowance}
+    if not sets_an_allowance(overrides):
+        say_once(f"{name} has its own max_gen_toks, which wins over the one in model_args. Set it in gen_kwargs.")
+    return {}
 
 
 def _is_budgeted(task: Any) -> bool:

@@ -12,23 +12,27 @@ from tokenbudget.basics.agreement import scores_by_agreement
 from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.hashing import short_hash
+from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.basics.validation import suggest
+from tokenbudget.basics.votes import replies_needed
 from tokenbudget.chats.rendering import CHAT
 from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
 from tokenbudget.engines.failures import check_driver, explained_start
 from tokenbudget.grading import is_same_answer
 from tokenbudget.harness.enforcement import check_model_args, thinker_of
-from tokenbudget.harness.evaluation import task_settings
-from tokenbudget.harness.prompts import with_gen_prefix
+from tokenbudget.harness.evaluation import allowance_of_the_model, task_settings
+from tokenbudget.harness.examples import kept_out_of_its_examples
+from tokenbudget.harness.prompts import refuse_own_request, with_gen_prefix
 from tokenbudget.harness.question_keys import gold_hash, question_key
-from tokenbudget.harness.records import grader_version
+from tokenbudget.harness.records import answer_read, grader_version
 from tokenbudget.harness.thinker import Thinker, doc_hash
 from tokenbudget.thinking.settings import Settings, derive_seed
 
 
 class HarnessTask:
-    def __init__(self, name: str, task: Any) -> None:
+    def __init__(self, name: str, task: Any, groups: Sequence[TaskGroup] = ()) -> None:
         self.name = name
+        self.groups = groups  # those that it was loaded as a part of
         self._task = task
         self._docs = task.eval_docs
         self.doc_ids = list(range(len(self._docs)))  # in the order in which a sample takes them
@@ -55,6 +59,9 @@ class HarnessTask:
     def settings(self, gen_kwargs: Mapping[str, Any]) -> Settings:
         return task_settings(self.name, self._task, **gen_kwargs, thinking_budget=0)
 
+    def allowance_of_the_model(self, model_args: Mapping[str, Any], gen_kwargs: Mapping[str, Any]) -> dict[str, Any]:
+        return allowance_of_the_model(self.name, self._task, model_args, gen_kwargs)
+
     def config(self) -> dict[str, Any]:
         return self._config
 
@@ -80,23 +87,56 @@ class HarnessTask:
     def by_agreement(self) -> bool:
         return self._is_ours and scores_by_agreement(self._task.config.metadata)
 
-    def answer_in(self, doc: dict[str, Any], response: str) -> str | None:
-        answer: str | None = self._task.answer_in(doc, response)
-        return answer
-
     def is_same_answer(self, doc: dict[str, Any], first: str, second: str) -> bool:
         return is_same_answer(self._task.config.metadata["grader"], first, second, options=doc.get("options") or ())
 
     def regraded(self, request: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """The rows that `score` gave for a reply, with today's verdicts."""
         if self._is_ours:
-            return [row | self._task.verdicts(request.doc, row["resps"][0]) for row in rows]
+            (replies,) = rows[0]["resps"]
+            verdicts = self._task.verdicts(request.doc, replies)
+            return [rows[0] | verdicts | {"answer": answer_read(self._task, request.doc, replies[0])}]
         counts = {key: value for key, value in rows[0].items() if key not in rows[0]["metrics"]}
         return [counts | scored for scored in self.score(request, rows[0]["resps"][0][0])]
 
     def check_averages(self) -> None:
         if others := [name for name, combine in self._task.aggregation().items() if combine.__name__ != "mean"]:
             raise TokenBudgetError(f"A sweep needs metrics that are means, and {self.name} has {', '.join(others)}.")
+
+    def check_request(self) -> None:
+        """A sweep generates with the task's configuration, so the task's requests must say the same."""
+        request = self.request(self.doc_ids[0], lambda chat, **options: "")
+        if request.request_type != "generate_until":
+            raise TokenBudgetError(f"{self.name} is not a generative task, so it cannot think under a budget.")
+        configured = self._task.config.generation_kwargs
+        if any(
+            request.args[1].get(key) != configured.get(key) for key in {*request.args[1], *configured} - {"gen_prefix"}
+        ):
+            refuse_own_request(self.name, request)
+
+    @cached_property
+    def votes(self) -> dict[str, int]:
+        """The filters that need several replies for one score, and how many."""
+        config = self.config()
+        metrics = [str(each["metric"]) for each in config.get("metric_list") or ()] or [""]
+        needed = {
+            pipeline.name: max(replies_needed(config, f"{metric},{pipeline.name}") for metric in metrics)
+            for pipeline in self._task._filters
+        }
+        return {name: replies for name, replies in needed.items() if replies > 1}
+
+    @property
+    def only_votes(self) -> bool:
+        return len(self.votes) == len(self._task._filters)
+
+    @property
+    def _filters(self) -> list[Any]:
+        """Those that score one reply. If there is none, a sweep that version 0.4 began goes on with votes of one."""
+        return [each for each in self._task._filters if each.name not in self.votes or self.only_votes]
+
+    @property
+    def executes_replies(self) -> bool:
+        return bool(getattr(self._task, "UNSAFE_CODE", False))
 
     @property
     def _is_ours(self) -> bool:
@@ -118,7 +158,9 @@ class HarnessTask:
         doc = self._docs[doc_id]
         self._task.set_fewshot_seed(doc_id)  # so that a question's examples do not depend on what ran before it
         chat = {"apply_chat_template": True, "chat_template": chat_template}
-        context = self._task.fewshot_context(doc, self._task.config.num_fewshot or 0, fewshot_as_multiturn=True, **chat)
+        with kept_out_of_its_examples(self._task, doc):
+            shots = self._task.config.num_fewshot or 0
+            context = self._task.fewshot_context(doc, shots, fewshot_as_multiturn=True, **chat)
         request = self._task.construct_requests(doc=doc, ctx=context, metadata=(self.name, doc_id, 1), **chat)
         return with_gen_prefix(self._task, request[0] if isinstance(request, list) else request)
 
@@ -139,24 +181,31 @@ class HarnessTask:
         }
 
     def score(self, request: Any, reply: str) -> list[dict[str, Any]]:
-        """The fields that depend on the reply, once for each of the task's filters."""
+        """The fields that depend on the reply, once for each filter that scores a single reply."""
         answered = replace(request, resps=[reply], filtered_resps={})
-        for pipeline in self._task._filters:
+        for pipeline in self._filters:
             pipeline.apply([answered])
         rows = []
         for name, filtered in answered.filtered_resps.items():
             metrics = {key: float(value) for key, value in self._task.process_results(request.doc, [filtered]).items()}
-            rows.append(
-                {"resps": [[reply]], "filtered_resps": [filtered], "filter": name, "metrics": list(metrics)} | metrics
-            )
+            answer = answer_read(self._task, request.doc, filtered)
+            row = {"resps": [[reply]], "filtered_resps": [filtered], "filter": name, "metrics": list(metrics)}
+            rows.append(row | metrics | {"answer": answer[0] if isinstance(answer, list) and answer else answer})
         return rows
 
-    def is_correct(self, doc_id: int, response: str) -> float:
-        """Scores a response that no engine of ours produced."""
+    def is_correct(self, doc_id: int, response: str, metric: str | None = None) -> float:
+        """Scores a response that no engine of ours produced, by "metric,filter" or else by the task's first."""
         if self._is_ours:
             return float(self._task.grade(self._docs[doc_id], response).correct)
-        row = self.score(self.request(doc_id, lambda chat, **options: ""), response)[0]
-        return float(row[row["metrics"][0]])
+        rows = self.score(self.request(doc_id, lambda chat, **options: ""), response)
+        scores = {f"{name},{row['filter']}": float(row[name]) for row in rows for name in row["metrics"]}
+        return scores[metric or next(iter(scores))]
+
+    @property
+    def metrics(self) -> list[str]:
+        """The "metric,filter" keys of the scores that one reply gets."""
+        names = ["acc"] if self._is_ours else self._task.aggregation()
+        return [f"{name},{pipeline.name}" for pipeline in self._filters for name in names]
 
 
 def load_tasks(names: Sequence[str], include_path: Path | None = None) -> list[HarnessTask]:
@@ -171,12 +220,22 @@ def load_tasks(names: Sequence[str], include_path: Path | None = None) -> list[H
         known = manager.task_index
         found = [next((each for each in (f"budget_{name}", name) if each in known), None) for name in names]
         if all(found):
-            return [HarnessTask(name, task) for name, task in manager.load(list(dict.fromkeys(found)))["tasks"].items()]
+            loaded = manager.load(list(dict.fromkeys(found)))
+            groups = [_as_task_group(group) for group in loaded["groups"].values() if group.aggregate_metric_list]
+            return [
+                HarnessTask(name, task, [group for group in groups if name in group.subtasks])
+                for name, task in loaded["tasks"].items()
+            ]
     unknown = names[found.index(None)]
     ours = [name for name in known if name.startswith("budget") and "demo" not in name]
     raise TokenBudgetError(
         f"No task {unknown!r}; {suggest(unknown, ours)}\nA task of your own needs its folder as the include path."
     )
+
+
+def _as_task_group(group: Any) -> TaskGroup:
+    subtasks = tuple(task.task_name for task in group.get_all_tasks())
+    return TaskGroup(group.name, subtasks, bool(group.aggregate_metric_list[0].weight_by_size))
 
 
 def load_thinker(engine: str, model_args: Mapping[str, Any]) -> Thinker:

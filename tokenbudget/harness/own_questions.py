@@ -19,6 +19,7 @@ from tokenbudget.chats.request import CHAT_COLUMNS, TEXT_COLUMNS, holds_turns, l
 from tokenbudget.chats.request_file import ChatRequest, chat_requests
 from tokenbudget.grading import KINDS, check_gold
 from tokenbudget.harness.questions import load_questions, with_options
+from tokenbudget.harness.task_file import task_file
 from tokenbudget.rows.named_rows import SUFFIXES, QuestionRow, at_place, check_rows, nested, read_row_file
 from tokenbudget.thinking.settings import derive_seed
 
@@ -55,12 +56,11 @@ def questions_of(config: Any) -> list[QuestionRow]:
     metadata = config.metadata
     if not _names_file(metadata):
         return load_questions(str(metadata["questions"]))
-    # lm-eval records the task file as config_source; a task built in Python has none.
-    beside = Path(metadata.get("config_source", "")).parent / Path(metadata["questions"]).expanduser()
+    file = task_file(metadata)
+    beside = (file.parent if file else Path()) / Path(metadata["questions"]).expanduser()
     if not beside.exists():
-        raise TokenBudgetError(
-            f"{beside} does not exist. The path in metadata.questions starts at the task file's folder."
-        )
+        start = "the task file's folder" if file else "the current folder, since this task has no file"
+        raise TokenBudgetError(f"{beside} does not exist. The path in metadata.questions starts at {start}.")
     questions = read_questions(beside, metadata["grader"], not scores_by_agreement(metadata), _prompt_columns(config))
     is_reworded = config.doc_to_text not in ("question", default_prompt(metadata["grader"]))
     if CHAT in questions[0] and (is_reworded or config.description):

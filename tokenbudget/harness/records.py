@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import Any
 
 from tokenbudget import __version__, grading
+from tokenbudget.basics.credentials import without_secrets
 from tokenbudget.basics.errors import EngineError
 from tokenbudget.basics.provenance import MeasuredClose, without_neutral_penalties
 from tokenbudget.basics.reply_checks import reply_warnings
@@ -85,7 +86,7 @@ def close_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
 def plain_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
     """Those that can be stored: no access token, and no object such as a loaded model."""
     plain = {key: value for key, value in model_args.items() if isinstance(value, str | int | float | dict | list)}
-    return {key: value for key, value in plain.items() if key not in ("token", "hf_token")}
+    return without_secrets(plain)
 
 
 def questions_record(rows: Sequence[Mapping[str, Any]], gold_of: Callable[[int], str]) -> dict[str, dict[str, Any]]:
@@ -141,6 +142,15 @@ def timing_record(doc_id: int, key: str, reply: Reply, thinker: Thinker) -> dict
     } | reply.conditions
 
 
+def answer_read(task: Any, doc: dict[str, Any], filtered: Any) -> Any:
+    """What was compared with the gold answer, or None. For the replies of `repeats`, a list."""
+    if isinstance(filtered, list):
+        return [answer_read(task, doc, each) for each in filtered]
+    if hasattr(task, "NEEDS_BUDGET"):
+        return task.answer_read(doc, filtered)
+    return None if filtered in ("", "[invalid]") else str(filtered)  # the latter is what lm-eval's filters leave
+
+
 def annotate(results: dict[str, Any], name: str, task: Any, settings: RunSettings, thinker: Thinker) -> dict[str, Any]:
     """Add each reply's stats to a task's sample rows, and return the task's record."""
     repeats = results["configs"][name].get("repeats", 1)
@@ -154,6 +164,7 @@ def annotate(results: dict[str, Any], name: str, task: Any, settings: RunSetting
         # Most filters reduce the repeats to one reply, which is then one trial.
         row["trials"] = repeats if isinstance(scored, list) and len(scored) >= repeats else 1
         row |= {"question_key": key, "repeat": copy * repeats} | reply_fields(row["resps"][0][:repeats])
+        row["answer"] = answer_read(task, row["doc"], scored[:repeats] if isinstance(scored, list) else scored)
         trials[row["doc_id"]] = row["trials"]
         if row["latency_s"] is not None:
             timings[row["doc_id"]] = timing_record(row["doc_id"], key, row["resps"][0][0], thinker)

@@ -18,6 +18,7 @@ from tokenbudget.harness.dataset_rows import AS_WRITTEN, lost_cells
 from tokenbudget.harness.evaluation import need_chat_template, refuse_agreement
 from tokenbudget.harness.own_questions import questions_of, with_defaults
 from tokenbudget.harness.records import reply_fields
+from tokenbudget.harness.task_file import task_file, with_inherited_settings
 from tokenbudget.harness.thinker import say_once
 
 METRICS = ("acc", "no_answer", "cut_off", "thinking_tokens", "answer_tokens")
@@ -40,7 +41,7 @@ class BudgetTask(ConfigurableTask):
         if scores_by_agreement(config["metadata"]) and config.get("num_fewshot"):
             raise TokenBudgetError(f"{config['task']}: examples need gold answers, so remove num_fewshot.")
         self._has_own_prompt = "doc_to_text" in config
-        config = with_defaults(config)
+        config = with_defaults(with_inherited_settings(config))
         defaults = {
             "output_type": "generate_until",
             "test_split": "test",
@@ -88,7 +89,7 @@ class BudgetTask(ConfigurableTask):
     @property
     def adds_an_instruction(self) -> bool:
         """Whether the prompt holds words of ours, such as how to write the answer."""
-        is_shipped = TASK_FILES in Path(self.config.metadata.get("config_source", "")).parents
+        is_shipped = TASK_FILES in (task_file(self.config.metadata) or Path()).parents
         is_bare = self.config.doc_to_text == "question" or CHAT in self.eval_docs[0]
         return not is_bare and (is_shipped or not self._has_own_prompt)
 
@@ -113,6 +114,11 @@ class BudgetTask(ConfigurableTask):
 
     def answer_in(self, doc: dict[str, Any], response: str) -> str | None:
         return read_answer(self.config.metadata["grader"], response, options=doc.get("options") or ())
+
+    def answer_read(self, doc: dict[str, Any], response: str) -> str | None:
+        """The gold answer, where there is one, may decide what kind of answer the grader looks for."""
+        has_gold = not scores_by_agreement(self.config.metadata)
+        return self.grade(doc, response).answer if has_gold else self.answer_in(doc, response)
 
     def doc_to_target(self, doc: dict[str, Any], doc_to_target: Any = None) -> Any:
         column = self.config.doc_to_target

@@ -9,7 +9,7 @@ from tokenbudget.sweep.shards import Shard
 
 
 def with_agreement(shard: Shard, units: list[Record]) -> list[Record]:
-    """The units with `answer` and `acc`. Each must have an answer at the largest budget."""
+    """The units with `acc`. Each must have an answer at the largest budget."""
     by_question: dict[int, list[Record]] = defaultdict(list)
     for unit in units:
         by_question[unit["question"]["doc_id"]].append(unit)
@@ -20,14 +20,10 @@ def _scored(shard: Shard, units: list[Record]) -> list[Record]:
     doc, largest = units[0]["question"]["doc"], max(shard.budgets)
     is_same = cache(partial(shard.task.is_same_answer, doc))
 
-    def answer_in(row: Record) -> str | None:
-        return shard.task.answer_in(doc, row["resps"][0][0])
-
     def with_score(row: Record, others: list[str | None]) -> Record:
-        score = agreement(answer := answer_in(row), others, is_same)
-        return row | {"answer": answer, "acc": score, "metrics": ["acc", *row["metrics"]]}
+        return row | {"acc": agreement(row["answer"], others, is_same), "metrics": ["acc", *row["metrics"]]}
 
-    finals, scored = [answer_in(unit["answers"][str(largest)][0]) for unit in units], []
+    finals, scored = [unit["answers"][str(largest)][0]["answer"] for unit in units], []
     for own, unit in enumerate(units):
         others = finals[:own] + finals[own + 1 :]
         kept = {budget: rows for budget, rows in unit["answers"].items() if int(budget) <= largest}

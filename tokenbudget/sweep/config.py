@@ -66,7 +66,7 @@ class Slurm(Strict):
     gpu_type: OneLine | None = None
     time: OneLine = "04:00:00"
     concurrency: Positive | None = None
-    cpus: Positive | None = None
+    cpus: Positive | None = None  # by default four for each GPU
     memory: OneLine | None = None
     report_partition: OneLine | None = None  # the report needs no GPU
     options: SbatchOptions = ()  # more sbatch options for the shards
@@ -76,7 +76,7 @@ class Slurm(Strict):
 
 
 class Config(Strict):
-    format: Literal[1, 2, 3, 4] = 4
+    format: Literal[1, 2, 3, 4, 5] = 5
     model: EngineName = "vllm"
     model_args: Arguments
     tasks: Annotated[
@@ -96,6 +96,7 @@ class Config(Strict):
     output: UserPath
     seed: Count = 0
     include_path: UserPath | None = None
+    confirm_run_unsafe_code: bool | None = None  # for a task that executes replies; by default it asks
     questions_per_shard: Positive = 50
     slurm: Slurm = Slurm()
     report: dict[str, Any] = {}  # options of `tokenbudget report`, for the job that follows the array

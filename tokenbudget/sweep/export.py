@@ -6,6 +6,7 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from dataclasses import asdict
 from hashlib import sha256
 from pathlib import Path
 from statistics import fmean, stdev
@@ -89,6 +90,7 @@ def _results(shard: Shard, header: Record, gen_kwargs: Record, rows: list[Record
         "means": means_record(name, rows),
     }
     task |= agreement_record(rows) if shard.task.by_agreement else {}
+    task |= {"groups": list(map(asdict, shard.task.groups))} if shard.task.groups else {}
     config = shard.task.config()
     return {
         "results": {name: scores},

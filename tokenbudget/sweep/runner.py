@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.harness.consent import IN_A_SWEEP, check_consent
 from tokenbudget.harness.preview import Preview
 from tokenbudget.harness.thinker import Thinker, harness_seed
 from tokenbudget.sweep import focusing
@@ -39,6 +40,7 @@ def run_sweep(
         raise TokenBudgetError(f"There is no shard {only}: this sweep has shards 0 to {len(shards) - 1}.")
     if retime and (only or not config.latency_questions):
         raise TokenBudgetError("--retime needs latency_questions above 0, and shard 0 if any.")
+    check_consent((shard.task for shard in shards), config.confirm_run_unsafe_code, IN_A_SWEEP)
     upgrade(config, shards, thinker)
     workspace, chosen = Workspace(config, shards, thinker), shards if only is None else [shards[only]]
     seeded = harness_seed.set(config.seed)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Container, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from hashlib import sha256
 from pathlib import Path
 
@@ -139,7 +139,8 @@ class Shard:
             for budget, own in self.finished().items()
         }
         grading = task.config(), task.grader_version, task.by_agreement and max(self.budgets), len(task.doc_ids)
-        return settings_hash([RESULTS_FORMAT, units, grading, self.timings(), journal.batching(), journal.earlier()])
+        timings = self.timings(), journal.batching(), journal.earlier()
+        return settings_hash([RESULTS_FORMAT, units, grading, *timings, *map(asdict, task.groups)])
 
     def needs_export(self) -> bool:
         if not (exported := self.journal.read("exported")):
@@ -207,6 +208,7 @@ def lay_out(config: Config) -> list[Shard]:
     for task, name in zip(tasks, names, strict=True):
         task.check_averages()
         settings = _settings(task, config, begun)
+        _check_task(task, goes_on=bool(begun and begun.began_earlier and task.name in begun.tasks))
         if task.by_agreement:
             _check_for_agreement(task.name, config, settings)
         if config.repeats > 1 and settings.temperature == 0:
@@ -251,7 +253,25 @@ def _settings(task: HarnessTask, config: Config, begun: manifest.Manifest | None
             "template's own. To measure that, choose another output.",
             *(config.output, task.name),
         )
+    if not (begun and begun.began_earlier):  # version 0.4 ignored it
+        asked |= task.allowance_of_the_model(config.model_args, asked)
     return task.settings(implied | asked)
+
+
+def _check_task(task: HarnessTask, goes_on: bool) -> None:
+    """A task that an earlier version has begun `goes_on` as that version measured it."""
+    if not goes_on:
+        task.check_request()
+    if not task.votes:
+        return
+    cause = (
+        f"{task.name}: a sweep scores each reply by itself, so it cannot measure the "
+        + " or the ".join(f"filter {name}, which needs {replies} replies" for name, replies in task.votes.items())
+        + ". To measure that, run lm_eval once for each budget."
+    )
+    if task.only_votes and not goes_on:
+        raise TokenBudgetError(cause)
+    logger.warning("%s", cause)
 
 
 def _is_as_served(task: HarnessTask, config: Config) -> bool:

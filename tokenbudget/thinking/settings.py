@@ -119,9 +119,13 @@ def _changes_nothing(key: str, value: Any) -> bool:
     return is_unset or key in _WITHOUT_EFFECT or (key in _NEUTRAL and value == _NEUTRAL[key])
 
 
+def sets_an_allowance(gen_kwargs: Mapping[str, Any]) -> bool:
+    return any(gen_kwargs.get(key) is not None for key in _ALLOWANCES)
+
+
 def overridden(gen_kwargs: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """An allowance among the overrides wins under any of its names."""
-    beaten = _ALLOWANCES if any(overrides.get(key) is not None for key in _ALLOWANCES) else ()
+    beaten = _ALLOWANCES if sets_an_allowance(overrides) else ()
     own = _as_served(gen_kwargs) if {**gen_kwargs, **overrides}.get("as_served") else gen_kwargs
     return {key: value for key, value in own.items() if key not in beaten} | dict(overrides)
 
