@@ -31,8 +31,12 @@ _ADDED_LATER = (
     "task_template_args",
     "incomplete",
     "close",
+    "metrics",
+    "replies",
+    "groups",
 )
 TemplateArgs = tuple[tuple[str, Any], ...]
+Weights = tuple[tuple[str, float], ...]
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,9 @@ class Provenance:
     task_template_args: tuple[tuple[str, TemplateArgs], ...] = ()  # if they differ; `template_args` has what they share
     incomplete: tuple[str, ...] = ()  # a warning for each sweep that lacks results; every output must say so
     close: MeasuredClose | None = None  # version 0.4 and earlier did not record it
+    metrics: tuple[tuple[str, str], ...] = ()  # each task, with the "metric,filter" of lm-eval that was fitted
+    replies: tuple[tuple[str, int], ...] = ()  # each task whose score needs several, as a vote does, and how many
+    groups: tuple[tuple[str, Weights], ...] = ()  # each group that is planned as one task, with its subtasks' shares
 
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -90,6 +97,18 @@ class Provenance:
     def template_args_of(self, task: str) -> dict[str, Any]:
         own = (arguments for name, arguments in self.task_template_args if name_key(name) == name_key(task))
         return dict(next(own, self.template_args))
+
+    def parts_of(self, task: str) -> dict[str, float]:
+        """A group's subtasks with their shares, or else the task itself."""
+        return dict(dict(self.groups).get(task, [(task, 1.0)]))
+
+    def metric_of(self, task: str) -> str | None:
+        parts = set(map(name_key, self.parts_of(task)))
+        return " and ".join(dict.fromkeys(metric for name, metric in self.metrics if name_key(name) in parts)) or None
+
+    def replies_of(self, task: str) -> int:
+        parts = set(map(name_key, self.parts_of(task)))
+        return max((replies for name, replies in self.replies if name_key(name) in parts), default=1)
 
     @property
     def score_name(self) -> str:
@@ -178,6 +197,8 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         request_files=tuple(dict.fromkeys(each for part in parts for each in part.request_files)),
         task_template_args=tuple(each for part in parts for each in part.task_template_args),
         incomplete=tuple(warning for part in parts for warning in part.incomplete),
+        metrics=tuple(dict.fromkeys(each for part in parts for each in part.metrics)),
+        replies=tuple(dict.fromkeys(each for part in parts for each in part.replies)),
         close=max(stated("close"), key=lambda close: (close.as_served, close.tokens), default=None),
         max_gen_toks=max(stated("max_gen_toks"), default=None),
         versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),

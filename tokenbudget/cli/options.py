@@ -118,7 +118,9 @@ def planned(
         list[str] | None,
         _in(TRAFFIC, "A log of request times, in place of Poisson arrivals; may be repeated.", metavar="FILE"),
     ] = None,
-    mix: Annotated[str | None, _in(TRAFFIC, "Weights such as gsm8k=3,bbh=1. Tasks not named are left out.")] = None,
+    mix: Annotated[
+        str | None, _in(TRAFFIC, "Weights of tasks or groups, such as gsm8k=3,bbh=1. Others are left out.")
+    ] = None,
     prompt_tokens: Annotated[
         float | None, _in(TRAFFIC, "With a profile: each prompt's length. Default: the trace's, as measured, or 200.")
     ] = None,

@@ -26,6 +26,14 @@ def replay(
     request_file: Annotated[
         Path | None, Option(metavar="FILE", help="The sweep's file of requests, if it has moved.")
     ] = None,
+    confirm_run_unsafe_code: Annotated[
+        bool | None,
+        Option(
+            "--confirm-run-unsafe-code/--no-confirm-run-unsafe-code",
+            "--confirm_run_unsafe_code",
+            help="Whether a task may execute the model's replies. Default: ask.",
+        ),
+    ] = None,
     output: Annotated[Path | None, Option(metavar="FILE", help="Also save the result, for `report --replay`.")] = None,
     as_json: Json = False,
 ) -> None:

@@ -8,6 +8,8 @@ import pandas as pd
 
 from tokenbudget.basics.agreement import NEAR_ZERO, says_nothing
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.curves import checks
 from tokenbudget.curves.accuracy import fit_accuracy
 from tokenbudget.curves.latency import fit_latency, service_variance, timing_error
@@ -26,6 +28,7 @@ from tokenbudget.curves.task_curve import (
 )
 from tokenbudget.curves.thought_lengths import thought_lengths
 from tokenbudget.measurements import Measurements, Source, load
+from tokenbudget.measurements.groups import as_one_task
 from tokenbudget.queueing.demand import Array
 
 Fittable = Measurements | Source
@@ -43,15 +46,19 @@ def as_curves(source: Curves | Fittable) -> Curves:
     return source if isinstance(source, Curves) else fit(source)
 
 
+def check_resamples(resamples: int, seed: int) -> None:
+    if seed < 0 or not (resamples == 0 or FEWEST_RESAMPLES <= resamples <= MOST_RESAMPLES):
+        raise TokenBudgetError(
+            f"Give 0 or {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,} resamples, and a seed of 0 or more."
+        )
+
+
 def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
     """Fit each task's curves, with 95% intervals from `resamples` bootstrap draws (0 for none).
 
     A task with too little data is named and set aside. It stops only a plan whose mix holds it.
     """
-    if seed < 0 or not (resamples == 0 or FEWEST_RESAMPLES <= resamples <= MOST_RESAMPLES):
-        raise TokenBudgetError(
-            f"Give 0 or {FEWEST_RESAMPLES} to {MOST_RESAMPLES:,} resamples, and a seed of 0 or more."
-        )
+    check_resamples(resamples, seed)
     data = source if isinstance(source, Measurements) else load(source)
     scores, timings = (dict(iter(rows.groupby("task", sort=False))) for rows in (data.scores, data.timings))
     tasks, unfitted, warnings = {}, {}, list(data.warnings)
@@ -83,9 +90,27 @@ def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
     unscored = tuple(name for name in data.provenance.by_agreement if name in tasks and _never_agrees(tasks[name]))
     for name in unscored:  # all other advice about it is beside the point
         warnings = [*(each for each in warnings if not each.startswith(f"{name}: ")), says_nothing(name)]
+    taken = {*tasks, *unfitted}  # a task wins over a group of the same name
+    groups = {each.name: _fit_group(data, each, resamples, seed) for each in data.groups if each.name not in taken}
     return Curves(
-        tasks, data.batch_slowdown, data.provenance, tuple(warnings), data.profile, data.focus, unfitted, unscored
+        tasks,
+        data.batch_slowdown,
+        data.provenance,
+        tuple(warnings),
+        data.profile,
+        data.focus,
+        unfitted,
+        unscored,
+        groups,
     )
+
+
+def _fit_group(data: Measurements, group: TaskGroup, resamples: int, seed: int) -> Curves:
+    try:
+        return fit(as_one_task(data, group), resamples, seed)
+    except TokenBudgetError as error:  # it stops only a plan whose mix names it
+        parts = tuple((task, 1 / len(group.subtasks)) for task in group.subtasks)
+        return Curves({}, provenance=Provenance(groups=((group.name, parts),)), unfitted={group.name: str(error)})
 
 
 def _never_agrees(curve: TaskCurve) -> bool:

@@ -164,15 +164,18 @@ def response(name: str, curve: TaskCurve, basis: str, max_budget: int, needs_lat
     """`auto` keeps the paper's shapes where the data support them."""
     if basis == "measured":
         return MeasuredResponse(name, curve, max_budget)
-    if basis == "smooth" or (basis == "auto" and _departs_from_paper(curve, needs_latency)):
+    if basis == "smooth" or (basis == "auto" and departure_from_paper(curve, needs_latency)):
         return SmoothResponse(name, curve, max_budget) if curve.smooth else Response(name, curve, max_budget)
     return Response(name, curve, max_budget, allows_other_shapes=basis == "auto")
 
 
-def _departs_from_paper(curve: TaskCurve, needs_latency: bool) -> bool:
+def departure_from_paper(curve: TaskCurve, needs_latency: bool = True) -> str | None:
+    """The measures for which the paper's shapes do not fit, if there are any."""
     if curve.smooth is None:
-        return False
-    if curve.misfits or not curve.smooth.supports_shape:
-        return True
+        return None
     service = ServiceCurve(curve)
-    return service.thought_lengths is not None or (needs_latency and service.is_bent)
+    misfits = {
+        "accuracy": curve.misfits or not curve.smooth.supports_shape,
+        "latency": service.thought_lengths is not None or (needs_latency and service.is_bent),
+    }
+    return " and ".join(measure for measure, misfit in misfits.items() if misfit) or None

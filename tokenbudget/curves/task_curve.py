@@ -1,7 +1,7 @@
 """The fitted curves: all that planning knows about the tasks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -95,6 +95,16 @@ class TaskCurve:
         share = (accuracy * trials + 0.5) / (trials + 1)
         return np.diag(share * (1 - share) / trials) if self.covariance is None else self.covariance
 
+    def accuracy_intervals(self) -> dict[int, tuple[float, float]]:
+        """By budget, Wilson's 95% interval. Repeats of a question count for as much as they tell apart from it."""
+        budgets, accuracy = column(self.points, "accuracy")
+        share = (accuracy * self._trials + 0.5) / (self._trials + 1)
+        size = np.minimum(self._trials, share * (1 - share) / np.maximum(np.diag(self.noise), 1e-300))
+        z2 = 1.96**2 / np.minimum(size, self.questions_in_totals or np.inf)
+        middle, half = accuracy + z2 / 2, np.sqrt(z2 * accuracy * (1 - accuracy) + z2**2 / 4)
+        ends = np.clip([(middle - half) / (1 + z2), (middle + half) / (1 + z2)], 0, 1).T.tolist()
+        return {int(budget): (low, high) for budget, (low, high) in zip(budgets, ends, strict=True)}
+
     @property
     def _trials(self) -> Array:
         return np.array([point.trials or 1 for point in self.points if point.accuracy is not None], dtype=float)
@@ -115,6 +125,30 @@ class Curves:
     focus: Mapping[str, Any] | None = None  # the options of `solve` that a focused sweep measured for
     unfitted: Mapping[str, str] = field(default_factory=dict)  # tasks with too little data, each with the reason
     unscored: tuple[str, ...] = ()  # tasks whose agreement is near zero at every budget, which no plan may hold
+    groups: Mapping[str, "Curves"] = field(default_factory=dict)  # each of lm-eval's groups, fitted as one task
+
+    def subtasks_of(self, group: str) -> list[str]:
+        return list(self.groups[group].provenance.parts_of(group))
+
+    def with_group(self, name: str) -> "Curves":
+        """The group as one task, in place of its subtasks."""
+        group, subtasks, source = self.groups[name], self.subtasks_of(name), self.provenance
+        about_subtasks = tuple(f"{task}: " for task in subtasks)
+        others = (warning for warning in self.warnings if not warning.startswith(about_subtasks))
+        return replace(
+            self,
+            tasks={task: curve for task, curve in self.tasks.items() if task not in subtasks} | dict(group.tasks),
+            unfitted={task: why for task, why in self.unfitted.items() if task not in subtasks} | dict(group.unfitted),
+            unscored=self.unscored + group.unscored,
+            warnings=tuple(dict.fromkeys((*others, *group.warnings))),
+            provenance=replace(
+                source,
+                groups=source.groups + group.provenance.groups,
+                by_agreement=source.by_agreement + group.provenance.by_agreement,
+                task_template_args=source.task_template_args + group.provenance.task_template_args,
+            ),
+            groups={other: each for other, each in self.groups.items() if other != name},
+        )
 
 
 def interval_of(draws: NDArray[np.float64]) -> tuple[float, float]:

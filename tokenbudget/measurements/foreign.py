@@ -13,7 +13,7 @@ from tokenbudget.measurements.frames import UnusableError
 _BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")
 _SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", *NO_PENALTIES)
 FORCING_KEYS = ("thinking_n_ignore", "thinking_n_ignore_str")
-READ_GEN_KWARGS = (*_BUDGET_KEYS, *_SAMPLING_KEYS, *FORCING_KEYS)
+READ_GEN_KWARGS = (*_BUDGET_KEYS, *_SAMPLING_KEYS, *FORCING_KEYS, "seed")
 
 
 def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
     }
     return {
         "budget": int(float(gen_kwargs[key])),
-        "seed": hash((config.get("random_seed") or 0, int(model_args.get("seed", 0)))) if temperature != 0 else None,
+        "seed": _seed(config, model_args, gen_kwargs) if temperature != 0 else None,
         "provenance": Provenance(
             **foreign_model(results),
             mode="cap",
@@ -43,6 +43,13 @@ def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
             versions=tuple(versions.items()),
         ),
     }
+
+
+def _seed(config: Mapping[str, Any], model_args: Mapping[str, Any], gen_kwargs: Mapping[str, Any]) -> int:
+    """A request that has a seed of its own draws from that alone."""
+    if gen_kwargs.get("seed") is not None:
+        return hash((int(gen_kwargs["seed"]),))
+    return hash((config.get("random_seed") or 0, int(model_args.get("seed", 0))))
 
 
 def foreign_model(results: Mapping[str, Any]) -> dict[str, Any]:

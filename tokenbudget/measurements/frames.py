@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.queueing.profile import Profile
 
 # `question` is NaN in a row that sums over many. MEANS are over a row's trials.
@@ -50,3 +51,4 @@ class Measurements:
     profile: Profile | None = None
     focus: Mapping[str, Any] | None = None  # the options of `solve` that a focused sweep measured for
     repeats: int | None = None  # how often the rows that sum over many questions asked each, if known
+    groups: tuple[TaskGroup, ...] = ()  # of lm-eval's, those that a mix may name

@@ -64,7 +64,13 @@ def warnings_about_replies(runs: list[Run]) -> Iterator[str]:
 
 def _cautions(runs: list[Run]) -> Iterator[str]:
     for run in runs:
-        yield from map(str, (*run.record.get("warnings", ()), *run.task_record.get("warnings", ())))
+        yield from map(str, (*run.record.get("warnings", ()), *run.task_record.get("warnings", ()), *run.warnings))
+        if (replies := run.conditions.replies) > 1:
+            yield (
+                f"{run.task}: one score of {run.metric} needs {replies} replies, so a request is charged {replies} "
+                "times what one reply was timed at. Budgets are for each reply. A latency from a table must be that "
+                "of all of them together."
+            )
     yield from warnings_about_replies(runs)
     if len({str(run.provenance.template_args) for run in runs}) > 1:
         yield (

@@ -14,6 +14,7 @@ from tokenbudget.basics.provenance import Provenance, merge
 from tokenbudget.basics.validation import suggest, validate
 from tokenbudget.measurements.completeness import audit, without_a_manifest
 from tokenbudget.measurements.frames import TIMINGS, Measurements, frame
+from tokenbudget.measurements.groups import joined
 from tokenbudget.measurements.harness_files import find_files, orphans, results_among, sweeps_of
 from tokenbudget.measurements.pooling import poolable
 from tokenbudget.measurements.runs import Run, read_results
@@ -63,6 +64,7 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         profile=profile and validate(Profile, profile, "the sweep's profile"),
         focus=next((each.focus for each in audits if each.focus is not None), None),
         repeats=repeats_in_totals(runs),
+        groups=joined(group for run in runs for group in run.groups),
     )
 
 
@@ -77,7 +79,9 @@ def _template_args(runs: list[Run]) -> dict[str, Any]:
 def _timings(runs: list[Run], device: str | None) -> pd.DataFrame:
     """Naming a device also brings back the timings that a later pass set aside."""
     rows = (
-        {"task": run.task, "budget": run.budget, "question": _question(each)} | each
+        {"task": run.task, "budget": run.budget, "question": _question(each)}
+        | each
+        | {"latency_s": each["latency_s"] * run.conditions.replies}
         for run in runs
         for each in [*(run.earlier_timings if device else ()), *run.timings]
         if _is_on(each.get("device", ""), device)

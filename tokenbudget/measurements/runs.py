@@ -11,10 +11,13 @@ from tokenbudget.basics.conditions import Conditions
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.provenance import MeasuredClose, Provenance, engine_args
 from tokenbudget.basics.stored import RESULTS_FORMAT, SHARED_FORMAT, check_format
+from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.basics.text import read_text
+from tokenbudget.basics.votes import replies_needed
 from tokenbudget.measurements.conditions import conditions_of_run, file_of_questions
 from tokenbudget.measurements.foreign import as_mapping, foreign_run, foreign_trials
 from tokenbudget.measurements.frames import MEANS, UnusableError
+from tokenbudget.measurements.groups import groups_in
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
 
 STAMP = re.compile(r"\d{4}-\d\d-\d\dT[\d.-]*\d")
@@ -47,6 +50,8 @@ class Run:
     earlier_timings: list[dict[str, Any]] = field(default_factory=list)  # from before a sweep was timed again
     record: Mapping[str, Any] = field(default_factory=dict)  # our own of the model; empty in other people's runs
     still_thinking: float | None = None  # the share of thoughts that the budget cut, where the score is agreement
+    groups: Sequence[TaskGroup] = ()  # those of its results file
+    warnings: Sequence[str] = ()
 
     @property
     def task(self) -> str:
@@ -83,10 +88,14 @@ def read_results(path: Path, metric: str | None) -> Iterator[Run | str]:
     if "shared" in results:
         check_format(results["shared"], path, SHARED_FORMAT)
     left_out: dict[str, list[str]] = {}
+    try:
+        groups = groups_in(results)
+    except (UnusableError, KeyError, TypeError, AttributeError, ValueError, RecursionError):
+        groups = []  # its tasks can still be read
     for name in results["results"]:
         try:
             if name not in (results.get("groups") or ()) and not (results.get("group_subtasks") or {}).get(name):
-                yield _run(path, results, name, metric)
+                yield replace(_run(path, results, name, metric), groups=groups)
         except UnusableError as reason:
             left_out.setdefault(str(reason), []).append(name)
         except (KeyError, TypeError, AttributeError, ValueError) as error:
@@ -108,12 +117,21 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
     suffix = metric.partition(",")[2]
     means = {key: float(value) for key, value in (ours or {}).get("means", {}).items() if key in MEANS}
     means |= {key: scores[f"{key},{suffix}"] for key in MEANS if f"{key},{suffix}" in scores}
-    conditions = conditions_of_run(results, name).completed_by(Conditions(metric=metric))
+    replies, warnings = replies_for(results, name, metric), []
+    if replies > 1 and "batching" in results.get("tokenbudget", {}):  # which only a sweep records
+        warnings.append(
+            f"{task_name(name)}: {metric} needs {replies} replies, but a sweep gave it one. Its accuracy and its "
+            "latency are those of a single reply."
+        )
+        replies = 1
+    conditions = conditions_of_run(results, name).completed_by(Conditions(metric=metric, replies=replies))
     described["provenance"] = replace(
         described["provenance"],
         template_args=tuple(sorted(conditions.template_args.items())),
         engine_args=tuple(_engine_args(results).items()),
         request_files=_request_files(results, name) if ours else (),
+        metrics=((task_name(name), metric),),
+        replies=((task_name(name), replies),) if replies > 1 else (),
     )
     is_settled = wanted in (metric, *metric.split(",")) or metric == "acc,none"
     date = results.get("date")
@@ -128,10 +146,17 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
         doc_ids=ours["doc_ids"] if ours else range(trials),
         means=means,
         conditions=conditions,
+        warnings=warnings,
         question_file=file_of_questions((results.get("configs") or {}).get(name)),
         date=date if isinstance(date, int | float) else path.stat().st_mtime,
         **described,
     )
+
+
+def replies_for(results: dict[str, Any], name: str, metric: str) -> int:
+    """A shared copy has no filters, and states the number."""
+    stated = results.get("shared", {}).get("replies", {}).get(name, {}).get(metric)
+    return int(stated or replies_needed((results.get("configs") or {}).get(name) or {}, metric))
 
 
 def _request_files(results: dict[str, Any], name: str) -> tuple[tuple[str, str, str], ...]:

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 
 import pandas as pd
 
@@ -30,7 +31,22 @@ def scores_of(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
     by_draw: defaultdict[tuple[str, int, int | None], list[Sampled]] = defaultdict(list)
     for run in runs:
         by_draw[run.task, run.budget, run.seed].append((run, rows[id(run)]))
-    return pd.concat(map(_counted_once, by_draw.values()), ignore_index=True)
+    scores = pd.concat(map(_counted_once, by_draw.values()), ignore_index=True)
+    warnings += _repeated_draws(runs, scores)
+    return scores
+
+
+def _repeated_draws(runs: list[Run], scores: pd.DataFrame) -> Iterator[str]:
+    for task, counted in scores.groupby("task", sort=False)["trials"].sum().items():
+        own = [run for run in runs if run.task == task]
+        if repeated := round(sum(run.trials for run in own) - counted):
+            is_greedy = all(run.seed is None for run in own)
+            cause = "with greedy decoding" if is_greedy else "with the same seed"
+            remedy = "set a temperature above 0, and give" if is_greedy else "give"
+            yield (
+                f"{task}: {repeated:,} answers repeat a question at the same budget {cause}, so they count once. "
+                f"For more trials, {remedy} each run another seed."
+            )
 
 
 def repeats_in_totals(runs: list[Run]) -> int | None:

@@ -5,6 +5,7 @@ Only the fields that are listed here are copied, so a field that lm-eval adds on
 
 import json
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.foreign import READ_GEN_KWARGS, as_mapping, gen_kwargs_of
 from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.harness_files import FOCUS_FILE, MANIFEST_FILE, find_files, results_among, sweeps_of
+from tokenbudget.measurements.metrics import score_keys
 from tokenbudget.measurements.question_register import QuestionRegister
 from tokenbudget.measurements.run_folders import read_harness
-from tokenbudget.measurements.runs import Run, read_results
+from tokenbudget.measurements.runs import Run, read_results, replies_for
 from tokenbudget.measurements.samples import sample_rows
 
 Fields = Mapping[str, Any]
@@ -126,11 +128,14 @@ def _results(results: dict[str, Any], runs: Sequence[Run], place: Path) -> dict[
             name: {"generation_kwargs": _only(gen_kwargs_of(results, name), READ_GEN_KWARGS)} for name in names
         },
         "config": _only(config, ("model", "random_seed", "limit")),
-        "shared": _mark(place) | {"conditions": conditions},
+        "shared": _mark(place) | {"conditions": conditions, "groups": list(map(asdict, runs[0].groups))},
     }
     copy["config"]["model_args"] = _only(as_mapping(config.get("model_args")), _MODEL_ARGS)
     for known in conditions.values():
-        del known["metric"]  # the reader may choose another
+        del known["metric"], known["replies"]  # the reader may choose another
+    copy["shared"]["replies"] = {
+        name: {key: replies_for(results, name, key) for key in score_keys(results["results"][name])} for name in names
+    }
     if ours := results.get("tokenbudget"):
         tasks = {name: _task(task) for name, task in _only(ours["tasks"], names).items()}
         copy["tokenbudget"] = _only(ours, _OF_THE_MODEL) | {"tasks": tasks}

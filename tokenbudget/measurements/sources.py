@@ -89,6 +89,7 @@ def load(
             next((part.profile for part in parts.values() if part.profile), None),
             next((part.focus for part in parts.values() if part.focus is not None), None),
             repeats or next((part.repeats for part in parts.values() if part.repeats), None),
+            tuple(group for part in parts.values() for group in part.groups),
         )
     )
 

@@ -17,7 +17,10 @@ from tokenbudget.measurements.mixed_rows import refuse_differing_groups, refuse_
 from tokenbudget.measurements.selection import Selection
 from tokenbudget.measurements.sheet import FORMS, Row, read_rows
 
-_IN_OUR_REPORTS = {"continuous", "printed", "no_answer", "cut_off"}
+_IN_OUR_REPORTS = {
+    *("continuous", "continuous_from_parameters", "printed", "misfit", "no_answer", "cut_off"),
+    *("accuracy_low", "accuracy_high", "fitted_metric", "latency_source"),
+}
 FEWEST_TRIALS_FOR_A_COPY = 10  # below this, equal rows are more likely single answers than one row pasted twice
 FEWEST_QUESTIONS = 5  # below this, a `question` column beside totals more likely names wordings than a sample
 

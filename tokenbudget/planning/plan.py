@@ -44,6 +44,7 @@ class TaskPlan(Stored):
     interval: Interval | None = None  # 95%, of the continuous optimum
     share: Annotated[Real, Field(gt=0, le=1)]
     accuracy: NotNegative
+    accuracy_interval: Interval | None = None  # 95%, at this budget
     service_time_s: NotNegative
     service_variance_s2: NotNegative
     thinking_tokens: float | None  # expected; below the budget where thoughts end by themselves
@@ -139,7 +140,7 @@ class Plan(Stored):
     solver: Diagnostics
     provenance: Provenance
     warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()  # what the intervals assume
+    notes: tuple[str, ...] = ()  # what the shares and the intervals assume
     figures_from: Literal["formula", "simulation"] = "formula"
     simulated: Simulated | None = None
     in_flight: tuple[Count, ...] = ()  # to follow the load: from how many other requests each budget of `by_load` holds

@@ -34,7 +34,7 @@ def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | 
             for name, budget in budgets.items()
         },
         server_flags=with_restart_flags(flags),
-        notes=(*measured.incomplete, *notes, *serving_differences(measured), *doubts),
+        notes=(*measured.incomplete, *notes, *serving_differences(measured), *_votes(plan), *doubts),
         model=measured.model and measured.model.partition(" + ")[0],
         fallback_budget=_fallback(plan, line_break),
         in_flight=plan.in_flight,
@@ -45,6 +45,14 @@ def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | 
         classifier=classifier,
         close=close,
     )
+
+
+def _votes(plan: Plan) -> list[str]:
+    return [
+        f"The accuracy of {name} needs {replies} replies to each question. Clients must ask for them, and combine them."
+        for name in plan.tasks
+        if (replies := plan.provenance.replies_of(name)) > 1
+    ]
 
 
 def _fallback(plan: Plan, line_break: int) -> int | None:

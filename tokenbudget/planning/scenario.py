@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from tokenbudget.basics.agreement import says_nothing
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.names import find_task
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.responses import response
 from tokenbudget.curves.task_curve import Curves
-from tokenbudget.logs.arrivals import Arrivals, LoggedTask, read_trace
+from tokenbudget.logs.arrivals import LoggedTask, read_trace
+from tokenbudget.planning.mix import default_shares, mixed, swollen_groups
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.task_requests import TaskRequests
 from tokenbudget.profiles.request_logs import profile_of_log
@@ -29,11 +28,14 @@ Groups = tuple[tuple[int, ...], ...]  # of the tasks that share a budget
 
 class Scenario:
     def __init__(self, curves: Curves, options: Options, warnings: Sequence[str] = ()) -> None:
-        self.curves, self.warnings = curves, warnings
         paths = dict.fromkeys((options.arrivals, options.log))  # most often they are one log
         self.logs = [read_trace(path, options.where) for path in paths if path]
         self.trace = self.logs[0] if options.arrivals else None
-        weights = _weights(curves, options, next((log for log in self.logs if log.mix), None))
+        log = next((log for log in self.logs if log.mix and options.mix is None), None)
+        curves, weights = mixed(curves, log.mix, str(log.path)) if log else mixed(curves, options.mix, "--mix")
+        has_mix = log is not None or options.mix is not None
+        self.curves, self.warnings = curves, [*warnings, *(() if has_mix else swollen_groups(curves, weights))]
+        self.notes = [] if has_mix else list(default_shares(weights))
         self.tasks = {name: curves.tasks[name] for name in weights}
         self.share = np.array(list(weights.values())) / sum(weights.values())
         self.replica = options.host()
@@ -43,6 +45,12 @@ class Scenario:
                 "above 0, add a source with the columns task,budget,latency_s, plan with --server batching --profile, "
                 "or leave them out with --mix."
                 + "".join(f"\n{warning}" for warning in curves.warnings if "incomplete" in warning)
+            )
+        if options.profile and (voted := [name for name in self.tasks if curves.provenance.replies_of(name) > 1]):
+            raise TokenBudgetError(
+                f"One score of {voted[0]} needs {curves.provenance.replies_of(voted[0])} replies, and a profile knows "
+                "only requests of one reply. Plan with --server fifo or --batch-slowdown, or choose a --metric that "
+                "scores one reply."
             )
         wanted = options.basis if options.method == "auto" else "fitted"
         self.responses = [
@@ -153,26 +161,6 @@ class Scenario:
 def subdivided(budgets: Array, parts: int) -> Array:
     places = np.arange((len(budgets) - 1) * parts + 1) / parts
     return np.unique(np.interp(places, np.arange(len(budgets)), budgets).round())
-
-
-def _weights(curves: Curves, options: Options, log: Arrivals | None) -> dict[str, float]:
-    weights = {name: task.weight for name, task in curves.tasks.items()} | dict.fromkeys(curves.unfitted, 1.0)
-    where, mix = (log.path, log.mix) if log and options.mix is None else ("--mix", options.mix)
-    if mix is not None:
-        named = {find_task(name, weights, where): weight for name, weight in mix.items()}
-        if len(named) < len(mix):
-            raise TokenBudgetError(f"{where} names a task twice.")
-        weights = {name: named.get(name, 0.0) for name in weights}
-    if not (positive := {name: weight for name, weight in weights.items() if weight > 0}):
-        raise TokenBudgetError("The mix gives no task a positive weight.")
-    if lacking := next((name for name in positive if name in curves.unfitted), None):
-        raise TokenBudgetError(f"{curves.unfitted[lacking]}\nOr leave {lacking} out with --mix.")
-    if unscored := [name for name in positive if name in curves.unscored]:
-        others = f"\nOr leave {', '.join(unscored)} out with --mix." if len(unscored) < len(positive) else ""
-        raise TokenBudgetError("\n".join(map(says_nothing, unscored[:5])) + others)
-    if max(positive.values()) > 1e15 * min(*positive.values(), 1):
-        raise TokenBudgetError("The weights of the mix are too large, or too far apart.")
-    return positive
 
 
 def _with_limits_of(swept: Profile | None, logged: Profile) -> Profile:

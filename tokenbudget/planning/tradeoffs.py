@@ -87,6 +87,15 @@ def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = No
     return plans
 
 
+def on_the_papers_shapes(curves: Curves, plan: Plan) -> Plan | None:
+    """The plan that A, b, D, t0 and c give for the same goal, if this one rests on other curves and there is one."""
+    if plan.options.basis == "fitted":
+        return None
+    with suppress(OverloadError):
+        return sketch(_chooser(curves, plan, basis="fitted"), plan.options.goal)
+    return None
+
+
 def uniform_budgets(curves: Curves, plan: Plan, budgets: Sequence[int]) -> list[Alternative]:
     """One budget for all tasks. On measured points, the budgets that all tasks share take the place of `budgets`."""
     chooser = _chooser(curves, plan)

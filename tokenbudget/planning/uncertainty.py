@@ -30,6 +30,7 @@ LATENCY_ERROR_UNKNOWN = (
 @dataclass
 class Uncertainty:
     budgets: dict[str, Interval] = field(default_factory=dict)
+    accuracies: dict[str, Interval] = field(default_factory=dict)
     totals: dict[str, Interval] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -87,10 +88,13 @@ class DrawnMenus:
         """Each task's best row in each draw."""
         return best_in_each_draw(self.drawn, self.goal, self.picks, self.goal.worth(self.planned))
 
-    def optimism(self) -> float:
-        """The best of many noisy budgets looks too good, by about as much as each draw's best does in that draw."""
+    def optimism(self) -> list[float]:
+        """The best of many noisy budgets looks too good, by about as much as each draw's best does in that draw.
+
+        It is given for each task, as a part of the plan's accuracy.
+        """
         pairs = zip((menu[..., ACCURACY] for menu in self.drawn), self.optima(), strict=True)
-        return sum(float(np.mean(own[np.arange(self.count), rows] - own.mean(axis=0)[rows])) for own, rows in pairs)
+        return [float(np.mean(own[np.arange(self.count), rows] - own.mean(axis=0)[rows])) for own, rows in pairs]
 
     def ties(self) -> Iterator[str]:
         """Warnings of another peak, far from the plan's budget, that the data cannot rank below it."""
@@ -127,7 +131,9 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
         )
     if not (menus := DrawnMenus(scenario, solution, goal)).count:
         return found
-    accuracy = np.maximum(menus.planned_by_draw[:, ACCURACY] - max(0.0, pilot.optimism()), 0)
+    optimism = pilot.optimism()
+    found.accuracies = dict(_accuracy_intervals(menus, optimism))
+    accuracy = np.maximum(menus.planned_by_draw[:, ACCURACY] - max(0.0, sum(optimism)), 0)
     seconds, planned = _drawn_latencies(menus, solution), solution.outcome.performance(solution.alpha)
     draws = {"objective": solution.alpha * accuracy - seconds, "accuracy": accuracy, "mean_system_time_s": seconds}
     if any(task.is_from_totals for task in scenario.tasks.values()):
@@ -142,6 +148,14 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
         if scenario.tasks[name].draws is not None:
             found.budgets[name] = _interval_holding(menus.grids[task][rows], float(solution.budgets[task]))
     return found
+
+
+def _accuracy_intervals(menus: DrawnMenus, optimism: list[float]) -> Iterator[tuple[str, Interval]]:
+    for task, (name, curve) in enumerate(menus.scenario.tasks.items()):
+        if curve.draws is not None:
+            pick, share = menus.picks[task], menus.scenario.share[task]
+            drawn = (menus.drawn[task][:, pick, ACCURACY] - max(0.0, optimism[task])) / share
+            yield name, _interval_holding(drawn.clip(0, 1), float(menus.expected[task][pick, ACCURACY] / share))
 
 
 def _drawn_latencies(menus: DrawnMenus, solution: Solution) -> Array:

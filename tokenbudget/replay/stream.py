@@ -3,7 +3,6 @@
 import asyncio
 import os
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,8 +13,7 @@ from tqdm import tqdm
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
-from tokenbudget.harness.loading import HarnessTask, load_tasks
-from tokenbudget.harness.request_tasks import request_tasks
+from tokenbudget.harness.consent import check_consent
 from tokenbudget.logs.arrivals import NO_TASK, read_trace
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
@@ -24,6 +22,7 @@ from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.replay.client import Attempt, Call, Client
 from tokenbudget.replay.comparison import compare, overhead_s, task_warnings
 from tokenbudget.replay.prediction import for_arrivals, for_plan
+from tokenbudget.replay.questions import Questions
 from tokenbudget.replay.result import Replay
 
 POISSON_REQUESTS, MOST_REQUESTS = 200, 100_000
@@ -42,24 +41,25 @@ class ReplayOptions(Strict):
     arrivals: Path | None = None  # these two take the place of the plan's own
     arrival_rate: AboveZero | None = None
     header_only: bool = False  # name the task, and let the server's middleware set the budget
+    confirm_run_unsafe_code: bool | None = None  # for a task that executes replies; by default it asks
 
 
 def replay(plan: Plan, url: str, **options: Any) -> Replay:
     """`options` are the fields of `ReplayOptions`."""
     chosen = validate(ReplayOptions, options, "options")
     client = Client(url, os.environ.get(chosen.key_env), chosen.timeout)
-    names, tasks = list(plan.tasks), _tasks_of(plan, chosen)
+    names, questions = list(plan.tasks), Questions(plan, chosen.request_file, chosen.include_path)
+    check_consent(questions.tasks.values(), chosen.confirm_run_unsafe_code, "Give --confirm-run-unsafe-code")
     clock, mix = np.random.default_rng(chosen.seed).spawn(2)
     traffic = _traffic(plan.options, chosen)
     arrivals, named, wanted = _schedule(traffic, chosen, names, clock)
     kinds = mix.choice(len(names), len(arrivals), p=plan.traffic().share)
     kinds = kinds if named is None else np.where(named == NO_TASK, kinds, named)
-    # Each question comes once before any comes twice, which keeps the server's prefix cache from flattering it.
-    orders = [iter(np.resize(mix.permutation(task.doc_ids), len(arrivals) + 1).tolist()) for task in tasks]
+    orders = [questions.drawn(name, len(arrivals) + 1, mix) for name in names]
     fields = policy(plan, chosen.answer_tokens)
     client.phrase_tokens = room_for(fields.close) - room_for(None)
     drawn = [(kind, next(orders[kind])) for kind in [kinds[0], *kinds]]  # the first warms the server up
-    bodies = [tasks[kind].body(doc_id) | {"seed": int(mix.integers(2**31))} for kind, doc_id in drawn]
+    bodies = [question.body() | {"seed": int(mix.integers(2**31))} for _, question in drawn]
 
     def call(index: int, in_flight: int) -> Call:
         name = names[drawn[index][0]]
@@ -68,12 +68,12 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
         return Call(fields.apply(name, bodies[index], in_flight // traffic.replicas), name)
 
     model, attempts = asyncio.run(_send(client, chosen.model, arrivals, call))
-    has_gold = not any(task.by_agreement for task in tasks)
+    has_gold = not any(task.by_agreement for task in questions.tasks.values())
     scores = [
         None
         if not has_gold or attempt.content is None or attempt.is_empty or attempt.over_budget
-        else tasks[kind].is_correct(doc_id, attempt.content)
-        for (kind, doc_id), attempt in zip(drawn[1:], attempts, strict=False)
+        else question.score(attempt.content)
+        for (_, question), attempt in zip(drawn[1:], attempts, strict=False)
     ]
     arrivals, kinds = arrivals[: len(attempts)], kinds[: len(attempts)]
     modelled = for_arrivals(plan, arrivals, kinds)
@@ -83,7 +83,7 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     allowed = {
         name: {fields.budget(name), *fields.budgets_by_load.get(name, ()), *by_rung.get(name, ())} for name in names
     }
-    compared["warnings"] += tuple(task_warnings(plan, allowed, kinds, attempts))
+    compared["warnings"] += (*task_warnings(plan, allowed, kinds, attempts), *questions.warnings())
     if not has_gold:
         compared["warnings"] += ("Some tasks have no gold answers, so this replay measures latency and no score.",)
     if len(attempts) < wanted:
@@ -106,22 +106,6 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
         provenance=plan.provenance,
         **compared,
     )
-
-
-def _tasks_of(plan: Plan, chosen: ReplayOptions) -> list[HarnessTask]:
-    """In the plan's order. A plan remembers which of its tasks came from a file of requests."""
-    graders: dict[Path, dict[str, str]] = defaultdict(dict)
-    for task, path, grader in plan.provenance.request_files:
-        if task in plan.tasks:
-            graders[chosen.request_file or Path(path)][task] = grader
-    found: dict[str, HarnessTask] = {}
-    for file, own in graders.items():
-        if not file.exists():
-            raise TokenBudgetError(f"The requests that were measured are not at {file}. Give --request-file.")
-        found |= {task.name: task for task in request_tasks(file, own, only=own)}
-    others = [name for name in plan.tasks if name not in found]
-    found |= zip(others, load_tasks(others, chosen.include_path) if others else (), strict=False)
-    return [found[name] for name in plan.tasks]
 
 
 def _traffic(planned: Options, chosen: ReplayOptions) -> Options:
