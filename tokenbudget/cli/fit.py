@@ -1,5 +1,5 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from tokenbudget.cli.options import Json, fitted, takes
@@ -27,7 +27,8 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
 
     warn(curves.warnings)
     if as_json:
-        record = asdict(curves)
+        record = asdict(replace(curves, groups={}))
+        del record["groups"]
         for task in record["tasks"].values():
             for name in _FOR_PLANNING_ONLY:
                 del task[name]
@@ -38,6 +39,7 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
     say(
         f"{curves.provenance.label}\nAccuracy is A(1 − e^(−bℓ)) + D, and service time t0 + cℓ seconds.",
         parameter_table(curves).to_text(),
+        wording.scores(curves.provenance, curves.tasks),
         f"95% intervals:\n{intervals.to_text()}" if intervals.rows else None,
         None
         if curves.profile is None

@@ -15,6 +15,10 @@ def say(*paragraphs: str | None) -> None:
     print(printable("\n\n".join(filter(None, paragraphs))))
 
 
+def remark(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
 def complain(kind: str, message: object) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr)
 
@@ -32,9 +36,9 @@ def say_plan(plan: "Plan") -> None:
         f"{name}: {value}" + (f" (95%: {interval})" if interval else "")
         for name, value, interval in wording.outcome(plan)
     ]
-    residual = plan.solver.kkt_residual
+    source, residual = plan.provenance, plan.solver.kkt_residual
     say(
-        f"{plan.provenance.label}\n{wording.settings(plan.options)}",
+        "\n".join(filter(None, [source.label, wording.settings(plan.options), wording.scores(source, plan.tasks)])),
         decision_table(plan).to_text(),
         "\n".join(headline + ([] if residual is None else [f"KKT residual: {residual:.1e}"])),
         wording.unplanned(plan),

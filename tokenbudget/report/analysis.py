@@ -6,11 +6,19 @@ import pandas as pd
 
 from tokenbudget.basics.names import find_task
 from tokenbudget.curves import Curves
+from tokenbudget.curves.task_curve import column
 from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simulate
 from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.scenario import Scenario, scenario_for
 from tokenbudget.planning.simulator import stream_for
-from tokenbudget.planning.tradeoffs import Alternative, comparable_uniform, uniform_budgets, unlimited, vary_task
+from tokenbudget.planning.tradeoffs import (
+    Alternative,
+    comparable_uniform,
+    on_the_papers_shapes,
+    uniform_budgets,
+    unlimited,
+    vary_task,
+)
 from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.replicas import serve
 from tokenbudget.queueing.sampling import mean_interval
@@ -37,6 +45,18 @@ class Analysis:
     simulation: Simulation | None  # None where a batch limit makes the queue unstable
     timeline: Timeline | None  # for a trace or a profile
     logged: pd.DataFrame | None  # the requests of --log
+    on_the_papers_shapes: Plan | None  # where the plan rests on other curves
+
+    def is_over_the_limit(self, alternative: Alternative) -> bool:
+        options, mean_s = self.plan.options, alternative.performance.mean_system_time_s
+        pairs = (mean_s, options.max_latency), (alternative.p95_s or mean_s, options.max_p95)
+        return any(limit_s is not None and seconds > limit_s for seconds, limit_s in pairs)
+
+    def is_unmeasured(self, task_and_budget: tuple[str, int]) -> bool:
+        """Whether the budget lies beyond the largest at which the task's accuracy was measured."""
+        task, budget = task_and_budget
+        measured = column(self.curves.tasks[task].points, "accuracy")[0]
+        return bool(len(measured) and budget > measured[-1])
 
     @property
     def by_limit(self) -> bool:
@@ -45,6 +65,8 @@ class Analysis:
 
 
 def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, seed: int) -> Analysis:
+    scenario = scenario_for(curves, plan.options)
+    curves = scenario.curves  # in which a group of the mix is one task
     try:
         simulation = simulate(plan, queries, seed)
     except OverloadError:
@@ -62,7 +84,7 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
     return Analysis(
         curves,
         plan,
-        scenario_for(curves, plan.options),
+        scenario,
         uniform_budgets(curves, plan, sorted(budget for budget in uniform if budget <= plan.options.max_budget)),
         comparable_uniform(curves, plan),
         unlimited(curves, plan),
@@ -74,6 +96,7 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
         simulation,
         timeline(plan, seed) if simulation and (plan.options.arrivals or plan.options.profile) else None,
         logged_requests(plan.options),
+        on_the_papers_shapes(curves, plan),
     )
 
 

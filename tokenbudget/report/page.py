@@ -1,6 +1,5 @@
 """Writes report.html, and beside it the plan, the policy, the tables and the figures."""
 
-import base64
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -15,15 +14,15 @@ from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning import Plan, policy
 from tokenbudget.policies.serve_flags import batch_warning
 from tokenbudget.replay.result import Replay
-from tokenbudget.report import figures, tables, wording
+from tokenbudget.report import exports, figures, tables, wording
 from tokenbudget.report.analysis import Analysis, analyse
 from tokenbudget.report.deployed import decision_table
-from tokenbudget.report.drawing import Panel, draw
+from tokenbudget.report.drawing import Panel, as_image, draw
 from tokenbudget.report.logged import logged_summary, logged_table, logged_timeline
+from tokenbudget.report.plot import drawn_table
 from tokenbudget.report.rendering import Table, printable
 
 MOST_PANELS = 24
-INCOMPLETE = "From an incomplete sweep"
 SMALL, LARGE = (3.5, 2.6), (4.6, 3.2)
 _OPTIONAL_TABLES: tuple[str, ...] = ("parameter_intervals", "measurements", "simulation", "percentiles", "replay_*")
 _OPTIONAL_TABLES += ("following", "by_traffic", "by_speed", "logged", "deployed")
@@ -71,15 +70,13 @@ def write_report(
         wording=wording,
         version=__version__,
     )
-    comment = " ".join(printable(" ".join([plan.provenance.label, *plan.provenance.incomplete])).split())
-    warning = INCOMPLETE if plan.provenance.incomplete else None
     texts = {"plan.json": plan.to_json(), "policy.json": deployed.to_json(), "report.html": page}
-    for name, table in all_tables.items():
-        texts[f"tables/{name}.csv"] = table.to_csv(warning)
-        texts[f"tables/{name}.tex"] = f"% {comment}\n{table.to_latex(warning)}"
+    for name, table in (all_tables | {"plan": tables.full_plan_table(plan)}).items():
+        texts[f"tables/{name}.csv"] = exports.as_csv(table, plan)
+        texts[f"tables/{name}.tex"] = exports.as_latex(table, plan)
     # An earlier report's tables and figures would pass for this one's.
     patterns = [f"tables/{name}.{suffix}" for name in _OPTIONAL_TABLES for suffix in ("csv", "tex")]
-    patterns += [f"figures/{name}.{suffix}" for name in _OPTIONAL_FIGURES for suffix in ("svg", "pdf")]
+    patterns += [f"figures/{name}.{suffix}" for name in _OPTIONAL_FIGURES for suffix in ("svg", "pdf", "csv")]
     stale = [path for pattern in patterns for path in folder.glob(pattern)]
     write_together(files | {folder / name: text.encode() for name, text in texts.items()}, instead_of=stale)
     return folder / "report.html"
@@ -89,7 +86,7 @@ def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
     curves, plan, simulation = analysis.curves, analysis.plan, analysis.simulation
     found = [
         tables.plan_table(plan),
-        tables.parameter_table(curves, plan),
+        tables.parameter_table(curves, plan, analysis.on_the_papers_shapes),
         tables.interval_table(curves),
         tables.point_table(curves),
         tables.alternative_table("uniform", analysis.uniform, plan.provenance),
@@ -133,16 +130,11 @@ def _figures(analysis: Analysis, folder: Path) -> tuple[dict[str, list[tuple[str
         if timeline:
             panel = partial(figures.over_time, timeline=timeline, options=plan.options)
             panels[key] = {measure: partial(panel, measure=measure) for measure in timeline.series}
-    note = "From the paper's published parameters" if plan.provenance.kind == "paper" else None
-    note = "Demo: a toy model on synthetic tasks" if plan.provenance.demo else note
-    if plan.provenance.incomplete:
-        note = ". ".join(filter(None, [note, INCOMPLETE]))
-    images, files = {}, {}
+    images, files = {}, dict[Path, bytes]()
     for key, named in panels.items():
         size = LARGE if key in single else SMALL
-        for suffix, content in draw(list(named.values()), size, ("svg", "pdf"), note).items():
-            files[folder / f"{key}.{suffix}"] = content
-        images[key] = [
-            (name, base64.b64encode(draw([panel], size, ["svg"])["svg"]).decode()) for name, panel in named.items()
-        ]
+        drawings, plots = draw(list(named.values()), size, ("svg", "pdf"), exports.figure_note(key, plan))
+        drawings["csv"] = exports.as_csv(drawn_table(key, named, plots), plan).encode()
+        files |= {folder / f"{key}.{suffix}": content for suffix, content in drawings.items()}
+        images[key] = [(name, as_image(panel, size)) for name, panel in named.items()]
     return images, files

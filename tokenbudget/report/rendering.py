@@ -4,11 +4,13 @@ import csv
 import io
 import math
 import re
+import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 MISSING = "–"
+NARROWEST_NOTE = 60  # characters
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"},
@@ -47,11 +49,16 @@ class Table:
     name: str
     columns: Sequence[Column]
     rows: Sequence[Sequence[Any]]
+    notes: Sequence[str] = ()  # what a reader of this table must know; its LaTeX has them below it
+
+    def with_column(self, column: Column, cells: Sequence[Any]) -> "Table":
+        rows = [[*row, cell] for row, cell in zip(self.rows, cells, strict=True)]
+        return replace(self, columns=[*self.columns, column], rows=rows)
 
     def without_empty_columns(self) -> "Table":
         kept = [index for index in range(len(self.columns)) if any(row[index] is not None for row in self.rows)]
         rows = [[row[index] for index in kept] for row in self.rows]
-        return Table(self.name, [self.columns[index] for index in kept], rows)
+        return replace(self, columns=[self.columns[index] for index in kept], rows=rows)
 
     def shown(self) -> list[list[str]]:
         return [[show(cell, column.style) for cell, column in zip(row, self.columns, strict=True)] for row in self.rows]
@@ -68,11 +75,8 @@ class Table:
     def to_records(self) -> list[dict[str, Any]]:
         return [{column.key: cell for column, cell in zip(self.columns, row, strict=True)} for row in self.rows]
 
-    def to_csv(self, warning: str | None = None) -> str:
-        """Numbers keep their full precision, and an interval becomes two columns. A warning is one more column."""
-        if warning:
-            rows = [[*row, warning] for row in self.rows]
-            return Table(self.name, [*self.columns, Column("Warning", "warning")], rows).to_csv()
+    def to_csv(self) -> str:
+        """Numbers keep their full precision, and an interval becomes two columns."""
         pairs = [any(isinstance(row[index], tuple) for row in self.rows) for index in range(len(self.columns))]
         header = [
             (f"{c.key}_low", f"{c.key}_high") if pair else c.key for c, pair in zip(self.columns, pairs, strict=True)
@@ -87,15 +91,22 @@ class Table:
             csv.writer(text, lineterminator="\n").writerow(map(_for_spreadsheets, cells))
         return text.getvalue()
 
-    def to_latex(self, warning: str | None = None) -> str:
+    def to_latex(self) -> str:
         def line(cells: Sequence[str]) -> str:
-            return " & ".join("".join(_LATEX.get(char, char) for char in cell) for cell in cells) + r" \\"
+            return " & ".join(map(_as_latex, cells)) + r" \\"
 
         layout = "".join("r" if column.style else "l" for column in self.columns)
         heading = line([printable(column.heading) for column in self.columns])
         body = [r"\hline", heading, r"\hline", *map(line, self.shown()), r"\hline"]
-        body += [rf"\multicolumn{{{len(self.columns)}}}{{l}}{{{warning}}} \\"] if warning else []
+        # A note is broken into lines about as wide as the table, since a paragraph would stretch the last column.
+        width = max(NARROWEST_NOTE, len(self.to_text().partition("\n")[0]))
+        for part in (part for note in self.notes for part in textwrap.wrap(printable(note), width)):
+            body.append(rf"\multicolumn{{{len(self.columns)}}}{{l}}{{\footnotesize {_as_latex(part)}}} \\")
         return "\n".join([rf"\begin{{tabular}}{{{layout}}}", *body, r"\end{tabular}", ""])
+
+
+def _as_latex(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in text)
 
 
 def _for_spreadsheets(cell: Any) -> Any:

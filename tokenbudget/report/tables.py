@@ -5,10 +5,11 @@ from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 
 from tokenbudget.basics.provenance import Provenance
+from tokenbudget.curves.responses import departure_from_paper
 from tokenbudget.curves.task_curve import PARAMETERS, Curves
 from tokenbudget.measurements.paper import PRINTED_BUDGETS
 from tokenbudget.planning import Options, Plan, Simulation
-from tokenbudget.planning.plan import Figures, Interval
+from tokenbudget.planning.plan import Figures, Interval, TaskPlan
 from tokenbudget.planning.tradeoffs import Alternative
 from tokenbudget.replay.result import Replay
 from tokenbudget.report.rendering import Column, Table, show
@@ -19,6 +20,9 @@ SYSTEM_TIME = Column("Mean system time (s)", "mean_system_time_s", ".4g")
 P95 = Column("p95 (s)", "p95_system_time_s", ".4g")
 UTILISATION = Column("Utilisation", "utilisation", ".1%")
 OBJECTIVE = Column("J", "objective", ".4f")
+TWO_OPTIMA = "The plan rests on {other}, and not on these parameters. So the two optima differ."
+MISFIT = "Misfit names the measure for which the paper's shape does not fit the data."
+ALL_TASKS = "all tasks"
 _STYLES = {"A": ".4f", "b": ".3g", "D": ".4f", "t0": ".4g", "c": ".3g"}
 
 
@@ -50,6 +54,25 @@ def plan_table(plan: Plan) -> Table:
         curve = task.basis if plan.provenance.kind == "measured" else None
         rows.append((name, task.budget, task.interval, task.accuracy, task.service_time_s, task.share, used, curve))
     return Table("plan", columns, rows).without_empty_columns()
+
+
+def full_plan_table(plan: Plan) -> Table:
+    """For a reader who has only this table: each task with its intervals, and a last row for the whole traffic."""
+    tasks, intervals = plan_table(plan), plan.intervals
+    columns = list(tasks.columns)
+    after = columns.index(score_column(plan.provenance)) + 1
+    columns[after:after] = [Column("95% interval", "accuracy", ".1%")]
+    columns += [SYSTEM_TIME, Column("95% interval", "mean_system_time_s", ".4g"), P95]
+    rows = [
+        (*row[:after], task.accuracy_interval, *row[after:], None, None, None)
+        for row, task in zip(tasks.rows, plan.tasks.values(), strict=True)
+    ]
+    totals = {"task": ALL_TASKS, "accuracy": plan.accuracy, "service_time_s": plan.mean_service_time_s, "share": 1.0}
+    total = [totals.get(column.key) for column in tasks.columns]
+    total[after:after] = [as_shares(intervals["accuracy"]) if "accuracy" in intervals else None]
+    p95_s = plan.simulated.p95_system_time_s if plan.simulated else None
+    rows.append((*total, plan.mean_system_time_s, intervals.get("mean_system_time_s"), p95_s))
+    return Table("plan", columns, rows, plan.notes).without_empty_columns()
 
 
 def likely_levels(plan: Plan) -> range:
@@ -94,19 +117,35 @@ def _cells(got: Figures | None) -> tuple[float | None, float, float]:
     return (got.accuracy, got.mean_system_time_s, got.p95_system_time_s) if got else (None, math.inf, math.inf)
 
 
-def parameter_table(curves: Curves, plan: Plan | None = None) -> Table:
-    """The paper's Table I for these curves. Its CSV reads back as a parameter table."""
+def parameter_table(curves: Curves, plan: Plan | None = None, on_the_papers_shapes: Plan | None = None) -> Table:
+    """The paper's Table I for these curves. Its CSV reads back as a parameter table.
+
+    A plan that rests on other curves has another optimum than these parameters give, so both are shown.
+    """
+    planned = plan.tasks if plan else {}
+    is_fitted = all(task.basis in ("fitted", None) for task in planned.values())
+    by_parameters = on_the_papers_shapes.tasks if on_the_papers_shapes else {}
     columns = [TASK, *(Column(name, name, style) for name, style in _STYLES.items())]
     columns += [Column("Service variance (s^2)", "service_variance_s2", ".2g"), Column("Weight", "weight", "g")]
-    columns += [Column("ℓ*", "continuous", ".2f"), Column("ℓ* in the paper", "printed", ".1f")]
+    columns += [Column("ℓ* from these parameters", "continuous_from_parameters", ".2f")]
+    columns += [Column("ℓ*" if is_fitted else "ℓ* of the plan", "continuous", ".2f")]
+    columns += [Column("ℓ* in the paper", "printed", ".1f"), Column("Misfit", "misfit")]
     printed = PRINTED_BUDGETS if plan and is_the_papers(plan) else {}
     is_weighted, rows = any(task.weight != 1 for task in curves.tasks.values()), []
     for name, task in curves.tasks.items():
-        parameters = [getattr(task, parameter) for parameter in PARAMETERS]
-        weight = task.weight if is_weighted else None
-        optimum = plan.tasks[name].continuous if plan and name in plan.tasks else None
-        rows.append((name, *parameters, task.service_variance_s2 or None, weight, optimum, printed.get(name)))
-    return Table("parameters", columns, rows).without_empty_columns()
+        parameters = [*(getattr(task, parameter) for parameter in PARAMETERS), task.service_variance_s2 or None]
+        optima = [each[name].continuous if name in each else None for each in (by_parameters, planned)]
+        weight, misfit = task.weight if is_weighted else None, departure_from_paper(task)
+        rows.append((name, *parameters, weight, *optima, printed.get(name), misfit))
+    notes = [] if is_fitted else [TWO_OPTIMA.format(other=_other_curves(planned))]
+    notes += [MISFIT] if any(row[-1] for row in rows) else []
+    return Table("parameters", columns, rows, notes).without_empty_columns()
+
+
+def _other_curves(tasks: Mapping[str, TaskPlan]) -> str:
+    names = [name for name, task in tasks.items() if task.basis != "fitted"]
+    kind = "the measured points" if tasks[names[0]].basis == "measured" else "smooth curves"
+    return f"{kind} for {', '.join(names[:10])}{' and others' * (len(names) > 10)}"
 
 
 def is_the_papers(plan: Plan) -> bool:
@@ -121,12 +160,24 @@ def interval_table(curves: Curves) -> Table:
 
 
 def point_table(curves: Curves) -> Table:
-    columns = [TASK, BUDGET_COLUMN, score_column(curves.provenance), Column("Trials", "n", "d")]
+    columns = [TASK, BUDGET_COLUMN, score_column(curves.provenance), Column("95% interval", "accuracy", ".1%")]
+    columns += [Column("Trials", "n", "d")]
     columns += [Column("Service (s)", "latency_s", ".3g"), Column("Thinking tokens", "thinking_tokens", ".1f")]
     columns += [Column("No answer", "no_answer", ".1%"), Column("Cut off", "cut_off", ".1%")]
     rows = [
-        (name, p.budget, p.accuracy, p.trials, p.latency_s, p.thinking_tokens, p.no_answer, p.cut_off)
+        (
+            name,
+            p.budget,
+            p.accuracy,
+            intervals.get(p.budget),
+            p.trials,
+            p.latency_s,
+            p.thinking_tokens,
+            p.no_answer,
+            p.cut_off,
+        )
         for name, task in curves.tasks.items()
+        for intervals in [task.accuracy_intervals()]
         for p in task.points
     ]
     return Table("measurements", columns, rows).without_empty_columns()
@@ -168,7 +219,7 @@ def load_table(plans: Mapping[float, Plan | None], tasks: Sequence[str]) -> Tabl
 def percentile_table(simulation: Simulation) -> Table:
     columns = [TASK, Column("Queries", "queries", "d")]
     columns += [Column(f"{name} (s)", f"{name}_s", ".3g") for name in ("mean", "p50", "p95", "p99")]
-    named = [*simulation.tasks.items(), ("all tasks", simulation.overall)]
+    named = [*simulation.tasks.items(), (ALL_TASKS, simulation.overall)]
     return Table("percentiles", columns, [(name, *each.model_dump().values()) for name, each in named])
 
 
@@ -185,12 +236,12 @@ def _meaningful(options: Options, with_j: bool) -> list[str]:
 
 
 def _comparison_table(
-    name: str, headings: tuple[str, str], values: Mapping[str, tuple[object, ...]], provenance: Provenance
+    name: str, headings: tuple[str, str, str], values: Mapping[str, tuple[object, ...]], provenance: Provenance
 ) -> Table:
     columns = [
         Column("", "measure"),
-        *(Column(heading, heading.lower(), "s") for heading in headings),
-        Column("95% interval", "interval", "s"),
+        *(Column(heading, heading.lower(), "s") for heading in headings[:2]),
+        Column(headings[2], "interval", "s"),
     ]
     if "accuracy" in values and isinstance(interval := values["accuracy"][-1], tuple):
         values = {**values, "accuracy": (*values["accuracy"][:-1], as_shares(interval))}
@@ -203,19 +254,21 @@ def _comparison_table(
 
 
 def simulation_table(simulation: Simulation, with_j: bool = True) -> Table:
+    """The simulation takes the curves as true. Its noise in accuracy and J would pass for their uncertainty."""
+    noise = {key: interval for key, interval in simulation.intervals.items() if key not in ("accuracy", "objective")}
     values = {
-        key: (value, getattr(simulation, key), simulation.intervals.get(key))
+        key: (value, getattr(simulation, key), noise.get(key))
         for key, value in simulation.predicted.items()
         if key in _meaningful(simulation.options, with_j)
     }
     is_simulated = simulation.options.needs_simulation or simulation.options.profile
-    headings = "Planned" if is_simulated else "Formula", "Simulated"
+    headings = "Planned" if is_simulated else "Formula", "Simulated", "Simulation's noise (95%)"
     return _comparison_table("simulation", headings, values, simulation.provenance)
 
 
 def replay_table(replay: Replay, name: str = "replay", with_j: bool = True) -> Table:
     values = {key: tuple(vars(getattr(replay, key)).values()) for key in _meaningful(replay.options, with_j)}
-    return _comparison_table(name, ("Predicted", "Measured"), values, replay.provenance)
+    return _comparison_table(name, ("Predicted", "Measured", "95% interval"), values, replay.provenance)
 
 
 def diagnostic_table(plan: Plan) -> Table:

@@ -1,5 +1,9 @@
 """The sentences that the commands and the report share."""
 
+from collections.abc import Iterable
+from pathlib import Path
+
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.logs.log import file_names
 from tokenbudget.planning import Options, Plan
 from tokenbudget.planning.plan import Interval
@@ -19,7 +23,7 @@ def settings(options: Options, with_alpha: bool = True) -> str:
     goal = [f"α = {options.alpha:g}"]
     if options.goal.has_limit:
         implied = "does not bind" if options.limit_is_idle else f"implies α = {options.alpha:.4g}"
-        goal = [f"{_limits(options)}, which {implied}" if with_alpha or options.limit_is_idle else _limits(options)]
+        goal = [f"{limits(options)}, which {implied}" if with_alpha or options.limit_is_idle else limits(options)]
     goal += [f"budgets up to {options.max_budget}"] * (options.max_budget != Options().max_budget)
     goal += ["one budget for all"] * options.uniform
     traffic = [f"arrival rate {options.arrival_rate:g}/s"]
@@ -31,8 +35,43 @@ def settings(options: Options, with_alpha: bool = True) -> str:
     curves += [f"method {options.method}"] * (options.method != "auto")
     lines = {"Planned for": goal, "Traffic": traffic, "Server": _server(options), "Basis": curves}
     if options.profile and options.profile.source:
-        lines["Profile"] = [options.profile.source.partition(": ")[0].rstrip(".")]
+        lines["Profile"] = [_origin(options.profile)]
     return "\n".join(f"{label}: {'; '.join(parts)}." for label, parts in lines.items())
+
+
+def scores(source: Provenance, tasks: Iterable[str]) -> str | None:
+    """Which of lm-eval's metrics and filters the curves were fitted to."""
+    by_metric: dict[str, list[str]] = {}
+    for task in tasks:
+        by_metric.setdefault(source.metric_of(task) or "", []).append(task)
+    if len(by_metric) > 1:
+        parts = [
+            f"{metric} for {', '.join(own[:10])}{' and others' * (len(own) > 10)}"
+            for metric, own in by_metric.items()
+            if metric
+        ]
+    else:
+        parts = list(filter(None, by_metric))
+    return f"Metric and filter: {'; '.join(parts)}." if parts else None
+
+
+def latency_source(plan: Plan) -> str:
+    options = plan.options
+    if options.profile:
+        return f"Latencies come from a server's profile: {_origin(options.profile) or 'its source is not stated'}."
+    batching = f", with a batch slowdown of {options.batch_slowdown:.3g}" if options.batch_slowdown is not None else ""
+    return f"Latencies {timed_by(plan.provenance)}{batching}."
+
+
+def timed_by(source: Provenance) -> str:
+    if source.device:
+        return f"were timed on {source.device}"
+    names = ["the paper's Table I" if each == "paper" else Path(each).name or each for each in source.sources[:3]]
+    return f"come from {' or '.join(names) or 'the given curves'}"
+
+
+def _origin(profile: Profile) -> str:
+    return (profile.source or "").partition(": ")[0].rstrip(".")
 
 
 def _server(options: Options) -> list[str]:
@@ -46,9 +85,9 @@ def _server(options: Options) -> list[str]:
     return parts + [f"{options.overhead:g} s of overhead a request"] * bool(options.overhead)
 
 
-def _limits(options: Options) -> str:
-    limits = {"mean": options.max_latency, "p95": options.max_p95}
-    return " and ".join(f"{what} system time at most {limit:g} s" for what, limit in limits.items() if limit)
+def limits(options: Options) -> str:
+    by_kind = {"mean": options.max_latency, "p95": options.max_p95}
+    return " and ".join(f"{what} system time at most {limit:g} s" for what, limit in by_kind.items() if limit)
 
 
 def profile_summary(server: Profile) -> str:
@@ -193,7 +232,7 @@ def replicas(plan: Plan) -> str | None:
     options = plan.options
     if options.min_accuracy is None:
         return None
-    goal = f"{options.min_accuracy:.1%} {plan.provenance.score_name} with {_limits(options)}"
+    goal = f"{options.min_accuracy:.1%} {plan.provenance.score_name} with {limits(options)}"
     return (
         f"The fewest replicas that give {goal}: {plan.fewest_replicas}."
         if plan.fewest_replicas
