@@ -36,6 +36,7 @@ def config(tmp_path):
             "gpu_type": "a100",
             "time": "10",
             "concurrency": 2,
+            "cpus": 1,
             "options": ["--comment=mine", "--gres-flags=disable-binding"],
             "setup": "export OMP_NUM_THREADS=1",
         },
@@ -108,3 +109,33 @@ def test_an_array_survives_a_kill_and_a_cancel_and_gives_its_report(slurm, cli, 
     assert re.findall("--comment|--gres", (output / "slurm/report.sbatch").read_text()) == ["--comment"]
     assert "3 of 3 shards are done" in cli("status", config).stdout
     assert (output / "report/report.html").stat().st_size > 10_000
+
+
+def test_more_shards_than_an_array_holds_on_a_site_that_prints_notices(slurm, cli, config, tmp_path):
+    (tmp_path / "bin").mkdir()
+    for name in ("sbatch", "squeue"):
+        wrapper = f'#!/bin/sh\necho "Notice: 3 nodes are down; see ticket 7"\nexec {shutil.which(name)} "$@"\n'
+        (tmp_path / "bin" / name).write_text(wrapper)
+        (tmp_path / "bin" / name).chmod(0o755)
+    settings, output = yaml.safe_load(config.read_text()), config.parent / "out put"
+    settings["model_args"]["token"] = "hf_secret"
+    settings["slurm"] = {"options": ["--gpus-per-node=1"], "setup": 'test "$HF_TOKEN" = hf_secr""et || exit 1'}
+    config.write_text(yaml.safe_dump(settings | {"questions": 5, "questions_per_shard": 1}))
+    site = slurm | {"PATH": f"{tmp_path / 'bin'}:{slurm['PATH']}"}
+
+    def ask(*command):
+        return subprocess.run(command, env=slurm, capture_output=True, text=True, check=True).stdout
+
+    ask("scontrol", "update", "PartitionName=gpu", "State=DOWN")
+    done = cli("submit", config, env=site)
+    first, second, report = re.search(r"(?s)as job (\d+),(\d+)\..*Job (\d+)", done.stdout).groups()
+    assert "HF_TOKEN" in done.stderr
+    assert f"as job {first}" in cli("submit", config, env=site, status=2).stderr.replace(second, first)
+    assert re.findall(r"afterany:(\d+)", ask("scontrol", "show", "job", report)) == [first, second]
+    assert "CPUs/Task=2" in ask("scontrol", "show", "job", first)  # all that this node has
+    ask("scancel", f"{first}_[1-3]")
+    ask("scontrol", "update", "PartitionName=gpu", "State=UP")
+    wait_for(lambda: not ask("squeue", "--noheader"), 300, "the jobs")
+    assert sorted(path.parts[-2] for path in output.glob("*/*/budget-0")) == ["shard-000", "shard-004"]
+    assert (output / "report/report.html").exists()
+    assert not [path for path in output.rglob("*") if path.is_file() and b"hf_secret" in path.read_bytes()]

@@ -35,22 +35,20 @@ def sweep(
     retime: Annotated[bool, Option("--retime", help="Time the sweep again on this device; keep its answers.")] = False,
 ) -> None:
     """Measure a grid of budgets here, or only what its `focus` needs. Run again, it resumes."""
-    from tokenbudget.sweep import manifest, progress, runner
+    from tokenbudget.sweep import progress, runner
     from tokenbudget.sweep.config import read_config
+    from tokenbudget.sweep.report_options import as_flags
     from tokenbudget.sweep.shards import lay_out
-    from tokenbudget.sweep.slurm import as_flags
 
     settings = read_config(config)
     if dry_run:
         shards = lay_out(settings)
-        manifest.check(settings, shards)
-        longest, context = runner.check_context(settings, shards)
+        checked(settings, shards, may_ask=False)
+        longest, fits = check_context(settings, shards)
         say_progress(progress.survey(shards))
-        say(f"Every question fits the context of {context:,} tokens; the longest prompt has {longest:,}.")
+        say(fits)
         hours, warnings = estimate(settings, shards, profile, longest)
         say(hours)
-        if settings.focus is not None:
-            say(FOCUS_NEEDS_LESS)
         warn(warnings)
         return
     with engine_logs_on_stderr():
@@ -59,6 +57,26 @@ def sweep(
     answers = sum(len(unit.budgets) for shard in shards for unit in shard.stored().values())
     report = shlex.join(["tokenbudget", "report", str(settings.output), *as_flags(settings.report_options)])
     say(f"{answers:,} answers are in {shlex.quote(str(settings.output))}. Next: {report} --output DIR")
+
+
+def checked(config: "Config", shards: "list[Shard]", may_ask: bool) -> "Config":
+    """The checks of a dry run that need no model. Returns the configuration with any consent that the user gave."""
+    from tokenbudget.harness.consent import IN_A_SWEEP, check_consent
+    from tokenbudget.sweep import manifest
+    from tokenbudget.sweep.report_options import check_report_options
+
+    manifest.check(config, shards)
+    warn(check_report_options(config, shards))
+    consent = check_consent((shard.task for shard in shards), config.confirm_run_unsafe_code, IN_A_SWEEP, may_ask)
+    return config.model_copy(update={"confirm_run_unsafe_code": consent})
+
+
+def check_context(config: "Config", shards: "list[Shard]") -> tuple[int, str]:
+    """The longest prompt's length, and a sentence."""
+    from tokenbudget.sweep import runner
+
+    longest, context = runner.check_context(config, shards)
+    return longest, f"Every question fits the context of {context:,} tokens; the longest prompt has {longest:,}."
 
 
 def estimate(config: "Config", shards: "list[Shard]", path: Path | None, prompt_tokens: int) -> tuple[str, list[str]]:
@@ -72,7 +90,7 @@ def estimate(config: "Config", shards: "list[Shard]", path: Path | None, prompt_
     hours = shard_hours(config, shards, profile, prompt_tokens)
     by = str(path) if path else "the sweep's own profile" if own else "the example profile, of an 8B model on an A100"
     sentence = f"By {by}, that takes up to {sum(hours):.3g} GPU hours, and {max(hours):.2g} for the longest shard."
-    return sentence, overruns(config, shards, hours)
+    return sentence if config.focus is None else f"{sentence}\n{FOCUS_NEEDS_LESS}", overruns(config, shards, hours)
 
 
 @contextmanager

@@ -1,12 +1,11 @@
 """A sweep as a SLURM array, and a job after it that writes the report."""
 
 import hashlib
+import math
 import re
 import shlex
-import shutil
-import subprocess
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -14,16 +13,21 @@ from pathlib import Path
 import yaml
 
 from tokenbudget.basics.bundled import SLURM
+from tokenbudget.basics.credentials import hub_token, without_secrets
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
 from tokenbudget.engines.extras import SERVER_ENGINE
+from tokenbudget.sweep.cluster import Cluster, Job, option_value
 from tokenbudget.sweep.config import Config
+from tokenbudget.sweep.report_options import as_flags
 
+CPUS_PER_GPU = 4  # vLLM keeps two cores busy beside each GPU's worker, and timings suffer if they share one
 _SETTINGS_LINE = "# `tokenbudget submit` puts its settings here.\n"
 _FOR_SHARDS_ONLY = re.compile(
     r"--(gres|[\w-]*gpu|tres|constraint|prefer|nodelist|exclusive|array|signal|time|partition|mem)"
 )
 _PINNED = r"(?m)^#SBATCH (--(?:array|job-name|partition|account|gres|time|mem|output)=.*)"
+_WRITTEN_SECRET = re.compile(r"\b(HF_TOKEN|HUGGING_FACE_HUB_TOKEN|OPENAI_API_KEY)=[\"']?[\w-]")
 
 
 @dataclass(frozen=True)
@@ -40,24 +44,67 @@ class Submission:
         return "tokenbudget-" + _digest(str(self.config.output.resolve()))
 
     @property
-    def config_path(self) -> Path:
-        """Queued jobs read a copy, which later edits of the user's file do not reach."""
-        return self.folder / f"config-{_digest(self.config.model_dump_json())}.yaml"
+    def _cluster(self) -> Cluster:
+        return Cluster.of(self.config.slurm.options)
 
-    def array_script(self, config_path: Path) -> str:
+    @property
+    def _config_copy(self) -> str:
+        """Queued jobs read a copy, which later edits of the user's file do not reach."""
+        copy = self.config.model_dump(mode="json") | {"model_args": without_secrets(self.config.model_args)}
+        return yaml.safe_dump(copy, sort_keys=False)
+
+    def warnings(self) -> Iterator[str]:
+        if hub_token(self.config.model_args):
+            yield (
+                "The token in model_args is not stored: the jobs get it as HF_TOKEN in their environment. To keep it "
+                "out of your YAML too, run `hf auth login`, or export HF_TOKEN before you submit."
+            )
+        if secret := _WRITTEN_SECRET.search(" ".join([self.config.slurm.setup, *self.config.slurm.options])):
+            yield (
+                f"The slurm section sets {secret[1]}, and is copied into scripts that others may read. Remove it "
+                "there, and export it before you submit: the jobs inherit your environment."
+            )
+
+    def array_scripts(self, config_path: Path) -> list[str]:
+        """One array, or several if the shards' numbers pass the cluster's MaxArraySize."""
+        slurm, size = self.config.slurm, self._cluster.max_array_size()
+        resources = {"gres": self._gres(), "cpus-per-task": self._cpus(), "mem": slurm.memory, "time": slurm.time}
+        options = [option for option in slurm.options if not (resources["gres"] and option_value([option], "gres"))]
+        scripts = []
+        for first, shards in groupby(self.shards, lambda shard: shard - shard % size):
+            array = _ranges([shard - first for shard in shards]) + (
+                f"%{slurm.concurrency}" if slurm.concurrency else ""
+            )
+            settings = {"job-name": self.job_name, "array": array, "partition": slurm.partition, **resources}
+            log = f"shard-{first}+%a.log" if first else "shard-%a.log"
+            scripts.append(self._script("shard", settings, log, options, [config_path, first]))
+        return scripts
+
+    @property
+    def _gpus(self) -> int:
+        sizes = (self.config.model_args.get(f"{kind}_parallel_size") or 1 for kind in ("tensor", "pipeline"))
+        return math.prod(map(int, sizes))
+
+    def _gres(self) -> str | None:
+        """None where the user's options ask for the GPUs, since sbatch takes only one way of asking."""
         slurm = self.config.slurm
-        gpus = int(self.config.model_args.get("tensor_parallel_size", 1))
-        gres = f"gpu:{slurm.gpu_type}:{gpus}" if slurm.gpu_type else f"gpu:{gpus}"
-        settings = {
-            "job-name": self.job_name,
-            "array": _ranges(self.shards) + (f"%{slurm.concurrency}" if slurm.concurrency else ""),
-            "gres": None if self.config.model == SERVER_ENGINE else gres,
-            "partition": slurm.partition,
-            "time": slurm.time,
-            "cpus-per-task": slurm.cpus,
-            "mem": slurm.memory,
-        }
-        return self._script("shard", settings, "shard-%a.log", slurm.options, [config_path])
+        if self.config.model == SERVER_ENGINE:
+            return None
+        other = option_value(slurm.options, "gres")
+        asked = option_value(slurm.options, "gpus(?:-per-(?:node|task|socket))?")
+        in_a_list = re.search(r"gpu[^,]*", f"{other},{option_value(slurm.options, 'tres-per-task')}")
+        if asked := asked or (in_a_list and in_a_list[0]):
+            if (count := re.fullmatch(r"(?:[^,]*[:=])?(\d+)", asked)) and int(count[1]) < self._gpus:
+                raise TokenBudgetError(f"slurm.options ask for {count[1]} GPUs, and model_args need {self._gpus}.")
+            return None
+        ours = ":".join(filter(None, ["gpu", slurm.gpu_type, str(self._gpus)]))
+        return f"{ours},{other}" if other else ours
+
+    def _cpus(self) -> int | None:
+        slurm, wanted = self.config.slurm, CPUS_PER_GPU * self._gpus
+        if slurm.cpus or option_value(slurm.options, "cpus-per-(?:task|gpu)"):
+            return slurm.cpus
+        return min(wanted, self._cluster.most_cpus(slurm.partition) or wanted)
 
     def report_script(self) -> str:
         slurm, output = self.config.slurm, self.config.output.absolute()
@@ -84,44 +131,39 @@ class Submission:
         return (SLURM / f"{name}.sbatch").read_text().replace(_SETTINGS_LINE, "\n".join(lines) + "\n")
 
     def refuse_if_queued(self) -> None:
-        if not shutil.which("sbatch"):
-            raise TokenBudgetError(
-                "sbatch is not on PATH. Submit from a login node, or use --print or `tokenbudget sweep`."
-            )
-        if queued := _run("squeue", "--me", "--noheader", f"--name={self.job_name}", "--format=%F").split():
-            raise TokenBudgetError(
-                f"This sweep is still in the queue as job {queued[0]}. Wait for it, or `scancel {queued[0]}`."
-            )
+        if queued := self._cluster.queued(self.job_name):
+            cancel = " ".join(["scancel", *self._cluster.flags, *queued])
+            raise TokenBudgetError(f"This sweep is still in the queue as job {queued[0]}. Wait for it, or `{cancel}`.")
 
     def submit(self) -> tuple[str | None, str]:
-        """The job ids of the array, if any shard is missing, and of the report."""
+        """The job ids of the arrays, joined by commas, if any shard is missing. Then the report's."""
         with locked(self.folder / ".lock"):
             self.refuse_if_queued()
-            write_text(self.config_path, yaml.safe_dump(self.config.model_dump(mode="json"), sort_keys=False))
-            array = self._sbatch("shard", self.array_script(self.config_path)) if self.shards else None
-            # After any ending, so that a failed shard gives a report that says so and not a job that waits for ever.
-            after = [f"--dependency=afterany:{array}"] if array else []
+            write_text(config_path := self.folder / f"config-{_digest(self._config_copy)}.yaml", self._config_copy)
+            cluster, arrays = self._cluster, list[str]()
             try:
-                return array, self._sbatch("report", self.report_script(), *after)
+                for number, script in enumerate(self.array_scripts(config_path)):
+                    # Arrays take turns, so that the limit on shards at once holds for all of them together.
+                    after = arrays[-1:] if self.config.slurm.concurrency else []
+                    job = self._sbatch(cluster, f"shard-{number}" if number else "shard", script, after)
+                    arrays.append(job.id)
+                    cluster = Cluster(job.cluster or cluster.names)  # a dependency holds within one cluster
+                return ",".join(arrays) or None, self._sbatch(cluster, "report", self.report_script(), arrays).id
             except TokenBudgetError as error:
                 running = (
-                    f" The shards are queued as job {array}; set slurm.report_partition or slurm.report_options, "
-                    "or run the report by hand."
+                    f" Shards are queued as job {','.join(arrays)}. Submit again when they have ended. If it was the "
+                    "report's job that failed, set slurm.report_partition or slurm.report_options first."
                 )
-                raise TokenBudgetError(f"{error}{running if array else ''}") from None
+                raise TokenBudgetError(f"{error}{running if arrays else ''}") from None
 
-    def _sbatch(self, name: str, script: str, *options: str) -> str:
+    def _sbatch(self, cluster: Cluster, name: str, script: str, after: Sequence[str]) -> Job:
         write_text(path := self.folder / f"{name}.sbatch", script)
+        # After any ending, so that a failed shard gives a report that says so and not a job that waits for ever.
+        options = [f"--dependency=afterany:{':'.join(after)}"] if after else []
         # SBATCH_* variables override a script's own lines, but not the command line.
-        options += tuple(shlex.split(" ".join(re.findall(_PINNED, script))))
-        return _run("sbatch", "--parsable", *options, str(path)).strip().partition(";")[0]
-
-
-def _run(*command: str) -> str:
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise TokenBudgetError(f"{command[0]} failed: {done.stderr.strip()}.")
-    return done.stdout
+        options += shlex.split(" ".join(re.findall(_PINNED, script)))
+        token = hub_token(self.config.model_args)
+        return cluster.submit([*options, str(path)], {"HF_TOKEN": token} if token else {})
 
 
 def _digest(text: str) -> str:
@@ -137,13 +179,3 @@ def _directive_value(value: object) -> str:
     """sbatch reads its own lines with double quotes and backslashes, not as a shell would."""
     text = str(value)
     return text if shlex.quote(text) == text else '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
-
-
-def as_flags(options: Mapping[str, object]) -> list[str]:
-    return [_flag(key, value) for key, value in options.items() if value is not None and value is not False]
-
-
-def _flag(key: str, value: object) -> str:
-    if isinstance(value, dict):
-        value = ",".join(f"{name}={each}" for name, each in value.items())
-    return f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}")
