@@ -23,6 +23,7 @@ COMMANDS = (
     "sweep",
     "submit",
     "status",
+    "answers",
     "share",
     "fit",
     "profile",
@@ -32,7 +33,7 @@ COMMANDS = (
     "policy",
     "replay",
 )
-WITHOUT_AN_ENGINE = ("share", "fit", "solve", "simulate", "report", "policy")
+WITHOUT_AN_ENGINE = ("answers", "share", "fit", "solve", "simulate", "report", "policy")
 
 app = typer.Typer(
     help="How many thinking tokens each kind of request should get.",
