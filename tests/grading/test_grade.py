@@ -5,8 +5,23 @@ from collections import defaultdict
 import pytest
 
 from tokenbudget import TokenBudgetError, grade
+from tokenbudget.thinking.markers import KNOWN_MARKERS
 
 NUMBERS = [
+    (r"Answer: \boxed{12}. Wait, I slipped. The right value is \boxed{", None),
+    (r"\boxed{12}. That is wrong, so I take \boxed{}.", None),
+    ("Answer: 12\nOops, I miscounted.\nAnswer:", None),
+    (r"Answer: \boxed{12}. So the value is \boxed{", "12"),
+    ("Answer: 2½", "2.5"),
+    (r"\boxed{3¾}", "3.75"),
+    ("She needs 3 ¾ cups.", "3.75"),
+    ("Answer: -½", "-0.5"),
+    ("Answer: 2¹⁄₂", "2.5"),
+    ("So I will finish first with 31 points.", "31"),
+    ("Thus we need to buy 7 boxes.", "7"),
+    ("I'll need a total of 31 eggs.", "31"),
+    ("So I will first add the 31 points.", None),
+    ("So we need to multiply by 3.", None),
     (r"$$\boxed{18}$$", "18"),
     (r"\boxed{025}", "25"),
     (r"\boxed{\$1{,}250.00}", "1250"),
@@ -295,6 +310,20 @@ def test_each_familys_thought_is_left_out(start, end, after):
 def test_a_gold_answer_that_the_grader_does_not_suit_is_refused(grader, target):
     with pytest.raises(TokenBudgetError, match="gold answer"):
         grade(grader, "Answer: 1", target)
+
+
+@pytest.mark.parametrize("markers", KNOWN_MARKERS, ids=lambda markers: markers.end)
+def test_the_grader_knows_every_marker_that_a_sweep_does(markers):
+    thought = f"{markers.start} The answer is 5."
+    assert grade("number", f"{thought}{markers.end}{markers.after_end} 18", "18").correct
+    assert grade("number", thought, "5").answer is None
+
+
+def test_tags_around_a_whole_reply_change_nothing():
+    cases = [("number", reply, "18") for reply, _ in NUMBERS] + [("choice", reply, "B") for reply, _ in CHOICES]
+    for kind, reply, gold in [*cases, ("number", "3 hens lay 6 eggs each. So there are 18.", "18")]:
+        if "think>" not in reply and "answer>" not in reply:
+            assert grade(kind, f"<answer>{reply}</answer>", gold) == grade(kind, reply, gold), reply
 
 
 def test_model_output_is_never_run(tmp_path):

@@ -10,6 +10,17 @@ from tokenbudget import TokenBudgetError, grade
 from tokenbudget.grading import Grade, verifier, verify_worker
 
 CASES = [
+    (r"\boxed{2:15}", "4:30", False),
+    (r"\boxed{4:30 \text{ a.m.}}", r"\text{4:30 p.m.}", False),
+    (r"\boxed{7 am}", r"7 \text{ p.m.}", False),
+    (r"\boxed{16:30}", r"4\!:\!30 \text{ PM}", True),
+    (r"\boxed{4:30}", r"\text{4:30 p.m.}", True),
+    ("The answer is 4:30 p.m.", r"\text{4:30 p.m.}", True),
+    (r"\boxed{2:3}", "4:6", True),
+    (r"\boxed{7\sqrt(3)}", r"7\sqrt{3}", True),
+    (r"\boxed{\sqrt(2(x+1))}", r"\sqrt{2x+2}", True),
+    (r"\boxed{3¾}", "3.75", True),
+    (r"\boxed{2½}", "2", False),
     (r"\boxed{0.5}", r"\frac{1}{2}", True),
     (r"So the probability is $\frac12$.", r"\frac{1}{2}", True),
     (r"\boxed{0.333333}", r"\frac13", True),

@@ -52,6 +52,11 @@ _REVISES = re.compile(
     r"\b(?:wait|actually|oops|sorry|hmm|correction|mistake|misread|second thought|re-?(?:check|comp|calc|consid))",
     re.IGNORECASE,
 )
+_TAKES_BACK = re.compile(
+    rf"{_REVISES.pattern}|\b(?:slip|error|mis(?:calc|count)|wrong|incorrect|not (?:right|correct)|scratch that|no,)",
+    re.IGNORECASE,
+)
+_NOTHING = re.compile(r"(?:[\s*$.:{}]|\\[])\[(, ]|\\text)*+")
 _SETTLES = re.compile(r"\b(?:final|correct) (?:answer|option|choice|total|value|result|number)\b", re.IGNORECASE)
 _REASON = re.compile(r"\n|\.\s|,? (?:because|since|not|instead|rather)\b|, (?:as|so)\b")
 _ALTERNATIVE = re.compile(r"[\W_]*(?:or|and)\b(?:[\W_]|maybe|possibly|perhaps|else)*|[\s$]*[,/][\s$]*", re.IGNORECASE)
@@ -64,15 +69,22 @@ _RETRACTION = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-# A sentence is still at work if the speaker says one of these words of themselves, or if it opens with one that leads
-# into more work. Elsewhere they belong to the story: "she will need 7 boxes", "next month there are 31".
-_WORKING = r"need\ to|needs?\ (?:a|the|more)|first|next|try|given|start\w*|begin\w*|consider|suppose"
+# A sentence is still at work if the speaker announces a step, or if it opens with words that lead into one. Elsewhere
+# the same words belong to the story: "I will finish first", "she will need 7 boxes", "next month there are 31".
+_SPEAKER = r"""\b(?:we|I)(?:['’](?:ll|d|m|re|ve))?
+    (?:\ (?: will|would|shall|should|must|can|could|am|are|was|were|have|been|going|want|to
+           | now|also|still|then|just ))*"""
+_STEP = r"""(?:re-?)?(?:add|subtract|multiply|divide|find|compute|calculate|count|convert|work|solve|check|verify|know
+    |determine|figure|sum|use|apply|look|see|think|account|evaluate|simplify|compare|identify|consider|set\ up|round)"""
+_WORKING = rf"""need\ (?:to\ (?:also\ )?(?:{_STEP}|first|start)|the|more|a(?!\ total))
+    | first | next | try\w* | given | start\w* | begin\w* | consider | suppose
+    | {_STEP}\b[a-z\ ]{{0,16}}?\ (?:first|next)"""
 _LEADS_INTO_WORK = r"""need\ (?:to|a|the|more) | try | given | consider | suppose
     | (?:start|begin)\w*\ (?:with|by|from|at)
     | (?:first|next) (?=[,:]|\ (?:we|I|you|add|subtract|multiply|divide|find|compute|calculate|count|convert|work)\b)"""
 _UNSETTLED = re.compile(
     rf"""^\W*(?:(?:so|now|then|therefore|thus),?\ )? (?:{_LEADS_INTO_WORK})\b
-    | \b(?:we|I)\b[a-z'’\ ]{{0,16}}? \b(?:{_WORKING})\b
+    | {_SPEAKER}\ (?:{_WORKING})\b
     | (?:^\W*|\b(?:first|second|next|last|final|this|that|in)\ )step\b
     | (?:^|[,;.]|\bbut\b)\W{{0,4}}wait\b(?!\ time)
     | (?:^\W*|\b(?:is|are|was|seems|be|looks)\ (?:\w+ly\ )?|['’]s\ )(?:wrong|incorrect)\b
@@ -108,7 +120,7 @@ _DISPLAY_MATHS = re.compile(r"(?:(?<!\s)\s++)?(\$\$|\\\[|\\\])\s*")  # the look-
 
 
 def committed(text: str, reader: Reader) -> Reading | None:
-    text = _SIGN_OFF.sub("", text.strip()).strip()
+    text = _SIGN_OFF.sub("", _untagged(text.strip())).strip()
     last: Reading | None = None
     read_to, box_end, outright = 0, None, False
     for cue in _last_cues(text, reader):
@@ -126,6 +138,12 @@ def committed(text: str, reader: Reader) -> Reading | None:
             disowned = _DISOWNED.search(text[max(0, cue.start() - 40) : cue.start()])
             reading = None if disowned else _cued(cue, stretch, reader)
         if reading is None:
+            if (
+                last
+                and _NOTHING.fullmatch(stretch)
+                and _TAKES_BACK.search(text[max(read_to, cue.end() - STRETCH) : cue.end()])
+            ):
+                return HEDGE  # it took its answer back, and was cut off before the new one
             continue
         if last and last.text:
             since = text[max(read_to, cue.end() - STRETCH) : cue.end()]
@@ -142,6 +160,12 @@ def committed(text: str, reader: Reader) -> Reading | None:
     if retraction := _RETRACTION.match(text[read_to : read_to + 200]):
         return _concluded(text[read_to + retraction.end() :][-STRETCH:], reader, first=False) or HEDGE
     return last
+
+
+def _untagged(text: str) -> str:
+    """Tags around the whole reply say nothing of where in it the answer is."""
+    inside = text[len("<answer>") :].removesuffix("</answer>").strip()
+    return inside if text.startswith("<answer>") and "answer>" not in inside else text
 
 
 def _after(cue: re.Match[str], text: str) -> str:

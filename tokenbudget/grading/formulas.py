@@ -4,7 +4,7 @@ import re
 
 from tokenbudget.grading import verifier
 from tokenbudget.grading.arithmetic import worked_out
-from tokenbudget.grading.markup import plain
+from tokenbudget.grading.markup import plain, spelled_fractions
 from tokenbudget.grading.reader import HEDGE, REJECTED, Reader, Reading
 
 LONGEST_FORMULA = 1000  # characters; past that a model is repeating itself
@@ -31,7 +31,8 @@ _AS_LATEX = {
     r"^(-?\d+) (\d+)/(\d+)$": r"\1\\frac{\2}{\3}",
     "²": "^2",
     "³": "^3",
-    r"(?:√|(?<![\\a-z])sqrt) ?(?:\(([^()]*)\)|(\d+|[a-z]))": r"\\sqrt{\1\2}",
+    r"(?:√|(?<![\\a-z])sqrt) ?(\d+|[a-z])": r"\\sqrt{\1}",
+    r"(?:√|\\sqrt|(?<![a-z])sqrt)(\[\d\])? ?(?:\\left)?\(((?:[^()]|\([^()]*\))*?)(?:\\right)?\)": r"\\sqrt\1{\2}",
     r"\{,\}|,\\! ?|(?<=\d)\\,(?=\d{3})": ",",
     r"\\\\ ?\[\d+(?:\.\d+)?(?:pt|mm|ex|em)\]": r"\\\\",  # a matrix row's spacing
 }
@@ -42,6 +43,7 @@ _UNIT = re.compile(
     re.VERBOSE,
 )
 _NO_UNIT = re.compile(r"illion|thousand|hundred|half|squared|cubed|\b(?:or|not)\b")
+_CLOCK = re.compile(r"([01]?[0-9]|2[0-3])(?::([0-5][0-9])(?::([0-5][0-9]))?)?(?:([ap])\.?m\.?)?")
 _BASE = re.compile(r"\(?(\w+?)\)?_\{? ?(\d+) ?\}?")
 
 
@@ -49,10 +51,14 @@ class Formula(Reader):
     def gold(self, target: str) -> list[str]:
         span = _SPAN.fullmatch(target)
         gold = _latex(_within(span) if span else target)
+        if _time_of_day(gold):
+            return [gold]
         is_prose = len(_WORD.findall(_TEXT.sub("", gold))) > 2
         return [gold] if 0 < len(gold) <= LONGEST_FORMULA and not is_prose and _is_readable(_without_unit(gold)) else []
 
     def matches(self, value: str, accepted: list[str]) -> bool | None:
+        if (due := _time_of_day(accepted[0])) and (given := _time_of_day(value)):  # Math-Verify would see two ratios
+            return not due.isdisjoint(given)
         gold, value = _without_unit(accepted[0]), _without_unit(value)
         if value == gold:
             return True
@@ -101,6 +107,16 @@ class Formula(Reader):
         return named or (self.leading(sentence[spans[0].start() :]) if len(spans) == 1 and not is_bound else None)
 
 
+def _time_of_day(latex: str) -> set[int]:
+    """The seconds since midnight that it may mean. 4:30 may be either half of the day."""
+    found = _CLOCK.fullmatch(plain(latex[:80]).replace("{:}", ":").replace(" ", "").lower())
+    if not found or not (found[2] or found[4]):
+        return set()
+    hours, rest = int(found[1]), 60 * int(found[2] or 0) + int(found[3] or 0)
+    halves = {"a": [0], "p": [12]}.get(found[4], [0, 12])
+    return {3600 * each + rest for each in ([hours % 12 + half for half in halves] if 0 < hours <= 12 else [hours])}
+
+
 def _is_readable(gold: str) -> bool:
     return worked_out(gold) is not None or verifier.readable(gold)
 
@@ -116,7 +132,7 @@ def _within(span: re.Match[str]) -> str:
 
 
 def _latex(text: str) -> str:
-    text = " ".join(text.split())
+    text = spelled_fractions(" ".join(text.split()), r"{whole}\frac{{{top}}}{{{bottom}}}")
     if (box := _ONE_BOX.fullmatch(text)) and text.count("\\boxed") < 2:
         text = box[1]
     for typed, latex in _AS_LATEX.items():

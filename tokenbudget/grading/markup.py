@@ -1,6 +1,7 @@
 """Strips the Markdown and LaTeX that dress an answer."""
 
 import re
+import unicodedata
 
 TICKS = "✅✔✓☑"
 EMOJI = TICKS + "\ufe0f\U0001f300-\U0001faff"  # for use in a character class
@@ -28,18 +29,30 @@ _NARROW = {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)} | {
     ord("，"): ", ",
     ord("、"): ", ",
 }
+_FRACTION_SIGN = re.compile(r"(?:([0-9])[ \u2009\u202f-]?)?([¼-¾⅐-⅞]|[⁰¹²³⁴-⁹]{1,3}\u2044[₀-₉]{1,3})")
 _CJK = "[\u3040-\u9fff\uac00-\ud7af]"
 _SCRIPT_CHANGE = re.compile(rf"(?<={_CJK})(?=[-A-Za-z0-9])|(?<=[A-Za-z0-9])(?={_CJK})")
 
 
 def plain(text: str) -> str:
     if not text.isascii():
+        text = spelled_fractions(text, "{whole} {top}/{bottom}")
         text = _SCRIPT_CHANGE.sub(" ", text.translate(_NARROW)).replace("或者", " or ").replace("或", " or ")
     text = text.replace("{,}", ",").replace("\u2212", "-").replace("\\&", "&").replace("\\%", "%")
     text = _UNIT_STARTS.sub(" ", text)
     for _ in range(4):  # wrappers nest, but a fixed depth keeps time linear
         text = _WRAPPER.sub(r"\1", text)
     return _SPACE.sub(" ", _DRESSING.sub("", text))
+
+
+def spelled_fractions(text: str, form: str) -> str:
+    """Fractions such as 2½ and 2¹⁄₂ in `form`, which has the fields whole, top and bottom."""
+
+    def spelled(found: re.Match[str]) -> str:
+        top, bottom = unicodedata.normalize("NFKC", found[2]).split("\u2044")
+        return form.format(whole=found[1] or "", top=top, bottom=bottom).strip()
+
+    return _FRACTION_SIGN.sub(spelled, text).replace("\u2044", "/")
 
 
 def first_line(text: str) -> str:

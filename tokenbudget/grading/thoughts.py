@@ -2,26 +2,11 @@
 
 import re
 
+from tokenbudget.thinking.markers import KNOWN_MARKERS
+
 # <think>, <seed:think>, <mm:think>, <ifm|think_fast>, <thinking>, and EXAONE Deep's <thought>.
 _TAG = r"(?:\w{1,12}[:|])?(?:think[\w:]{0,20}|thought)>"
-_PAIRS = (
-    (f"<{_TAG}", f"</{_TAG}"),
-    *(
-        (re.escape(start), re.escape(end))
-        for start, end in (
-            ("[THINK]", "[/THINK]"),  # Mistral
-            ("<|channel|>analysis", "<|channel|>final<|message|>"),  # gpt-oss
-            ("<|channel>", "<channel|>"),  # Gemma 4
-            ("Here are my reasoning steps:", "[BEGIN FINAL RESPONSE]"),  # Apriel
-            ("<|START_THINKING|>", "<|END_THINKING|>"),  # Cohere
-            ("<|inner_prefix|>", "<|inner_suffix|>"),  # Apertus
-            ("◁think▷", "◁/think▷"),  # Kimi VL
-            ("<|open|>think<|sep|>", "<|close|>think<|sep|>"),  # Kimi K3
-            ("<|plamo:begin_think:plamo|>", "<|plamo:end_think:plamo|>"),
-            ("<|begin_of_thought|>", "<|end_of_thought|>"),  # OpenThinker
-        )
-    ),
-)
+_PAIRS = ((f"<{_TAG}", f"</{_TAG}"), *(tuple(map(re.escape, markers.as_written)) for markers in KNOWN_MARKERS))
 _OPENS, _CLOSES = (re.compile("|".join(side)) for side in zip(*_PAIRS, strict=True))
 _SPECIAL_TOKEN = re.compile(
     r"""<\|(?:open|close)\|>\w{1,20}<\|sep\|> | <[|｜][\w▁:]{1,40}[|｜]> | \[\|\w{1,40}\|\]

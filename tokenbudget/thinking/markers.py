@@ -22,6 +22,12 @@ class Markers:
         """What vLLM forces when a budget runs out. gpt-oss ends all messages alike, so the next header is added."""
         return self.end + self.after_end if self == HARMONY else self.end
 
+    @property
+    def as_written(self) -> tuple[str, str]:
+        """The least that shows the start and the end of a thought in a reply, whatever stands around it."""
+        start = self.start.removesuffix("<|message|>").removesuffix("thought")
+        return start, self.after_end.removeprefix("<|start|>assistant") if self == HARMONY else self.end
+
 
 class Family(NamedTuple):
     signs: tuple[str, ...]  # any of these gives it away, in the chat template or in the vocabulary
@@ -49,6 +55,13 @@ _FAMILIES = (
     Family(("◁/think▷",), Markers("◁think▷", "◁/think▷", "", "")),
     Family(("Here is my thought process:",), Markers("Here is my thought process:", "Here is my response:"), "granite"),
 )
+# Models that a sweep does not know by themselves, but whose replies may be graded: Kimi K3, PLaMo and OpenThinker.
+_OTHER_MARKERS = (
+    Markers("<|open|>think<|sep|>", "<|close|>think<|sep|>"),
+    Markers("<|plamo:begin_think:plamo|>", "<|plamo:end_think:plamo|>"),
+    Markers("<|begin_of_thought|>", "<|end_of_thought|>"),
+)
+KNOWN_MARKERS = (*(family.markers for family in _FAMILIES), *_OTHER_MARKERS)
 _TAG = re.compile(r"""<[^<>\s'"{}]{1,40}>|\[/?[A-Z_ ]{1,40}\]""")
 _OF_THINKING = re.compile(r"(?i)think|thought|reason|deliberat|scratch|monologue")
 NAME_BOTH = "Set both think_start_token and think_end_token in model_args, as text."
