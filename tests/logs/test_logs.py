@@ -8,6 +8,7 @@ import pytest
 from tests.profiles.test_calibration import SERVER, traffic
 from tokenbudget import TokenBudgetError
 from tokenbudget.logs.arrivals import read_arrivals
+from tokenbudget.logs.log import Log
 from tokenbudget.profiles import fit_profile, read_requests
 
 WITH_SIZES = ["aiperf.jsonl", "clean.csv", "envoy_ms.jsonl", "litellm_cache_hit.json", "litellm_start_end.json"]
@@ -94,3 +95,52 @@ def test_where_picks_one_model_of_a_log(saved):
 def test_bad_logs_name_the_cause(saved, content, cause):
     with pytest.raises(TokenBudgetError, match=cause):
         read_arrivals(saved(content))
+
+
+@pytest.mark.parametrize("first", ["2023-12-31 23:50", "2024-02-28 23:50", "2024-02-29 23:50", "2023-02-28 23:50"])
+@pytest.mark.parametrize("form", ["%b %d %H:%M:%S", "%m/%d %H:%M:%S"])
+def test_dates_with_no_year_pass_new_year_and_the_leap_day(saved, first, form):
+    times = pd.date_range(first, periods=1200, freq="s").strftime(form)
+    assert read_arrivals(saved("\n".join(["timestamp", *times]))).rate == 1
+
+
+def test_files_with_no_year_around_new_year_are_not_taken_for_a_year_of_traffic(tmp_path):
+    (tmp_path / "a").write_text("time\nDec 31 23:59:58\nDec 31 23:59:59")
+    (tmp_path / "b").write_text("time\nJan 1 00:00:00\nJan 1 00:00:01")
+    with pytest.raises(TokenBudgetError, match="either side of New Year"):
+        read_arrivals([tmp_path / "a", tmp_path / "b"])
+
+
+@pytest.mark.parametrize(
+    ("headings", "zero", "scales"),
+    [
+        ("start_ms,end_s", 0, (1000, 1)),
+        ("start_s,end_ms", 0, (1, 1000)),
+        ("start_ms,end", 0, (1000, 1000)),
+        ("start,end", 1.7e9, (1000, 1)),
+    ],
+)
+def test_a_start_and_an_end_each_have_their_unit(saved, headings, zero, scales):
+    rows = [f"{(zero + at) * scales[0]:.0f},{(zero + at + 2) * scales[1]:.0f}" for at in (10, 13, 19)]
+    assert Log(saved("\n".join([headings, *rows]))).latency_s == pytest.approx([2, 2, 2])
+
+
+@pytest.mark.parametrize(
+    ("numbers", "requests"),
+    [([*range(1, 31)] * 2, 60), ([1, 2, 3, 4] * 15, 60), ([1, 1, 4] * 20, 120), ([2] * 60, 120)],
+)
+def test_a_column_n_is_the_number_of_choices_unless_it_counts_rows(saved, caplog, numbers, requests):
+    rows = [{"arrival_s": at**1.1, "prompt_tokens": 5, "n": n} for at, n in enumerate(numbers)]
+    assert len(read_arrivals(saved(rows)).times_s) == requests
+    assert ("number of choices" in caplog.text) == (requests > 60)
+
+
+def test_one_unknown_count_costs_only_its_row_and_a_lost_column_is_named(saved, caplog):
+    rows = [{"arrival_s": at**1.1, "prompt_tokens": 5, "output_tokens": 7, "latency_s": None} for at in range(600)]
+    rows[3]["output_tokens"] = -1
+    assert (read_arrivals(saved(rows)).replies.output_tokens == 7).sum() == 599 and "-1 in 1 rows" in caplog.text
+    with pytest.raises(TokenBudgetError, match="no request has a value for latency_s"):
+        read_requests(saved(rows))
+    rows[3]["output_tokens"] = "many"
+    read_arrivals(saved(rows))
+    assert "line 4: output_tokens is 'many'" in caplog.text and "whole column is left out" in caplog.text

@@ -338,3 +338,12 @@ def test_published_answers_under_a_cap(reference_data):
 def test_an_interval_beside_the_accuracy_is_passed_over(tmp_path, heading, cell):
     (tmp_path / "table.md").write_text(f"| task | budget | {heading} | n |\n|-|-|-|-|\n| a | 0 | {cell} | 50 |\n")
     assert load(tmp_path / "table.md").scores["correct"].tolist() == pytest.approx([24])
+
+
+def test_a_blank_accuracy_and_an_unknown_count_are_named(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "task,budget,accuracy,n,latency_s,answer_tokens\nt,0,0.5,10,1,7\nt,8,,10,2,\nt,9,1,10,3,-1"
+    )
+    found = load(tmp_path / "a.csv")
+    assert (len(found.scores), len(found.timings), found.scores["answer_tokens"][0]) == (2, 3, 7)
+    assert "line 4: answer_tokens is -1" in found.warnings[0] and "line 3 has no accuracy" in found.warnings[1]

@@ -229,3 +229,11 @@ def test_measured_points_beyond_the_cache_are_passed_over(table_of):
 
 def test_a_seed_gives_the_released_sample_path():
     assert simulate(solve(PAPER)).objective == pytest.approx(9.637, abs=1e-3)
+
+
+def test_a_trace_that_has_changed_since_the_plan_is_named(bursts):
+    plan = Plan.model_validate_json(solve(PAPER, arrivals=bursts).to_json())
+    bursts.write_text(bursts.read_text().replace(",", ";"))
+    assert simulate(plan).warnings == ()
+    bursts.write_text("\n".join(bursts.read_text().splitlines()[:-100]))
+    assert "trace.csv has changed since the plan" in simulate(plan).warnings[0]

@@ -11,6 +11,7 @@ from prometheus_client import REGISTRY
 from tests.support.engines import ROOT
 from tokenbudget import TokenBudgetError
 from tokenbudget.serving import BudgetMiddleware
+from tokenbudget.serving.request_log import LogLine, RequestLog
 
 POLICY = ROOT / "tests/fixtures/format6/policy.json"  # a p95 of 0.6 s
 USAGE = {"prompt_tokens": 7, "completion_tokens": 12, "completion_tokens_details": {"reasoning_tokens": 9}}
@@ -214,3 +215,11 @@ def test_a_reply_that_comes_before_any_thinking_raises_no_budget(passes, status,
     for _ in range(100):
         ask(middleware, path="/v1/responses/", **fields)
     assert (middleware.governor.status(), middleware.in_flight) == (None, 0)
+
+
+def test_after_a_restart_a_torn_line_costs_no_other(tmp_path):
+    (path := tmp_path / "requests.jsonl").write_text('{"arrival_s": 17')
+    log = RequestLog(path)
+    log.add(LogLine(1.0, "t", 8, 5, 8, 9, 0.5, 200))
+    log.close()
+    assert json.loads(path.read_text().splitlines()[1])["task"] == "t"

@@ -1,5 +1,6 @@
 """The traffic in a log: when requests came, of which task, and how large they were."""
 
+import hashlib
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -63,6 +64,14 @@ class Arrivals:
     def mix(self) -> dict[str, float] | None:
         return None if self.tasks is None else dict(Counter(filter(None, self.tasks)))
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of what a simulation takes from it, so the file may be saved in another form."""
+        digest = hashlib.sha256(self.times_s.round(3).tobytes() + "\0".join(self.tasks or ()).encode())
+        for counts in (self.prompt_tokens, self.unnamed_tokens):
+            digest.update(b"" if counts is None else np.nan_to_num(counts, nan=-1).tobytes())
+        return digest.hexdigest()[:16]
+
     def times_at(self, rate: float) -> Array:
         return self.times_s * (self.rate / rate)
 
@@ -110,7 +119,7 @@ def _arrivals_in(log: Log) -> Arrivals:
         raise TokenBudgetError(f"{log.path} needs arrivals at two different times at least, to give a rate.")
     if len(np.unique(times)) < len(times) / 2 and not (times % 60).any():
         logger.warning("%s gives whole minutes only, so each minute's requests are taken to come at once.", log.path)
-    replies = replies_in(log)
+    replies, prompts = replies_in(log), log.counts("prompt_tokens")
     if tasks and not all(tasks) and np.isnan(replies.output_tokens).all():
         line = log.grid.lines[tasks.index("")][0]
         raise TokenBudgetError(f"{log.grid.where(line)} names no task, and other rows do.")
@@ -129,7 +138,7 @@ def _arrivals_in(log: Log) -> Arrivals:
         str(log.path),
         times[rows],
         tuple(tasks[row] for row in rows) if tasks else None,
-        in_order(log.counts("prompt_tokens")),
+        in_order(prompts),
         in_order(replies.answer_tokens),
         in_order(np.where(is_unnamed, replies.thought_and_rest(), np.nan)),
         replies[rows],

@@ -15,6 +15,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import parse_json
 from tokenbudget.basics.text import decode
 from tokenbudget.logs.files import GZIP_MARK, log_bytes
+from tokenbudget.logs.formats import LARGEST_DOCUMENT
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import Grid, grid_of
 from tokenbudget.rows.records import MOST_ROW_VALUES
@@ -37,7 +38,11 @@ def is_bench_result(path: Path) -> bool:
 
 def read_bench_results(path: Path, warnings: list[str] | None = None) -> Grid:
     """A failed request has an output of 0."""
-    text = decode(log_bytes(path, [] if warnings is None else warnings), path).strip()
+    if len(data := log_bytes(path, [] if warnings is None else warnings)) > LARGEST_DOCUMENT:
+        raise TokenBudgetError(
+            f"{path} is too large: the limit is {LARGEST_DOCUMENT >> 20} MB from `vllm bench serve`."
+        )
+    text = decode(data, path).strip()
     try:
         # --append-result writes a run to each line.
         runs = [parse_json(part, MOST_ROW_VALUES) for part in re.split(r"(?<=\})\n+(?=\{)", text)]

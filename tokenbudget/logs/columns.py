@@ -26,6 +26,8 @@ _HEADINGS = {
     ),
 }
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+UNKNOWN = -1  # what many tools write for a number that they lack
+MOST_KINDS_OF_N = 12  # clients choose among a few
 SLOWEST_TOKEN_S = 2  # a log whose fastest requests seem slower than this counts milliseconds
 
 
@@ -43,11 +45,18 @@ def text_column(grid: Grid, *names: str) -> list[str] | None:
     return next((grid.column(keys.index(name)) for name in names if name in keys), None)
 
 
+def _counts_rows(numbers: Array) -> bool:
+    """A counter has many values, or mostly steps by one. It may start again, as after a restart."""
+    kinds = len(np.unique(numbers))
+    steps_by_one = len(numbers) > 1 and np.mean(abs(np.diff(numbers)) == 1) > 0.6 and kinds >= min(3, len(numbers))
+    return bool(kinds > MOST_KINDS_OF_N or 2 < len(numbers) == kinds or steps_by_one)
+
+
 class NumberColumns:
     """Reads each column once, and only when it is asked for, so that a flaw in another does no harm."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid, self._places = grid, number_columns(grid.headings)
+    def __init__(self, grid: Grid, warnings: list[str]) -> None:
+        self._grid, self._places, self._warnings = grid, number_columns(grid.headings), warnings
         self.counts = cache(self._counts)
 
     @cached_property
@@ -60,11 +69,17 @@ class NumberColumns:
         if name not in self._places:
             return None
         counts = self._numbers(self._places[name], {})
-        # A column `n` in which no value repeats numbers the rows.
-        is_row_number = name == "choices" and 2 < len(counts) == len(np.unique(counts))
-        return None if is_row_number and column_key(self._grid.headings[self._places[name]]) == "n" else counts
+        if column_key(self._grid.headings[self._places[name]]) != "n" or not (counts > 1).any():
+            return counts
+        if _counts_rows(counts[~np.isnan(counts)]):
+            return None
+        self._warnings.append(
+            f"{self._grid.place}: n is read as the number of choices that each request asked for, "
+            f"{np.nanmean(counts):.3g} on average. If it is not that, rename the column."
+        )
+        return counts
 
-    def latencies(self, warnings: list[str]) -> Array | None:
+    def latencies(self) -> Array | None:
         """Each row's latency in seconds. NaN where its cell is blank or 0."""
         if (index := self._places.get("latency_s")) is None:
             return None
@@ -77,7 +92,7 @@ class NumberColumns:
             has_bare_cells = not any(cell.endswith("s") for cell in self._grid.column(index))
             if has_bare_cells and np.quantile(seconds[is_long] / outputs[is_long], 0.05) > SLOWEST_TOKEN_S:
                 seconds /= 1000
-                warnings.append(
+                self._warnings.append(
                     f"{self._grid.place}: {heading} has no unit, and is too large for seconds, so it is read as "
                     f"milliseconds: a mean of {np.nanmean(seconds):.3g} s. If that is wrong, name the column latency_s."
                 )
@@ -94,6 +109,12 @@ class NumberColumns:
                     values[cell] = float(cell)
                 elif cell.casefold() not in BLANK:
                     values[cell] = self._notation.read(cell, units, not units)
+                if values[cell] == UNKNOWN:
+                    values[cell] = np.nan
+                    self._warnings.append(
+                        f"{grid.place}: {grid.headings[index]} is {cell} in {cells.count(cell):,} rows, where it "
+                        "counts as not known."
+                    )
                 if values[cell] < 0:
                     raise ValueError("that is below 0")
             except ValueError as error:

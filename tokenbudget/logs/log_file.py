@@ -47,14 +47,14 @@ class LogFile:
     def __init__(self, grid: Grid, warnings: list[str]) -> None:
         self.grid, self._warnings = grid, warnings
         self._start, self._end = time_column(grid.headings), end_column(grid.headings)
-        self._numbers = NumberColumns(grid)
+        self._numbers = NumberColumns(grid, warnings)
         self.counts = self._numbers.counts
 
     @cached_property
     def latency_s(self) -> Array | None:
         has_spans, is_to_first_token = None not in (self._start, self._end), self._times_streams_to_first_token()
-        seconds = None if has_spans and is_to_first_token else self._numbers.latencies(self._warnings)
-        if seconds is None and self._start is not None and self._end is not None:
+        seconds = None if has_spans and is_to_first_token else self._numbers.latencies()
+        if (seconds is None or np.isnan(seconds).all()) and self._start is not None and self._end is not None:
             return read_spans(self.grid, self._start, self._end)
         if is_to_first_token and "true" in map(str.lower, text_column(self.grid, "stream") or ()):
             raise TokenBudgetError(

@@ -17,7 +17,7 @@ from tokenbudget.rows.grid import Grid, check_size, column_key
 from tokenbudget.rows.workbook import Line
 
 SEAM = 0.5  # rotated files overlap a little, as a line is written when its request ends: up to this share of the time
-LONG_PAUSE_S = 60
+LONG_PAUSE_S, HALF_A_YEAR_S = 60, 183 * 86400
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,12 @@ def merged_arrivals(files: list[LogFile], warnings: list[str]) -> Array:
     if len(files) > 1:
         periods = [_Period(file.grid.place, own.min(), own.max()) for file, own in zip(files, times, strict=True)]
         periods.sort(key=lambda period: period.first_s)
-        _check_overlap(periods, _the_clock(files), warnings)
+        if (clock := _the_clock(files)) is Clock.YEARLESS and periods[-1].first_s - periods[0].first_s > HALF_A_YEAR_S:
+            raise TokenBudgetError(
+                f"{periods[0].place} and {periods[-1].place} have {clock.value}, and may lie on either side of New "
+                "Year or of a leap day. Join them into one file, or add the year."
+            )
+        _check_overlap(periods, clock, warnings)
         _check_pauses(periods, sum(map(len, times)), warnings)
     seconds = np.concatenate(times)
     return seconds - seconds.min()

@@ -1,7 +1,6 @@
 """What a log shows of each reply: how long its thought and its answer were, and what ended the thought."""
 
 import logging
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,11 +92,14 @@ def _is_in_a_pile(thoughts: Array) -> NDArray[np.bool_]:
 
 
 def _optional(log: Log, name: str) -> Array:
-    """A trace can do without these counts, so a column that cannot be read is as good as none."""
-    with suppress(TokenBudgetError):
-        if (counts := log.counts(name)) is not None:
-            return counts
-    return np.full(len(log.arrival_s), np.nan)
+    """A trace can do without these counts, so a column that cannot be read is named and left out."""
+    try:
+        counts = log.counts(name)
+    except TokenBudgetError as error:
+        counts = None
+        if (warning := f"{error} The whole column is left out.") not in log.warnings:
+            log.warnings.append(warning)
+    return np.full(len(log.arrival_s), np.nan) if counts is None else counts
 
 
 def _budget_caps(log: Log, budgets: Array) -> Array:

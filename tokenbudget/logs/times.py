@@ -16,6 +16,7 @@ from tokenbudget.basics.numerals import Notation, is_numeral, narrow
 from tokenbudget.logs.plain_numbers import plain_pattern
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import BLANK, Grid, column_key
+from tokenbudget.rows.workbook import Line
 
 LONGEST_S = 10 * 366 * 86400
 _UNIX_DAY = datetime(1970, 1, 1).toordinal()
@@ -65,6 +66,7 @@ class Clock(Enum):
 
     UNIVERSAL = "Unix times or dates with a zone"
     LOCAL = "dates with no zone"
+    YEARLESS = "dates with no year"
     OWN = "times with no date"
     UNCLEAR = "dates whose day or month could come first"
 
@@ -100,10 +102,33 @@ def read_spans(grid: Grid, start: int, end: int) -> Array:
     has_ended = np.array([cell.casefold() not in BLANK for cell in grid.column(end)])
     ends = [(number, [cells[end]]) for (number, cells), ended in zip(grid.lines, has_ended, strict=True) if ended]
     starts = [(number, [cells[start]]) for number, cells in grid.lines]
-    both = read_times(replace(grid, headings=[grid.headings[end]], lines=starts + ends), 0, [])
-    spans = np.full(len(starts), np.nan)
-    spans[has_ended] = both[len(starts) :] - both[: len(starts)][has_ended]
+    spans, headings = np.full(len(starts), np.nan), (grid.headings[start], grid.headings[end])
+    if not ends:
+        return spans
+    if is_numeral(starts[0][1][0]) and is_numeral(ends[0][1][0]) and _have_own_units(headings, starts[0], ends[0]):
+        came, left = (
+            read_stamps(replace(grid, headings=[heading], lines=lines), 0, [])
+            for heading, lines in zip(headings, (starts, ends), strict=True)
+        )
+        spans[has_ended] = left.seconds - came.seconds[has_ended] + (left.zero_s - came.zero_s)
+    else:  # read as one column, so that both get the same unit and the same order of day and month
+        both = read_times(replace(grid, headings=[max(reversed(headings), key=_has_unit)], lines=starts + ends), 0, [])
+        spans[has_ended] = both[len(starts) :] - both[: len(starts)][has_ended]
     return np.where(spans > 0, spans, np.nan)
+
+
+def _have_own_units(headings: tuple[str, str], *firsts: Line) -> bool:
+    """A heading may name one, and the size of a Unix time tells one."""
+    pairs = zip(headings, firsts, strict=True)
+    return all(_has_unit(heading) or re.match(r"\d{9}", cells[0]) for heading, (_, cells) in pairs)
+
+
+def _has_unit(heading: str) -> bool:
+    return _unit_of(column_key(heading)) is not None
+
+
+def _unit_of(key: str) -> str | None:
+    return found[1] if (found := re.search(f"{_UNIT}$", f"_{key}")) else None
 
 
 def read_times(grid: Grid, index: int, notes: list[str]) -> Array:
@@ -131,8 +156,7 @@ def read_stamps(grid: Grid, index: int, notes: list[str]) -> Stamps:
     if len(longest := max(cells, key=len)) > 100:
         raise refusal(cells.index(longest), "that is not a time")
     if is_numeral(cells[0]) and not re.fullmatch(r"\d\d?\.\d\d?\.\d+", cells[0]):
-        unit = re.search(f"{_UNIT}$", f"_{keys[index]}")
-        stamps, assumed = _numbers(cells, unit[1] if unit else None, grid.decimal_mark, refusal)
+        stamps, assumed = _numbers(cells, _unit_of(keys[index]), grid.decimal_mark, refusal)
         if assumed and keys[index] != "seconds":
             notes.append(
                 f"{grid.place}: {grid.headings[index]} has no unit, so it is read as seconds. The log then spans "
@@ -207,9 +231,11 @@ def _written_dates(cells: list[str], refusal: Refusal) -> Stamps:
         if np.diff(np.sort(clock)).max(initial=0) > 12 * 3600:
             raise refusal(int(clock.argmin()), "that could be before or after the other rows; add the dates")
         return Stamps(clock, 0.0, Clock.OWN)
-    readings, failures = [], []
-    for order in ("dmy", "mdy", "ymd"):
-        ordinals = {day: _ordinal(day, order) for day in set(days)}
+    readings, failures, is_yearless = [], [], all(len(day.split()) == 2 for day in set(days))
+    for order in ("dmy", "mdy") if is_yearless else ("dmy", "mdy", "ymd"):
+        ordinals = (
+            _without_a_year(set(days), order) if is_yearless else {day: _ordinal(day, order) for day in set(days)}
+        )
         if unread := [row for row, day in enumerate(days) if not ordinals[day]]:
             failures.append(unread[0])
         else:
@@ -222,7 +248,7 @@ def _written_dates(cells: list[str], refusal: Refusal) -> Stamps:
     if (differs := np.ptp([seconds for seconds, _ in readings], axis=0) > 1e-3).any():
         raise refusal(int(differs.argmax()), "the day or the month could come first; write dates as 2024-01-31")
     seconds, first_day = readings[0]
-    kind = Clock.UNIVERSAL if moments[0].zone == "known" else Clock.LOCAL
+    kind = Clock.YEARLESS if is_yearless else Clock.UNIVERSAL if moments[0].zone == "known" else Clock.LOCAL
     is_clear = all(day == first_day for _, day in readings)
     return Stamps(seconds, 86400.0 * (first_day - _UNIX_DAY), kind if is_clear else Clock.UNCLEAR)
 
@@ -244,9 +270,23 @@ def _moment(text: str) -> _Moment:
     return _Moment(" ".join(re.findall(r"\d+|[^\W\d]+", day)), 3600 * hours + 60 * (minutes - offset) + seconds, zone)
 
 
+def _without_a_year(days: set[str], order: str) -> dict[str, int]:
+    """The days' numbers, in the years that put them closest together. So a log may pass New Year, or 29 February."""
+    for year in (2001, 2004):
+        ordinals = {day: _ordinal(f"{day} {year}", order) for day in days}
+        if all(ordinals.values()):
+            known = np.unique(list(ordinals.values()))
+            first = known[np.diff(known, prepend=known[-1] - 365).argmax()]
+            leap_day = datetime(2004, 2, 29).toordinal()
+            # The year that gets a leap day must be the one on whose side of New Year that day lies.
+            before, after = (year - 1, year) if year == 2004 and leap_day < first else (year, year + 1)
+            return {day: _ordinal(f"{day} {before if ordinals[day] >= first else after}", order) for day in days}
+    return ordinals
+
+
 def _ordinal(day: str, order: str) -> int:
     """The day's number if its parts can stand in this order, or else 0."""
-    day = re.sub(r"([a-z]{3})[a-z]+", r"\1", day) + " 2001" * (len(day.split()) == 2)
+    day = re.sub(r"([a-z]{3})[a-z]+", r"\1", day)
     for day_format in _DAY_FORMATS[order]:
         with suppress(ValueError):
             return datetime.strptime(day, day_format).toordinal()

@@ -150,15 +150,18 @@ def _rows(records: list[NamedCells], notation: Notation) -> list[Row]:
 def _add_token_counts(rows: list[Row], records: list[NamedCells], notation: Notation, warnings: list[str]) -> None:
     """A plan can do without them, so a column that cannot be read is named and left out."""
     for name in TOKENS:
-        counts = []
+        counts, unknown = [], []
         for row, record in zip(rows, records, strict=True):
-            if (cell := record.cells.get(name, "")).casefold() not in BLANK:
+            if (cell := record.cells.get(name, "")) in ("-1", "-1.0"):
+                unknown.append(row.where)
+            elif cell.casefold() not in BLANK:
                 try:
                     counts.append((row, _value(name, cell, notation)))
                 except ValueError as error:
                     warnings.append(f"{row.where}: {error} The whole column is left out.")
                     break
         else:
+            warnings += [f"{where}: {name} is -1, which counts as not known in any row." for where in unknown[:1]]
             for row, count in counts:
                 row.values[name] = count
 

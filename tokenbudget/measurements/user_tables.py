@@ -85,7 +85,7 @@ def _measurements(
         _refuse_odd_verdicts(rows)
     corrects = [row.values.get("correct", 0) for row in rows]
     are_counts = all(each % 1 == 0 for each in corrects) or max(corrects) > 1
-    scores, timings, scored, empty = [], [], [], []
+    scores, timings, scored, empty, only_timed = [], [], [], [], []
     for row, question in zip(distinct, questions, strict=True):
         common = {"task": row.task, "budget": row.need("budget")[0], "question": question}
         common |= {name: row.values[name] for name in TOKENS if name in row.values}
@@ -94,6 +94,8 @@ def _measurements(
             scored.append(row)
         elif "latency_s" not in row.values:
             empty.append(row.where)
+        else:
+            only_timed.append(row.where)
         if "latency_s" in row.values:
             timings.append(common | {"latency_s": row.values["latency_s"]})
     if not scores and not timings:
@@ -103,6 +105,9 @@ def _measurements(
         warnings.append(f"{path}: so are {len(empty) - 5:,} more rows.")
     if single and (ungraded := len(distinct) - len(scored) - len(empty)):
         warnings.append(f"{path}: {ungraded:,} answers have no verdict, and count for latency only.")
+    if not single and scored and only_timed:
+        more = f", like {len(only_timed) - 1:,} more rows" * (len(only_timed) > 1)
+        warnings.append(f"{only_timed[0]} has no accuracy{more}, and counts for latency only.")
     if selection.trials and scored and (single or all("n" in row.values for row in scored)):
         warnings.append(f"{path} shows its own number of trials, so --trials is not used for it.")
     found = Measurements(

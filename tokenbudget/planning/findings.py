@@ -53,6 +53,7 @@ class Findings:
             ladder=tables.ladder,
             unplanned=self.unplanned,
             fallback_share=scenario.fallback_share,
+            trace_fingerprint=scenario.trace.fingerprint if scenario.trace else None,
         )
 
     def _best_uniform(self) -> Uniform | None:

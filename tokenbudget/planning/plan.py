@@ -9,6 +9,8 @@ from pydantic import Field, model_validator
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count, Real
+from tokenbudget.logs.arrivals import read_trace
+from tokenbudget.logs.files import file_names
 from tokenbudget.planning.plan_options import NotNegative, Options, Share, Tokens
 from tokenbudget.policies.policy import Ladder, check_levels
 from tokenbudget.queueing.demand import SAMPLES, Demand, Sizes
@@ -148,6 +150,7 @@ class Plan(Stored):
     ladder: Ladder | None = None  # with a latency limit too: what a governor moves on
     unplanned: dict[str, Count] = {}  # budgets for the source's tasks outside the mix; no figure counts them
     fallback_share: Share = 0.0  # of the log's requests, those that name no task
+    trace_fingerprint: str | None = None  # the plan holds only the trace's path, and the file may change
 
     @model_validator(mode="after")
     def _has_whole_tables(self) -> Self:
@@ -179,6 +182,15 @@ class Plan(Stored):
     def demands(self, following: bool = False) -> tuple[list[Demand], tuple[int, ...]]:
         """Each task's demand, and from how many others in flight each of their budgets holds."""
         return [task.demand(following) for task in self.tasks.values()], self.in_flight if following else FIXED_BUDGETS
+
+    def trace_warnings(self) -> list[str]:
+        arrivals = self.options.arrivals
+        if arrivals is None or self.trace_fingerprint in (None, read_trace(arrivals, self.options.where).fingerprint):
+            return []
+        return [
+            f"The trace in {file_names(arrivals)} has changed since the plan was made. Its present requests are used, "
+            "at the plan's arrival rate. Plan again, or restore the file."
+        ]
 
     def traffic(self) -> Traffic:
         rows = [(t.share, t.accuracy, t.service_time_s, t.service_variance_s2) for t in self.tasks.values()]

@@ -118,7 +118,7 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
         budgets=plan.budgets,
         options=options,
         provenance=plan.provenance,
-        warnings=(short,) if queries < needed and not options.arrivals else (),
+        warnings=(short,) if queries < needed and not options.arrivals else tuple(plan.trace_warnings()),
         by_traffic=tuple(by_traffic(plan, min(queries, MOST_COMPARED), seed)) if plan.in_flight else (),
         by_speed=tuple(at_speed(plan, each, min(queries, MOST_COMPARED), seed) for each in SPEEDS if plan.ladder),
     )

@@ -38,9 +38,12 @@ def answered_requests(log: Log) -> tuple[Requests, list[str]]:
             f"{log.path} has no column {missing}. A profile needs a log with {','.join(RANGES)}, such as "
             "TOKENBUDGET_LOG's, or the output of `vllm bench serve --save-result --save-detailed`, GuideLLM or AIPerf."
         )
-    arrivals, warnings, choices = log.arrival_s, list(log.warnings), choices_in(log)
+    arrivals, choices, warnings = log.arrival_s, choices_in(log), list(log.warnings)
     outputs = np.ceil(outputs / choices)
     answered = (outputs != 0) & ~np.isnan(prompts + outputs + seconds) & ~log.failed
+    for name, column in {"prompt_tokens": prompts, "output_tokens": outputs, "latency_s": seconds}.items():
+        if np.isnan(column[~log.failed]).all() and not log.failed.all():
+            raise TokenBudgetError(f"{log.path}: no request has a value for {name}, which a profile needs.")
     if not answered.any():
         raise TokenBudgetError(f"{log.path} holds no request that was answered.")
     if not answered.all():

@@ -84,6 +84,8 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
         name: {fields.budget(name), *fields.budgets_by_load.get(name, ()), *by_rung.get(name, ())} for name in names
     }
     compared["warnings"] += (*task_warnings(plan, allowed, kinds, attempts), *questions.warnings())
+    if traffic.arrivals == plan.options.arrivals:
+        compared["warnings"] += tuple(plan.trace_warnings())
     if not has_gold:
         compared["warnings"] += ("Some tasks have no gold answers, so this replay measures latency and no score.",)
     if len(attempts) < wanted:

@@ -7,6 +7,7 @@ import logging
 import os
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from queue import SimpleQueue
 from typing import NamedTuple
@@ -116,8 +117,10 @@ class RequestLog:
         return os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | flags, 0o644)
 
     def _ends_in_a_torn_line(self) -> bool:
-        if not self._is_failing or not self._path.is_file() or not self._path.stat().st_size:
+        """A full disk or a kill leaves one, perhaps in another process."""
+        if not self._path.is_file():
             return False
-        with self._path.open("rb") as file:
+        with suppress(OSError), self._path.open("rb") as file:  # it is empty, or may only be written
             file.seek(-1, os.SEEK_END)
-            return file.read() != b"\n"
+            return file.read(1) != b"\n"
+        return False
