@@ -1,19 +1,17 @@
-"""A day's log: the time and the memory that a million lines take, up to the requests that a profile is fitted to."""
+"""A day's log: the time and the memory that a million lines take in `tokenbudget solve --log`."""
 
 import csv
 import gzip
 import json
-import multiprocessing
-import resource
-from concurrent.futures import ProcessPoolExecutor
+import os
+import subprocess
+import sys
+import time
 from itertools import islice
 from random import Random
 
-from benchmarks import run_parts, timed, verdict
+from benchmarks import run_parts, verdict
 from tokenbudget.basics.stored import LOG_FORMAT
-from tokenbudget.logs.arrivals import read_trace
-from tokenbudget.logs.cache import read_log
-from tokenbudget.profiles.request_logs import answered_requests
 from tokenbudget.serving.request_log import LogLine
 
 LINES = 1_000_000
@@ -33,21 +31,17 @@ def requests():
         yield line._asdict() | {"format": LOG_FORMAT}
 
 
-def read(paths):
-    seconds, (_, (answered, _)) = timed(lambda: (read_trace(paths), answered_requests(read_log(paths))))
-    assert len(answered) == LINES
-    used = resource.getrusage(resource.RUSAGE_SELF)
-    return seconds, used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9
-
-
 def judge(what, *paths):
-    """In a process of its own, since the peak of memory is never reset."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        seconds, cpu_s, gigabytes = pool.submit(read, paths).result()
+    """The whole command, in a process of its own. wait4 gives the peak memory of that process alone."""
+    logs = [f"--log={path}" for path in paths]
+    command = [sys.executable, "-m", "tokenbudget", "solve", "paper", *logs, "--max-latency=20"]
+    began = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        _, status, used = os.wait4(process.pid, 0)
+    assert status == 0, command
+    seconds, gigabytes = time.perf_counter() - began, used.ru_maxrss * 1024 / 1e9
     what = f"{LINES:,} lines {what} ({sum(path.stat().st_size for path in paths) / 1e6:.0f} MB)"
-    verdict(
-        what, f"{seconds:.0f} s (CPU {cpu_s:.0f} s), {gigabytes:.2f} GB", "60 s, 2 GB", seconds < 60 and gigabytes < 2
-    )
+    verdict(what, f"{seconds:.0f} s, {gigabytes:.2f} GB", "60 s, 1.2 GB", seconds < 60 and gigabytes < 1.2)
 
 
 def jsonl(folder):

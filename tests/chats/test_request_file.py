@@ -87,3 +87,26 @@ def with_part(part):
 def test_what_cannot_be_measured_is_refused_by_its_line(read, row, cause):
     with pytest.raises(TokenBudgetError, match=f"a.jsonl, line 2: .*{cause}"):
         read({"messages": [USER]}, row)
+
+
+def test_a_stray_byte_spoils_no_other_request(tmp_path, caplog):
+    (tmp_path / "a.jsonl").write_bytes('{"prompt": "Größe 数"}\n'.encode() + b'{"prompt": "caf\xe9"}')
+    assert [each.body["messages"][0]["content"] for each in read_chat_requests(tmp_path / "a.jsonl")] == [
+        "Größe 数",
+        "café",
+    ]
+    assert "the first on line 2" in caplog.text
+
+
+def test_system_blocks_deep_schemas_and_long_cells_are_read(read, tmp_path):
+    blocks, schema = [{"type": "text", "text": "Be brief."}], {"type": "string"}
+    for _ in range(12):
+        schema = {"type": "object", "properties": {"inner": schema}}
+    tool = {"type": "function", "function": {"name": "f", "parameters": schema}}
+    (request,) = read({"system": blocks, "messages": [USER], "tools": [tool]})
+    assert request.body == {"messages": [{"role": "system", "content": blocks}, USER], "tools": [tool]}
+    pd.DataFrame([{"system": json.dumps(blocks), "prompt": "why " * 50_000}]).to_csv(tmp_path / "a.csv", index=False)
+    system, user = read_chat_requests(tmp_path / "a.csv")[0].body["messages"]
+    assert (system["content"], len(user["content"])) == (blocks, 200_000)
+    with pytest.raises(TokenBudgetError, match="line 1: it is nested more than 100 deep, which is the limit"):
+        read({"messages": [USER], "extra": json.loads("[" * 120 + "]" * 120)})

@@ -22,6 +22,23 @@ CONVERSATIONS = {
         "reasoning_effort": "low",
         "chat_template_kwargs": {"thinking": True},
     },
+    "two efforts, a billing line and a deferred tool": {
+        "messages": [
+            {"role": "system", "content": [{"type": "text", "text": "x-anthropic-billing-header: cch=1"}, *PARTS]},
+            {"role": "user", "content": "Why?"},
+        ],
+        "reasoning_effort": "low",
+        "chat_template_kwargs": {"reasoning_effort": "high"},
+        "tools": [TOOL | {"defer_loading": True}],
+    },
+    "no generation prompt": {"messages": [{"role": "user", "content": "Why?"}], "add_generation_prompt": False},
+    "a refusal": {
+        "messages": [
+            {"role": "user", "content": "How?"},
+            {"role": "assistant", "content": None, "refusal": "I cannot."},
+            {"role": "user", "content": "Why?"},
+        ]
+    },
     "a tool loop": {
         "messages": [
             {"role": "user", "content": "When?"},

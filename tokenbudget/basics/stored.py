@@ -19,6 +19,10 @@ MOST_VALUES = 1_000_000
 DEEPEST = 32
 
 
+class OverTheLimitError(ValueError):
+    """The JSON may be valid, but is too large or too deep."""
+
+
 class Stored(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -41,15 +45,15 @@ def parse_json(text: str, most_values: int = MOST_VALUES, deepest: int = DEEPEST
     try:
         record = json.loads(text)
     except RecursionError:
-        raise ValueError(f"it is nested more than {deepest} deep") from None
+        raise OverTheLimitError(f"it is nested more than {deepest} deep") from None
     level, values = [record], 0
     for _ in range(deepest):
         nests = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)]
         if (values := values + sum(map(len, nests))) > most_values:
-            raise ValueError(f"it has more than {most_values:,} values")
+            raise OverTheLimitError(f"it has more than {most_values:,} values")
         if not (level := [item for nest in nests for item in nest]):
             return record
-    raise ValueError(f"it is nested more than {deepest} deep")
+    raise OverTheLimitError(f"it is nested more than {deepest} deep")
 
 
 def is_torn(path: Path) -> bool:

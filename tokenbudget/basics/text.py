@@ -10,6 +10,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 
 logger = logging.getLogger(__name__)
 LARGEST_TEXT_BYTES = 256 * 2**20
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")  # as surrogateescape keeps it
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,11 +42,24 @@ def decode(data: bytes, path: Path) -> str:
     try:
         text = data.decode(_marked_encoding(data))
     except UnicodeDecodeError:
-        logger.warning("%s is not UTF-8, so it is read as Windows-1252. If a name looks wrong, save it as UTF-8.", path)
-        text = data.decode("cp1252", errors="replace")
+        text = _not_quite_utf8(data, path)
     if "\0" in text:
         raise TokenBudgetError(f"{path} is not a text file.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _not_quite_utf8(data: bytes, path: Path) -> str:
+    """Text in Windows-1252 is seldom valid UTF-8 by chance. So if much of it is, the rest are stray bytes."""
+    text = data.decode(errors="surrogateescape")
+    stray, valid = (len(re.findall(pattern, text)) for pattern in (_STRAY_BYTE, "[^\x00-\x7f\udc80-\udcff]"))
+    if not (first := _STRAY_BYTE.search(text)) or 4 * valid < stray:
+        logger.warning("%s is not UTF-8, so it is read as Windows-1252. If a name looks wrong, save it as UTF-8.", path)
+        return data.decode("cp1252", errors="replace")
+    line = text.count("\n", 0, first.start()) + 1
+    logger.warning(
+        "%s: %d bytes are not UTF-8, the first on line %d. Those are read as Windows-1252.", path, stray, line
+    )
+    return _STRAY_BYTE.sub(lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text)
 
 
 def lines_of(text: str) -> Iterator[str]:

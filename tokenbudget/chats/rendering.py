@@ -1,6 +1,7 @@
 """What vLLM's chat route hands a chat template for a request. The tests hold it to real vLLM's own rendering."""
 
 import json
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -23,15 +24,17 @@ class ServedChat(list[dict[str, Any]]):
 
 def render_as_served(body: ChatBody, tokenizer: Any, source: str | None, arguments: dict[str, Any]) -> str:
     """`arguments` are the sweep's own for the template. As on the server, a request's win."""
-    tools = [_tool(each["function"]) for each in body.get("tools", ())] or None
+    tools = [_tool(each) for each in body.get("tools", ())] or None
     template = tokenizer.get_chat_template(source, tools)
     messages = [_message(each, _loops_over_content(template)) for each in body["messages"]]
     if any(each["role"] == "developer" for each in messages) and not _names_developers(template):
         messages = _without_developers(messages)
-    own: dict[str, Any] = {name: body[name] for name in ("documents", "reasoning_effort") if name in body}
-    own |= {"enable_thinking": True} if "reasoning_effort" in body else {}
-    options = arguments | own | body.get("chat_template_kwargs", {})
-    options |= {"tools": tools, "chat_template": template, "add_generation_prompt": True, "tokenize": False}
+    options = arguments | (
+        {"enable_thinking": body["reasoning_effort"] != "none"} if "reasoning_effort" in body else {}
+    )
+    options |= body.get("chat_template_kwargs", {}) | {"add_generation_prompt": True}
+    options |= {name: body[name] for name in ("documents", "reasoning_effort", "add_generation_prompt") if name in body}
+    options |= {"tools": tools, "chat_template": template, "tokenize": False}
     try:
         return str(tokenizer.apply_chat_template(messages, **options))
     except Exception as error:  # a template is a program, and may refuse in any way
@@ -41,15 +44,19 @@ def render_as_served(body: ChatBody, tokenizer: Any, source: str | None, argumen
         ) from None
 
 
-def _tool(function: dict[str, Any]) -> dict[str, Any]:
+def _tool(tool: dict[str, Any]) -> dict[str, Any]:
     """Templates print a tool as JSON, so the order of its keys matters, and so do its nulls."""
+    function, deferred = tool["function"], {key: tool[key] for key in tool.keys() & {"defer_loading"}}
     usual = {key: function.get(key) for key in ("name", "description", "parameters")}
     stated = {key: function[key] for key in ("strict", "defer_loading") if function.get(key) is not None}
-    return {"type": "function", "function": usual | stated}
+    inherited = {key: value for key, value in deferred.items() if key not in stated}
+    return {"type": "function", "function": usual | stated | inherited} | deferred
 
 
 def _message(sent: dict[str, Any], wants_parts: bool) -> dict[str, Any]:
     role = sent["role"]
+    if role == "system":
+        sent = sent | {"content": list(_without_billing_lines(texts_of(sent)))}
     parts = [{"type": "text", "text": text} for text in texts_of(sent)]
     joined = "\n".join(texts_of(sent)) if wants_parts else text_of(sent)
     message = {"role": role, "content": parts if wants_parts and role != "tool" else joined}
@@ -62,6 +69,15 @@ def _message(sent: dict[str, Any], wants_parts: bool) -> dict[str, Any]:
     if role == "tool" and "tool_call_id" in sent:
         message["tool_call_id"] = sent["tool_call_id"]
     return message | ({"name": sent["name"]} if isinstance(sent.get("name"), str) else {})
+
+
+def _without_billing_lines(texts: list[str]) -> Iterator[str]:
+    """The server drops the line that Claude Code starts a system prompt with, which differs in every request."""
+    for text in texts:
+        if not text.startswith("x-anthropic-billing-header"):
+            yield text
+        elif rest := text.partition("\n")[2]:
+            yield rest
 
 
 def _call(call: dict[str, Any]) -> dict[str, Any]:

@@ -40,18 +40,32 @@ def chat_body(row: QuestionRow) -> ChatBody:
     if row.get("continue_final_message") is True:
         raise TokenBudgetError("It continues its final message, so it starts no thought.")
     messages = [_message(turn) for turn in _turns(row)]
-    if isinstance(system := row.get("system"), str) and system.strip() and messages[0]["role"] != "system":
-        messages.insert(0, {"role": "system", "content": system})
+    if (system := _system(row.get("system"))) and messages[0]["role"] != "system":
+        messages.insert(0, _message({"role": "system", "content": system}))
     while messages and messages[-1]["role"] == "assistant":
         messages.pop()
     if not any(each["role"] == "user" and text_of(each).strip() for each in messages):
         raise TokenBudgetError("Its messages hold no text from a user.")
-    body = {"messages": messages} | {name: value for name in PROMPT_FIELDS if (value := _field(row, name))}
+    body: ChatBody = {"messages": messages} | {name: value for name in PROMPT_FIELDS if (value := _field(row, name))}
+    if str(row.get("add_generation_prompt")).lower() == "false":
+        body["add_generation_prompt"] = False
     try:
         json.dumps(body, ensure_ascii=False, allow_nan=False).encode()
     except (TypeError, ValueError, RecursionError):
         raise TokenBudgetError("It holds a value that no JSON request can.") from None
     return body
+
+
+def _system(cell: Any) -> Any:
+    """Text, or a list of blocks as in Anthropic's API, which a CSV file holds as JSON."""
+    if is_blank(cell):
+        return None
+    blocks = nested(cell)
+    if isinstance(cell, str) and not (
+        isinstance(blocks, list) and all(isinstance(each, dict) and "text" in each for each in blocks)
+    ):
+        return cell
+    return [blocks] if isinstance(blocks, dict) else blocks if isinstance(blocks, list) else str(cell)
 
 
 def _turns(row: QuestionRow) -> list[Any]:
@@ -77,6 +91,8 @@ def _message(turn: Any) -> dict[str, Any]:
     elif "role" not in turn:  # ShareGPT's
         turn = {"content": turn.get("value")} | ({"tool_call_id": "call"} if _ROLES[speaker] == "tool" else {})
     message = {"role": _ROLES[speaker]} | {key: value for key, value in turn.items() if key in _MESSAGE_KEYS}
+    if message["role"] == "assistant" and not message.get("content") and isinstance(turn.get("refusal"), str):
+        message["content"] = turn["refusal"] or message.get("content")
     _check_content(message)
     if calls := message.get("tool_calls"):
         message["tool_calls"] = [_call(call) for call in (calls if isinstance(calls, list) else [None])]
@@ -118,7 +134,8 @@ def _tool(tool: Any) -> dict[str, Any]:
     function = tool.get("function", tool) if isinstance(tool, dict) else None
     if not isinstance(function, dict) or not isinstance(function.get("name"), str):
         raise TokenBudgetError("Each of its tools must be a function with a name.")
-    return {"type": "function", "function": function}
+    is_deferred = tool.get("defer_loading") if "function" in tool else None
+    return {"type": "function", "function": function} | ({} if is_deferred is None else {"defer_loading": is_deferred})
 
 
 def text_of_part(part: Any) -> Any:

@@ -71,6 +71,9 @@ def main() -> None:
     except (TokenBudgetError, OSError) as error:
         complain("error", error)
         sys.exit(2)
+    except MemoryError:
+        complain("error", "The memory ran out. Give this command more, or a smaller input.")
+        sys.exit(1)
     except EngineError as error:
         complain("error", error)
         sys.exit(1)

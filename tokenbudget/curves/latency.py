@@ -5,6 +5,8 @@ import pandas as pd
 
 from tokenbudget.queueing.demand import Array
 
+MOST_AT_ONCE = 500_000  # timings times resamples, which bounds the memory
+
 
 def fit_line(tokens: Array, seconds: Array, weights: Array) -> Array:
     """(t0, c) for each row of `seconds` or `weights`: the free solution, or else the better of the two edges."""
@@ -27,18 +29,19 @@ def fit_latency(timings: pd.DataFrame, resamples: int, rng: np.random.Generator)
     budgets, seconds = timings["budget"].to_numpy(), timings["latency_s"].to_numpy()
     weights = relative_weights(timings)
     full = fit_line(budgets, seconds, weights)
+    parts = np.array_split(np.arange(resamples), min(resamples, resamples * len(timings) // MOST_AT_ONCE) + 1)
     budgets_by_question = timings.groupby("question")["budget"].nunique()
     if timings["question"].notna().all() and len(budgets_by_question) > 2 and budgets_by_question.min() > 1:
         question = pd.factorize(timings["question"])[0]
         count = len(budgets_by_question)
         # Drawing one fewer makes up for the bootstrap's narrowness with a handful of questions.
-        drawn = rng.multinomial(count - 1, np.full(count, 1 / count), resamples)
-        return np.vstack([full, fit_line(budgets, seconds, weights * drawn[:, question])])
+        drawn = (rng.multinomial(count - 1, np.full(count, 1 / count), len(part)) for part in parts)
+        return np.vstack([full, *(fit_line(budgets, seconds, weights * each[:, question]) for each in drawn)])
     # With few points the noise itself is uncertain, so each resample draws its own level, as Student's t does.
     line, freedom = np.maximum(full[0, 0] + full[0, 1] * budgets, 1e-12), max(1, len(budgets) - 2)
     noise = np.sqrt(np.sum((seconds / line - 1) ** 2) / rng.chisquare(freedom, (resamples, 1)))
-    redrawn = line * np.maximum(1 + noise * rng.normal(size=(resamples, len(line))), 0)
-    return np.vstack([full, fit_line(budgets, redrawn, weights)])
+    redrawn = (line * np.maximum(1 + noise[part] * rng.normal(size=(len(part), len(line))), 0) for part in parts)
+    return np.vstack([full, *(fit_line(budgets, each, weights) for each in redrawn)])
 
 
 def timing_error(timings: pd.DataFrame) -> float:

@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 QuestionRow = dict[str, Any]
 SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".xlsx", ".parquet")
 LARGEST_QUESTIONS_BYTES = 64 * 2**20
-MOST_ROWS, MOST_FIELDS, DEEPEST_CELL = 100_000, 200, 20
+MOST_ROWS, MOST_FIELDS, DEEPEST_CELL = 100_000, 200, 100
 MOST_JSON_LINES = 1_000_000
 _TOTAL = re.compile(r"(?i)[*_ ]*((grand |sub)?totals?|sum|summe|gesamt|average|mean|count|合计|总计|合計)[*_: ]*")
 
@@ -51,7 +51,7 @@ def _the_table(path: Path, any_of: Sequence[str]) -> Grid:
     def is_the_header(headings: list[str]) -> bool:
         return any(heading.strip().casefold() in wanted for heading in headings)
 
-    grids = read_grids(path, [is_the_header], LARGEST_QUESTIONS_BYTES, _json_rows, as_written=True)
+    grids = read_grids(path, [is_the_header], LARGEST_QUESTIONS_BYTES, _json_rows, as_written=True, most_rows=MOST_ROWS)
     if len(grids) > 1:
         raise TokenBudgetError(f"{path} holds {len(grids)} tables of questions. Save each in a file of its own.")
     if not grids:

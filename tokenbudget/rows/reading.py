@@ -36,22 +36,28 @@ def read_grids(
     largest_bytes: int = LARGEST_TABLE_BYTES,
     read_json: JsonReader = _plain_rows,
     as_written: bool = False,
+    most_rows: int = MOST_LINES,
 ) -> list[Grid]:
     """The tables whose header passes a test. The surest test comes first, as a title may pass a loose one.
 
     Cells of numbers and labels become trimmed text, and comments are passed over. Cells of prose need `as_written`,
     which changes none, keeps what is nested, and knows that a question may start with #.
     """
-    return grids_in(read_bytes(path, largest_bytes), path, tests, read_json, as_written)
+    return grids_in(read_bytes(path, largest_bytes), path, tests, read_json, as_written, most_rows)
 
 
 def grids_in(
-    data: bytes, path: Path, tests: Sequence[LineTest], read_json: JsonReader, as_written: bool = False
+    data: bytes,
+    path: Path,
+    tests: Sequence[LineTest],
+    read_json: JsonReader,
+    as_written: bool = False,
+    most_rows: int = MOST_LINES,
 ) -> list[Grid]:
     if data.startswith(b"PK\x03\x04"):
         return _parts(_sheets(data, path), tests, _is_a_border if as_written else _is_decoration)
     if data.startswith(PARQUET_MARK):
-        return _of_records(parquet_rows(data, path), path, "row", tests, as_written)
+        return _of_records(parquet_rows(data, path, most_rows), path, "row", tests, as_written)
     text = decode(data, path)
     del data  # a day's log has hundreds of megabytes
     if text.count("\n") > MOST_LINES:

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.stored import DEEPEST, parse_json
+from tokenbudget.basics.stored import DEEPEST, OverTheLimitError, parse_json
 from tokenbudget.basics.text import lines_of
 
 MOST_ROW_VALUES = 20_000_000
+LARGEST_CELL = 2**26  # characters; a cell may hold a whole conversation
 JsonRow = tuple[int, dict[str, Any]]
 
 
@@ -20,6 +21,7 @@ def delimited_rows(
     text: str, delimiter: str, path: Path, strict: bool = False, skip: int = 0
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows after the first `skip` lines, less blank ones. Cells are as written, less the spaces before them."""
+    csv.field_size_limit(max(csv.field_size_limit(), LARGEST_CELL))
     file = islice(lines_of(text), skip, None)
     reader, number = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=strict), skip + 1
     try:
@@ -65,6 +67,8 @@ def _an_object(found: Any) -> dict[str, Any]:
 
 
 def _not_json(path: Path, number: int, error: ValueError) -> TokenBudgetError:
+    if isinstance(error, OverTheLimitError):
+        return TokenBudgetError(f"{path}, line {number}: {error}, which is the limit.")
     return TokenBudgetError(
         f"{path}, line {number}: not valid JSON Lines, where a JSON object is needed for each row ({error})."
     )
