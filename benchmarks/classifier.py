@@ -7,7 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import timed, verdict
-from tests.support.labelled_requests import FIVE_TASKS, chat, other_chats, split, write_examples
+from tests.support.labelled_requests import (
+    FIVE_TASKS,
+    after,
+    chat,
+    conversations,
+    other_chats,
+    right_and_wrong,
+    split,
+    write_agent_log,
+    write_examples,
+)
 from tokenbudget import solve
 from tokenbudget.planning import policy
 
@@ -18,6 +28,7 @@ LARGE_BODIES = {
     "a question of 30 MB": chat("word " * 6_000_000),
     "Chinese, with such a system prompt": chat("".join(map(chr, range(0x4E00, 0x9FFF))) * 200, "思考。" * 2_000_000),
     "a million turns": {"messages": [{"role": "user", "content": "why? " * 500}] * 1_000_000},
+    "many follow-ups": after("word " * 9000, *["Is that really so, and why do you think so?"] * 100),
     "a million parts and tools": chat([{"type": "text", "text": "a! " * 9000}] * 10**6, "b. " * 9000)
     | {"tools": [{"function": {"name": "f"}}] * 10**6},
 }
@@ -45,6 +56,12 @@ if __name__ == "__main__":
                 f"({most:.1%}), other chats turned away {usual[2]:.1%} ({fewest:.1%})"
             )
             verdict(setting, figures, "92%, 2.5%, 85%", least >= 0.92 and most <= 0.025 and fewest >= 0.85)
+        examples, others = split(rng := np.random.default_rng(DRAWS), others=200)
+        from_agents = policy(plan, classify=write_agent_log(Path(scratch, "agents.jsonl"), examples))
+    for kind, pairs in conversations(others, rng).items():
+        right, wrong = right_and_wrong(from_agents, pairs)
+        figures = f"right {right:.1%}, wrong {wrong:.1%}"
+        verdict(f"trained on an agent's log, {kind}", figures, "80%, 5%", right >= 0.8 and wrong <= 0.05)
     deployed = policies[0]
     for what, body in {"a usual question": chat("How many eggs are left? " * 12), **LARGE_BODIES}.items():
         guess_ms = timed(lambda body=body: [deployed.guess(body) for _ in range(100)], repeats=5)[0] * 10

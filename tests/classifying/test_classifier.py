@@ -6,7 +6,16 @@ import pytest
 from prometheus_client import REGISTRY
 
 from tests.serving.test_middleware import BUDGET, Server
-from tests.support.labelled_requests import FIVE_TASKS, chat, other_chats, split, write_examples
+from tests.support.labelled_requests import (
+    FIVE_TASKS,
+    chat,
+    conversations,
+    other_chats,
+    right_and_wrong,
+    split,
+    write_agent_log,
+    write_examples,
+)
 from tokenbudget import TokenBudgetError, solve
 from tokenbudget.planning import Policy, policy
 
@@ -43,6 +52,14 @@ def test_real_questions_get_their_task_and_other_chats_the_fallback(trained, dat
     assert share_found(deployed, others) == pytest.approx(deployed.classifier.right_share, abs=0.04)
     assert share_found(deployed, others) > 0.92
     assert np.mean([deployed.guess({"messages": each}) is None for each in other_chats()]) > 0.85
+
+
+def test_an_agents_log_teaches_it_and_a_follow_up_keeps_its_task(datasets, tmp_path):
+    examples, others = split(rng := np.random.default_rng(9), others=40)
+    deployed = policy(solve("paper"), classify=write_agent_log(tmp_path / "agents.jsonl", examples))
+    for kind, pairs in conversations(others, rng).items():
+        right, wrong = right_and_wrong(deployed, pairs)
+        assert right >= (0.7 if kind == "real follow-ups" else 0.9) and wrong <= 0.05, kind
 
 
 @pytest.mark.parametrize(("vocabularies", "joint"), [(WORDS, " "), (CHINESE, "")])

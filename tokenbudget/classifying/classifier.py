@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from tokenbudget.basics.stored import Stored
-from tokenbudget.classifying.features import weighted, words_of
+from tokenbudget.classifying.features import Hashes, weighted, words_of
 
 MOST_WEIGHTS = 1_200_000  # of one byte each, which keeps a policy under 2 MB
 RARITY_STEP = 0.1
+SHORTEST_QUESTION = 4  # words and signs
 
 
 class Classifier(Stored):
@@ -61,10 +62,15 @@ class Classifier(Stored):
 
     def guess(self, request: dict[str, Any]) -> str | None:
         """The task that the body of a request resembles, or None."""
+        words = words_of(request, self._is_a_question)
+        scores = self._scores(words.question) + self._scores(words.setting)
+        return self.tasks[int(scores.argmax())] if scores.max() >= self.least_score else None
+
+    def _is_a_question(self, words: Hashes) -> bool:
+        """One word, such as "Yes", can score high by chance, so very few words are never enough."""
+        return len(words) >= 2 * SHORTEST_QUESTION and bool(self._scores(words).max() >= self.least_score)
+
+    def _scores(self, words: Hashes) -> NDArray[np.float64]:
         rarity, weights = self._unpacked
-        scores = np.zeros(len(self.tasks))
-        for hashes in words_of(request):
-            buckets, values = weighted(hashes, rarity)
-            scores += values @ weights[buckets]
-        best = int(scores.argmax())
-        return self.tasks[best] if scores[best] * self.weight_step >= self.least_score else None
+        buckets, values = weighted(words, rarity)
+        return np.asarray(values @ weights[buckets] * self.weight_step)

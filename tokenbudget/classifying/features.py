@@ -6,7 +6,7 @@ setting, which is the system prompt and the names of the tools.
 
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ _END_OF_STATEMENT = re.compile(r"[.。\n]")
 QUESTION_ENDS, SETTING_ENDS = 300, 80  # characters that are read at each end of a text
 LONGEST_SETTING, MOST_STATEMENTS = 12_000, 200  # that are read sentence by sentence
 MOST_TURNS = 40  # that are looked through, at each end of a conversation, and likewise parts of a turn and tools
+LONGEST_FOLLOW_UP, MOST_FOLLOW_UPS = 20, 8  # the former in words and signs
+_OF_A_TOOL = re.compile(r"\s{0,9}(<tool_(response|result)|Observation:)")  # some agents send results as the user
 _PAIR, _OF_THE_SETTING = 1_000_003, 0x5BD1E995
 
 
@@ -28,11 +30,13 @@ class HashedWords(NamedTuple):
     setting: Hashes
 
 
-def words_of(request: dict[str, Any]) -> HashedWords:
-    """The body may be that of a chat, a response or Anthropic's messages, or be malformed in any way."""
+def words_of(request: dict[str, Any], is_a_question: Callable[[Hashes], bool] = lambda words: False) -> HashedWords:
+    """The body may be that of a chat, a response or Anthropic's messages, or be malformed in any way.
+
+    A short turn such as "Is that so?" is taken for a follow-up and passed over, unless `is_a_question` holds for it.
+    """
     turns = request.get("messages", request.get("input"))
     turns = [{"role": "user", "content": turns}] if isinstance(turns, str) else _listed(turns)
-    asked = (_text(turn) for turn in _of_role(reversed(turns[-MOST_TURNS:]), "user"))
     instructions = [{"content": request.get("system") or request.get("instructions")}]
     instructions += _of_role(turns[:MOST_TURNS], "system", "developer")[:2]
     setting = "\n".join(
@@ -40,7 +44,20 @@ def words_of(request: dict[str, Any]) -> HashedWords:
     ).strip()
     statements = _hashed(_END_OF_STATEMENT.split(setting[:LONGEST_SETTING], MOST_STATEMENTS) if setting else [])
     of_the_setting = np.concatenate([_words_and_pairs(_ends(setting, SETTING_ENDS)), statements]) ^ _OF_THE_SETTING
-    return HashedWords(_words_and_pairs(_ends(next(filter(None, asked), ""), QUESTION_ENDS)), of_the_setting)
+    return HashedWords(_question(turns, is_a_question), of_the_setting)
+
+
+def _question(turns: list[Any], is_a_question: Callable[[Hashes], bool]) -> Hashes:
+    """The last turn that asks something new. An agent's later steps and a run of follow-ups lead back to the first."""
+    within_reach = turns if len(turns) <= 2 * MOST_TURNS else turns[:MOST_TURNS] + turns[-MOST_TURNS:]
+    users, words = _of_role(within_reach, "user"), _hashed([])
+    for turn in [*reversed(users[1:][-MOST_FOLLOW_UPS:]), *users[:1]]:
+        if not (text := _text(turn)) or _OF_A_TOOL.match(text):
+            continue
+        words = _words_and_pairs(_ends(text, QUESTION_ENDS))
+        if len(words) >= 2 * LONGEST_FOLLOW_UP or is_a_question(words):  # each word comes with a pair
+            break
+    return words
 
 
 def _listed(value: Any) -> list[Any]:

@@ -51,7 +51,7 @@ def train(path: Path, tasks: Collection[str]) -> tuple[Classifier, list[str]]:
 
 
 def _examples(path: Path, tasks: Collection[str], warnings: list[str]) -> dict[str | None, list[HashedWords]]:
-    """A request that is there twice counts once, or it would be its own test."""
+    """Requests with the same words count once, as an agent's steps do, or each would be its own test."""
     requests, known = read_chat_requests(path), {}
     for name in {each.task for each in requests if each.task}:
         with suppress(TokenBudgetError):
@@ -68,7 +68,13 @@ def _examples(path: Path, tasks: Collection[str], warnings: list[str]) -> dict[s
     rng, examples = np.random.default_rng(0), {}
     for task in sorted(bodies, key=lambda name: name or ""):
         distinct = sorted(bodies[task])
-        examples[task] = [words_of(bodies[task][distinct[i]]) for i in rng.permutation(len(distinct))[:MOST_EXAMPLES]]
+        found: dict[bytes, HashedWords] = {}
+        for index in rng.permutation(len(distinct)):
+            words = words_of(bodies[task][distinct[index]])
+            found.setdefault(np.concatenate(words).tobytes(), words)
+            if len(found) == MOST_EXAMPLES:
+                break
+        examples[task] = list(found.values())
     return examples
 
 
@@ -92,7 +98,10 @@ def _matrix(words: Sequence[HashedWords], rarity: NDArray[Any]) -> Any:
 
 def _cross_validated(words: Sequence[HashedWords], labels: NDArray[np.intp], tasks: int) -> NDArray[np.float64]:
     """Each example's scores, from a fit that did not see it."""
-    scores, folds = np.zeros((len(words), tasks)), np.arange(len(words)) % FOLDS
+    scores, firsts = np.zeros((len(words), tasks)), dict[bytes, int]()
+    # One question under several system prompts stays within one fold, if there are questions enough.
+    folds = np.array([firsts.setdefault(each.question.tobytes(), len(firsts)) for each in words]) % FOLDS
+    folds = folds if len(firsts) >= FOLDS else np.arange(len(words)) % FOLDS
     for fold in np.unique(folds) if len(words) > 1 else ():
         seen, unseen = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
         rarity, weights = _fitted([words[row] for row in seen], labels[seen], tasks)
