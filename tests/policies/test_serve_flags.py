@@ -7,7 +7,7 @@ import pytest
 from tests.support.engines import ROOT
 from tests.support.scripted import tokenizer
 from tokenbudget import fit, solve
-from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.provenance import Provenance, engine_args
 from tokenbudget.planning import Policy, policy
 from tokenbudget.thinking.markers import _FAMILIES
 
@@ -69,3 +69,10 @@ def test_the_flags_follow_the_profile_that_the_plan_uses():
 def test_every_printed_command_lets_a_restart_be_quick(parsed, stored):
     arguments = parsed(Policy.read(ROOT / f"tests/fixtures/{stored}/policy.json") if stored else policy(PLAN))
     assert (arguments.scheduling_policy, arguments.prefix_cache_retention_interval) == ("priority", None)
+
+
+def test_a_yarn_model_keeps_its_overrides(parsed):
+    overrides = {"rope_parameters": {"rope_type": "yarn", "factor": 4.0}}
+    measured = engine_args({"pretrained": "m", "hf_overrides": overrides, "max_model_len": 131072})
+    arguments = parsed(exported("Qwen3-8B", THINK, engine_args=tuple(measured.items())))
+    assert (arguments.hf_overrides, arguments.max_model_len) == (overrides, 131072)

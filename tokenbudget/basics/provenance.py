@@ -14,7 +14,10 @@ from tokenbudget.basics.names import name_key
 NO_PENALTIES = {"repetition_penalty": 1.0, "presence_penalty": 0.0, "frequency_penalty": 0.0}
 ADAPTER_ARGS = ("lora_local_path", "peft", "delta")
 # vLLM's arguments that a server must share with a measurement: for the same answers, and for the same speed.
-MODEL_ARGS = ("revision", "tokenizer", "tokenizer_mode", "trust_remote_code", "dtype", "quantization")
+MODEL_ARGS = (
+    *("revision", "tokenizer", "tokenizer_mode", "trust_remote_code", "dtype", "quantization"),
+    *("hf_overrides", "hf_config_path", "load_format"),
+)
 SPEED_ARGS = (
     *("tensor_parallel_size", "pipeline_parallel_size", "enable_expert_parallel", "kv_cache_dtype", "max_model_len"),
     *("gpu_memory_utilization", "kv_cache_memory_bytes", "cpu_offload_gb", "block_size", "max_num_batched_tokens"),
@@ -34,6 +37,7 @@ _ADDED_LATER = (
     "metrics",
     "replies",
     "groups",
+    "reasoning_parser",
 )
 TemplateArgs = tuple[tuple[str, Any], ...]
 Weights = tuple[tuple[str, float], ...]
@@ -79,6 +83,7 @@ class Provenance:
     metrics: tuple[tuple[str, str], ...] = ()  # each task, with the "metric,filter" of lm-eval that was fitted
     replies: tuple[tuple[str, int], ...] = ()  # each task whose score needs several, as a vote does, and how many
     groups: tuple[tuple[str, Weights], ...] = ()  # each group that is planned as one task, with its subtasks' shares
+    reasoning_parser: str | None = None  # vLLM's, where the model writes <think> and its template or architecture tell
 
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -191,6 +196,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         line_break_tokens=next(iter(stated("line_break_tokens")), None),
         template_args=tuple(pair for pair in first if all(pair in other for other in others)),
         markers=next(iter(stated("markers")), None),
+        reasoning_parser=next(iter(stated("reasoning_parser")), None),
         as_served=all(part.as_served for part in parts if part.mode) and bool(stated("mode")),
         engine_args=next((part.engine_args for part in reversed(parts) if part.engine_args), ()),
         by_agreement=tuple(task for part in parts for task in part.by_agreement),

@@ -17,6 +17,8 @@ from tokenbudget.harness.format1 import change_since_format_1
 from tokenbudget.harness.question_keys import gold_hash, numbered_copies
 from tokenbudget.harness.thinker import Thinker, say_once
 from tokenbudget.thinking.drafts import close_for
+from tokenbudget.thinking.markers import THINK
+from tokenbudget.thinking.parsers import parser_by_template
 from tokenbudget.thinking.reply import Reply
 from tokenbudget.thinking.settings import RunSettings, Settings
 from tokenbudget.thinking.vocabulary import Vocabulary
@@ -41,12 +43,22 @@ def model_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
         "line_break_tokens": thinker.vocabulary.line_break_tokens(settings.as_served),
         **asdict(thinker.identity()),
         "template_hash": sha256(thinker.vocabulary.template.text.encode()).hexdigest()[:16],
+        "reasoning_parser": _reasoning_parser(thinker),
         "engine": engine.name,
         "device": engine.device,
         "versions": {"tokenbudget": __version__} | {library: version(library) for library in libraries},
         "seed": thinker.run_seed(settings),
         "warnings": thinker.warnings(settings),
     }
+
+
+def _reasoning_parser(thinker: Thinker) -> str | None:
+    """Only for <think>, since other markers name their parser."""
+    vocabulary, template = thinker.vocabulary, thinker.vocabulary.template
+    if vocabulary.markers.end != THINK.end:
+        return None
+    opens = vocabulary.opens_the_thought(template.trial())
+    return parser_by_template(thinker.architecture(), template.text, template.has_switch(), opens)
 
 
 def framing_record(vocabulary: Vocabulary, model_args: Mapping[str, Any]) -> dict[str, Any]:

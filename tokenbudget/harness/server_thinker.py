@@ -136,6 +136,9 @@ class ServerThinker(Thinker):
             demo=bool(self._model_file("config.json").get("tokenbudget_demo")),
         )
 
+    def architecture(self) -> str:
+        return str(self._model_file("config.json").get("model_type", ""))
+
     def check_same_model(self) -> None:
         """A server can be restarted between two requests, and then no request fails."""
         now = _weights(*self.engine.ask_for_cards())

@@ -73,6 +73,9 @@ class Thinker:
     def identity(self) -> Identity:
         return identify(self.model_args, self.lm._config)
 
+    def architecture(self) -> str:
+        return str(getattr(self.lm._config, "model_type", ""))
+
     def check_same_model(self) -> None:
         """Raises if the engine may no longer run the weights that it started with. Only a server's can change."""
 

@@ -54,7 +54,8 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
     ]
     profile = batchings[-1].get("profile") if batchings else None
     if batchings and "engine_args" in batchings[-1]:
-        provenance = replace(provenance, engine_args=tuple(batchings[-1]["engine_args"].items()))
+        of_the_model = dict(provenance.on_another_server().engine_args)  # an earlier version recorded fewer
+        provenance = replace(provenance, engine_args=tuple((of_the_model | batchings[-1]["engine_args"]).items()))
     return Measurements(
         scores,
         _timings(runs, device),

@@ -29,7 +29,7 @@ _MODEL_ARGS = ("pretrained", "model", "seed", *ADAPTER_ARGS, *MODEL_ARGS, *SPEED
 _OF_THE_MODEL = (
     *("format", "model", "revision", "adapter", "demo", "engine", "device", "versions", "seed", "warnings"),
     *("markers", "line_break_tokens", "template_args", "template_hash", "template_date", "changed_since_format_1"),
-    *("batching", "earlier_batchings"),
+    *("batching", "earlier_batchings", "reasoning_parser"),
 )
 _OF_A_TASK = (
     *("budget", "mode", "wait_text", "answer_prefix", "gen_prefix", "as_served", "stop_at_answer", "max_gen_toks"),

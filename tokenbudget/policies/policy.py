@@ -1,17 +1,18 @@
 """A plan as the request fields that vLLM's OpenAI-compatible server takes."""
 
+import re
 import shlex
 from bisect import bisect_right
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, cast
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, model_validator
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.provenance import MeasuredClose
 from tokenbudget.basics.stored import Stored, read_stored
-from tokenbudget.basics.validation import Count
+from tokenbudget.basics.validation import Count, validate
 from tokenbudget.classifying.classifier import Classifier
 from tokenbudget.policies.serve_flags import with_restart_flags
 
@@ -21,14 +22,36 @@ MIDDLEWARE = "tokenbudget.serving.BudgetMiddleware"
 ANSWER_TOKENS = 1024
 MARKER_TOKENS = 8  # room for the markers, their line breaks and the end of the turn
 USUAL_CLOSE_TOKENS = 4  # of those
+GPT_OSS = re.compile(r"(?i)gpt[-_]?oss")
+LARGEST_BUDGET = 10**9 + MARKER_TOKENS
+Budget = Annotated[Count, Field(le=LARGEST_BUDGET)]
+LogCost = Annotated[float, Field(ge=-500, le=500)]
+
+
+class _TaskFields(BaseModel):
+    """What vLLM accepts of the fields that a policy writes into requests."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Annotated[float, Field(ge=-1e18, le=1e18)]]
+
+    thinking_token_budget: Annotated[Budget, Field(strict=True)]
+    max_tokens: Annotated[int, Field(strict=True, ge=1, le=2 * LARGEST_BUDGET)] = 1
+    chat_template_kwargs: dict[str, JsonValue] = {}
+    temperature: Annotated[float, Field(ge=0, le=2)] = 1
+    top_p: Annotated[float, Field(gt=0, le=1)] = 1
+    top_k: Annotated[int, Field(ge=-1, le=10**9)] = 0
+    min_p: Annotated[float, Field(ge=0, le=1)] = 0
+    repetition_penalty: Annotated[float, Field(gt=0, le=1e9)] = 1
+    presence_penalty: Annotated[float, Field(ge=-2, le=2)] = 0
+    frequency_penalty: Annotated[float, Field(ge=-2, le=2)] = 0
 
 
 class Ladder(Stored):
     """Rungs of budgets from the fastest to the most accurate, and where a plan stands on them at each load."""
 
-    log_costs: tuple[float, ...]  # of each rung: the logarithm of roughly what its budgets do to latency
+    log_costs: tuple[LogCost, ...]  # of each rung: the logarithm of roughly what its budgets do to latency
     in_flight: tuple[Count, ...]  # from how many other requests each of `log_cost_by_load` holds
-    log_cost_by_load: tuple[float, ...]  # it may lie beyond either end of the ladder
+    log_cost_by_load: tuple[LogCost, ...]  # it may lie beyond either end of the ladder
 
     @model_validator(mode="after")
     def _is_in_order(self) -> Self:
@@ -50,7 +73,7 @@ class Steering(Ladder):
     """What a governor needs to hold a latency limit."""
 
     limits_s: Annotated[dict[Literal["mean", "p95"], Annotated[float, Field(gt=0)]], Field(min_length=1)]
-    budgets: dict[str, tuple[Count, ...]]  # by task and rung
+    budgets: dict[str, tuple[Budget, ...]]  # by task and rung
     accuracy: dict[str, tuple[float, ...]]  # that the curves expect of those budgets, for the tasks that were planned
 
     def covers(self, task: str) -> bool:
@@ -76,9 +99,9 @@ class Policy(Stored):
     server_flags: tuple[str, ...]
     notes: tuple[str, ...]
     model: str | None = None
-    fallback_budget: Count | None = None  # for a request of no known task; where None, the largest of the tasks'
+    fallback_budget: Budget | None = None  # for a request of no known task; where None, the largest of the tasks'
     in_flight: tuple[Count, ...] = ()  # from how many other requests on each of a task's `budgets_by_load` holds
-    budgets_by_load: dict[str, tuple[Count, ...]] = {}
+    budgets_by_load: dict[str, tuple[Budget, ...]] = {}
     steering: Steering | None = None
     deadline_s: Annotated[float, Field(gt=0)] | None = None  # the p95 that the middleware holds by closing thoughts
     caps_answers: bool = True  # whether the middleware gives a task's max_tokens to chat and Responses requests
@@ -90,16 +113,15 @@ class Policy(Stored):
         if not self.tasks:
             raise ValueError("it has no task")
         for name, fields in self.tasks.items():
-            for key, least in ((BUDGET, 0), ("max_tokens", 1)):
-                value = fields.get(key, None if key == BUDGET else least)
-                if not isinstance(value, int) or value < least:
-                    raise ValueError(f"{name} needs a {key} that is a whole number of {least} or more")
+            try:
+                validate(_TaskFields, fields, name)
+            except TokenBudgetError as error:
+                raise ValueError(str(error)) from None
             if len(self.budgets_by_load.get(name, ())) != len(self.in_flight):
                 raise ValueError(f"{name} needs one of budgets_by_load for each of in_flight")
+        for name in (*self.tasks, *self.steering.budgets, *self.steering.accuracy) if self.steering else ():
             if self.steering and not self.steering.covers(name):
                 raise ValueError(f"{name} needs one of steering's budgets and accuracies for each of its log_costs")
-            if any(isinstance(value, dict) != (key == TEMPLATE) for key, value in fields.items()):
-                raise ValueError(f"{name}'s fields must be numbers, except for the mapping {TEMPLATE}")
         if self.classifier and (unknown := set(self.classifier.tasks) - {None, *self.tasks}):
             raise ValueError(f"its classifier finds {unknown.pop()}, which is not among its tasks")
         check_levels(self.in_flight)
@@ -141,8 +163,19 @@ class Policy(Stored):
             raise TokenBudgetError(f"in_flight is {in_flight!r}; it counts the other requests on the server.")
         if task is None:
             largest = max(self.tasks, key=lambda name: self.budget(name, in_flight))
-            return with_budget(self._with_shared_template(self.tasks[largest]), self.budget(None, in_flight))
-        return with_budget(self.tasks[task], self.budget(task, in_flight))
+            fields = with_budget(self._with_shared_template(self.tasks[largest]), self.budget(None, in_flight))
+        else:
+            fields = with_budget(self.tasks[task], self.budget(task, in_flight))
+        effort = harmony_effort(fields, f"{self.model} {self.command_line}")
+        return fields | ({"reasoning_effort": effort} if effort else {})
+
+    def budgets_in_force(self, task: str) -> tuple[str, tuple[int, ...]]:
+        """Where in the file the middleware takes a task's budgets from, and what stands there."""
+        if self.steering:
+            return f"steering.budgets.{task}", self.steering.budgets[task]
+        if self.in_flight:
+            return f"budgets_by_load.{task}", self.budgets_by_load[task]
+        return f"tasks.{task}.{BUDGET}", (self.budget(task),)
 
     def _with_shared_template(self, fields: dict[str, Any]) -> dict[str, Any]:
         """One task's reasoning effort is not for the requests of no known task."""
@@ -172,6 +205,12 @@ class Policy(Stored):
         if TEMPLATE in fields:
             fields[TEMPLATE] = (request.get(TEMPLATE) or {}) | fields[TEMPLATE]
         return request | fields
+
+
+def harmony_effort(fields: dict[str, Any], model_names: str) -> str | None:
+    """The effort that gpt-oss was measured at. vLLM does not use its chat template, so it needs a field of its own."""
+    effort = fields.get(TEMPLATE, {}).get("reasoning_effort")
+    return effort if effort in ("low", "medium", "high") and GPT_OSS.search(model_names) else None
 
 
 def room_for(close: MeasuredClose | None) -> int:

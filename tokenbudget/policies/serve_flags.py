@@ -1,45 +1,14 @@
 """The flags with which `vllm serve` keeps a budget, and is the server that a plan was made for."""
 
 import json
-import re
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 from tokenbudget.basics.provenance import SPEED_ARGS, MeasuredClose, Provenance
 from tokenbudget.thinking.markers import HARMONY, THINK, named_markers, reasoning_parser
+from tokenbudget.thinking.parsers import think_parser
 
-# By a part of the model's name, where its markers are unknown or are <think>, which a dozen parsers share.
-_PARSERS = {
-    "gpt-oss": "openai_gptoss",
-    "r1": "deepseek_r1",
-    "qwq": "deepseek_r1",
-    "deepseek-v3": "deepseek_v3",
-    "glm": "glm45",
-    "olmo": "olmo3",
-    "stral": "mistral",
-    "granite-3.2": "granite",
-    "gemma-4": "gemma4",
-    "seed-oss": "seed_oss",
-    "minimax-m3": "minimax_m3",
-    "kimi-k3": "kimi_k3",
-}
-# More families that write <think>, by the start of a word in the name. The first match holds.
-_THINK_PARSERS = {
-    "qwen": "qwen3",  # a Qwen that was distilled from one of the others keeps its own template
-    "deepseek-v4.1": "deepseek_v41",
-    "deepseek-v4": "deepseek_v4",
-    "kimi-k2": "kimi_k2",
-    "minimax-m2": "minimax_m2",
-    "nemotron-3": "nemotron_v3",
-    "ernie": "ernie45",
-    "mimo-v2": "mimo",
-    "step-3.5": "step3p5",
-    "step3": "step3",
-    "ling-3": "ling3",
-    "holo2": "holo2",
-    "hy3": "hy_v3",
-}
 # vLLM's parsers for these state no markers, or an opening one that the model's thought does not follow at once.
 _MARKERS_TO_STATE: dict[str, tuple[str, ...]] = {
     "openai_gptoss": (HARMONY.start, HARMONY.served_end),
@@ -99,13 +68,9 @@ def _was_measured_bare(measured: Provenance) -> bool:
 
 def _parser_and_markers(measured: Provenance) -> tuple[str | None, tuple[str, ...] | None]:
     """The markers are None where the parser knows them."""
-    name = (measured.model or "").partition(" + ")[0].lower().rstrip("/").rpartition("/")[2].replace("_", "-")
     if measured.markers in (None, (THINK.start, THINK.end)):
-        named = (parser for sign, parser in _PARSERS.items() if sign in name)
-        if measured.markers:  # a model that was tuned to write <think> may still bear another family's name
-            named = (parser for parser in named if parser.startswith(("deepseek", "glm", "olmo")))
-        others = (parser for sign, parser in _THINK_PARSERS.items() if re.search(rf"\b{re.escape(sign)}", name))
-        return (parser := next(named, None) or next(others, "qwen3")), _MARKERS_TO_STATE.get(parser)
+        parser = think_parser(measured.reasoning_parser, measured.model or "", writes_think=bool(measured.markers))
+        return parser, _MARKERS_TO_STATE.get(parser)
     assert measured.markers is not None
     known = reasoning_parser(measured.markers)
     return known, _MARKERS_TO_STATE.get(known) if known else measured.markers

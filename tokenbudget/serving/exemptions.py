@@ -4,10 +4,11 @@ import re
 from enum import StrEnum
 from typing import Any
 
+from tokenbudget.policies.policy import GPT_OSS
+
 Body = dict[str, Any]
 # vLLM ends a thought only at its closing marker. These models may go from a thought straight to a tool call, and
 # the marker is then forced into the call's arguments.
-_GPT_OSS = re.compile(r"(?i)gpt[-_]?oss")
 _QWEN_FROM_3_5 = re.compile(r"(?i)qwen-?3[._][5-9](?!b)")
 
 
@@ -45,10 +46,11 @@ def refuse_corruption(body: Body, model_names: str) -> None:
     if may_call and _QWEN_FROM_3_5.search(model_names):
         raise NoBudgetError(Reason.TOOL_CALL)
     # On gpt-oss an earlier call leaves its thought open in the prompt, where the tool's result spends the budget.
-    if _GPT_OSS.search(model_names) and (may_call or _ends_on_a_tool_result(body)):
+    if GPT_OSS.search(model_names) and (may_call or _ends_on_a_tool_result(body)):
         raise NoBudgetError(Reason.TOOL_CALL)
     # Without include_reasoning the grammar holds from the first token, and it has no place for a closing marker.
-    if body.get("include_reasoning") is False and _has_grammar(body):
+    # On gpt-oss the forced close holds the answer's header, which its grammar does not expect either.
+    if _has_grammar(body) and (body.get("include_reasoning") is False or GPT_OSS.search(model_names)):
         raise NoBudgetError(Reason.STRUCTURED_OUTPUT)
 
 
@@ -64,7 +66,7 @@ def _ends_on_a_tool_result(body: Body) -> bool:
 
 
 def _has_grammar(body: Body) -> bool:
-    text = body.get("text")
-    reply_format = body.get("response_format") or (text.get("format") if isinstance(text, dict) else None)
+    holders = (each for key in ("text", "output_config") if isinstance(each := body.get(key), dict))
+    reply_format = body.get("response_format") or next((each.get("format") for each in holders), None)
     must_call = bool(body.get("tools")) and _kind(body.get("tool_choice")) not in (None, "none", "auto")
     return must_call or bool(body.get("structured_outputs")) or _kind(reply_format) not in (None, "text")

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
@@ -40,10 +41,21 @@ class PolicyFile:
     def refresh(self) -> None:
         if (version := self._stat()) == self._version:
             return
-        self._version = version
+        self._version, before = version, self.policy
         try:
             self._read()
         except (TokenBudgetError, OSError) as error:
             logger.error("tokenbudget keeps the last good policy: %s", error)
         else:
-            logger.warning("tokenbudget now applies the changed policy in %s.", self._path)
+            if ignored := list(_ignored_edits(before, self.policy)):
+                logger.warning("tokenbudget read %s again, and ignores a change. %s", self._path, " ".join(ignored))
+            else:
+                logger.warning("tokenbudget now applies the changed policy in %s.", self._path)
+
+
+def _ignored_edits(before: Policy, after: Policy) -> Iterator[str]:
+    """A policy that follows the load also lists budgets that only clients without the middleware use."""
+    for task in (task for task in after.tasks if task in before.tasks):
+        listed = [(each.budget(task), each.budgets_by_load.get(task)) for each in (before, after)]
+        if listed[0] != listed[1] and before.budgets_in_force(task) == after.budgets_in_force(task):
+            yield f"The budgets of {task} come from {after.budgets_in_force(task)[0]}, so edit that list."

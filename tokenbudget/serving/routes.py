@@ -11,13 +11,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, with_budget
+from pydantic import TypeAdapter, ValidationError
+
+from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, harmony_effort, with_budget
 from tokenbudget.serving.exemptions import Body, NoBudgetError, Reason, refuse_beam_search, refuse_corruption
 
 logger = logging.getLogger(__name__)
 LEAST_ON_MESSAGES = 1024  # vLLM refuses less there, as Anthropic's API does
 LEAST_ROOM = 16 + MARKER_TOKENS  # that a client's limit on the reply must leave beside the thought
 NO_CAP = 10**9
+_INTEGER = TypeAdapter(int)
 _THINKING_SWITCHES = ("enable_thinking", "thinking", "reasoning_effort")
 
 
@@ -32,26 +35,43 @@ class Offer:
     phrase_tokens: int = 0  # that a closing text adds to the reply
 
 
+def _whole(value: object) -> int | None:
+    """A whole number as vLLM reads one, which takes 100.0 and "100" too."""
+    if value is None or type(value) is int:
+        return value
+    try:
+        return None if isinstance(value, bool) else _INTEGER.validate_python(value)
+    except ValidationError:
+        return None
+
+
 def _smaller(own: object, budget: int) -> int:
     """Anything but a count would switch the cap off, or is not the client's to say."""
     return own if type(own) is int and 0 <= own < budget else budget
 
 
-def _leaving_room(budget: int, limit: object, fields: Body, phrase_tokens: int) -> int:
+def _leaving_room(budget: int, own_limit: object, fields: Body, phrase_tokens: int) -> int:
     """Within a client's limit on the whole reply, the answer keeps a third, or its usual allowance if that is less."""
-    if type(limit) is not int:
+    if (limit := _whole(own_limit)) is None:
         return budget
     allowance = fields["max_tokens"] - fields[BUDGET] if "max_tokens" in fields else ANSWER_TOKENS
     return max(0, min(budget, limit - phrase_tokens - max(LEAST_ROOM, min(allowance, limit // 3))))
 
 
 def _add_template_arguments(body: Body, fields: Body) -> None:
-    """vLLM lets a template argument win over reasoning_effort, so ours must not undo a client's "none"."""
+    """vLLM lets enable_thinking win over reasoning_effort, so ours must not undo a client's "none"."""
     ours, reasoning = fields.get(TEMPLATE, {}), body.get("reasoning")
     if "none" in (body.get("reasoning_effort"), isinstance(reasoning, dict) and reasoning.get("effort")):
         ours = {key: value for key, value in ours.items() if key not in _THINKING_SWITCHES}
     if ours and isinstance(own := body.get(TEMPLATE) or {}, dict):
         body[TEMPLATE] = ours | own
+
+
+def _set_effort(body: Body, offer: Offer, key: str, within: str | None = None) -> None:
+    """Each route has its own field for gpt-oss's effort. A client's own stays."""
+    holder = body if within is None else body.get(within) or {}
+    if (effort := harmony_effort(offer.fields, offer.model_names)) and isinstance(holder, dict) and not holder.get(key):
+        body |= {key: effort} if within is None else {within: holder | {key: effort}}
 
 
 def _fill(body: Body, offer: Offer, limit_keys: tuple[str, ...], room_for_a_limit: float = float("inf")) -> int:
@@ -70,6 +90,7 @@ def chat(body: Body, offer: Offer) -> int:
     refuse_beam_search(body)
     refuse_corruption(body, offer.model_names)
     _add_template_arguments(body, offer.fields)
+    _set_effort(body, offer, "reasoning_effort")
     return _fill(body, offer, ("max_tokens", "max_completion_tokens"), offer.room_for_a_limit)
 
 
@@ -92,6 +113,7 @@ def responses(body: Body, offer: Offer) -> int:
         raise NoBudgetError(Reason.ROUTE)
     refuse_corruption(body, offer.model_names)
     _add_template_arguments(body, offer.fields)
+    _set_effort(body, offer, "effort", within="reasoning")
     return _fill(body, offer, ("max_output_tokens",), offer.room_for_a_limit)
 
 
@@ -106,16 +128,17 @@ def _responses_take_a_budget() -> bool:
 
 
 def messages(body: Body, offer: Offer) -> int:
-    thinking, limit = body.get("thinking") or {}, body.get("max_tokens")
+    thinking, limit = body.get("thinking") or {}, _whole(body.get("max_tokens"))
     if not isinstance(thinking, dict) or thinking.get("type") in ("disabled", "between_tools"):
         raise NoBudgetError(Reason.THINKING_OFF)
-    if type(limit) is int and limit < LEAST_ON_MESSAGES + LEAST_ROOM:
+    if limit is not None and limit < LEAST_ON_MESSAGES + LEAST_ROOM:
         raise NoBudgetError(Reason.MAX_TOKENS)
     refuse_corruption(body, offer.model_names)
     ours = max(_leaving_room(offer.fields[BUDGET], limit, offer.fields, offer.phrase_tokens), LEAST_ON_MESSAGES)
     budget = _smaller(thinking.get("budget_tokens"), ours)
     body["thinking"] = thinking | {"type": "enabled", "budget_tokens": budget}
     _add_template_arguments(body, offer.fields)
+    _set_effort(body, offer, "effort", within="output_config")
     return budget
 
 
@@ -172,8 +195,7 @@ def _sampling_of(body: Body) -> Body:
 
 
 def choices_of(body: Body) -> int:
-    count = _sampling_of(body).get("n")
-    return count if type(count) is int and count > 0 else 1
+    return max(1, _whole(_sampling_of(body).get("n")) or 1)
 
 
 def budget_cap_of(body: Body, phrase_tokens: int = 0) -> int | None:
