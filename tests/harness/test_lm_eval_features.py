@@ -65,9 +65,12 @@ def test_a_group_entry_or_an_include_changes_only_the_settings_that_it_names(hf_
     Project(tmp_path, hf_thinker).write(PUZZLES[:3])
     (tmp_path / "copy.yaml").write_text("include: own.yaml\ntask: copy\ngeneration_kwargs: {thinking_budget: 3}")
     entry = {"task": "budget_demo_long", "generation_kwargs": {"thinking_budget": 6, "latency_questions": 0}}
-    write_group(tmp_path, "plan", [entry, "copy"], metric="acc")
+    write_task(tmp_path, generation_kwargs={"until": ["Q:"], "answer_prefix": "So", "max_gen_toks": 5})
+    write_group(tmp_path, "plan", [entry, "copy", entry | {"task": "plain"}], metric="acc")
     manager = TaskManager(include_path=tmp_path)
-    records = evaluate(hf_thinker, manager, "plan", 3)["tokenbudget"]["tasks"]
+    results = evaluate(hf_thinker, manager, "plan", 3)
+    records, plain = results["tokenbudget"]["tasks"], results["configs"]["plain"]["generation_kwargs"]
+    assert (plain["until"], records["plain"]["answer_prefix"], records["plain"]["max_gen_toks"]) == (["Q:"], "So", 5)
     usual = evaluate(hf_thinker, manager, limit=3, thinking_budget=6, latency_questions=0)["tokenbudget"]["tasks"]
     assert records["budget_demo_long"] == usual["budget_demo_long"]
     assert [records["copy"][key] for key in ("budget", "answer_prefix", "max_gen_toks")] == [3, "Answer:", 4]
@@ -115,6 +118,23 @@ def test_a_sweep_leaves_votes_out_and_says_so(hf_thinker, tmp_path, caplog):
     write_task(tmp_path, "voted", repeats=8, filter_list=SELF_CONSISTENCY["filter_list"][1:])
     with pytest.raises(TokenBudgetError, match="run lm_eval once for each budget"):
         sweep(hf_thinker, tmp_path, "voted")
+
+
+def pass_at_k(references, predictions, k):
+    """Like those of lm-eval's code tasks."""
+    return {f"pass@{each}": float(len(predictions[0]) < each or references[0] in predictions[0]) for each in k}
+
+
+def test_pass_at_k_is_swept_and_replayed_only_for_one_reply(hf_thinker, tmp_path):
+    for k in (1, 5):
+        metric = f"{{metric: !function {__name__}.pass_at_k, aggregation: mean, higher_is_better: true, k: [{k}]}}"
+        filters = [{"name": "all", "filter": [{"function": "regex", "regex_pattern": r"(\d)"}]}]
+        write_task(tmp_path, f"at{k}", extra_lines=f"metric_list: [{metric}]\n", repeats=5, filter_list=filters)
+    with pytest.raises(TokenBudgetError, match="filter all, which needs 5 replies"):
+        sweep(hf_thinker, tmp_path, "at5")
+    plan = solve(sweep(hf_thinker, tmp_path, "at1", latency_questions=1))
+    question = next(Questions(plan, None, tmp_path).drawn("at1", 1, np.random.default_rng(0)))
+    assert (question.metric, question.score("It is 9")) == ("pass@1,all", 0)
 
 
 def test_a_replay_scores_by_the_plans_filter(hf_thinker, tmp_path):

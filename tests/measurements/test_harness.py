@@ -213,8 +213,8 @@ def test_a_folder_named_paper_is_not_silently_taken_for_the_built_in_source(tmp_
 
 @pytest.mark.parametrize("place", [lambda seed: {"seed": seed}, lambda seed: {"extra_body": {"seed": seed}}])
 def test_another_tools_seeds_in_gen_kwargs_add_trials_and_a_repeated_seed_is_named(tmp_path, place):
-    def write(number, seed, accuracy):
-        gen_kwargs = {"thinking_token_budget": 64, "temperature": 0.6} | place(seed)
+    def write(number, seed, accuracy, **more):
+        gen_kwargs = {"thinking_token_budget": 64, "temperature": 0.6} | place(seed) | more
         results = {"results": {"t": {"exact_match,none": accuracy, "sample_len": 30}}, "date": number}
         (tmp_path / f"results_{number}.json").write_text(json.dumps(results | {"config": {"gen_kwargs": gen_kwargs}}))
 
@@ -224,3 +224,6 @@ def test_another_tools_seeds_in_gen_kwargs_add_trials_and_a_repeated_seed_is_nam
     write(3, 2, 0.9)
     found = load(tmp_path)
     assert totals(found) == [90, pytest.approx(54)] and "30 answers repeat a question" in found.warnings[0]
+    for seed in range(4):
+        write(seed, seed, 0.5, do_sample=False)
+    assert totals(load(tmp_path)) == [30, 15]

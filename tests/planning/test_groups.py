@@ -53,12 +53,19 @@ def test_a_mix_plans_a_group_as_one_task(project, tmp_path):
     assert curves.with_group("both").tasks["both"].points[-1].latency_s == pytest.approx(
         np.dot(seconds, [easy_share, 1 - easy_share])
     )
+    assert curves.groups["both"].tasks["both"].sizes.prompts
     asked = [each.task.name for each in Questions(plan, None, folder).drawn("both", 2000, np.random.default_rng(0))]
     assert asked.count("easy") / 2000 == pytest.approx(easy_share, abs=0.04)
     write_report(curves, plan, tmp_path, queries=200)
     assert "both," in (tmp_path / "tables/measurements.csv").read_text()
     with pytest.raises(TokenBudgetError, match="which both hold easy"):
         solve(curves, mix={"both": 1, "easy": 1})
+
+
+def test_a_focus_on_a_group_is_refused(project, hf_thinker):
+    changes = {"tasks": ["both"], "include_path": project[0], "focus": {"mix": {"both": 1}}, "latency_questions": 1}
+    with pytest.raises(TokenBudgetError, match="subtasks of both"):
+        run_sweep(sweep_config(hf_thinker, project[0] / "focused", **changes), thinker=hf_thinker)
 
 
 def test_without_a_mix_the_plan_says_how_the_shares_were_made(project):

@@ -55,6 +55,13 @@ def test_too_few_gpus_are_refused():
         scripts(options=["--gpus-per-node=1"], tensor_parallel_size=2)
 
 
+def test_options_that_undo_other_settings_are_warned_of():
+    slurm = {"gpu_type": "a100", "options": ["--gpus-per-node=1", "--export=NONE"], "setup": "export HF_TOKEN=hf_x"}
+    config = Config(**SETTINGS | {"model_args": {"pretrained": "m", "hf_token": "hf_x"}}, output="o", slurm=slurm)
+    said = " ".join(Submission(config, [0]).warnings())
+    assert all(part in said for part in ("gpu_type is not used", "does not reach the jobs", "others may read"))
+
+
 def test_1200_shards_make_two_arrays():
     first, second = scripts(range(1200))
     assert ("--array=0-1000" in directives(first), "--array=0-198" in directives(second)) == (True, True)
@@ -95,6 +102,7 @@ def test_lists_and_mappings_reach_the_report_whole():
         ({"mix": {"demo_lng": 1}}, "mix: no task 'demo_lng'"),
         ({"mix": "demo_long=0"}, "no task a positive weight"),
         ({"mix": "demo_long=1", "vary": "demo_short"}, "vary: no task"),
+        ({"mix": "demo_long=1,demo_short=0", "vary": "demo_short"}, "vary: no task"),
         ({"metric": "exact_match"}, "no task has the metric"),
         ({"device": ["a", "b"]}, "one line of text"),
         ({"resamples": 3}, "40 to"),

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from tokenbudget.measurements.frames import single_answers
 from tokenbudget.queueing.demand import SAMPLES, Array, Sizes
 
 
 def request_sizes(scores: pd.DataFrame) -> Sizes:
     """The samples are in order of their thoughts' length, so each is about the same request at every budget."""
-    rows = scores[scores["trials"] == 1]
+    rows = single_answers(scores)
     rows = rows.assign(usual_thought=rows.groupby("question")["thinking_tokens"].transform("mean"))
     rows = rows.sort_values(["budget", "thinking_tokens", "usual_thought", "question"])
     by_budget = {int(own["budget"].iloc[0]): own for _, own in rows.groupby("budget")}

@@ -6,6 +6,7 @@ Under a cap ℓ a thought takes min(length, ℓ) tokens. One that outlasts the l
 import numpy as np
 import pandas as pd
 
+from tokenbudget.measurements.frames import single_answers
 from tokenbudget.queueing.demand import SAMPLES, Array
 
 ENDLESS = 1e9
@@ -15,7 +16,7 @@ _LEVELS = (np.arange(SAMPLES) + 0.5) / SAMPLES
 def thought_lengths(scores: pd.DataFrame) -> Array | None:
     """The lengths come from single thoughts where the source has them, and else from each budget's mean."""
     rows = scores[scores["thinking_tokens"].notna() & (scores["budget"] > 0)]
-    single = rows[rows["trials"] == 1]
+    single = single_answers(rows)
     if len(single) and single["budget"].max() == rows["budget"].max():
         return from_thoughts(single["thinking_tokens"].to_numpy(), single["budget"].to_numpy())
     if not len(rows):

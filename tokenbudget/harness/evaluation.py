@@ -127,8 +127,13 @@ def need_chat_template(given: dict[str, Any]) -> None:
 def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
     from lm_eval.api.model import CachingLM
 
+    from tokenbudget.harness.task_file import restore_inherited_settings
+
     leaves = _leaves(given["task_dict"])
     budgeted, overrides = {name: task for name, task in leaves if _is_budgeted(task)}, dict(_overrides.get() or {})
+    for task in budgeted.values():
+        if "thinking_budget" not in overrides and not hasattr(task, "NEEDS_BUDGET"):  # its own file or group set one
+            restore_inherited_settings(task)
     settings = {name: task_settings(name, task, **overrides) for name, task in budgeted.items()}
     # lm-eval would score the tasks that are not generative as if nothing had been asked.
     if asks_for_budget(overrides) and (others := ", ".join(name for name, _ in leaves if name not in settings)):

@@ -117,10 +117,8 @@ class HarnessTask:
     @cached_property
     def votes(self) -> dict[str, int]:
         """The filters that need several replies for one score, and how many."""
-        config = self.config()
-        metrics = [str(each["metric"]) for each in config.get("metric_list") or ()] or [""]
         needed = {
-            pipeline.name: max(replies_needed(config, f"{metric},{pipeline.name}") for metric in metrics)
+            pipeline.name: max(replies_needed(self.config(), f"{name},{pipeline.name}") for name in self._metric_names)
             for pipeline in self._task._filters
         }
         return {name: replies for name, replies in needed.items() if replies > 1}
@@ -199,13 +197,32 @@ class HarnessTask:
             return float(self._task.grade(self._docs[doc_id], response).correct)
         rows = self.score(self.request(doc_id, lambda chat, **options: ""), response)
         scores = {f"{name},{row['filter']}": float(row[name]) for row in rows for name in row["metrics"]}
+        if metric and metric not in scores:
+            raise TokenBudgetError(f"The plan was fitted to {metric}, and {self.name} has {' and '.join(scores)}.")
         return scores[metric or next(iter(scores))]
 
     @property
     def metrics(self) -> list[str]:
         """The "metric,filter" keys of the scores that one reply gets."""
-        names = ["acc"] if self._is_ours else self._task.aggregation()
-        return [f"{name},{pipeline.name}" for pipeline in self._filters for name in names]
+        return [f"{name},{pipeline.name}" for pipeline in self._filters for name in self._metric_names]
+
+    @property
+    def _metric_names(self) -> list[str]:
+        """lm-eval's pass_at_k functions report a score for each k, under names of their own."""
+        if self._is_ours:
+            return ["acc"]
+        names, options = [], getattr(self._task, "_metric_fn_kwargs", {})
+        for name in self._task.aggregation():
+            sizes = options.get(name, {}).get("k", [1]) if name.startswith("pass_at") else None
+            names += [name] if sizes is None else [f"pass@{k}" for k in (sizes if isinstance(sizes, list) else [sizes])]
+        return names or [""]
+
+    def may_have_metric(self, wanted: str) -> bool:
+        """`wanted` is a metric, a filter, or both. A metric that is a function may report any name."""
+        if any(wanted in (metric, *metric.split(",")) for metric in self.metrics):
+            return True
+        has_functions = any(callable(each["metric"]) for each in self._task.config.metric_list or ())
+        return has_functions and wanted.partition(",")[2] in ("", *(pipeline.name for pipeline in self._filters))
 
 
 def load_tasks(names: Sequence[str], include_path: Path | None = None) -> list[HarnessTask]:

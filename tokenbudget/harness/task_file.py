@@ -1,4 +1,4 @@
-"""The YAML file that a BudgetTask came from, and the settings there that lm-eval lets an override drop."""
+"""The YAML file that a task came from, and the settings there that lm-eval lets an override drop."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,14 +20,26 @@ def with_inherited_settings(config: dict[str, Any]) -> dict[str, Any]:
 
     So would a task that includes another to set a budget. Here each replaces only the keys that it names.
     """
-    given, path = config.get("generation_kwargs") or {}, task_file(config["metadata"])
-    if path is None:
-        return config
+    given = config.get("generation_kwargs") or {}
+    inherited = _inherited(config["metadata"], given)
+    return config if inherited in ({}, given) else config | {"generation_kwargs": overridden(inherited, given)}
+
+
+def restore_inherited_settings(task: Any) -> None:
+    """The same for a plain task that is built already, where lm-eval has put its default in place of a lost `until`."""
+    given = dict(task.get_config("generation_kwargs") or {})
+    inherited = _inherited(task.get_config("metadata") or {}, given)
+    if "until" in inherited and given.get("until") == [task.get_config("fewshot_delimiter")]:
+        del given["until"]
+    task.set_config("generation_kwargs", overridden(inherited, given))
+
+
+def _inherited(metadata: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    if (path := task_file(metadata)) is None:
+        return {}
     if "thinking_budget" in given:
-        inherited = _through_includes(path)
-    else:
-        inherited = load_yaml(path, resolve_func=False).get("generation_kwargs") or {}
-    return config if inherited == given else config | {"generation_kwargs": overridden(inherited, given)}
+        return _through_includes(path)
+    return load_yaml(path, resolve_func=False).get("generation_kwargs") or {}
 
 
 def _through_includes(path: Path) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from tokenbudget.measurements.frames import UnusableError
 _BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")
 _SAMPLING_KEYS = ("temperature", "top_p", "top_k", "min_p", *NO_PENALTIES)
 FORCING_KEYS = ("thinking_n_ignore", "thinking_n_ignore_str")
-READ_GEN_KWARGS = (*_BUDGET_KEYS, *_SAMPLING_KEYS, *FORCING_KEYS, "seed")
+READ_GEN_KWARGS = (*_BUDGET_KEYS, *_SAMPLING_KEYS, *FORCING_KEYS, "seed", "do_sample")
 
 
 def foreign_run(results: dict[str, Any], name: str) -> dict[str, Any]:
@@ -50,6 +50,11 @@ def _seed(config: Mapping[str, Any], model_args: Mapping[str, Any], gen_kwargs: 
     if gen_kwargs.get("seed") is not None:
         return hash((int(gen_kwargs["seed"]),))
     return hash((config.get("random_seed") or 0, int(model_args.get("seed", 0))))
+
+
+def is_perhaps_greedy(results: Mapping[str, Any], name: str) -> bool:
+    """lm-eval may ignore a temperature beside do_sample: false. Runs with equal scores are then taken for copies."""
+    return gen_kwargs_of(results, name).get("do_sample") is False
 
 
 def foreign_model(results: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tokenbudget.basics.provenance import Provenance
@@ -24,6 +25,22 @@ def frame(rows: Iterable[Mapping[str, Any]], columns: list[str]) -> pd.DataFrame
     """What a row does not say is NaN."""
     types = {column: object if column in ("task", "device") else float for column in columns}
     return pd.DataFrame(list(rows), columns=columns).astype(types)
+
+
+def picked_by_weight(rows: pd.DataFrame, weight: str) -> pd.DataFrame:
+    """As many rows of each budget as before, each about as often as its weight says."""
+    parts = []
+    for _, own in rows.groupby("budget"):
+        ends = own[weight].cumsum().to_numpy()
+        parts.append(own.iloc[np.searchsorted(ends, (np.arange(len(own)) + 0.5) / len(own) * ends[-1])])
+    return pd.concat(parts or [rows], ignore_index=True)
+
+
+def single_answers(scores: pd.DataFrame) -> pd.DataFrame:
+    """The rows of one answer each. In a group's scores, `trials` is a weight, and `asked` has the count."""
+    if "asked" not in scores:
+        return scores[scores["trials"] == 1]
+    return picked_by_weight(scores[scores["asked"] == 1], "trials").assign(trials=1.0)
 
 
 @dataclass(frozen=True)

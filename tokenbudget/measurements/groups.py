@@ -12,7 +12,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.measurements.foreign import foreign_trials
-from tokenbudget.measurements.frames import Measurements
+from tokenbudget.measurements.frames import Measurements, picked_by_weight
 from tokenbudget.measurements.metrics import accuracy_key
 
 
@@ -96,19 +96,20 @@ def _weighted(scores: pd.DataFrame, shares: "pd.Series[float]") -> pd.DataFrame:
     """Each subtask gets its share of the trials. Their sum becomes Kish's effective size, so intervals stay honest."""
     per_trial = scores["task"].map(shares) / scores.groupby(["task", "budget"])["trials"].transform("sum")
     factor = per_trial / (per_trial**2 * scores["trials"]).groupby(scores["budget"]).transform("sum")
-    return scores.assign(trials=scores["trials"] * factor.round(12), correct=scores["correct"] * factor.round(12))
+    return scores.assign(
+        asked=scores["trials"], trials=scores["trials"] * factor.round(12), correct=scores["correct"] * factor.round(12)
+    )
 
 
 def _with_weighted_means(timings: pd.DataFrame, shares: "pd.Series[float]") -> pd.DataFrame:
-    """Subtasks are timed equally often, whatever their shares, so each budget's timings are scaled to its mean."""
-    weights = timings["task"].map(shares).astype(float) / timings.groupby(["task", "budget"])["latency_s"].transform(
-        "size"
-    )
-    scaled = {}
+    """Subtasks are timed equally often. So their timings are picked by their shares, and scaled to the exact mean."""
+    counts = timings.groupby(["task", "budget"])["latency_s"].transform("size")
+    timings = timings.assign(weight=timings["task"].map(shares).astype(float) / counts)
+    picked = picked_by_weight(timings, "weight")
     for column in ("latency_s", "thinking_tokens"):
-        wanted = (weights * timings[column]).groupby(timings["budget"]).transform("sum")
-        scaled[column] = timings[column] * (wanted / timings.groupby("budget")[column].transform("mean")).fillna(1)
-    return timings.assign(**scaled)
+        wanted = picked["budget"].map((timings["weight"] * timings[column]).groupby(timings["budget"]).sum())
+        picked[column] *= (wanted / picked.groupby("budget")[column].transform("mean")).fillna(1)
+    return picked.drop(columns="weight")
 
 
 def _renamed(rows: pd.DataFrame, name: str) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.basics.text import read_text
 from tokenbudget.basics.votes import replies_needed
 from tokenbudget.measurements.conditions import conditions_of_run, file_of_questions
-from tokenbudget.measurements.foreign import as_mapping, foreign_run, foreign_trials
+from tokenbudget.measurements.foreign import as_mapping, foreign_run, foreign_trials, is_perhaps_greedy
 from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.groups import groups_in
 from tokenbudget.measurements.metrics import accuracy_key, score_keys
@@ -114,11 +114,15 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
         raise UnusableError("it only predicted, and was not scored")
     if not isinstance(accuracy := scores[metric], int | float) or not 0 <= accuracy <= 1:
         raise UnusableError(f"{metric} is {accuracy!r}, which is no accuracy")
+    if not ours and is_perhaps_greedy(results, name):
+        described["seed"] = described["seed"] and hash(accuracy)
     suffix = metric.partition(",")[2]
     means = {key: float(value) for key, value in (ours or {}).get("means", {}).items() if key in MEANS}
     means |= {key: scores[f"{key},{suffix}"] for key in MEANS if f"{key},{suffix}" in scores}
     replies, warnings = replies_for(results, name, metric), []
     if replies > 1 and "batching" in results.get("tokenbudget", {}):  # which only a sweep records
+        if metric.startswith("pass"):  # its formula counts the missing replies as right
+            raise UnusableError(f"{metric} needs {replies} replies, and a sweep gave it one")
         warnings.append(
             f"{task_name(name)}: {metric} needs {replies} replies, but a sweep gave it one. Its accuracy and its "
             "latency are those of a single reply."
@@ -190,6 +194,7 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
             sampling=tuple(sorted(task["sampling"].items())),
             answer_prefix=bool(task["answer_prefix"] or task.get("gen_prefix")),
             markers=tuple(record["markers"]) if "markers" in record else None,
+            reasoning_parser=record.get("reasoning_parser"),
             line_break_tokens=record["line_break_tokens"],
             max_gen_toks=task["max_gen_toks"],
             as_served=task.get("as_served", False),

@@ -35,13 +35,24 @@ def mixed(curves: Curves, mix: Mapping[str, float] | None, where: str) -> tuple[
 def _with_groups(curves: Curves, names: list[str], where: str) -> Curves:
     if not (groups := [name for name in names if name in curves.groups]):
         return curves
-    parts = {name: set(curves.subtasks_of(name) if name in groups else [name]) for name in names}
-    for one, other in combinations(names, 2):
-        if both := parts[one] & parts[other]:
-            raise TokenBudgetError(f"{where} names {one} and {other}, which both hold {min(both)}. Leave one out.")
+    refuse_overlap({name: set(curves.subtasks_of(name) if name in groups else [name]) for name in names}, where)
     for name in groups:
         curves = curves.with_group(name)
     return curves
+
+
+def refuse_overlap(parts: Mapping[str, set[str]], where: str) -> None:
+    """`parts` has the tasks that each name of a mix stands for."""
+    for one, other in combinations(parts, 2):
+        if both := parts[one] & parts[other]:
+            raise TokenBudgetError(f"{where} names {one} and {other}, which both hold {min(both)}. Leave one out.")
+
+
+def group_shares(curves: Curves) -> Iterator[str]:
+    for name, parts in curves.provenance.groups:
+        least, most = (pick(share for _, share in parts) for pick in (min, max))
+        shares = "equal shares" if most - least < 1e-9 else f"{least:.1%} to {most:.1%}, by the questions asked of each"
+        yield f"{name} is planned as one task, in which its {len(parts)} subtasks have {shares}."
 
 
 def default_shares(weights: Mapping[str, float]) -> Iterator[str]:

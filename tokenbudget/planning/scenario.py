@@ -11,7 +11,7 @@ from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.responses import response
 from tokenbudget.curves.task_curve import Curves
 from tokenbudget.logs.arrivals import LoggedTask, read_trace
-from tokenbudget.planning.mix import default_shares, mixed, swollen_groups
+from tokenbudget.planning.mix import default_shares, group_shares, mixed, swollen_groups
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.task_requests import TaskRequests
 from tokenbudget.profiles.request_logs import profile_of_log
@@ -35,7 +35,7 @@ class Scenario:
         curves, weights = mixed(curves, log.mix, str(log.path)) if log else mixed(curves, options.mix, "--mix")
         has_mix = log is not None or options.mix is not None
         self.curves, self.warnings = curves, [*warnings, *(() if has_mix else swollen_groups(curves, weights))]
-        self.notes = [] if has_mix else list(default_shares(weights))
+        self.notes = list(group_shares(curves) if has_mix else default_shares(weights))
         self.tasks = {name: curves.tasks[name] for name in weights}
         self.share = np.array(list(weights.values())) / sum(weights.values())
         self.replica = options.host()

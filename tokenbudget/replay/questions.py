@@ -41,7 +41,7 @@ class Questions:
         self.tasks = _from_request_files(plan, request_file)
         self.tasks |= _from_the_harness([name for name in names if name not in self.tasks], include_path)
         for name, task in self.tasks.items():
-            if (metric := source.metric_of(name)) and metric not in task.metrics:
+            if (metric := source.metric_of(name)) and not task.may_have_metric(metric):
                 raise TokenBudgetError(f"The plan was fitted to {metric}, and {name} has {' and '.join(task.metrics)}.")
 
     def warnings(self) -> Iterator[str]:

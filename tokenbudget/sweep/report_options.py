@@ -10,6 +10,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task, task_name
 from tokenbudget.basics.validation import Count, Positive, suggest, validate
 from tokenbudget.curves.fitting import check_resamples
+from tokenbudget.planning.mix import refuse_overlap
 from tokenbudget.planning.plan_options import Options, parse_mix
 from tokenbudget.sweep import manifest
 from tokenbudget.sweep.config import Config, OneLine
@@ -74,16 +75,20 @@ def check_report_options(config: Config, shards: Sequence[Shard]) -> list[str]:
 def _check_against_the_tasks(options: _ReportOptions, config: Config, shards: Sequence[Shard]) -> None:
     tasks = {shard.task.name: shard.task for shard in shards}
     begun = manifest.read(config.output)  # a task that was dropped from the sweep is still in its report
-    groups = [group.name for task in tasks.values() for group in task.groups]
-    known = list(dict.fromkeys(map(task_name, [*tasks, *(begun.tasks if begun else ()), *groups])))
+    names = list(dict.fromkeys(map(task_name, [*tasks, *(begun.tasks if begun else ())])))
+    parts = {
+        task_name(group.name): set(map(task_name, group.subtasks)) for task in tasks.values() for group in task.groups
+    }
+    parts |= {name: {name} for name in names}
     if options.mix is not None:
-        known = [find_task(name, known, "report: mix") for name in options.mix]
-        if not any(options.mix.values()):
+        weights = {find_task(name, parts, "report: mix"): weight for name, weight in options.mix.items()}
+        if not (names := [name for name, weight in weights.items() if weight]):
             raise TokenBudgetError("report: the mix gives no task a positive weight.")
+        refuse_overlap({name: parts[name] for name in names}, "report: mix")
     if options.vary:
-        find_task(options.vary, known, "report: vary")
-    metrics = list(dict.fromkeys(metric for task in tasks.values() for metric in task.metrics))
-    if options.metric and not any(options.metric in (metric, *metric.split(",")) for metric in metrics):
+        find_task(options.vary, names, "report: vary")
+    if options.metric and not any(task.may_have_metric(options.metric) for task in tasks.values()):
+        metrics = dict.fromkeys(metric for task in tasks.values() for metric in task.metrics)
         raise TokenBudgetError(f"report: no task has the metric {options.metric!r}; {suggest(options.metric, metrics)}")
 
 

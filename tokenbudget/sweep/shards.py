@@ -203,6 +203,9 @@ def lay_out(config: Config) -> list[Shard]:
     names = [task_name(task.name) for task in tasks]
     if stray := next((name for name in grids if name not in ("default", *names)), None):
         raise TokenBudgetError(f"budgets: {stray} is not among the tasks; {suggest(stray, names)}")
+    groups = {task_name(group.name) for task in tasks for group in task.groups} - set(names)
+    if config.focus and (named := groups & set(map(task_name, config.focus_options.planning.get("mix") or ()))):
+        raise TokenBudgetError(f"A focus measures single tasks, so its mix must name the subtasks of {min(named)}.")
     shards: list[Shard] = []
     begun = manifest.read(config.output)
     for task, name in zip(tasks, names, strict=True):

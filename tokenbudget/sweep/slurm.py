@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 import re
 import shlex
 import sys
@@ -58,6 +59,16 @@ class Submission:
             yield (
                 "The token in model_args is not stored: the jobs get it as HF_TOKEN in their environment. To keep it "
                 "out of your YAML too, run `hf auth login`, or export HF_TOKEN before you submit."
+            )
+        slurm = self.config.slurm
+        exported = option_value(slurm.options, "export") or os.environ.get("SBATCH_EXPORT") or "ALL"
+        if hub_token(self.config.model_args) and not {"ALL", "HF_TOKEN"} & set(exported.upper().split(",")):
+            yield f"With --export={exported} the token does not reach the jobs. Run `hf auth login` instead."
+        is_own = self.config.model != SERVER_ENGINE and self._gres() is None
+        if slurm.gpu_type and is_own and slurm.gpu_type not in " ".join(slurm.options):
+            yield (
+                f"slurm.options ask for the GPUs, so gpu_type is not used, and shards may get any type. Name it there, "
+                f"as in --gpus-per-node={slurm.gpu_type}:{self._gpus}."
             )
         if secret := _WRITTEN_SECRET.search(" ".join([self.config.slurm.setup, *self.config.slurm.options])):
             yield (
@@ -139,6 +150,8 @@ class Submission:
         """The job ids of the arrays, joined by commas, if any shard is missing. Then the report's."""
         with locked(self.folder / ".lock"):
             self.refuse_if_queued()
+            for earlier in self.folder.glob("config-*.yaml"):  # no job needs them now, and 0.4 left tokens in them
+                earlier.unlink()
             write_text(config_path := self.folder / f"config-{_digest(self._config_copy)}.yaml", self._config_copy)
             cluster, arrays = self._cluster, list[str]()
             try:
