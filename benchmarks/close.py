@@ -5,6 +5,7 @@ import json
 import os
 import time
 import uuid
+from pathlib import Path
 from statistics import fmean, median
 
 import httpx
@@ -20,7 +21,9 @@ from tokenbudget.policies.policy import MIDDLEWARE
 BATCH, BUDGET, TOKENS, ROUNDS = 16, 64, 128, 3
 # No server here transfers its cache, but the middleware leaves such a request's close to vLLM.
 LEFT_TO_VLLM = {"kv_transfer_params": {"do_remote_decode": False}}
-REAL_MODEL, LIMIT_S, MOST_TOKENS = "HuggingFaceTB/SmolLM3-3B", 300, 600
+REAL_MODEL, MOST_TOKENS = "HuggingFaceTB/SmolLM3-3B", 600
+# A limit that cuts most thoughts, at the speed of the faster type on two cores.
+DTYPE, LIMIT_S = ("bfloat16", 150) if "avx512_bf16" in Path("/proc/cpuinfo").read_text() else ("float32", 300)
 
 
 def at_once(url, route, bodies):
@@ -70,7 +73,8 @@ def real_model(folder):
     """It needs SmolLM3-3B in the hub's cache, and 18 GB of memory."""
     setting, _, _, _, *flags = readme_command("TOKENBUDGET_MAX_P95=30 vllm serve")
     os.environ.update({setting.partition("=")[0]: str(LIMIT_S), "TOKENBUDGET_LOG": str(folder / "requests.jsonl")})
-    with vllm_server(REAL_MODEL, flags, folder / "server.log") as url:
+    os.environ["VLLM_CPU_NUM_OF_RESERVED_CPU"] = "0"
+    with vllm_server(REAL_MODEL, [*flags, "--dtype", DTYPE], folder / "server.log") as url:
         under_the_deadline(url, folder)
         with_the_bare_close(url, folder)
 

@@ -86,9 +86,9 @@ def vllm_server(model, flags, log):
 def vllm_process(model, flags, log):
     """Yields the URL and the process."""
     port = free_port()
-    command = [Path(sys.executable).with_name("vllm"), "serve", model, "--host", "127.0.0.1", "--port", port, *flags]
+    command = [Path(sys.executable).with_name("vllm"), "serve", model, "--host", "127.0.0.1", "--port", port]
     command += ["--dtype", "float32", "--enforce-eager", "--max-model-len", 2048, "--block-size", 32]
-    command += ["--disable-uvicorn-access-log"]
+    command += ["--disable-uvicorn-access-log", *flags]
     environment = os.environ | FEWER_PROCESSES
     with log.open("w") as file, process_group(command, env=environment, stdout=file, stderr=file) as server:
 
