@@ -16,6 +16,8 @@ CASES = [
     (r"\boxed{16:30}", r"4\!:\!30 \text{ PM}", True),
     (r"\boxed{4:30}", r"\text{4:30 p.m.}", True),
     ("The answer is 4:30 p.m.", r"\text{4:30 p.m.}", True),
+    (r"\boxed{t = 2:15 \text{ hours}}", "4:30", False),
+    (r"\boxed{1-½}", "0.5", True),
     (r"\boxed{2:3}", "4:6", True),
     (r"\boxed{7\sqrt(3)}", r"7\sqrt{3}", True),
     (r"\boxed{\sqrt(2(x+1))}", r"\sqrt{2x+2}", True),

@@ -53,10 +53,16 @@ _REVISES = re.compile(
     re.IGNORECASE,
 )
 _TAKES_BACK = re.compile(
-    rf"{_REVISES.pattern}|\b(?:slip|error|mis(?:calc|count)|wrong|incorrect|not (?:right|correct)|scratch that|no,)",
+    r"\b(?:I (?:slipped|mis(?:read|counted|calculated)|was wrong|made an? (?:mistake|error|slip))"
+    r"|my mistake|scratch that)\b",
     re.IGNORECASE,
 )
-_NOTHING = re.compile(r"(?:[\s*$.:{}]|\\[])\[(, ]|\\text)*+")
+# Weaker signs of that, which count only if a new answer is then begun and never given.
+_HESITATES = re.compile(
+    r"(?:[.!\n}]\s*)(?:wait|oops|actually|hmm|sorry|no,|correction"
+    r"|that(?: is|['’]s| was) (?:wrong|incorrect|not right))",
+    re.IGNORECASE,
+)
 _SETTLES = re.compile(r"\b(?:final|correct) (?:answer|option|choice|total|value|result|number)\b", re.IGNORECASE)
 _REASON = re.compile(r"\n|\.\s|,? (?:because|since|not|instead|rather)\b|, (?:as|so)\b")
 _ALTERNATIVE = re.compile(r"[\W_]*(?:or|and)\b(?:[\W_]|maybe|possibly|perhaps|else)*|[\s$]*[,/][\s$]*", re.IGNORECASE)
@@ -73,12 +79,11 @@ _RETRACTION = re.compile(
 # the same words belong to the story: "I will finish first", "she will need 7 boxes", "next month there are 31".
 _SPEAKER = r"""\b(?:we|I)(?:['’](?:ll|d|m|re|ve))?
     (?:\ (?: will|would|shall|should|must|can|could|am|are|was|were|have|been|going|want|to
-           | now|also|still|then|just ))*"""
-_STEP = r"""(?:re-?)?(?:add|subtract|multiply|divide|find|compute|calculate|count|convert|work|solve|check|verify|know
-    |determine|figure|sum|use|apply|look|see|think|account|evaluate|simplify|compare|identify|consider|set\ up|round)"""
-_WORKING = rf"""need\ (?:to\ (?:also\ )?(?:{_STEP}|first|start)|the|more|a(?!\ total))
-    | first | next | try\w* | given | start\w* | begin\w* | consider | suppose
-    | {_STEP}\b[a-z\ ]{{0,16}}?\ (?:first|next)"""
+           | now|also|still|then|just|therefore|thus|hence|[a-z]{3,12}ly ))*"""
+_WORKING = r"""need\ (?: to\b(?!\ (?:buy|pay|save|order|sell|earn|spend|bring|bake|hire|rent|wait|walk|drive)\b)
+                  | the | more | a\b(?!\ (?:total|minimum|maximum|further)) )
+    | (?:first|next)(?!\ (?:with|in|at|place)\b) | try\w* | given | start\w* | begin\w* | consider | suppose
+    | (?:add|subtract|multiply|divide|find|compute|calculate|count|convert|solve)\b[a-z\ ]{0,16}?\ (?:first|next)"""
 _LEADS_INTO_WORK = r"""need\ (?:to|a|the|more) | try | given | consider | suppose
     | (?:start|begin)\w*\ (?:with|by|from|at)
     | (?:first|next) (?=[,:]|\ (?:we|I|you|add|subtract|multiply|divide|find|compute|calculate|count|convert|work)\b)"""
@@ -116,6 +121,7 @@ _ENDS_IN_BOLD = re.compile(
 )
 _BOLD_WORD = re.compile(r"\*\*[^\s*]+\*\*\s*")
 _EXPLANATION = re.compile(r"[*#\s]*(?:Explanation|Reason)")
+_PROSE = re.compile(r"[A-Z][a-z]{0,15},? [A-Za-z'’]{1,20} [a-z]")
 _DISPLAY_MATHS = re.compile(r"(?:(?<!\s)\s++)?(\$\$|\\\[|\\\])\s*")  # the look-behind keeps a run of blanks linear
 
 
@@ -138,12 +144,9 @@ def committed(text: str, reader: Reader) -> Reading | None:
             disowned = _DISOWNED.search(text[max(0, cue.start() - 40) : cue.start()])
             reading = None if disowned else _cued(cue, stretch, reader)
         if reading is None:
-            if (
-                last
-                and _NOTHING.fullmatch(stretch)
-                and _TAKES_BACK.search(text[max(read_to, cue.end() - STRETCH) : cue.end()])
-            ):
-                return HEDGE  # it took its answer back, and was cut off before the new one
+            is_empty = not re.search(r"\w", inside if cue.lastgroup == "box" else stretch)
+            if last and is_empty and _HESITATES.search(text[max(read_to, cue.end() - STRETCH) : cue.end()]):
+                last, read_to = HEDGE, cue.end()
             continue
         if last and last.text:
             since = text[max(read_to, cue.end() - STRETCH) : cue.end()]
@@ -157,7 +160,8 @@ def committed(text: str, reader: Reader) -> Reading | None:
         outright = outright or (cue.re is _CUES and cue.lastgroup in ("box", "label"))
     if last is None:
         return _uncued(text, reader)
-    if retraction := _RETRACTION.match(text[read_to : read_to + 200]):
+    after = text[read_to : read_to + STRETCH]
+    if retraction := _RETRACTION.match(after[:200]) or _TAKES_BACK.search(after):
         return _concluded(text[read_to + retraction.end() :][-STRETCH:], reader, first=False) or HEDGE
     return last
 
@@ -259,7 +263,7 @@ def _standing_alone(text: str) -> Iterator[str]:
 
 def _concluded(text: str, reader: Reader, first: bool) -> Reading | None:
     """What the last sentence states; with `first`, the first one unless the last draws a conclusion."""
-    sentences = [part for part in _SENTENCE_END.split(_DISPLAY_MATHS.sub(r" \1 ", text).strip()) if part.strip()]
+    sentences = [part for part in _SENTENCE_END.split(_inlined(text).strip()) if part.strip()]
     if not sentences:
         return None
     last = sentences[-1].strip()
@@ -270,6 +274,16 @@ def _concluded(text: str, reader: Reader, first: bool) -> Reading | None:
     if first and not (finished and _CONCLUDES.match(last)):
         last, finished = sentences[0], len(sentences) == 1
     return _settled(last, reader.stated) if finished else None
+
+
+def _inlined(text: str) -> str:
+    """Displayed maths belongs to the sentence that leads into it. A line of prose after it starts a new one."""
+
+    def inline(mark: re.Match[str]) -> str:
+        is_over = mark[0].rstrip(" ").endswith("\n") and mark[1] != "\\[" and _PROSE.match(text, mark.end())
+        return f" {mark[1]}\n" if is_over else f" {mark[1]} "
+
+    return _DISPLAY_MATHS.sub(inline, text)
 
 
 def _agreed(text: str, reader: Reader) -> Reading | None:

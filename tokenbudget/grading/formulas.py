@@ -57,8 +57,8 @@ class Formula(Reader):
         return [gold] if 0 < len(gold) <= LONGEST_FORMULA and not is_prose and _is_readable(_without_unit(gold)) else []
 
     def matches(self, value: str, accepted: list[str]) -> bool | None:
-        if (due := _time_of_day(accepted[0])) and (given := _time_of_day(value)):  # Math-Verify would see two ratios
-            return not due.isdisjoint(given)
+        if (due := _time_of_day(accepted[0])) and (given := _time_of_day(value) or _time_of_day(_without_unit(value))):
+            return not due.isdisjoint(given)  # Math-Verify would see two ratios
         gold, value = _without_unit(accepted[0]), _without_unit(value)
         if value == gold:
             return True
@@ -109,7 +109,7 @@ class Formula(Reader):
 
 def _time_of_day(latex: str) -> set[int]:
     """The seconds since midnight that it may mean. 4:30 may be either half of the day."""
-    found = _CLOCK.fullmatch(plain(latex[:80]).replace("{:}", ":").replace(" ", "").lower())
+    found = _CLOCK.fullmatch(plain(latex[:80]).rpartition("=")[2].replace("{:}", ":").replace(" ", "").lower())
     if not found or not (found[2] or found[4]):
         return set()
     hours, rest = int(found[1]), 60 * int(found[2] or 0) + int(found[3] or 0)

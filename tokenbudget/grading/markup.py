@@ -29,7 +29,7 @@ _NARROW = {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)} | {
     ord("，"): ", ",
     ord("、"): ", ",
 }
-_FRACTION_SIGN = re.compile(r"(?:([0-9])[ \u2009\u202f-]?)?([¼-¾⅐-⅞]|[⁰¹²³⁴-⁹]{1,3}\u2044[₀-₉]{1,3})")
+_FRACTION_SIGN = re.compile(r"(?:([0-9])[ \u2009\u202f]?)?([¼-¾⅐-⅞]|[⁰¹²³⁴-⁹]{1,3}\u2044[₀-₉]{1,3})")
 _CJK = "[\u3040-\u9fff\uac00-\ud7af]"
 _SCRIPT_CHANGE = re.compile(rf"(?<={_CJK})(?=[-A-Za-z0-9])|(?<=[A-Za-z0-9])(?={_CJK})")
 
