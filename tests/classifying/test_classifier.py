@@ -8,6 +8,7 @@ from prometheus_client import REGISTRY
 from tests.serving.test_middleware import BUDGET, Server
 from tests.support.labelled_requests import (
     FIVE_TASKS,
+    after,
     chat,
     conversations,
     other_chats,
@@ -69,6 +70,17 @@ def test_any_language_works_under_any_shared_system_prompt(trained, vocabularies
     assert share_found(deployed, made_up(vocabularies, 50, 1, joint), system) > 0.9
     assert share_found(deployed, made_up(vocabularies, 50, 1, joint), "Another prompt.") > 0.9
     assert deployed.guess(chat("Write a poem about the sea", system)) is None
+
+
+def test_a_short_new_question_is_learnt_and_found_behind_tool_results(tmp_path):
+    first, asked = made_up(WORDS, 30)["gsm8k"], made_up(WORDS, 30, 1)["bbh"]
+    rows = [chat(text * 3) | {"task": "gsm8k"} for text in first]
+    rows += [after(text * 3, short) | {"task": "bbh"} for text, short in zip(first, asked, strict=True)]
+    (tmp_path / "a.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    deployed = policy(solve("paper"), classify=tmp_path / "a.jsonl")
+    results = [{"role": "user", "content": [{"type": "tool_result", "content": "4"}]}] * 60
+    assert deployed.guess(chat(WORDS["gsm8k"])) == "gsm8k"
+    assert deployed.guess({"messages": after(WORDS["gsm8k"], WORDS["bbh"])["messages"] + results}) == "bbh"
 
 
 def test_a_system_prompt_that_differs_only_in_its_middle_tells_tasks_apart(trained):

@@ -132,7 +132,7 @@ def test_a_start_and_an_end_each_have_their_unit(saved, headings, zero, scales):
 def test_a_column_n_is_the_number_of_choices_unless_it_counts_rows(saved, caplog, numbers, requests):
     rows = [{"arrival_s": at**1.1, "prompt_tokens": 5, "n": n} for at, n in enumerate(numbers)]
     assert len(read_arrivals(saved(rows)).times_s) == requests
-    assert ("number of choices" in caplog.text) == (requests > 60)
+    assert ("is read as the number of choices" in caplog.text) == (requests > 60)
 
 
 def test_one_unknown_count_costs_only_its_row_and_a_lost_column_is_named(saved, caplog):

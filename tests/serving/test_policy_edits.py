@@ -37,6 +37,7 @@ def test_gpt_oss_gets_its_measured_effort_and_no_budget_beside_a_schema(serve):
     policy = {"format": 4, "tasks": {"t": fields}, "server_flags": ["--reasoning-parser", "openai_gptoss"], "notes": []}
     server = serve(policy)
     assert Policy(**policy).apply("t", {})["reasoning_effort"] == server.given({}, "t")["reasoning_effort"] == "high"
+    assert server.given({})["reasoning_effort"] == "high"
     assert server.given({"reasoning_effort": "low"}, "t")["reasoning_effort"] == "low"
     assert server.given({}, "t", "/v1/messages")["output_config"] == {"effort": "high"}
     with_a_schema = {"response_format": {"type": "json_schema"}}
@@ -55,6 +56,12 @@ def test_an_edit_that_has_no_effect_is_not_said_to_apply(serve, caplog):
     edited["steering"]["budgets"][TASK] = [3] * len(edited["steering"]["log_costs"])
     server.path.write_text(json.dumps(edited))
     assert server.given({}, TASK)[BUDGET] == 3 and "now applies" in caplog.text
+
+
+@pytest.mark.parametrize("field", [{"n": 0}, {"seed": 0.5}, {"stop": 1}, {"min_tokens": -1}, {"top_p": 5}])
+def test_a_field_that_vllm_would_refuse_in_every_request_does_not_load(serve, field):
+    with pytest.raises(TokenBudgetError, match=next(iter(field))):
+        serve(POLICY | {"tasks": POLICY["tasks"] | {"easy": {BUDGET: 10} | field}})
 
 
 def edits(node):

@@ -49,10 +49,11 @@ def decode(data: bytes, path: Path) -> str:
 
 
 def _not_quite_utf8(data: bytes, path: Path) -> str:
-    """Text in Windows-1252 is seldom valid UTF-8 by chance. So if much of it is, the rest are stray bytes."""
+    """Text in Windows-1252 is seldom valid UTF-8 by chance. So if a whole line or most of it is, the rest is stray."""
     text = data.decode(errors="surrogateescape")
     stray, valid = (len(re.findall(pattern, text)) for pattern in (_STRAY_BYTE, "[^\x00-\x7f\udc80-\udcff]"))
-    if not (first := _STRAY_BYTE.search(text)) or 4 * valid < stray:
+    has_a_valid_line = any(not line.isascii() and not _STRAY_BYTE.search(line) for line in lines_of(text))
+    if not (first := _STRAY_BYTE.search(text)) or valid < (stray / 4 if has_a_valid_line else stray):
         logger.warning("%s is not UTF-8, so it is read as Windows-1252. If a name looks wrong, save it as UTF-8.", path)
         return data.decode("cp1252", errors="replace")
     line = text.count("\n", 0, first.start()) + 1

@@ -7,6 +7,7 @@ setting, which is the system prompt and the names of the tools.
 import re
 import zlib
 from collections.abc import Callable, Iterable
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _END_OF_STATEMENT = re.compile(r"[.。\n]")
 QUESTION_ENDS, SETTING_ENDS = 300, 80  # characters that are read at each end of a text
 LONGEST_SETTING, MOST_STATEMENTS = 12_000, 200  # that are read sentence by sentence
 MOST_TURNS = 40  # that are looked through, at each end of a conversation, and likewise parts of a turn and tools
+FURTHEST_QUESTION = 200  # turns from the end; before that only the first question is seen
 LONGEST_FOLLOW_UP, MOST_FOLLOW_UPS = 20, 8  # the former in words and signs
 _OF_A_TOOL = re.compile(r"\s{0,9}(<tool_(response|result)|Observation:)")  # some agents send results as the user
 _PAIR, _OF_THE_SETTING = 1_000_003, 0x5BD1E995
@@ -48,12 +50,10 @@ def words_of(request: dict[str, Any], is_a_question: Callable[[Hashes], bool] = 
 
 
 def _question(turns: list[Any], is_a_question: Callable[[Hashes], bool]) -> Hashes:
-    """The last turn that asks something new. An agent's later steps and a run of follow-ups lead back to the first."""
-    within_reach = turns if len(turns) <= 2 * MOST_TURNS else turns[:MOST_TURNS] + turns[-MOST_TURNS:]
-    users, words = _of_role(within_reach, "user"), _hashed([])
-    for turn in [*reversed(users[1:][-MOST_FOLLOW_UPS:]), *users[:1]]:
-        if not (text := _text(turn)) or _OF_A_TOOL.match(text):
-            continue
+    """The last turn that asks something new. An agent may have taken many steps since."""
+    users = chain(_of_role(reversed(turns[-FURTHEST_QUESTION:]), "user"), _of_role(turns[:MOST_TURNS], "user")[:1])
+    texts, words = (text for turn in users if (text := _text(turn)) and not _OF_A_TOOL.match(text)), _hashed([])
+    for text in islice(texts, MOST_FOLLOW_UPS + 1):
         words = _words_and_pairs(_ends(text, QUESTION_ENDS))
         if len(words) >= 2 * LONGEST_FOLLOW_UP or is_a_question(words):  # each word comes with a pair
             break

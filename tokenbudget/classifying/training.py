@@ -6,8 +6,9 @@ request that shares few words with any example scores near 0 for all, however fe
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.chats.request_file import read_chat_requests
 from tokenbudget.classifying.classifier import MOST_WEIGHTS, Classifier
-from tokenbudget.classifying.features import HashedWords, weighted, words_of
+from tokenbudget.classifying.features import HashedWords, Hashes, weighted, words_of
 
 MOST_BUCKETS, MOST_EXAMPLES = 2**16, 1000  # the latter of each task
 FOLDS, RIDGE = 10, 0.3
@@ -65,17 +66,34 @@ def _examples(path: Path, tasks: Collection[str], warnings: list[str]) -> dict[s
     bodies: dict[str | None, dict[str, Any]] = defaultdict(dict)
     for request in (each for each in requests if each.task):
         bodies[known.get(str(request.task))][json.dumps(request.body)] = request.body
-    rng, examples = np.random.default_rng(0), {}
+    rng, examples, is_a_question = np.random.default_rng(0), {}, _short_questions(bodies)
     for task in sorted(bodies, key=lambda name: name or ""):
         distinct = sorted(bodies[task])
         found: dict[bytes, HashedWords] = {}
         for index in rng.permutation(len(distinct)):
-            words = words_of(bodies[task][distinct[index]])
+            words = words_of(bodies[task][distinct[index]], partial(is_a_question, task))
             found.setdefault(np.concatenate(words).tobytes(), words)
             if len(found) == MOST_EXAMPLES:
                 break
         examples[task] = list(found.values())
     return examples
+
+
+def _short_questions(bodies: Mapping[str | None, Mapping[str, Any]]) -> Callable[[str | None, Hashes], bool]:
+    """Tells a short new question from a follow-up: the other examples' last turns predict its task."""
+    lasts: dict[tuple[str | None, bytes], Hashes] = {}
+    is_needed = False
+    for task, own in bodies.items():
+        for _, body in sorted(own.items())[:MOST_EXAMPLES]:
+            last = words_of(body, lambda words: True).question
+            is_needed = is_needed or not np.array_equal(last, words_of(body).question)
+            lasts[task, last.tobytes()] = last
+    if not is_needed:
+        return lambda task, words: False
+    labels = np.array([list(bodies).index(task) for task, _ in lasts])
+    scores = _cross_validated([HashedWords(words, words[:0]) for words in lasts.values()], labels, len(bodies))
+    telling = {key for key, own, label in zip(lasts, scores, labels, strict=True) if own[label] >= LEAST_SCORES[1]}
+    return lambda task, words: (task, words.tobytes()) in telling
 
 
 def _fitted(words: Sequence[HashedWords], labels: NDArray[np.intp], tasks: int) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -47,9 +47,10 @@ def text_column(grid: Grid, *names: str) -> list[str] | None:
 
 def _counts_rows(numbers: Array) -> bool:
     """A counter has many values, or mostly steps by one. It may start again, as after a restart."""
-    kinds = len(np.unique(numbers))
-    steps_by_one = len(numbers) > 1 and np.mean(abs(np.diff(numbers)) == 1) > 0.6 and kinds >= min(3, len(numbers))
-    return bool(kinds > MOST_KINDS_OF_N or 2 < len(numbers) == kinds or steps_by_one)
+    counts = np.unique(numbers, return_counts=True)[1]
+    has_a_usual_value = counts.max() > len(numbers) / 2
+    steps_by_one = len(numbers) > 1 and max(np.mean(np.diff(numbers) == step) for step in (1, -1)) > 0.6
+    return not has_a_usual_value and bool(len(counts) > MOST_KINDS_OF_N or len(counts) == len(numbers) or steps_by_one)
 
 
 class NumberColumns:
@@ -72,6 +73,10 @@ class NumberColumns:
         if column_key(self._grid.headings[self._places[name]]) != "n" or not (counts > 1).any():
             return counts
         if _counts_rows(counts[~np.isnan(counts)]):
+            self._warnings.append(
+                f"{self._grid.place}: n seems to count rows, and is not used. If it is the number of choices that each "
+                "request asked for, name the column choices."
+            )
             return None
         self._warnings.append(
             f"{self._grid.place}: n is read as the number of choices that each request asked for, "

@@ -55,7 +55,7 @@ class LogFile:
         has_spans, is_to_first_token = None not in (self._start, self._end), self._times_streams_to_first_token()
         seconds = None if has_spans and is_to_first_token else self._numbers.latencies()
         if (seconds is None or np.isnan(seconds).all()) and self._start is not None and self._end is not None:
-            return read_spans(self.grid, self._start, self._end)
+            return read_spans(self.grid, self._start, self._end, self._warnings)
         if is_to_first_token and "true" in map(str.lower, text_column(self.grid, "stream") or ()):
             raise TokenBudgetError(
                 f"{self.grid.place} has streams, whose response_time in LiteLLM is only the time to the first token. "

@@ -96,7 +96,11 @@ def merged_arrivals(files: list[LogFile], warnings: list[str]) -> Array:
     if len(files) > 1:
         periods = [_Period(file.grid.place, own.min(), own.max()) for file, own in zip(files, times, strict=True)]
         periods.sort(key=lambda period: period.first_s)
-        if (clock := _the_clock(files)) is Clock.YEARLESS and periods[-1].first_s - periods[0].first_s > HALF_A_YEAR_S:
+        clock = _the_clock(files)
+        if (
+            clock in (Clock.YEARLESS, Clock.YEARLESS_WITH_A_ZONE)
+            and periods[-1].first_s - periods[0].first_s > HALF_A_YEAR_S
+        ):
             raise TokenBudgetError(
                 f"{periods[0].place} and {periods[-1].place} have {clock.value}, and may lie on either side of New "
                 "Year or of a leap day. Join them into one file, or add the year."

@@ -66,7 +66,8 @@ class Clock(Enum):
 
     UNIVERSAL = "Unix times or dates with a zone"
     LOCAL = "dates with no zone"
-    YEARLESS = "dates with no year"
+    YEARLESS = "dates with no year and no zone"
+    YEARLESS_WITH_A_ZONE = "dates with a zone and no year"
     OWN = "times with no date"
     UNCLEAR = "dates whose day or month could come first"
 
@@ -97,7 +98,7 @@ def end_column(headings: list[str]) -> int | None:
     return next((index for index, name in enumerate(headings) if _END.fullmatch(column_key(name[:100]))), None)
 
 
-def read_spans(grid: Grid, start: int, end: int) -> Array:
+def read_spans(grid: Grid, start: int, end: int, notes: list[str]) -> Array:
     """The seconds from each row's start to its end. NaN where it has no end."""
     has_ended = np.array([cell.casefold() not in BLANK for cell in grid.column(end)])
     ends = [(number, [cells[end]]) for (number, cells), ended in zip(grid.lines, has_ended, strict=True) if ended]
@@ -112,6 +113,10 @@ def read_spans(grid: Grid, start: int, end: int) -> Array:
         )
         spans[has_ended] = left.seconds - came.seconds[has_ended] + (left.zero_s - came.zero_s)
     else:  # read as one column, so that both get the same unit and the same order of day and month
+        if is_numeral(ends[0][1][0]) and _has_unit(headings[0]) != _has_unit(headings[1]):
+            notes.append(
+                f"{grid.place}: {' and '.join(headings)} are read in the same unit. If they differ, name both units."
+            )
         both = read_times(replace(grid, headings=[max(reversed(headings), key=_has_unit)], lines=starts + ends), 0, [])
         spans[has_ended] = both[len(starts) :] - both[: len(starts)][has_ended]
     return np.where(spans > 0, spans, np.nan)
@@ -120,7 +125,7 @@ def read_spans(grid: Grid, start: int, end: int) -> Array:
 def _have_own_units(headings: tuple[str, str], *firsts: Line) -> bool:
     """A heading may name one, and the size of a Unix time tells one."""
     pairs = zip(headings, firsts, strict=True)
-    return all(_has_unit(heading) or re.match(r"\d{9}", cells[0]) for heading, (_, cells) in pairs)
+    return all(_has_unit(heading) or re.match(r"\d{10}", cells[0]) for heading, (_, cells) in pairs)
 
 
 def _has_unit(heading: str) -> bool:
@@ -248,7 +253,8 @@ def _written_dates(cells: list[str], refusal: Refusal) -> Stamps:
     if (differs := np.ptp([seconds for seconds, _ in readings], axis=0) > 1e-3).any():
         raise refusal(int(differs.argmax()), "the day or the month could come first; write dates as 2024-01-31")
     seconds, first_day = readings[0]
-    kind = Clock.YEARLESS if is_yearless else Clock.UNIVERSAL if moments[0].zone == "known" else Clock.LOCAL
+    kinds = (Clock.YEARLESS, Clock.YEARLESS_WITH_A_ZONE) if is_yearless else (Clock.LOCAL, Clock.UNIVERSAL)
+    kind = kinds[moments[0].zone == "known"]
     is_clear = all(day == first_day for _, day in readings)
     return Stamps(seconds, 86400.0 * (first_day - _UNIX_DAY), kind if is_clear else Clock.UNCLEAR)
 

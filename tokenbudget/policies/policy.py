@@ -25,6 +25,9 @@ USUAL_CLOSE_TOKENS = 4  # of those
 GPT_OSS = re.compile(r"(?i)gpt[-_]?oss")
 LARGEST_BUDGET = 10**9 + MARKER_TOKENS
 Budget = Annotated[Count, Field(le=LARGEST_BUDGET)]
+_NO_NUMBER = re.compile(
+    r"model|messages|prompt|user|metadata|stop.*|stream.*|tool.*|reasoning.*|.*_(format|bias|ids|outputs)"
+)
 LogCost = Annotated[float, Field(ge=-500, le=500)]
 
 
@@ -37,6 +40,10 @@ class _TaskFields(BaseModel):
     thinking_token_budget: Annotated[Budget, Field(strict=True)]
     max_tokens: Annotated[int, Field(strict=True, ge=1, le=2 * LARGEST_BUDGET)] = 1
     chat_template_kwargs: dict[str, JsonValue] = {}
+    n: Annotated[int, Field(ge=1, le=16_384)] = 1
+    seed: Annotated[int, Field(ge=-(2**63), lt=2**63)] = 0
+    priority: Annotated[int, Field(ge=-(2**63), lt=2**63)] = 0
+    min_tokens: Budget = 0
     temperature: Annotated[float, Field(ge=0, le=2)] = 1
     top_p: Annotated[float, Field(gt=0, le=1)] = 1
     top_k: Annotated[int, Field(ge=-1, le=10**9)] = 0
@@ -44,6 +51,12 @@ class _TaskFields(BaseModel):
     repetition_penalty: Annotated[float, Field(gt=0, le=1e9)] = 1
     presence_penalty: Annotated[float, Field(ge=-2, le=2)] = 0
     frequency_penalty: Annotated[float, Field(ge=-2, le=2)] = 0
+
+    @model_validator(mode="after")
+    def _are_numbers_in_a_request(self) -> Self:
+        if others := [name for name in self.model_extra or () if _NO_NUMBER.fullmatch(name)]:
+            raise ValueError(f"a request's {others[0]} is no number, so a policy cannot set it")
+        return self
 
 
 class Ladder(Stored):

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tokenbudget.policies.governor import Governor, Ticket
-from tokenbudget.policies.policy import BUDGET, with_budget
+from tokenbudget.policies.policy import BUDGET, GPT_OSS, harmony_effort, with_budget
 from tokenbudget.serving.exchange import Exchange, Given
 from tokenbudget.serving.exemptions import Body, NoBudgetError
 from tokenbudget.serving.naming import FallbackWatch
@@ -61,7 +61,7 @@ class Budgeter:
 
 
 def _offer(incoming: Incoming, ticket: Ticket, is_guessed: bool) -> Offer:
-    """A guess may be wrong, so it changes the budget and nothing else."""
+    """A guess may be wrong, so it changes the budget, and beside that only an effort that all tasks share."""
     policy, named = ticket.policy, None if is_guessed else ticket.task
     return Offer(
         with_budget(policy.tasks[named], ticket.budget) if named else {BUDGET: ticket.budget},
@@ -70,4 +70,7 @@ def _offer(incoming: Incoming, ticket: Ticket, is_guessed: bool) -> Offer:
         # vLLM refuses a limit that passes the end of the context, and without one it stops there.
         room_for_a_limit=incoming.room_in_context if policy.caps_answers else 0,
         phrase_tokens=incoming.phrase_tokens,
+        effort=harmony_effort(policy.fields(named), incoming.model_names)
+        if GPT_OSS.search(incoming.model_names)
+        else None,
     )

@@ -13,7 +13,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, harmony_effort, with_budget
+from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, with_budget
 from tokenbudget.serving.exemptions import Body, NoBudgetError, Reason, refuse_beam_search, refuse_corruption
 
 logger = logging.getLogger(__name__)
@@ -33,6 +33,7 @@ class Offer:
     model_names: str  # all that is known of what the model is called
     room_for_a_limit: float  # a chat gets the task's max_tokens only if that is no more than this
     phrase_tokens: int = 0  # that a closing text adds to the reply
+    effort: str | None = None  # gpt-oss's, as it was measured
 
 
 def _whole(value: object) -> int | None:
@@ -70,7 +71,7 @@ def _add_template_arguments(body: Body, fields: Body) -> None:
 def _set_effort(body: Body, offer: Offer, key: str, within: str | None = None) -> None:
     """Each route has its own field for gpt-oss's effort. A client's own stays."""
     holder = body if within is None else body.get(within) or {}
-    if (effort := harmony_effort(offer.fields, offer.model_names)) and isinstance(holder, dict) and not holder.get(key):
+    if (effort := offer.effort) and isinstance(holder, dict) and not holder.get(key):
         body |= {key: effort} if within is None else {within: holder | {key: effort}}
 
 

@@ -29,7 +29,7 @@ _WITH_OTHER_MARKERS = {
     "kimi-k3": "kimi_k3",
 }
 _BY_NAME = {
-    r"deepseek-(\w+-)?r1|r1-distill|^r1\b|qwq": "deepseek_r1",
+    r"deepseek-(\w+-)?r1|r1-distill|qwq": "deepseek_r1",
     "deepseek-v3": "deepseek_v3",
     "glm": "glm45",
     "olmo": "olmo3",
@@ -46,6 +46,7 @@ _BY_NAME = {
     "ling-3": "ling3",
     "holo2": "holo2",
     "hy3": "hy_v3",
+    r"(tiny|deepseek)?r1\b": "deepseek_r1",  # last, since it may only number a run
 }
 
 
