@@ -95,3 +95,29 @@ def best_worth(model, goal, capped):
     first, second, third = totals(recorded(model), [np.arange(0, 32001, 250.0)] * 3, capped)
     best = goal.score(first[:, None, None] + second[:, None] + third).max()
     return best / goal.alpha if goal.limit_s is None else best
+
+
+def answers(model, thoughts, questions=None, grid=GRID[1:]):
+    """A table with a row for each answer. `thoughts` picks among each question's, and `questions` among a task's."""
+    parts = []
+    for name, task in recorded(model).items():
+        chosen = np.unique(task.question) if questions is None else questions[name]
+        for label, question in enumerate(chosen):
+            rows = np.flatnonzero(task.question == question)[thoughts(name, label) if callable(thoughts) else thoughts]
+            columns = {"task": name, "question": label, "repeat": np.repeat(np.arange(len(rows)), len(grid))}
+            columns["budget"] = np.tile(grid, len(rows))
+            columns["correct"] = task.right[rows][:, np.array(grid) // PROBE].ravel().astype(int)
+            columns["thinking_tokens"] = np.minimum.outer(task.lengths[rows], grid).ravel().astype(int)
+            parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True)
+
+
+# Estimated for an 80 GB A100, from the size of each model's weights and cache.
+PROFILES = {
+    name: dict(zip(("step_s", "request_s", "context_token_s", "prefill_token_s", "cache_tokens"), terms, strict=True))
+    | {"format": 2, "max_batch": 256}
+    for name, terms in {
+        "Qwen3-1.7B": (0.0041, 3.4e-5, 9.8e-8, 1.7e-5, 600_000),
+        "Qwen3-8B": (0.012, 1.6e-4, 1.26e-7, 8e-5, 380_000),
+    }.items()
+}

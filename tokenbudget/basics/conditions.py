@@ -8,7 +8,15 @@ from tokenbudget.basics.hashing import settings_hash
 from tokenbudget.basics.stored import Stored
 
 WEIGHTS = "weights-"  # how a fingerprint of local weights starts
-OF_THE_MODEL = ("model", "revision", "adapter", "markers", "model_args", "engine")  # the same for all tasks
+OF_THE_MODEL = (
+    "model",
+    "revision",
+    "adapter",
+    "markers",
+    "model_args",
+    "engine",
+    "thinking_off",
+)  # the same for all tasks
 OF_THE_CLOSE = ("closing_text", "close")  # a server has one close for all tasks
 # The model_args that make it another model, under the same name.
 OTHER_WEIGHTS_ARGS = (
@@ -64,6 +72,7 @@ class Conditions(Stored):
     mode: str | None = None
     wait_text: str | None = None
     as_served: bool = False
+    thinking_off: bool = False
     closing_text: str = ""
     bare_close: bool = False  # as it was asked for; for some models the bare close is the template's own
     close: str | None = None  # as it was resolved

@@ -38,6 +38,7 @@ _ADDED_LATER = (
     "replies",
     "groups",
     "reasoning_parser",
+    "thinking_off",
 )
 TemplateArgs = tuple[tuple[str, Any], ...]
 Weights = tuple[tuple[str, float], ...]
@@ -84,6 +85,7 @@ class Provenance:
     replies: tuple[tuple[str, int], ...] = ()  # each task whose score needs several, as a vote does, and how many
     groups: tuple[tuple[str, Weights], ...] = ()  # each group that is planned as one task, with its subtasks' shares
     reasoning_parser: str | None = None  # vLLM's, where the model writes <think> and its template or architecture tell
+    thinking_off: bool = False  # by the template's own switch, which is among `template_args`
 
     @model_serializer(mode="wrap")
     def _as_stored(self, usual: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -197,6 +199,7 @@ def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
         template_args=tuple(pair for pair in first if all(pair in other for other in others)),
         markers=next(iter(stated("markers")), None),
         reasoning_parser=next(iter(stated("reasoning_parser")), None),
+        thinking_off=any(part.thinking_off for part in parts),
         as_served=all(part.as_served for part in parts if part.mode) and bool(stated("mode")),
         engine_args=next((part.engine_args for part in reversed(parts) if part.engine_args), ()),
         by_agreement=tuple(task for part in parts for task in part.by_agreement),

@@ -123,7 +123,12 @@ class _TaskFit:
     def __init__(
         self, name: str, scores: pd.DataFrame, timings: pd.DataFrame, data: Measurements, resamples: int, seed: int
     ) -> None:
-        if len(scores) and not FEWEST_BUDGETS <= (count := scores["budget"].nunique()) <= MOST_BUDGETS:
+        self.is_one_point = data.provenance.thinking_off and set(scores["budget"]) == {0}
+        if (
+            len(scores)
+            and not self.is_one_point
+            and not FEWEST_BUDGETS <= (count := scores["budget"].nunique()) <= MOST_BUDGETS
+        ):
             raise TooLittleDataError(
                 f"{name} has accuracy at {count} budget{'s' * (count > 1)}; A, b and D need {FEWEST_BUDGETS} "
                 f"to {MOST_BUDGETS}. Measure 0, a budget where accuracy still climbs, and one where it is level."
@@ -147,6 +152,8 @@ class _TaskFit:
     def _resample(self, resamples: int, rng: np.random.Generator, check: bool = False) -> Array:
         """Row 0 is the fit to the full data."""
         fits = np.tile([self.given.get(parameter, np.nan) for parameter in PARAMETERS], (resamples + 1, 1))
+        if self.is_one_point:
+            return self._resample_one_point(resamples, rng, check)
         counts = None
         if "A" in self.fitted:
             counts = self.estimate.resampled(resamples, rng)
@@ -156,6 +163,19 @@ class _TaskFit:
         if check:
             self._check(counts, fits)
         return fits
+
+    def _resample_one_point(self, resamples: int, rng: np.random.Generator, check: bool) -> Array:
+        """With thinking switched off there is no curve: A and c are 0, and b means nothing."""
+        _, correct, trials = self.estimate.resampled(resamples, rng)
+        seconds = self.timings["latency_s"].to_numpy()
+        t0 = (
+            np.append(seconds.mean(), rng.choice(seconds, (resamples, len(seconds))).mean(axis=1))
+            if len(seconds)
+            else np.nan
+        )
+        if check:
+            self.warnings = [f"{self.name}: {each}" for each in checks.answer_warnings(self.points)]
+        return np.column_stack(np.broadcast_arrays(0.0, 1.0, (correct / np.maximum(trials, 1e-300))[:, 0], t0, 0 * t0))
 
     def _check(self, counts: tuple[Array, Array, Array] | None, fits: Array) -> None:
         always, of_shape = list(checks.answer_warnings(self.points)), []
@@ -182,6 +202,8 @@ class _TaskFit:
         self.warnings, self.shape_warnings = ([f"{self.name}: {each}" for each in kind] for kind in (always, of_shape))
 
     def _intervals(self) -> dict[str, tuple[float, float]]:
+        if self.is_one_point:
+            return {"D": interval_of(self.fits[1:, PARAMETERS.index("D")])}
         fits = self.fits.copy()
         if self.questions:
             budgets, correct, trials = self.estimate.resampled(self.resamples, rng := np.random.default_rng(0))
@@ -192,7 +214,7 @@ class _TaskFit:
 
     def curve(self) -> TaskCurve:
         A, b, D, t0, c = self.fits[0].tolist()
-        lengths = thought_lengths(self.scores) if self.data.provenance.mode == "cap" else None
+        lengths = thought_lengths(self.scores) if self.data.provenance.mode == "cap" and not self.is_one_point else None
         largest = self.estimate.budgets.max(initial=0)
         ends_early = lengths is not None and np.minimum(lengths, largest).mean() < ENDS_EARLY * largest
         tokens = {key: mean_of(self.scores, key) for key in ("prompt_tokens", "answer_tokens")}
@@ -213,6 +235,9 @@ class _TaskFit:
             shape_warnings=tuple(self.shape_warnings),
             pilot=self.pilot[1:],
             covariance=self.estimate.covariance if len(self.scores) else None,
+            repeat_variance=self.estimate.repeat_variance if len(self.scores) else None,
+            question_effects=self.estimate.question_effects if len(self.scores) else None,
+            variance_beside_questions=self.estimate.variance_beside_questions if len(self.scores) else None,
             thought_lengths=lengths if ends_early else None,
             sizes=request_sizes(self.scores),
             questions_in_totals=self.questions,

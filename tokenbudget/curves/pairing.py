@@ -8,6 +8,7 @@ import pandas as pd
 from tokenbudget.queueing.demand import Array
 
 DIFFICULTIES = 200
+MANY_REPEATS = 8
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Counts:
     trials: Array
     bare_correct: Array
     bare_trials: Array
+    questions: Array
 
     @classmethod
     def of(cls, scores: pd.DataFrame) -> "Counts":
@@ -29,7 +31,7 @@ class Counts:
         by_question, bare = np.zeros((len(ids), len(budgets), 2)), np.zeros((len(budgets), 2))
         np.add.at(by_question, (question, column[known]), counts[known])
         np.add.at(bare, column[~known], counts[~known])
-        return cls(budgets, by_question[..., 0], by_question[..., 1], bare[:, 0], bare[:, 1])
+        return cls(budgets, by_question[..., 0], by_question[..., 1], bare[:, 0], bare[:, 1], np.asarray(ids))
 
 
 def on_other_questions(curves: Array, questions: float, rng: np.random.Generator) -> Array:
@@ -81,15 +83,46 @@ class Estimate:
 
     @property
     def covariance(self) -> Array:
-        counts, questions = self.counts, (self.counts.trials > 0).sum(axis=0)
-        scaled = self._influence * np.sqrt(questions / np.maximum(questions - 1, 1))
-        share = (counts.bare_correct + 0.5) / (counts.bare_trials + 1)
+        questions = (self.counts.trials > 0).sum(axis=0)
+        scaled = self.question_effects.to_numpy()
         shared = scaled.T @ scaled
         # Few questions make some differences between budgets look exact, so each budget keeps noise of its own.
         own = np.minimum(len(self.budgets) / np.maximum(questions, 1), 0.5) * np.diag(shared) / 2
         own += np.where(questions > 0, 0.5 / self.trials / np.maximum(questions, 1), 0)
         own += np.where(questions == 1, 0.25, 0)  # one question says nothing of the others
-        return shared + np.diag(own + counts.bare_trials * share * (1 - share) / self.trials**2)
+        return shared + np.diag(own + self._variance_of_totals)
+
+    @property
+    def _variance_of_totals(self) -> Array:
+        counts = self.counts
+        share = (counts.bare_correct + 0.5) / (counts.bare_trials + 1)
+        return np.asarray(counts.bare_trials * share * (1 - share) / self.trials**2)
+
+    @property
+    def variance_beside_questions(self) -> Array:
+        """Of each budget. Totals name no questions, and a few questions that were all right show no spread."""
+        questions = (self.counts.trials > 0).sum(axis=0)
+        of_few = np.where(questions > 0, 0.25 / self.trials / np.maximum(questions, 1), 0) + 0.25 * (questions == 1)
+        return np.asarray(self._variance_of_totals + of_few)
+
+    @property
+    def repeat_variance(self) -> Array | None:
+        """Each budget's noise on these very questions, if every one was asked often enough to show it."""
+        counts = self.counts
+        if (
+            counts.bare_trials.any()
+            or not (np.nanmedian(np.where(counts.trials > 0, counts.trials, np.nan), axis=0) >= MANY_REPEATS).all()
+        ):
+            return None
+        spread = counts.correct * (counts.trials - counts.correct) / np.maximum(counts.trials - 1, 1)
+        return np.asarray((spread.sum(axis=0) + 0.5) / self.trials**2)
+
+    @property
+    def question_effects(self) -> pd.DataFrame:
+        """By question and budget, what each question's luck adds to the accuracy. Their squares sum to its variance."""
+        questions = (self.counts.trials > 0).sum(axis=0)
+        scaled = self._influence * np.sqrt(questions / np.maximum(questions - 1, 1))
+        return pd.DataFrame(scaled, index=self.counts.questions, columns=self.budgets)
 
     def resampled(self, resamples: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Budgets, and correct answers and trials at each: the full data in row 0, then each resample.

@@ -162,7 +162,7 @@ class MeasuredResponse(SmoothResponse):
 
 def response(name: str, curve: TaskCurve, basis: str, max_budget: int, needs_latency: bool = True) -> Response:
     """`auto` keeps the paper's shapes where the data support them."""
-    if basis == "measured":
+    if basis == "measured" or curve.is_one_point:
         return MeasuredResponse(name, curve, max_budget)
     if basis == "smooth" or (basis == "auto" and departure_from_paper(curve, needs_latency)):
         return SmoothResponse(name, curve, max_budget) if curve.smooth else Response(name, curve, max_budget)

@@ -24,6 +24,7 @@ LEVEL_SD, LOG_RATE_SD = 0.4, 2.0  # the priors: y spans π/2, and b is known to 
 SHAPE_PRIOR = 0.25  # no real model's curve that we know of has the paper's shape
 FLAT_PRIOR = 0.2  # within that shape: a task that thinking does not help
 LEAST_SUPPORT = 0.7  # the shape stands while it explains the points about as well as the processes do
+OWN_SHARE = 0.5  # of a point's noise over repeats; the rest moves its neighbours too, as budgets share thoughts
 MOST_POINTS = 48
 KNOTS_BETWEEN = 4
 
@@ -61,13 +62,28 @@ class _Process:
 
 
 class Smooth:
-    """`covariance` is that of the measured `accuracy`, and `shape` is the paper's (A, b, D) as fitted to it."""
+    """`covariance` is that of the measured `accuracy`, and `shape` is the paper's (A, b, D) as fitted to it.
 
-    def __init__(self, budgets: Array, accuracy: Array, trials: Array, covariance: Array, shape: Array) -> None:
+    With `repeat_variance`, the curve follows the points as closely as that allows. The luck in the choice of questions
+    then only widens the draws. Otherwise a few questions would let a smooth shape pass far from precise points.
+    """
+
+    def __init__(
+        self,
+        budgets: Array,
+        accuracy: Array,
+        trials: Array,
+        covariance: Array,
+        shape: Array,
+        repeat_variance: Array | None = None,
+    ) -> None:
         self.budgets, self._shape = budgets, shape
         share = (accuracy * trials + 0.5) / (trials + 1)
         slope = 0.5 / np.sqrt(share * (1 - share))
         noise = covariance * np.outer(slope, slope)
+        self._luck_of_questions = None if repeat_variance is None else noise
+        if repeat_variance is not None:
+            noise = np.diag(OWN_SHARE * repeat_variance * slope**2)
         noise += np.diag(np.maximum(0.25 / trials - np.diag(noise), 0) * (accuracy * (1 - accuracy) == 0) + 1e-10)
         # A very fine grid is averaged in runs of neighbours, since the work grows with the cube of the points.
         runs = np.arange(len(budgets)) * min(len(budgets), MOST_POINTS) // len(budgets)
@@ -146,13 +162,20 @@ class Smooth:
             root = np.linalg.cholesky(process.kernel(knots, knots) - gain @ between.T + 1e-8 * np.eye(len(knots)))
             mean = self._level + gain @ (self._angles - self._level)
             angles[rows] = mean + ROUGHNESS * rng.normal(size=(rows.sum(), len(knots))) @ root.T
-        return Draws(shapes, is_free, knots, angles[is_free])
+        return Draws(shapes, is_free, knots, angles[is_free] + self._on_other_questions(knots, is_free.sum(), rng))
+
+    def _on_other_questions(self, knots: Array, count: int, rng: np.random.Generator) -> Array:
+        if (luck := self._luck_of_questions) is None:
+            return np.zeros(len(knots))
+        at_points = rng.multivariate_normal(np.zeros(len(luck)), luck, count, method="eigh")
+        return at_points @ np.array([np.interp(knots, self.budgets, unit) for unit in np.eye(len(luck))])
 
     def refits(self, shapes: Array, rng: np.random.Generator) -> "Draws":
         """What the estimate would be under other luck. It varies less than the curves that the data allow."""
         knots, is_free = self._knots(KNOTS_BETWEEN), rng.random(len(shapes)) >= self.shape_probability
         noise = rng.multivariate_normal(0 * self._at, self._noise, is_free.sum(), method="eigh")
-        return Draws(shapes, is_free, knots, self._level + (self._angles - self._level + noise) @ self._gain(knots).T)
+        angles = self._level + (self._angles - self._level + noise) @ self._gain(knots).T
+        return Draws(shapes, is_free, knots, angles + self._on_other_questions(knots, is_free.sum(), rng))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from tokenbudget.basics.provenance import Provenance
@@ -65,10 +66,18 @@ class TaskCurve:
     # Like `draws`, but always as many, so that no warning depends on the number of resamples.
     pilot: Array | None = field(default=None, repr=False, compare=False)
     covariance: Array | None = field(default=None, repr=False, compare=False)  # of the points' accuracies
+    repeat_variance: Array | None = field(default=None, repr=False, compare=False)  # the same on these very questions
+    question_effects: pd.DataFrame | None = field(default=None, repr=False, compare=False)  # see `Estimate`
+    variance_beside_questions: Array | None = field(default=None, repr=False, compare=False)
     thought_lengths: Array | None = field(default=None, repr=False, compare=False)  # where thoughts end under a cap
     sizes: Sizes = field(default=Sizes(), repr=False, compare=False)
     is_from_totals: bool = False  # which name no question, and whose trials are taken as independent
     questions_in_totals: float | None = None  # where their repeats are known instead
+
+    @property
+    def is_one_point(self) -> bool:
+        """As when thinking was switched off."""
+        return len(column(self.points, "accuracy")[0]) == 1
 
     @property
     def is_timed_once(self) -> bool:
@@ -112,7 +121,9 @@ class TaskCurve:
     @cached_property
     def smooth(self) -> Smooth | None:
         budgets, accuracy = column(self.points, "accuracy")
-        return Smooth(budgets, accuracy, self._trials, self.noise, self.shape) if len(budgets) > 1 else None
+        if len(budgets) < 2:
+            return None
+        return Smooth(budgets, accuracy, self._trials, self.noise, self.shape, self.repeat_variance)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from tokenbudget.planning.plan import Plan, TaskPlan
 from tokenbudget.planning.plan_options import Options
-from tokenbudget.planning.planner import solve
+from tokenbudget.planning.planner import plan_for, solve
 from tokenbudget.planning.policy import policy
 from tokenbudget.planning.simulator import Simulation, simulate
 from tokenbudget.planning.tradeoffs import frontier, plans_by_rate
@@ -15,6 +15,7 @@ __all__ = [
     "Simulation",
     "TaskPlan",
     "frontier",
+    "plan_for",
     "plans_by_rate",
     "policy",
     "simulate",

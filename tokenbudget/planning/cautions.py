@@ -35,7 +35,8 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
     for response, demand in zip(scenario.responses, demands, strict=True):
         yield from _extrapolations(response, int(demand.budgets[0]), options.max_budget)
         yield from _at_the_edge(response, demand, options.max_budget)
-    if options.basis == "measured":
+    has_choices = not scenario.provenance.thinking_off
+    if options.basis == "measured" and has_choices:
         yield (
             "The budgets are chosen among the measured points. The best of several noisy points looks a little better "
             "than it is, which the intervals allow for."
@@ -45,7 +46,7 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
             f"{', '.join(ignored[:10])}: thoughts end before their cap, which this basis does not allow for, so the "
             "latency may be well above the plan's. Prefer the default basis."
         )
-    if goal.has_limit and solution.alpha >= LARGEST_ALPHA:
+    if goal.has_limit and solution.alpha >= LARGEST_ALPHA and has_choices:
         score = scenario.provenance.score_name
         yield f"The latency limit does not bind: no budget that is allowed adds {score}. α and J mean nothing here."
     yield from log_cautions(scenario, solution.budgets)
@@ -79,7 +80,7 @@ def _outside_the_focus(scenario: Scenario, goal: Goal) -> list[str]:
 
 def _at_the_edge(response: Response, demand: Demand, max_budget: int) -> Iterator[str]:
     budget, lengths = int(demand.budgets[0]), demand.thought_lengths
-    if response.basis == "fitted":
+    if response.basis == "fitted" or response.curve.is_one_point:
         return
     still_thinking = lengths is None or (lengths < budget).mean() < NEARLY_ALL
     if budget == response.largest < max_budget and demand.accuracy[0] < NEARLY_ALL and still_thinking:

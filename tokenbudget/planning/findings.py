@@ -6,7 +6,8 @@ import numpy as np
 
 from tokenbudget.planning.by_load import LoadTables
 from tokenbudget.planning.cautions import cautions_for, source_warnings
-from tokenbudget.planning.plan import Plan, Simulated, TaskPlan, Uniform
+from tokenbudget.planning.differences import AccuracyError, difference_interval
+from tokenbudget.planning.plan import Interval, Plan, Simulated, TaskPlan, Uniform
 from tokenbudget.planning.scenario import Scenario
 from tokenbudget.planning.solution import Solution
 from tokenbudget.planning.uncertainty import Uncertainty
@@ -40,6 +41,7 @@ class Findings:
             utilisation=performance.utilisation,
             intervals=spread.totals,
             best_uniform=self._best_uniform(),
+            gain_interval=self._gain_interval(),
             fewest_replicas=self.fewest_replicas,
             options=scenario.options.as_planned(self.goal, follow_load=bool(tables.in_flight)),
             solver=solution.diagnostics,
@@ -66,6 +68,22 @@ class Findings:
             accuracy=got.accuracy,
             mean_system_time_s=got.mean_system_time_s,
         )
+
+    def _gain_interval(self) -> Interval | None:
+        if self.uniform is None or not self.spread.totals:
+            return None
+        errors = [AccuracyError.of(self.scenario, each.budgets) for each in (self.solution, self.uniform)]
+        if errors[0] is None or errors[1] is None:
+            return None
+        gain = self.solution.outcome.accuracy - self.uniform.outcome.accuracy
+        # The uniform budget was chosen on the same data too, but once and not for each task.
+        optimism = (
+            self.spread.optimism
+            * np.mean(self.solution.budgets != self.uniform.budgets)
+            * (1 - 1 / len(self.scenario.tasks))
+        )
+        low, high = difference_interval(gain - optimism, errors[0], errors[1], paired=True)
+        return low, max(high, gain)
 
     def _task_plan(self, task: int, demand: Demand) -> TaskPlan:
         scenario, continuous, tables = self.scenario, self.solution.continuous, self.tables

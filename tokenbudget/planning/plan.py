@@ -105,6 +105,14 @@ class Figures(Stored):
         return cls(**vars(outcome.performance(alpha)), p95_system_time_s=outcome.p95_s or 0)
 
 
+class SlowerServer(Stored):
+    """The deployed budgets where every step takes `factor` times as long. The times are None for an unstable queue."""
+
+    factor: float
+    mean_system_time_s: float | None
+    p95_system_time_s: float | None
+
+
 class Uniform(Stored):
     budget: int
     objective: float
@@ -137,6 +145,8 @@ class Plan(Stored):
     utilisation: float
     intervals: dict[str, Interval] = {}  # 95%, of objective, accuracy and mean_system_time_s under these budgets
     best_uniform: Uniform | None
+    gain_interval: Interval | None = None  # 95% and paired, of what the fixed budgets gain in accuracy over that one
+    on_a_slower_server: SlowerServer | None = None  # with a profile, whose own error no interval holds
     fewest_replicas: int | None = None
     options: Options
     solver: Diagnostics

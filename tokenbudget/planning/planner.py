@@ -1,9 +1,15 @@
 """`solve`: the budgets, with their uncertainty and what to beware of."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from tokenbudget.basics.validation import validate
+import numpy as np
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import find_task
+from tokenbudget.basics.validation import is_whole_number, validate
 from tokenbudget.curves import Curves, Fittable, as_curves
 from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning.by_load import load_tables
@@ -13,7 +19,10 @@ from tokenbudget.planning.findings import Findings
 from tokenbudget.planning.plan import Diagnostics, Plan
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.replica_count import fewest_replicas
-from tokenbudget.planning.scenario import scenario_for
+from tokenbudget.planning.scenario import Scenario, scenario_for
+from tokenbudget.planning.simulator import with_a_slower_server
+from tokenbudget.planning.solution import Solution
+from tokenbudget.planning.task_requests import ASSUMED_PROMPT_TOKENS
 from tokenbudget.planning.uncertainty import uncertainty
 from tokenbudget.planning.unplanned import unplanned_budgets
 from tokenbudget.queueing.outcomes import Goal
@@ -23,16 +32,65 @@ from tokenbudget.queueing.problem import OverloadError
 @logs_held_still()
 def solve(source: Curves | Fittable, **options: Any) -> Plan:
     """The best budget for each task. `options` are the fields of `Options`; other sources are fitted first."""
-    checked, curves = validate(Options, options, "options"), as_curves(source)
+    checked = validate(Options, options, "options")
+    return with_a_slower_server(findings_for(as_curves(source), checked).plan())
+
+
+def findings_for(curves: Curves, options: Options) -> Findings:
+    scenario = scenario_for(curves, options)
     try:
-        findings = _full_findings(Chooser(scenario_for(curves, checked), THOROUGH), checked.goal)
+        findings = _full_findings(Chooser(scenario, THOROUGH), options.goal)
     except OverloadError as error:
-        if checked.min_accuracy is None or (fewest := fewest_replicas(curves, checked)) is None:
-            raise
-        raise OverloadError(f"{error} The fewest replicas that meet both targets: --replicas {fewest}.") from None
-    if checked.min_accuracy is not None:
-        findings = _with_replicas_for(checked.min_accuracy, findings, fewest_replicas(curves, checked))
-    return findings.plan()
+        remedies = [*_long_prompts(curves, scenario)]
+        if options.min_accuracy is not None and (fewest := fewest_replicas(curves, options)) is not None:
+            remedies.append(f"The fewest replicas that meet both targets: --replicas {fewest}.")
+        raise OverloadError(" ".join([str(error), *remedies])) from None
+    if options.min_accuracy is not None:
+        findings = _with_replicas_for(options.min_accuracy, findings, fewest_replicas(curves, options))
+    return findings
+
+
+def _long_prompts(curves: Curves, scenario: Scenario) -> Iterator[str]:
+    """Says so if the goal could be met with the source's own prompts in place of the trace's."""
+    options, prompts = scenario.options, scenario.trace.prompt_tokens if scenario.trace else None
+    if prompts is None or options.prompt_tokens is not None or not options.profile:
+        return
+    own = [
+        ASSUMED_PROMPT_TOKENS if task.prompt_tokens is None else task.prompt_tokens for task in scenario.tasks.values()
+    ]
+    usual = round(float(scenario.share @ own))
+    with suppress(OverloadError):
+        Chooser(scenario_for(curves, options.model_copy(update={"prompt_tokens": usual}))).best(options.goal)
+        yield (
+            f"The cause is the trace's own prompts, which have {np.nanmean(prompts):,.0f} tokens on average. If your "
+            f"prompts are like the source's, give --prompt-tokens {usual}: the goal can then be met."
+        )
+
+
+@logs_held_still()
+def plan_for(source: Curves | Fittable, budgets: Mapping[str, int], **options: Any) -> Plan:
+    """The figures of budgets that you already have. `options` are those of `solve`."""
+    checked = validate(Options, options, "options")
+    if checked.follow_load or checked.uniform or checked.goal.has_limit:
+        raise TokenBudgetError(
+            "--budgets fixes the budgets, so leave out any latency limit, --follow-load and --uniform."
+        )
+    scenario = scenario_for(as_curves(source), checked)
+    known = [*scenario.curves.tasks, *scenario.curves.unfitted]
+    named = {find_task(name, known, "--budgets"): budget for name, budget in budgets.items()}
+    if missing := [name for name in scenario.tasks if name not in named]:
+        raise TokenBudgetError(
+            f"--budgets gives none for {', '.join(missing[:10])}. Add them, or leave them out with --mix."
+        )
+    if not all(is_whole_number(budget) and 0 <= budget <= 10**9 for budget in named.values()):
+        raise TokenBudgetError("--budgets needs a whole number of tokens for each task, as in gsm8k=340,bbh=0.")
+    given = np.array([named[name] for name in scenario.tasks], dtype=float)
+    if np.isinf((outcome := Chooser(scenario).outcome(given)).mean_s):
+        raise OverloadError(
+            f"Under these budgets the server's load is {outcome.utilisation:.0%}, so the queue grows without end."
+        )
+    solution = Solution(given, checked.alpha, Diagnostics(how="given budgets"), outcome)
+    return Findings(scenario, Goal(checked.alpha), solution).plan()
 
 
 def sketch(chooser: Chooser, goal: Goal) -> Plan:

@@ -1,6 +1,6 @@
 """`simulate`: a plan on a simulated queue."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored
 from tokenbudget.logs.cache import logs_held_still
-from tokenbudget.planning.plan import Figures, Interval, Plan
+from tokenbudget.planning.plan import Figures, Interval, Plan, SlowerServer
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.policy import policy
 from tokenbudget.planning.traces import planned_stream
@@ -16,6 +16,7 @@ from tokenbudget.policies.simulated import GovernorAsDispatcher, serve_at_speed
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.problem import OverloadError
+from tokenbudget.queueing.profile import Term
 from tokenbudget.queueing.replicas import Served, serve
 from tokenbudget.queueing.sampling import BATCHES, mean_interval, requests_to_settle
 from tokenbudget.queueing.stepping import Dispatcher
@@ -23,6 +24,7 @@ from tokenbudget.queueing.streams import Stream, poisson_stream
 
 MOST_QUERIES = 50_000_000
 MOST_COMPARED = 200_000
+SLOWER, SLOWER_REQUESTS = 1.2, 20_000
 RATE_FACTORS, SPEEDS = (0.5, 1.0, 3.0), (0.5, 1.0, 2.0)  # of the planned ones, at which a table by load is shown
 
 
@@ -122,6 +124,22 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
         by_traffic=tuple(by_traffic(plan, min(queries, MOST_COMPARED), seed)) if plan.in_flight else (),
         by_speed=tuple(at_speed(plan, each, min(queries, MOST_COMPARED), seed) for each in SPEEDS if plan.ladder),
     )
+
+
+def with_a_slower_server(plan: Plan) -> Plan:
+    """A profile is partly a guess, and near a full server a small error in it is a large one in latency."""
+    if (profile := plan.options.profile) is None:
+        return plan
+    slower = profile.model_copy(update={term: SLOWER * getattr(profile, term) for term in get_args(Term)})
+    host, (demands, levels) = (
+        plan.options.model_copy(update={"profile": slower}).host(),
+        plan.demands(bool(plan.following)),
+    )
+    stream = stream_for(plan, SLOWER_REQUESTS, seed=0)
+    got = by_simulation(host, plan.traffic().share, demands, stream, levels, checks_capacity=True)
+    mean_s, p95_s = (got.mean_s, got.p95_s) if np.isfinite(got.mean_s) else (None, None)
+    found = SlowerServer(factor=SLOWER, mean_system_time_s=mean_s, p95_system_time_s=p95_s)
+    return plan.model_copy(update={"on_a_slower_server": found})
 
 
 def by_traffic(plan: Plan, queries: int, seed: int) -> list[UnderTraffic]:

@@ -150,6 +150,8 @@ def _uncounted_tokens(measured: Provenance) -> int:
     """What a server generates beside the thought and the answer that we counted."""
     if measured.line_break_tokens is None:
         return 0
+    if measured.thinking_off:
+        return 1  # the end of the turn
     opening_and_end_of_turn = 2 + measured.line_break_tokens
     if measured.close:
         return opening_and_end_of_turn + measured.close.tokens

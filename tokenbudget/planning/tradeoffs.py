@@ -74,6 +74,16 @@ def _tail_frontier(curves: Curves, plan: Plan, points: int) -> list[Plan]:
     return plans or [plan]
 
 
+def plans_by_limit(curves: Curves, options: Options, limits_s: Iterable[float]) -> dict[float, Plan]:
+    """The plans for those limits that can be met: on the p95 if `options` limit that, and else on the mean."""
+    chooser, plans = Chooser(scenario_for(curves, options.model_copy(update={"method": "auto"}))), {}
+    for limit_s in limits_s:
+        with suppress(OverloadError):
+            goal = replace(options.goal, p95_s=limit_s) if options.max_p95 else Goal(options.alpha, limit_s)
+            plans[limit_s] = sketch(chooser, goal)
+    return plans
+
+
 def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = None) -> dict[float, Plan | None]:
     """The plan at other arrival rates; None where no budgets serve that rate."""
     if rates is None:
@@ -89,7 +99,7 @@ def plans_by_rate(curves: Curves, plan: Plan, rates: Iterable[float] | None = No
 
 def on_the_papers_shapes(curves: Curves, plan: Plan) -> Plan | None:
     """The plan that A, b, D, t0 and c give for the same goal, if this one rests on other curves and there is one."""
-    if plan.options.basis == "fitted":
+    if plan.options.basis == "fitted" or plan.provenance.thinking_off:
         return None
     with suppress(OverloadError):
         return sketch(_chooser(curves, plan, basis="fitted"), plan.options.goal)

@@ -32,6 +32,8 @@ class Uncertainty:
     budgets: dict[str, Interval] = field(default_factory=dict)
     accuracies: dict[str, Interval] = field(default_factory=dict)
     totals: dict[str, Interval] = field(default_factory=dict)
+    optimism: float = 0.0  # by which the accuracy looks too good, since its budgets were chosen on the same data
+    latency_error_s: float | None = None  # of the mean system time, where the draws show it; without a profile's own
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -133,9 +135,14 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
         return found
     optimism = pilot.optimism()
     found.accuracies = dict(_accuracy_intervals(menus, optimism))
-    accuracy = np.maximum(menus.planned_by_draw[:, ACCURACY] - max(0.0, sum(optimism)), 0)
+    found.optimism = max(0.0, sum(optimism))
+    accuracy = np.maximum(menus.planned_by_draw[:, ACCURACY] - found.optimism, 0)
     seconds, planned = _drawn_latencies(menus, solution), solution.outcome.performance(solution.alpha)
     draws = {"objective": solution.alpha * accuracy - seconds, "accuracy": accuracy, "mean_system_time_s": seconds}
+    low_s, high_s = np.quantile(seconds, [0.16, 0.84], method="nearest").tolist()
+    found.latency_error_s = (high_s - low_s) / 2 if np.isfinite(high_s) else None
+    if scenario.options.profile:  # its own error is unknown, and is the main one
+        del draws["mean_system_time_s"], draws["objective"]
     if any(task.is_from_totals for task in scenario.tasks.values()):
         found.notes.append(ASSUMES_INDEPENDENCE)
     if any(task.is_timed_once for task in scenario.tasks.values()) and not scenario.options.profile:

@@ -114,7 +114,18 @@ def server_state(plan: Plan) -> str | None:
         "batch": "The batch limit binds: requests wait for a place.",
         None: "Neither the batch limit nor the cache binds; the time of a step does.",
     }
-    return " ".join([*sentences, binds[state.binds]])
+    return " ".join([*sentences, binds[state.binds], *_if_slower(plan)])
+
+
+def _if_slower(plan: Plan) -> list[str]:
+    if (slower := plan.on_a_slower_server) is None:
+        return []
+    mean_s, p95_s = slower.mean_system_time_s, slower.p95_system_time_s
+    effect = f"the mean would be {mean_s:.4g} s and the p95 {p95_s:.4g} s" if mean_s else "the queue would never end"
+    return [
+        "Latency has no interval, since the profile's own error is unknown.",
+        f"On a server {slower.factor - 1:.0%} slower, {effect}.",
+    ]
 
 
 def _has_a_use_for_j(options: Options) -> bool:
@@ -184,6 +195,7 @@ def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None
         gains = gains if abs(points) >= 0.05 else f"as much {score} as"
         condition = "Within the same limit" if plan.options.goal.has_limit else "At the same mean latency"
         sentence = f"{condition} this plan has {gains} giving every task {equal.budget} tokens"
+        sentence += _said_in_points(_gain_interval(plan)) if plan.options.goal.has_limit else ""
     if unlimited is None:
         return f"{sentence}."
     free = unlimited.performance
@@ -196,13 +208,26 @@ def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None
     )
 
 
+def _gain_interval(plan: Plan) -> Interval | None:
+    """Of the deployed budgets' accuracy, less the best uniform budget's."""
+    if plan.gain_interval is None:
+        return None
+    shift = plan.deployed.accuracy - plan.accuracy
+    return plan.gain_interval[0] + shift, plan.gain_interval[1] + shift
+
+
+def _said_in_points(interval: Interval | None) -> str:
+    return f" (95%: {100 * interval[0]:+z.1f} to {100 * interval[1]:+z.1f})" if interval else ""
+
+
 def gain(plan: Plan) -> str:
     if (uniform := plan.best_uniform) is None:
         return (
             "No single budget was measured for every task and serves this load, so there is no uniform one to compare."
         )
     changes = [f"J {plan.deployed.objective - uniform.objective:+.4g}"] if _has_a_use_for_j(plan.options) else []
-    changes.append(f"{plan.provenance.score_name} {100 * (plan.deployed.accuracy - uniform.accuracy):+z.1f} points")
+    points = f"{100 * (plan.deployed.accuracy - uniform.accuracy):+z.1f} points"
+    changes.append(f"{plan.provenance.score_name} {points}{_said_in_points(_gain_interval(plan))}")
     changes.append(f"mean system time {plan.deployed.mean_system_time_s - uniform.mean_system_time_s:+.3g} s")
     baseline = "the best uniform budget" if plan.options.goal.has_limit else "the uniform budget with the best J"
     return f"Against {baseline}, {uniform.budget} tokens for every task: {', '.join(changes)}."
@@ -213,11 +238,12 @@ def no_clear_gain(plan: Plan) -> str | None:
     if (uniform := plan.best_uniform) is None or (options := plan.options).uniform:
         return None
     key, nothing = ("accuracy", NO_GAIN) if options.goal.has_limit else ("objective", NO_GAIN * options.alpha)
-    interval, single = _deployed_interval(plan, key), getattr(uniform, key)
-    if getattr(plan.deployed, key) - single < nothing:
+    gained, interval = getattr(plan.deployed, key) - getattr(uniform, key), _gain_interval(plan)
+    doubt = (plan.deployed.accuracy - uniform.accuracy - interval[0]) * nothing / NO_GAIN if interval else 0
+    if gained < nothing:
         reason = "It gains next to nothing over one budget"
-    elif interval and interval[0] <= single:
-        reason = "Its gain over one budget is within its 95% interval"
+    elif gained <= doubt:
+        reason = f"The 95% interval of its gain{' in J' * (key == 'objective')} over one budget includes 0"
     else:
         return None
     deadline = f", or to set TOKENBUDGET_MAX_P95={options.max_p95:g} with no plan" if options.max_p95 else ""
