@@ -155,7 +155,9 @@ def _evaluate(stock: Callable[..., Any], given: dict[str, Any]) -> Any:
             own = overrides | allowance_of_the_model(name, task, thinker.model_args, overrides)
             settings[name] = task_settings(name, task, **own)
             task.set_config("generation_kwargs", overridden(task.get_config("generation_kwargs") or {}, own))
-            stack.enter_context(prompted_to_think(task, thinker.chat_template, (samples or {}).get(name)))
+            stack.enter_context(
+                prompted_to_think(task, thinker.template_for(settings[name]), (samples or {}).get(name))
+            )
         results = stock(lm=lm, cache_requests=False, log_samples=True, samples=samples)
     if results is None:  # not the first of several processes
         return None

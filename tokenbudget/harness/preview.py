@@ -1,13 +1,13 @@
 """A model's prompts and context length from its tokenizer and configuration, without loading its weights."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.engines.extras import SERVER_ENGINE, require_engine
 from tokenbudget.harness.enforcement import check_model_args
-from tokenbudget.harness.thinker import for_question
+from tokenbudget.harness.thinker import for_question, prompt_ids
 from tokenbudget.harness.tokenizer import ModelUnavailableError, hub_options, load_tokenizer, vocabulary_for
 from tokenbudget.thinking.job import Job
 from tokenbudget.thinking.settings import Settings
@@ -50,12 +50,13 @@ class Preview:
             ) from error
         return stated if isinstance(stated, int) and stated > 0 else int(resolve_max_length(config, self._tokenizer))
 
-    def chat_template(self, chat: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
-        return self.vocabulary.template.render(chat, add_generation_prompt)
+    def template_for(self, settings: Settings) -> Callable[..., str]:
+        template = self.vocabulary.template
+        return partial(template.render, **template.off_switch() if settings.thinking_off else {})
 
     def check_fits(self, request: Any, settings: Settings, budget: int) -> int:
         """Return the prompt's length in tokens."""
-        prompt = self.vocabulary.open_thought(request.args[0], self._tokenizer.encode, settings.as_served)
+        prompt = prompt_ids(self.vocabulary, request.args[0], for_question(settings, request), self._tokenizer.encode)
         job = Job(self.vocabulary, for_question(settings, request), prompt, (budget,), seed=0)
         job.check_fits(self.context_length, f"Question {request.doc_id} of {request.task_name}")
         return len(prompt)

@@ -86,7 +86,15 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "as_served": settings.as_served,
         "closing_text": settings.closing_text,
         "bare_close": settings.bare_close,
+        "thinking_off": settings.thinking_off,
     }
+
+
+def resolved_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
+    """What the settings come to for this model: its close, or the template's arguments that leave no thought."""
+    if settings.thinking_off:
+        return {"off_switch": thinker.vocabulary.template.off_switch()}
+    return {"close": close_record(thinker, settings)}
 
 
 def close_record(thinker: Thinker, settings: Settings) -> dict[str, Any]:
@@ -180,17 +188,20 @@ def annotate(results: dict[str, Any], name: str, task: Any, settings: RunSetting
         trials[row["doc_id"]] = row["trials"]
         if row["latency_s"] is not None:
             timings[row["doc_id"]] = timing_record(row["doc_id"], key, row["resps"][0][0], thinker)
-    record = settings_record(settings) | {
-        "close": close_record(thinker, settings),
-        "warnings": thinker.prompt_warnings.get(name, []),
-        "budget": settings.thinking_budget,
-        "doc_ids": list(trials),
-        "questions": questions_record(rows, lambda doc_id: gold_hash(task, docs[doc_id])),
-        "grader_version": grader_version(task),
-        "trials": sum(trials.values()),
-        "timings": list(timings.values()),
-        "means": means_record(name, rows),
-    }
+    record = (
+        settings_record(settings)
+        | resolved_record(thinker, settings)
+        | {
+            "warnings": thinker.prompt_warnings.get(name, []),
+            "budget": settings.thinking_budget,
+            "doc_ids": list(trials),
+            "questions": questions_record(rows, lambda doc_id: gold_hash(task, docs[doc_id])),
+            "grader_version": grader_version(task),
+            "trials": sum(trials.values()),
+            "timings": list(timings.values()),
+            "means": means_record(name, rows),
+        }
+    )
     for warning in reply_warnings(name, [record]):
         say_once(warning)
     return record

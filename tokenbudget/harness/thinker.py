@@ -5,7 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 from jinja2 import Undefined
@@ -44,6 +44,12 @@ def for_question(settings: Settings, request: Any) -> Settings:
     if settings.as_served:
         return settings
     return settings.model_copy(update={"gen_prefix": request.args[1].get("gen_prefix", settings.gen_prefix)})
+
+
+def prompt_ids(vocabulary: Vocabulary, text: str, settings: Settings, encode: Callable[[str], list[int]]) -> list[int]:
+    if settings.thinking_off:
+        return vocabulary.without_thinking(text, settings.forced_text, encode)
+    return vocabulary.open_thought(text, encode, settings.as_served)
 
 
 def run_seed(of_the_harness: int, of_the_model: int | None, of_the_settings: int | None) -> int:
@@ -87,12 +93,18 @@ class Thinker:
         if isinstance(chat, ServedChat):
             return self.vocabulary.template.render(chat, **more)
         stock = self.lm.enable_thinking, self.lm.chat_template_args
-        self.lm.chat_template_args = more | (self.lm.chat_template_args or {})
-        self.lm.enable_thinking = self.vocabulary.template.arguments.get("enable_thinking", Undefined())
+        self.lm.chat_template_args = (self.lm.chat_template_args or {}) | more
+        switch = self.vocabulary.template.arguments.get("enable_thinking", Undefined())
+        self.lm.enable_thinking = self.lm.chat_template_args.pop("enable_thinking", switch)
         try:
             return str(self.lm.apply_chat_template(chat, add_generation_prompt=add_generation_prompt))
         finally:
             self.lm.enable_thinking, self.lm.chat_template_args = stock
+
+    def template_for(self, settings: Settings, **more: Any) -> Callable[..., str]:
+        return partial(
+            self.chat_template, **more, **self.vocabulary.template.off_switch() if settings.thinking_off else {}
+        )
 
     def prepare(self, settings: Settings, largest_budget: int) -> None:
         """Checks and warnings that come before the first token of a run."""
@@ -101,7 +113,7 @@ class Thinker:
 
     def warnings(self, settings: Settings) -> list[str]:
         """What a reader of the numbers must know. It is stored with them."""
-        found = [self.vocabulary.warning or self._does_not_think]
+        found = [] if settings.thinking_off else [self.vocabulary.warning or self._does_not_think]
         if settings.presence_penalty or settings.frequency_penalty:
             found.append(
                 "Presence and frequency penalties are inexact under a budget: they forget the tokens before a restart, "
@@ -125,8 +137,9 @@ class Thinker:
 
     def check_prompts(self, requests: Sequence[Any], settings: Settings) -> list[str]:
         """Warns if the prompts of one task switch off a thought that we then force."""
-        has_a_warning = self.vocabulary.warning or self._does_not_think
-        if settings.as_served or has_a_warning or not (cause := self._why_no_thought_is_due(requests)):
+        if settings.as_served or settings.thinking_off or self.vocabulary.warning or self._does_not_think:
+            return []
+        if not (cause := self._why_no_thought_is_due(requests)):
             return []
         warning = (
             f"{requests[0].task_name}: {cause}. A thought is forced all the same, so these numbers are not what a "
@@ -188,14 +201,14 @@ class Thinker:
     ) -> Job:
         """`seeded_by` is the doc_hash that a stored thought began with. A corrected gold answer changes that hash."""
         context, encode = request.args[0], self._encoder(request)
-        prompt = self.vocabulary.open_thought(context, encode, settings.as_served)
+        settings = for_question(settings, request)
+        prompt = prompt_ids(self.vocabulary, context, settings, encode)
         seeded_by = seeded_by or (doc_hash(request.doc) if request.doc else context)
         seed = derive_seed(self.run_seed(settings), seeded_by, repeat)
         # A state with no opening of the model's is from a sweep of version 0.4 or earlier, where we open the thought.
         we_open = state is not None and state.opening is None and not self.vocabulary.closes_the_thought(context)
         is_opened = we_open or self.vocabulary.opens_the_thought(context)
-        unopened = encode(context) if settings.as_served and not is_opened else None
-        settings = for_question(settings, request)
+        unopened = encode(context) if settings.as_served and not (is_opened or settings.thinking_off) else None
         job = Job(self.vocabulary, settings, prompt, budgets, seed, state or ThoughtState(), unopened)
         job.holds_answer = getattr(request, "holds_answer", None)
         job.check_fits(self.engine.context_length, f"Question {request.doc_id} of {request.task_name}")

@@ -15,7 +15,13 @@ Recorded = Mapping[str, Any]
 _OF_THE_MODEL = ("engine", "model", "adapter", "markers", "template_hash", "template_args", "seed")
 _OF_THE_THOUGHT = ("mode", "wait_text", "answer_prefix", "max_gen_toks")
 # Earlier formats lack these, or left them out while they were off.
-_OFF_UNLESS_RECORDED = {"gen_prefix": "", "as_served": False, "stop_at_answer": False, "closing_text": ""}
+_OFF_UNLESS_RECORDED = {
+    "gen_prefix": "",
+    "as_served": False,
+    "stop_at_answer": False,
+    "closing_text": "",
+    "thinking_off": False,
+}
 _NAMES = ("dataset_path", "dataset_name", "test_split")
 _TEXTS = (
     *("process_docs", "description", "doc_to_text", "doc_to_choice", "doc_to_target", "gen_prefix"),

@@ -131,7 +131,7 @@ def _run(path: Path, results: dict[str, Any], name: str, wanted: str | None) -> 
     conditions = conditions_of_run(results, name).completed_by(Conditions(metric=metric, replies=replies))
     described["provenance"] = replace(
         described["provenance"],
-        template_args=tuple(sorted(conditions.template_args.items())),
+        template_args=tuple(sorted((conditions.template_args | (ours or {}).get("off_switch", {})).items())),
         engine_args=tuple(_engine_args(results).items()),
         request_files=_request_files(results, name) if ours else (),
         metrics=((task_name(name), metric),),
@@ -198,6 +198,7 @@ def _our_run(record: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
             line_break_tokens=record["line_break_tokens"],
             max_gen_toks=task["max_gen_toks"],
             as_served=task.get("as_served", False),
+            thinking_off=task.get("thinking_off", False),
             close=MeasuredClose(**task["close"]) if "close" in task else None,
             versions=tuple(record["versions"].items()),
         ),

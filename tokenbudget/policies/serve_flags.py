@@ -27,6 +27,8 @@ def server_flags(measured: Provenance, max_batch: int | None, is_profiled: bool)
     arguments: dict[str, Any] = {"reasoning_parser": parser}
     if markers:
         arguments["reasoning_config"] = dict(zip(("reasoning_start_str", "reasoning_end_str"), markers, strict=False))
+    if measured.thinking_off:  # also for the requests that name no task
+        arguments["default_chat_template_kwargs"] = dict(measured.template_args)
     arguments |= measured.engine_args
     if parser == "mistral":  # its own tokenizer reads the markers as text, so no budget would end a thought
         arguments["tokenizer_mode"] = "hf"
@@ -53,7 +55,7 @@ def with_restart_flags(flags: Sequence[str]) -> tuple[str, ...]:
 
 def measured_close(measured: Provenance) -> MeasuredClose | None:
     """A served sweep of version 0.4 or earlier had the bare close, and did not record it."""
-    if measured.close or not (measured.as_served and measured.markers):
+    if measured.close or measured.thinking_off or not (measured.as_served and measured.markers):
         return measured.close
     return MeasuredClose(named_markers(*measured.markers).served_end, "", tokens=1, as_served=True, is_bare=True)
 
@@ -96,7 +98,7 @@ def batch_warning(flags: Sequence[str]) -> str | None:
 def serving_differences(measured: Provenance) -> list[str]:
     """How a server will depart from the measurements behind a plan."""
     notes = []
-    if measured.mode != "cap":
+    if measured.mode != "cap" and not measured.thinking_off:
         notes.append(
             "A server caps the thought, and this plan was not measured under a cap. Thoughts that end early will be "
             "faster than planned, and lose whatever the forced extra thinking gained."

@@ -74,7 +74,7 @@ def accuracy(plot: Plot, analysis: Analysis, name: str) -> None:
     """The curve that the plan rests on is solid, and has the band."""
     task, reach, axes = analysis.curves.tasks[name], _reach(analysis, name), plot.axes
     budgets, response = reach * np.linspace(0, 1, 120) ** 3, _response(analysis, name)[1]
-    lines = {"Paper's shape": (budgets, predict(task.shape, budgets))}
+    lines = {} if task.is_one_point else {"Paper's shape": (budgets, predict(task.shape, budgets))}
     if task.smooth:
         within = budgets[(budgets >= task.smooth.budgets[0]) & (budgets <= task.smooth.budgets[-1])]
         lines["Smooth"] = within, task.smooth.accuracy(within)
@@ -89,7 +89,7 @@ def accuracy(plot: Plot, analysis: Analysis, name: str) -> None:
     if len(measured):
         low, high = np.transpose(list(task.accuracy_intervals().values()))
         plot.error_bars("Measured, with its 95% interval", measured, accuracies, low, high, clip_on=False, **DOTS)
-        smallest = measured[measured > 0].min()
+        smallest = measured[measured > 0].min(initial=np.inf)
         if reach > 50 * smallest:  # a doubling grid would crowd at the left edge
             first = math.ceil(math.log10(smallest))
             axes.set_xscale("symlog", linthresh=10**first)

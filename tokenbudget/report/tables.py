@@ -123,7 +123,7 @@ def parameter_table(curves: Curves, plan: Plan | None = None, on_the_papers_shap
     A plan that rests on other curves has another optimum than these parameters give, so both are shown.
     """
     planned = plan.tasks if plan else {}
-    is_fitted = all(task.basis in ("fitted", None) for task in planned.values())
+    is_fitted = curves.provenance.thinking_off or all(task.basis in ("fitted", None) for task in planned.values())
     by_parameters = on_the_papers_shapes.tasks if on_the_papers_shapes else {}
     columns = [TASK, *(Column(name, name, style) for name, style in _STYLES.items())]
     columns += [Column("Service variance (s^2)", "service_variance_s2", ".2g"), Column("Weight", "weight", "g")]

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tokenbudget.basics.provenance import without_neutral_penalties
 from tokenbudget.harness.records import (
-    close_record,
     model_record,
     plain_args,
     reply_fields,
+    resolved_record,
     settings_record,
     timing_record,
 )
@@ -69,7 +68,9 @@ class ShardMeasurer:
         return ThoughtState() if self._began_earlier else None
 
     def _request(self, doc_id: int) -> Any:
-        return self.shard.task.request(doc_id, partial(self.thinker.chat_template, **pinned_clock(self._date)))
+        return self.shard.task.request(
+            doc_id, self.thinker.template_for(self.shard.settings, **pinned_clock(self._date))
+        )
 
     def _check_before_saving(self) -> None:
         self.thinker.check_same_model()
@@ -87,7 +88,7 @@ class ShardMeasurer:
         unset = {"thinking_budget", "latency_questions"}
         unset |= {
             key
-            for key in ("gen_prefix", "as_served", "stop_at_answer", "closing_text", "bare_close")
+            for key in ("gen_prefix", "as_served", "stop_at_answer", "closing_text", "bare_close", "thinking_off")
             if not getattr(settings, key)
         }
         unset |= {"bare_close"} if self._began_earlier else set()  # so that its earlier rows stay as they are
@@ -95,8 +96,7 @@ class ShardMeasurer:
         header = {
             "model": model_record(self.thinker, settings) | {"template_date": self._date.date().isoformat()},
             "model_args": plain_args(self.thinker.model_args),
-            "settings": settings_record(settings)
-            | {"close": close_record(self.thinker, settings), "warnings": warnings},
+            "settings": settings_record(settings) | resolved_record(self.thinker, settings) | {"warnings": warnings},
             "gen_kwargs": without_neutral_penalties(settings.model_dump(exclude=unset, exclude_none=True)),
             "task_config": self.shard.task.config(),
         }

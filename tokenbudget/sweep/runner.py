@@ -88,7 +88,9 @@ def check_context(config: Config, shards: Sequence[Shard]) -> tuple[int, int]:
     """Without loading the model: the longest prompt and the context length, if every question fits."""
     preview = Preview(config.model, config.model_args)
     longest = max(
-        preview.check_fits(shard.task.request(doc_id, preview.chat_template), shard.settings, max(shard.budgets))
+        preview.check_fits(
+            shard.task.request(doc_id, preview.template_for(shard.settings)), shard.settings, max(shard.budgets)
+        )
         for shard in shards
         for doc_id in shard.doc_ids
     )

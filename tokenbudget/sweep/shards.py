@@ -231,7 +231,7 @@ def lay_out(config: Config) -> list[Shard]:
                 task=task,
                 inventory=inventory,
                 settings=settings,
-                budgets=grids.get(name) or grids.get("default", DEFAULT_GRID),
+                budgets=(0,) if settings.thinking_off else grids.get(name) or grids.get("default", DEFAULT_GRID),
                 doc_ids=tuple(chosen[first : first + size]),
                 timed=tuple(chosen[: config.latency_questions][first : first + size]),
                 repeats=config.repeats,

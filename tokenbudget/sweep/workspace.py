@@ -11,7 +11,7 @@ from pathlib import Path
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked
 from tokenbudget.harness.loading import load_thinker
-from tokenbudget.harness.records import close_record, model_record
+from tokenbudget.harness.records import model_record, resolved_record
 from tokenbudget.harness.thinker import Thinker
 from tokenbudget.measurements.harness_files import MANIFEST_FILE
 from tokenbudget.sweep import manifest
@@ -39,7 +39,7 @@ class Workspace:
     def _register(self, shards: Sequence[Shard], with_model: bool = False) -> None:
         model = None
         if with_model:
-            tasks = {each.task.name: {"close": close_record(self.thinker, each.settings)} for each in shards}
+            tasks = {each.task.name: resolved_record(self.thinker, each.settings) for each in shards}
             model = model_record(self.thinker, shards[0].settings) | {"tasks": tasks}
         self._manifest = manifest.register(self.config, shards, model)
         self.shards = [replace(each, settled_thoughts=self._manifest.tasks[each.task.name].thoughts) for each in shards]

@@ -79,7 +79,7 @@ class Thought(Draft):
         self.state = state
         self.ids = state.ids
         self._prompt = prompt
-        self._opening = None if state.opening is None else Opening(vocabulary, state.opening)
+        self._opening = None if state.opening is None or settings.thinking_off else Opening(vocabulary, state.opening)
         self.context = prompt + (state.opening or [])
         self._wait = vocabulary.encode(settings.wait_text)
         if vocabulary.markers.end in settings.wait_text or vocabulary.may_be_closing(self._wait):
@@ -88,7 +88,7 @@ class Thought(Draft):
     @property
     def is_absent(self) -> bool:
         """Whether the model answered without opening a thought."""
-        return self._opening is not None and not self._opening.opens_a_thought
+        return self.settings.thinking_off or (self._opening is not None and not self._opening.opens_a_thought)
 
     @property
     def done(self) -> bool:
@@ -158,7 +158,12 @@ class Answer(Draft):
         self.closing = self._closing(thought)
         begun = thought.state.opening if thought.is_absent and thought.state.opening else []
         context = thought.context[: len(thought.context) - len(begun)] + self.thought_ids + self.closing
-        if not (self.thought_ids or settings.as_served or (self.forced_close and settings.closing_text)):
+        if not (
+            self.thought_ids
+            or settings.as_served
+            or settings.thinking_off
+            or (self.forced_close and settings.closing_text)
+        ):
             context = vocabulary.without_thought(thought.context, settings.forced_text) or context
         seed = derive_seed(thought.seed, "answer", len(self.thought_ids))
         super().__init__(vocabulary, settings, context, seed)

@@ -89,6 +89,7 @@ class Job:
         answer = self.answers[budget]
         reply, thought = Reply(answer.text()), self.vocabulary.decode(answer.thought_ids)
         reply.conditions = self.conditions
+        may_think = self.settings.as_served and not self.settings.thinking_off
         reply.stats = ReplyStats(
             budget=budget,
             thought=thought,
@@ -99,7 +100,7 @@ class Job:
             forced_close=answer.forced_close,
             cut_off=not answer.ended,
             broken_close=answer.has_broken_close,
-            did_not_think=self.settings.as_served and not (answer.forced_close or thought.strip()),
+            did_not_think=may_think and not (answer.forced_close or thought.strip()),
             latency_s=self.service_time_s(budget) if timed else None,
         )
         return reply

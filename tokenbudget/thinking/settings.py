@@ -13,7 +13,7 @@ from tokenbudget.basics.validation import Count, Positive, Real, Strict, validat
 
 _OWN_KEYS = (
     *("thinking_budget", "budget_mode", "wait_text", "answer_prefix", "latency_questions"),
-    *("as_served", "closing_text", "bare_close"),
+    *("as_served", "closing_text", "bare_close", "thinking_off"),
 )
 _ALLOWANCES = ("max_gen_toks", "max_new_tokens", "max_tokens", "max_completion_tokens")  # in lm-eval's order
 # Settings of transformers and vLLM that we lack, with the value at which they change nothing.
@@ -44,6 +44,7 @@ class Settings(Strict):
     as_served: bool = False  # a cap that closes the thought as our middleware does, with nothing forced after it
     closing_text: Text = ""  # a phrase before the close of a thought that is forced to end
     bare_close: bool = False  # as served, but by a vLLM without our middleware
+    thinking_off: bool = False  # by the chat template's own switch, which may change the whole prompt
     budget_mode: Literal["exact", "cap"] = "exact"
     wait_text: Text = "Wait"
     answer_prefix: Text = ""
@@ -92,6 +93,12 @@ class RunSettings(Settings):
     thinking_budget: Count
     latency_questions: Count = 5
 
+    @model_validator(mode="after")
+    def _has_a_thought_for_its_budget(self) -> Self:
+        if self.thinking_off and self.thinking_budget:
+            raise ValueError("thinking_off leaves no thought, so its thinking_budget is 0")
+        return self
+
 
 def parse_settings(gen_kwargs: Mapping[str, Any], where: str = "gen_kwargs") -> RunSettings:
     given = {key: value for key, value in gen_kwargs.items() if not _changes_nothing(key, value)}
@@ -109,6 +116,8 @@ def parse_settings(gen_kwargs: Mapping[str, Any], where: str = "gen_kwargs") -> 
         given.setdefault("temperature", 0.0)
     if given.get("temperature") == 0 and given.get("top_p") == 0:
         del given["top_p"]
+    if given.get("thinking_off"):
+        given.setdefault("thinking_budget", 0)
     if "thinking_budget" not in given and not any(map(_is_misspelt, given)):
         raise TokenBudgetError(f"{where}: no thinking budget is set. Add --gen_kwargs thinking_budget=N.")
     return validate(RunSettings, given, where)

@@ -8,6 +8,7 @@ from typing import Any
 
 from jinja2 import TemplateError
 
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.chats.rendering import ServedChat, render_as_served
 from tokenbudget.thinking.markers import Markers
 
@@ -55,6 +56,17 @@ class ChatTemplate:
 
     def has_switch(self) -> bool:
         return any(self.trial(**{name: True}) != self.trial(**{name: False}) for name in _SWITCHES)
+
+    def off_switch(self) -> dict[str, Any]:
+        """The arguments that switch thinking off."""
+        for name in _SWITCHES:
+            if self.trial(**{name: False}) not in ("", self.trial(**{name: True})):
+                return {name: False}
+        if _NO_EFFORT.search(self.trial(reasoning_effort="none")):
+            return {"reasoning_effort": "none"}
+        raise TokenBudgetError(
+            "thinking_off: this model's chat template has no switch for thinking. Measure a budget of 0 instead."
+        )
 
     def switch_left_off(self) -> str | None:
         """The model_args that would turn thinking on, if it is off."""

@@ -117,6 +117,12 @@ class Vocabulary:
             return encode_prompt(prompt if as_served else ending + markers.line_break)
         return encode_prompt(prompt) + self.encode(markers.start) + self.encode(markers.line_break)
 
+    def without_thinking(self, prompt: str, forced_text: str, encode_prompt: Callable[[str], list[int]]) -> list[int]:
+        """The ids of a prompt that the template wrote with thinking switched off, and the start of its answer."""
+        if self.opens_the_thought(prompt):
+            raise TokenBudgetError("thinking_off is set, but a request's own template arguments open a thought.")
+        return encode_prompt(prompt + forced_text)
+
     def opens_the_thought(self, prompt: str) -> bool:
         return prompt.rstrip().endswith(self.markers.start)
 
