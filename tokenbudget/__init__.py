@@ -13,17 +13,19 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.moved import MOVED, OldNames
 
 if TYPE_CHECKING:
+    from tokenbudget.comparing import compare
     from tokenbudget.curves import fit
     from tokenbudget.grading import grade
     from tokenbudget.measurements import load
     from tokenbudget.planning import simulate, solve
 
-__all__ = ["TokenBudgetError", "fit", "grade", "load", "simulate", "solve"]
+__all__ = ["TokenBudgetError", "compare", "fit", "grade", "load", "simulate", "solve"]
 __version__ = "0.4.0"
 
 sys.meta_path.append(OldNames())
 
 _HOMES = {"load": "measurements", "fit": "curves", "solve": "planning", "simulate": "planning", "grade": "grading"}
+_HOMES["compare"] = "comparing"
 
 
 def __getattr__(name: str) -> Any:

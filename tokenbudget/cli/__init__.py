@@ -30,10 +30,11 @@ COMMANDS = (
     "solve",
     "simulate",
     "report",
+    "compare",
     "policy",
     "replay",
 )
-WITHOUT_AN_ENGINE = ("answers", "share", "fit", "solve", "simulate", "report", "policy")
+WITHOUT_AN_ENGINE = ("answers", "share", "fit", "solve", "simulate", "report", "compare", "policy")
 
 app = typer.Typer(
     help="How many thinking tokens each kind of request should get.",

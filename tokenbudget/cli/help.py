@@ -8,7 +8,15 @@ DATA, TRAFFIC, SERVER, GOAL, OUTPUT = GROUPS = "Data", "Traffic", "Server", "Goa
 _PROFILED = "--server batching --profile example --arrival-rate 3"
 EXAMPLES = {
     "solve": ("paper --arrival-rate 0.2 --max-latency 3", f"paper {_PROFILED} --max-p95 30"),
-    "simulate": ("paper --queries 100000", f"paper {_PROFILED} --alpha 300 --follow-load"),
+    "simulate": (
+        "report/plan.json",
+        "paper --mix gsm8k=1,bbh=1 --budgets gsm8k=340,bbh=0",
+        f"paper {_PROFILED} --alpha 300 --follow-load",
+    ),
+    "compare": (
+        "results/qwen3-sizes --server batching --arrival-rate 0.05 --max-p95 60 --output report",
+        "all.csv --by model --server batching --profile 4B=4b.json --profile 8B=8b.json --max-p95 60",
+    ),
     "report": ("paper --output report", f"paper --output report {_PROFILED} --max-latency 10"),
 }
 

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.cli.help import DATA, GOAL, SERVER, TRAFFIC
+from tokenbudget.cli.output import warn
 
 if TYPE_CHECKING:
     from tokenbudget.curves import Curves
@@ -29,17 +30,20 @@ Classify = Annotated[
 
 
 def takes(name: str, provider: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Give a command the provider's arguments, and pass it the provider's result as `name`."""
+    """Give a command the provider's arguments, and pass it the provider's result as `name`.
+
+    Where the command has an argument of the same name, that one takes its place, and the provider gets its default.
+    """
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        shared = inspect.signature(provider).parameters
         own = {key: each for key, each in inspect.signature(command).parameters.items() if key != name}
+        shared = {key: each for key, each in inspect.signature(provider).parameters.items() if key not in own}
 
         @functools.wraps(command)
         def run(**given: Any) -> Any:
-            return command(
-                **{name: provider(**{key: given[key] for key in shared})}, **{key: given[key] for key in own}
-            )
+            defaults = {key: each.default for key, each in inspect.signature(provider).parameters.items()}
+            provided = provider(**defaults | {key: given[key] for key in shared})
+            return command(**{name: provided}, **{key: given[key] for key in own})
 
         parameters = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in (*own.values(), *shared.values())]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -92,8 +96,18 @@ def fitted(source: Sources) -> "Curves":
     return source.fitted()
 
 
+class Asked(NamedTuple):
+    """The sources, and the options of `solve`."""
+
+    source: Sources
+    options: dict[str, Any]
+
+    def fitted(self) -> "Curves":
+        return self.source.fitted(columns_of_logs=self.options["where"] or ())
+
+
 @takes("source", measured)
-def planned(
+def asked(
     source: Sources,
     basis: Annotated[
         str,
@@ -165,18 +179,22 @@ def planned(
     ] = False,
     uniform: Annotated[bool, _in(GOAL, "Give all tasks one budget, to compare with.", "--uniform")] = False,
     method: Annotated[str, _in(GOAL, "The last two are the paper's.", metavar="auto|fixed-point|gradient")] = "auto",
-) -> "tuple[Curves, Plan]":
+) -> Asked:
     options = {key: value for key, value in locals().items() if key != "source" and value is not None}
-    from tokenbudget import solve
-    from tokenbudget.cli.output import warn
     from tokenbudget.planning.plan_options import parse_mix
 
     if alpha is not None and (max_latency, max_p95) != (None, None):
         warn([f"--max-{'p95' if max_latency is None else 'latency'} sets α by itself, so --alpha is not used."])
         del options["alpha"]
     where = _of_the_logs(source.where, [paths for paths in (log, arrivals) if paths])
-    curves = source.fitted(columns_of_logs=where)
-    plan = solve(curves, where=where or None, **options | ({} if mix is None else {"mix": parse_mix(mix)}))
+    return Asked(source, options | {"where": where or None} | ({} if mix is None else {"mix": parse_mix(mix)}))
+
+
+@takes("question", asked)
+def planned(question: Asked) -> "tuple[Curves, Plan]":
+    from tokenbudget import solve
+
+    plan = solve(curves := question.fitted(), **question.options)
     warn(plan.warnings)
     return curves, plan
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.hashing import short_hash
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.measurements.foreign import foreign_trials
@@ -113,6 +113,6 @@ def _with_weighted_means(timings: pd.DataFrame, shares: "pd.Series[float]") -> p
 
 
 def _renamed(rows: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Two subtasks may number their questions alike."""
-    numbers = rows.groupby(["task", "question"]).ngroup()
-    return rows.assign(task=name, question=numbers.where(rows["question"].notna(), np.nan).astype(float))
+    """Two subtasks may number their questions alike. A question keeps one number in every source, for comparisons."""
+    offsets = {task: int(short_hash(task), 16) for task in rows["task"].unique()}
+    return rows.assign(task=name, question=rows["question"] + rows["task"].map(offsets).astype(float))

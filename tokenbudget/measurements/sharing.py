@@ -14,6 +14,7 @@ from tokenbudget.basics.files import write_together
 from tokenbudget.basics.provenance import ADAPTER_ARGS, MODEL_ARGS, SPEED_ARGS
 from tokenbudget.basics.stored import SHARED_FORMAT
 from tokenbudget.basics.text import read_text
+from tokenbudget.measurements.candidate_folders import CANDIDATES_FILE, CandidateList, candidates_in
 from tokenbudget.measurements.foreign import READ_GEN_KWARGS, as_mapping, gen_kwargs_of
 from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.harness_files import FOCUS_FILE, MANIFEST_FILE, find_files, results_among, sweeps_of
@@ -33,7 +34,7 @@ _OF_THE_MODEL = (
 )
 _OF_A_TASK = (
     *("budget", "mode", "wait_text", "answer_prefix", "gen_prefix", "as_served", "stop_at_answer", "max_gen_toks"),
-    *("closing_text", "bare_close", "close", "warnings"),
+    *("closing_text", "bare_close", "close", "thinking_off", "off_switch", "warnings"),
     *("sampling", "grader_version", "score", "still_thinking", "doc_ids", "questions", "trials", "means"),
 )
 _OF_A_TIMING = ("doc_id", "question_key", "budget", "latency_s", "thinking_tokens", "device", "busy")
@@ -59,6 +60,24 @@ def share(source: Path, output: Path) -> tuple[int, tuple[str, ...]]:
         raise TokenBudgetError(f"{source} is not a folder. Name that of a sweep, or one of lm_eval runs.")
     if output.resolve().is_relative_to(source.resolve()):
         raise TokenBudgetError(f"{output} is within {source}, whose reader would find each run twice. Choose another.")
+    if candidates := candidates_in(source):
+        if not (
+            measured := {
+                name: each for name, each in candidates.items() if each.is_dir() and results_among(find_files([each]))
+            }
+        ):
+            raise TokenBudgetError(f"No candidate in {source} has results yet.")
+        copies = [share(folder, output / name) for name, folder in measured.items()]
+        write_together({output / CANDIDATES_FILE: CandidateList(names=tuple(candidates)).to_json().encode()})
+        warnings = (f"{name}: {each}" for name, (_, own) in zip(measured, copies, strict=True) for each in own)
+        return sum(count for count, _ in copies), (
+            *warnings,
+            *(f"{name} has no results yet." for name in candidates if name not in measured),
+        )
+    return _share_one(source, output)
+
+
+def _share_one(source: Path, output: Path) -> tuple[int, tuple[str, ...]]:
     found, files = read_harness([source], None, "all"), find_files([source])
     if not len(found.scores):
         raise TokenBudgetError(

@@ -2,17 +2,20 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.names import task_names
+from tokenbudget.basics.names import first_spellings, task_names
 from tokenbudget.basics.numerals import Notation, narrow
+from tokenbudget.basics.validation import suggest
 from tokenbudget.measurements.layouts import (
     SCALED,
     TOKENS,
     NamedCells,
+    column_name,
     has_another_header,
     has_our_header,
     measure_of,
@@ -89,6 +92,20 @@ def read_rows(path: Path, selection: Selection | None = None) -> tuple[list[Row]
     rows = _rows(records, notation)
     _add_token_counts(rows, records, count_notation, warnings)
     return rows, warnings
+
+
+def labels_in(path: Path, heading: str, where: Mapping[str, str]) -> list[str]:
+    """The different values in one column of a table, among the rows that `where` keeps."""
+    grids, column = read_grids(path, (has_our_header, has_another_header)), column_name(heading)
+    selection = Selection(where=where)
+    labels = {column, *selection.where}
+    records = selection.pick([record for grid in grids for record in records_of(grid, labels, path.stem, [])], path)
+    if not any(column in record.cells for record in records):
+        known = dict.fromkeys(name for record in records[:1] for name in record.cells)
+        raise TokenBudgetError(f"--by: {path} has no column {heading!r}; {suggest(column, known)}")
+    if blank := next((record for record in records if not record.cells.get(column)), None):
+        raise TokenBudgetError(f"{blank.where} has no {heading}, so it is of no candidate.")
+    return list(dict.fromkeys(first_spellings(record.cells[column] for record in records).values()))
 
 
 def _with_budgets(records: list[NamedCells], path: Path, warnings: list[str]) -> list[NamedCells]:

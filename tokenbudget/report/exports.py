@@ -1,5 +1,6 @@
 """Tables and figures as files. Each may travel without its report, so each says what its numbers rest on."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from tokenbudget.planning import Plan
@@ -31,11 +32,18 @@ def as_latex(table: Table, plan: Plan) -> str:
     return f"% {comment}\n{replace(table, notes=list(filter(None, notes))).to_latex()}"
 
 
+def caveats(plans: Collection[Plan]) -> list[str]:
+    sources = [plan.provenance for plan in plans]
+    holds = {
+        "From the paper's published parameters.": any(source.kind == "paper" for source in sources),
+        "Demo: a toy model on synthetic tasks.": any(source.demo for source in sources),
+        f"{INCOMPLETE}.": any(source.incomplete for source in sources),
+    }
+    return [caveat for caveat, is_true in holds.items() if is_true]
+
+
 def figure_note(name: str, plan: Plan) -> str:
-    source = plan.provenance
-    notes = ["From the paper's published parameters."] if source.kind == "paper" else []
-    notes += ["Demo: a toy model on synthetic tasks."] if source.demo else []
-    notes += [f"{INCOMPLETE}."] if source.incomplete else []
+    notes = caveats([plan])
     notes += [f"Planned for a {wording.limits(plan.options)}."] if plan.options.goal.has_limit else []
     return printable(" ".join([*notes, _latency_source(name, plan)]))
 

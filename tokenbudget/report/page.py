@@ -49,15 +49,8 @@ def write_report(
     analysis = analyse(curves, plan, vary, queries, seed)
     all_tables = _tables(analysis, replays)
     images, files = _figures(analysis, folder / "figures")
-    environment = Environment(
-        loader=PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["printable"] = printable
-    page = environment.get_template("page.html").render(
+    page = rendered(
+        "page.html",
         analysis=analysis,
         plan=plan,
         policy=deployed,
@@ -67,8 +60,6 @@ def write_report(
         tables=all_tables,
         images=images,
         is_the_papers=tables.is_the_papers(plan),
-        wording=wording,
-        version=__version__,
     )
     texts = {"plan.json": plan.to_json(), "policy.json": deployed.to_json(), "report.html": page}
     for name, table in (all_tables | {"plan": tables.full_plan_table(plan)}).items():
@@ -80,6 +71,18 @@ def write_report(
     stale = [path for pattern in patterns for path in folder.glob(pattern)]
     write_together(files | {folder / name: text.encode() for name, text in texts.items()}, instead_of=stale)
     return folder / "report.html"
+
+
+def rendered(template: str, **values: object) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["printable"] = printable
+    return environment.get_template(template).render(values, wording=wording, version=__version__)
 
 
 def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:

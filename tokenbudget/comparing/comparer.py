@@ -1,0 +1,124 @@
+"""`compare`: each candidate's plan for the same tasks, traffic and goal, and how far each is from the best."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.validation import suggest, validate
+from tokenbudget.comparing.cautions import cautions_for
+from tokenbudget.comparing.common_tasks import common_mix
+from tokenbudget.comparing.comparison import Candidate, Comparison
+from tokenbudget.curves import Curves, Fittable, as_curves
+from tokenbudget.logs.cache import logs_held_still
+from tokenbudget.planning import Options, Plan
+from tokenbudget.planning.differences import AccuracyError, difference_interval
+from tokenbudget.planning.findings import Findings
+from tokenbudget.planning.plan import Interval
+from tokenbudget.planning.planner import findings_for
+from tokenbudget.planning.simulator import with_a_slower_server
+from tokenbudget.queueing.problem import OverloadError
+
+
+class _Planned:
+    def __init__(self, name: str, findings: Findings) -> None:
+        self.plan: Plan = with_a_slower_server(findings.plan())
+        self.spread = findings.spread
+        self.error = AccuracyError.of(findings.scenario, findings.solution.budgets, name)
+        self._questions_are_lm_evals = bool(self.plan.provenance.metrics)
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        got = self.plan.deployed
+        return -got.accuracy if self.plan.options.goal.has_limit else -got.objective, got.mean_system_time_s
+
+    @property
+    def latency_variance(self) -> float:
+        """In accuracy. Under a limit, a second of error in latency costs what the limit's implied α says."""
+        return ((self.spread.latency_error_s or 0) / self.plan.options.alpha) ** 2
+
+    def behind(self, best: "_Planned") -> Candidate:
+        options, theirs, ours = self.plan.options, best.plan.deployed, self.plan.deployed
+        fields: dict[str, Any] = {"plan": self.plan, "gap": theirs.accuracy - ours.accuracy}
+        if not options.goal.has_limit:
+            fields["objective_gap"] = theirs.objective - ours.objective
+        if self is best:
+            fields |= {f"{name}_interval": (0.0, 0.0) for name in fields if name != "plan"}
+            return Candidate(**fields, paired=True)
+        if self.error is None or best.error is None:
+            return Candidate(**fields)
+        # A table's question 7 is not lm-eval's question 7.
+        paired = self._questions_are_lm_evals == best._questions_are_lm_evals and self.error.shares_questions_with(
+            best.error
+        )
+        of_latency, errors = self.latency_variance + best.latency_variance, (best.error, self.error, paired)
+        luck = best.spread.optimism - self.spread.optimism  # the one with more budgets to choose from looks better
+
+        def interval(gap: float, more_variance: float) -> Interval:
+            low, high = difference_interval(gap - luck, *errors, more_variance)
+            return min(low, gap), max(high, gap)
+
+        low, high = interval(fields["gap"], of_latency * options.goal.has_limit)
+        if not options.goal.has_limit:
+            ends = interval(fields["objective_gap"] / options.alpha, of_latency)
+            fields["objective_gap_interval"] = tuple(options.alpha * end for end in ends)
+        return Candidate(**fields, gap_interval=(max(low, -1), min(high, 1)), paired=paired)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Each one's curves, and the options that it is planned with. Those differ only in the profile."""
+
+    curves: Mapping[str, Curves]
+    options: Mapping[str, Options]
+    warnings: Sequence[str]
+
+    @classmethod
+    def of(
+        cls, sources: Mapping[str, Curves | Fittable], profiles: Mapping[str, Any], options: dict[str, Any]
+    ) -> "Candidates":
+        if not sources:
+            raise TokenBudgetError("A comparison needs candidates.")
+        if stray := next((name for name in profiles if name not in sources), None):
+            raise TokenBudgetError(f"--profile: no candidate {stray!r}; {suggest(stray, sources)}")
+        asked = {
+            name: validate(Options, options | ({"profile": profiles[name]} if name in profiles else {}), "options")
+            for name in sources
+        }
+        curves = {name: as_curves(source) for name, source in sources.items()}
+        mix, warnings = common_mix(curves, next(iter(asked.values())))
+        return cls(
+            curves, {name: own.model_copy(update={"mix": mix}) if mix else own for name, own in asked.items()}, warnings
+        )
+
+    @logs_held_still()
+    def compared(self, unusable: Mapping[str, str] | None = None) -> Comparison:
+        """`unusable` has the reasons of further candidates that have no curves."""
+        planned, failures = {}, dict[str, TokenBudgetError]()
+        for name, options in self.options.items():
+            try:
+                planned[name] = _Planned(name, findings_for(self.curves[name], options))
+            except TokenBudgetError as error:
+                failures[name] = error
+        if not planned and not any(isinstance(error, OverloadError) for error in failures.values()):
+            raise next(iter(failures.values()))  # the mistake is in the options or the data, and not in the goal
+        ranked = sorted(planned, key=lambda name: planned[name].rank)
+        found = {name: planned[name].behind(planned[ranked[0]]) for name in ranked}
+        found |= {name: Candidate(why_not=str(reason)) for name, reason in {**failures, **(unusable or {})}.items()}
+        warnings = *self.warnings, *cautions_for({name: planned[name].plan for name in ranked})
+        if unknown := [name for name in ranked if planned[name].spread.latency_error_s is None and planned[name].error]:
+            warnings += (
+                f"The intervals leave out the noise in the latency of {', '.join(unknown)}, which is not known here.",
+            )
+        return Comparison(best=next(iter(ranked), None), candidates=found, warnings=warnings)
+
+
+def compare(
+    candidates: Mapping[str, Curves | Fittable], *, profiles: Mapping[str, Any] | None = None, **options: Any
+) -> Comparison:
+    """Plan each candidate for the same goal and traffic, and name the best.
+
+    `candidates` maps a name to anything that `solve` takes, and `options` are those of `solve`. `profiles` maps some of
+    the names to a server's profile or its file, in place of the one that their sweep measured.
+    """
+    return Candidates.of(candidates, profiles or {}, options).compared()
