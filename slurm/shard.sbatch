@@ -24,7 +24,7 @@ export TORCHINDUCTOR_CACHE_DIR=$scratch/inductor
 
 # Bash handles a signal only between commands, so the sweep runs in the background.
 trap : USR1
-"$python" -m tokenbudget sweep "$config" --shard "$shard" &
+"$python" -m tokenbudget sweep "$config" "${@:4}" --shard "$shard" &
 wait $!
 status=$?
 

@@ -139,3 +139,17 @@ def test_more_shards_than_an_array_holds_on_a_site_that_prints_notices(slurm, cl
     assert sorted(path.parts[-2] for path in output.glob("*/*/budget-0")) == ["shard-000", "shard-004"]
     assert (output / "report/report.html").exists()
     assert not [path for path in output.rglob("*") if path.is_file() and b"hf_secret" in path.read_bytes()]
+
+
+def test_candidates_are_one_submission_whose_report_compares_them(slurm, cli, config):
+    settings, output = yaml.safe_load(config.read_text()), config.parent / "out put"
+    settings["candidates"] = {"cool": {}, "hot": {"gen_kwargs": {"temperature": 2}, "slurm": {"concurrency": None}}}
+    config.write_text(yaml.safe_dump(settings | {"questions": 4}))
+    assert "2 of 2 shards" in cli("submit", config, env=slurm).stdout
+    assert "still in the queue" in cli("submit", config, env=slurm, status=2).stderr
+    wait_for(lambda: not subprocess.check_output(["squeue", "--noheader"], env=slurm), 300, "the jobs")
+    compared = json.loads((output / "report/comparison.json").read_text())["candidates"]
+    assert {name: dict(each["plan"]["provenance"]["sampling"])["temperature"] for name, each in compared.items()} == {
+        "cool": 0.1,
+        "hot": 2,
+    }

@@ -15,6 +15,11 @@ def say(*paragraphs: str | None) -> None:
     print(printable("\n\n".join(filter(None, paragraphs))))
 
 
+def say_heading(candidate: str) -> None:
+    if candidate:
+        print(printable(f"== {candidate}"), flush=True)
+
+
 def remark(text: str) -> None:
     print(printable(text), file=sys.stderr)
 

@@ -1,10 +1,15 @@
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from tokenbudget.cli.options import ConfigFile
 from tokenbudget.cli.output import remark, say, warn
 from tokenbudget.cli.sweep import ProfileFile, check_context, checked, estimate
+
+if TYPE_CHECKING:
+    from tokenbudget.sweep.config import Config
+    from tokenbudget.sweep.shards import Shard
 
 
 def submit(
@@ -24,44 +29,66 @@ def submit(
 ) -> None:
     """Submit a sweep's missing shards as a SLURM array, and a report after it."""
     from tokenbudget.basics.validation import validate
-    from tokenbudget.harness.preview import ModelUnavailableError
-    from tokenbudget.planning.task_requests import ASSUMED_PROMPT_TOKENS
     from tokenbudget.sweep import manifest, progress
-    from tokenbudget.sweep.config import Slurm, read_config
+    from tokenbudget.sweep.candidates import read_sweeps
+    from tokenbudget.sweep.config import Slurm
     from tokenbudget.sweep.shards import lay_out
-    from tokenbudget.sweep.slurm import Submission
+    from tokenbudget.sweep.slurm import Submission, submit_together
 
-    settings = read_config(config)
+    file, submissions, laid_out = read_sweeps(config), [], []
     flags = {"partition": partition, "account": account, "gpu_type": gpu_type, "time": time, "concurrency": concurrency}
-    slurm = settings.slurm.model_dump() | {key: value for key, value in flags.items() if value is not None}
-    settings = settings.model_copy(update={"slurm": validate(Slurm, slurm, "options")})
-    if not only_print:
-        Submission(settings, ()).refuse_if_queued()  # before the slow checks, and again under the lock
-    shards = lay_out(settings)
-    settings = checked(settings, shards, may_ask=not only_print)
-    submission = Submission(settings, missing := progress.jobs_needed(settings, shards))
-    warn(submission.warnings())
-    scripts = submission.array_scripts(config.absolute())
-    if missing:
-        try:
-            longest, fits = check_context(settings, shards)
-            remark(fits)
-        except ModelUnavailableError as error:  # the compute nodes may well have it
-            longest = ASSUMED_PROMPT_TOKENS
-            warn([f"The context length is not checked before the jobs start. {error}"])
-        hours, warnings = estimate(settings, shards, profile, longest)
-        remark(hours)
-        warn(warnings)
+
+    def with_flags(slurm: Slurm) -> Slurm:
+        return validate(
+            Slurm, slurm.model_dump() | {key: each for key, each in flags.items() if each is not None}, "options"
+        )
+
+    for name, written in file.sweeps.items():
+        settings = written.model_copy(update={"slurm": with_flags(written.slurm)})
+        if name:
+            remark(f"== {name}")
+        if not only_print:
+            Submission(settings, ()).refuse_if_queued()  # before the slow checks, and again under the lock
+        laid_out.append(shards := lay_out(settings))
+        settings = checked(settings, shards, file.has_candidates, may_ask=not only_print)
+        submissions.append(Submission(settings, progress.jobs_needed(settings, shards), name))
+        warn(submissions[-1].warnings())
+        if submissions[-1].shards:
+            _check_and_estimate(settings, shards, profile)
+    scripts = [script for each in submissions for script in each.array_scripts(config.absolute(), is_a_copy=False)]
+    whole = submissions[0].config.model_copy(
+        update={"output": file.output, "report": file.report_options, "slurm": with_flags(file.slurm)}
+    )
+    reporter = Submission(whole, (), compares=file.has_candidates)
     if only_print:
         # Standard output holds only what would be submitted first, so that it can be saved and edited.
-        print("\n".join(scripts) or submission.report_script(), end="", flush=True)
+        print("\n".join(scripts) or reporter.report_script(), end="", flush=True)
         if scripts:
-            remark(f"\nThen this job would write the report:\n\n{submission.report_script()}")
+            remark(f"\nThen this job would write the report:\n\n{reporter.report_script()}")
         return
-    manifest.register(settings, shards)
-    arrays, report = submission.submit()
-    what = f"{len(missing)} of {len(shards)} shards" if settings.focus is None else "the focused sweep"
+    file.register()
+    for each, shards in zip(submissions, laid_out, strict=True):
+        manifest.register(each.config, shards)
+    arrays, report = submit_together(submissions, reporter)
+    counts = f"{sum(len(each.shards) for each in submissions)} of {sum(map(len, laid_out))} shards"
+    what = counts if all(each.config.focus is None for each in submissions) else "the focused sweep"
+    logs = f"{reporter.folder}{', and in that of each candidate' * file.has_candidates}"
     say(
         f"Submitted {what} as job {arrays}." if arrays else "Every shard is done.",
-        f"Job {report} will write {settings.output / 'report' / 'report.html'}. Logs are in {submission.folder}.",
+        f"Job {report} will write {file.output / 'report' / 'report.html'}. Logs are in {logs}.",
     )
+
+
+def _check_and_estimate(config: "Config", shards: "list[Shard]", profile: Path | None) -> None:
+    from tokenbudget.harness.preview import ModelUnavailableError
+    from tokenbudget.planning.task_requests import ASSUMED_PROMPT_TOKENS
+
+    try:
+        longest, fits = check_context(config, shards)
+        remark(fits)
+    except ModelUnavailableError as error:  # the compute nodes may well have it
+        longest = ASSUMED_PROMPT_TOKENS
+        warn([f"The context length is not checked before the jobs start. {error}"])
+    hours, warnings = estimate(config, shards, profile, longest)
+    remark(hours)
+    warn(warnings)

@@ -1,5 +1,6 @@
 import os
 import shlex
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,10 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from tokenbudget.basics.errors import EngineError, TokenBudgetError
 from tokenbudget.cli.options import ConfigFile
-from tokenbudget.cli.output import say, say_progress, warn
+from tokenbudget.cli.output import say, say_heading, say_progress, warn
 
 if TYPE_CHECKING:
+    from tokenbudget.sweep.candidates import SweepFile
     from tokenbudget.sweep.config import Config
     from tokenbudget.sweep.shards import Shard
 
@@ -33,40 +36,92 @@ def sweep(
     profile: ProfileFile = None,
     shard: Annotated[int | None, Option(help="Run this shard alone. Shard 0 also times every task.")] = None,
     retime: Annotated[bool, Option("--retime", help="Time the sweep again on this device; keep its answers.")] = False,
+    candidate: Annotated[str | None, Option(metavar="NAME", help="Run this one of its candidates alone.")] = None,
 ) -> None:
     """Measure a grid of budgets here, or only what its `focus` needs. Run again, it resumes."""
-    from tokenbudget.sweep import progress, runner
-    from tokenbudget.sweep.config import read_config
-    from tokenbudget.sweep.report_options import as_flags
+    from tokenbudget.sweep.candidates import read_sweeps
+
+    file = read_sweeps(config)
+    sweeps = file.only(candidate)
+    if dry_run:
+        for name, settings in sweeps.items():
+            say_heading(name)
+            _dry_run(settings, profile, file.has_candidates)
+        return
+    if len(sweeps) > 1 and shard is not None:
+        raise TokenBudgetError("--shard needs --candidate, since each candidate has its own shards.")
+    if len(sweeps) > 1:
+        _run_in_turn(config, file, retime)
+    else:
+        file.register()
+        _run(next(iter(sweeps.values())), shard, retime)
+    if candidate is None or not file.has_candidates:
+        say(f"Next: {_next_command(file)} --output DIR")
+
+
+def _dry_run(config: "Config", profile: Path | None, is_a_candidate: bool) -> None:
+    from tokenbudget.sweep import progress
     from tokenbudget.sweep.shards import lay_out
 
-    settings = read_config(config)
-    if dry_run:
-        shards = lay_out(settings)
-        checked(settings, shards, may_ask=False)
-        longest, fits = check_context(settings, shards)
-        say_progress(progress.survey(shards))
-        say(fits)
-        hours, warnings = estimate(settings, shards, profile, longest)
-        say(hours)
-        warn(warnings)
-        return
+    shards = lay_out(config)
+    checked(config, shards, is_a_candidate, may_ask=False)
+    longest, fits = check_context(config, shards)
+    say_progress(progress.survey(shards))
+    say(fits)
+    hours, warnings = estimate(config, shards, profile, longest)
+    say(hours)
+    warn(warnings)
+
+
+def _run(config: "Config", shard: int | None = None, retime: bool = False) -> None:
+    from tokenbudget.sweep import progress, runner
+
     with engine_logs_on_stderr():
-        shards = runner.run_sweep(settings, shard, retime=retime)
+        shards = runner.run_sweep(config, shard, retime=retime)
     warn(progress.warnings_about(shards))
-    answers = sum(len(unit.budgets) for shard in shards for unit in shard.stored().values())
-    report = shlex.join(["tokenbudget", "report", str(settings.output), *as_flags(settings.report_options)])
-    say(f"{answers:,} answers are in {shlex.quote(str(settings.output))}. Next: {report} --output DIR")
+    answers = sum(len(unit.budgets) for each in shards for unit in each.stored().values())
+    say(f"{answers:,} answers are in {shlex.quote(str(config.output))}.")
 
 
-def checked(config: "Config", shards: "list[Shard]", may_ask: bool) -> "Config":
+def _run_in_turn(path: Path, file: "SweepFile", retime: bool) -> None:
+    """Each in a process of its own, since nothing else frees an engine's memory. One that fails stops no other."""
+    from tokenbudget.sweep import manifest
+    from tokenbudget.sweep.shards import lay_out
+
+    for config in file.sweeps.values():  # now, and not after the hours that the earlier ones take
+        manifest.check(config, lay_out(config))
+    statuses = {}
+    for name in file.sweeps:
+        say_heading(name)
+        command = [
+            sys.executable,
+            "-m",
+            "tokenbudget",
+            "sweep",
+            str(path),
+            f"--candidate={name}",
+            *["--retime"] * retime,
+        ]
+        statuses[name] = subprocess.run(command, check=False).returncode
+    if failed := [name for name, status in statuses.items() if status]:
+        raise EngineError(f"{', '.join(failed)} did not finish; see above. Run the sweep again to go on.")
+
+
+def _next_command(file: "SweepFile") -> str:
+    from tokenbudget.sweep.report_options import as_flags
+
+    command = "compare" if file.has_candidates else "report"
+    return shlex.join(["tokenbudget", command, str(file.output), *as_flags(file.report_options)])
+
+
+def checked(config: "Config", shards: "list[Shard]", is_a_candidate: bool, may_ask: bool) -> "Config":
     """The checks of a dry run that need no model. Returns the configuration with any consent that the user gave."""
     from tokenbudget.harness.consent import IN_A_SWEEP, check_consent
     from tokenbudget.sweep import manifest
     from tokenbudget.sweep.report_options import check_report_options
 
     manifest.check(config, shards)
-    warn(check_report_options(config, shards))
+    warn(check_report_options(config, shards, for_a_comparison=is_a_candidate))
     consent = check_consent((shard.task for shard in shards), config.confirm_run_unsafe_code, IN_A_SWEEP, may_ask)
     return config.model_copy(update={"confirm_run_unsafe_code": consent})
 

@@ -28,7 +28,7 @@ def _one_line(value: Any) -> str:
     return str(value)
 
 
-def _as_mapping(value: Any) -> Any:
+def as_mapping(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     from lm_eval.utils import simple_parse_args_string
@@ -54,7 +54,7 @@ def _by_task(value: Any) -> Any:
 
 EngineName = Annotated[Literal["vllm", "hf", "local-completions"], BeforeValidator(lambda name: str(name).lower())]
 OneLine = Annotated[str, BeforeValidator(_one_line)]
-Arguments = Annotated[dict[str, Any], BeforeValidator(_as_mapping)]
+Arguments = Annotated[dict[str, Any], BeforeValidator(as_mapping)]
 BudgetGrid = Annotated[tuple[Count, ...], Field(min_length=1), AfterValidator(lambda grid: tuple(sorted(set(grid))))]
 UserPath = Annotated[Path, BeforeValidator(_one_line), AfterValidator(Path.expanduser)]
 SbatchOptions = tuple[Annotated[OneLine, Field(pattern=r"^--")], ...]
@@ -143,6 +143,8 @@ class Config(Strict):
 
     @model_validator(mode="after")
     def _can_focus(self) -> "Config":
+        if self.gen_kwargs.get("thinking_off") and self.focus is not None:
+            raise ValueError("with thinking_off there is one budget, and nothing to focus; move the focus to `report`")
         if self.focus is None or (focus_options := self.focus_options).profile:
             return self
         if not self.latency_questions:
@@ -188,17 +190,28 @@ class Config(Strict):
 
 
 def read_config(path: Path) -> Config:
-    record = read_yaml(path)
-    if not isinstance(record, dict):
-        raise TokenBudgetError(f"{path} must hold keys and values, such as `model_args`, `tasks` and `output`.")
-    if re.search("[“”‘’]", str({key: record.get(key) for key in record.keys() - {"gen_kwargs"}})):
-        raise TokenBudgetError(f"{path} has curly quotes, which YAML takes as part of the text. Use straight ones.")
-    record = _lower_keys(record)
-    check_format({"format": 1} | record, path, Config.model_fields["format"].default)
+    if "candidates" in (record := read_record(path)):
+        raise TokenBudgetError(f"{path} has candidates, so it holds several sweeps. Read it with read_sweeps.")
     return validate(Config, record, str(path))
 
 
-def _lower_keys(record: dict[Any, Any]) -> dict[str, Any]:
+def read_record(path: Path) -> dict[str, Any]:
+    record = read_yaml(path)
+    if not isinstance(record, dict):
+        raise TokenBudgetError(f"{path} must hold keys and values, such as `model_args`, `tasks` and `output`.")
+    record = lower_keys(record)
+    refuse_curly_quotes(record, path)
+    check_format({"format": 1} | record, path, Config.model_fields["format"].default)
+    return record
+
+
+def refuse_curly_quotes(record: dict[str, Any], where: object) -> None:
+    """The texts in gen_kwargs may hold some on purpose."""
+    if re.search("[“”‘’]", str({key: record[key] for key in record.keys() - {"gen_kwargs", "candidates"}})):
+        raise TokenBudgetError(f"{where} has curly quotes, which YAML takes as part of the text. Use straight ones.")
+
+
+def lower_keys(record: dict[Any, Any]) -> dict[str, Any]:
     lowered = {str(key).lower(): value for key, value in record.items() if value is not None}
     for section in ("model_args", "gen_kwargs", "slurm", "report"):
         if isinstance(lowered.get(section), dict):

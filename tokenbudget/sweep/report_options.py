@@ -54,9 +54,13 @@ def _values(key: str, value: object) -> list[object]:
     return [",".join(map(str, value))] if key == "mix" else list(value)
 
 
-def check_report_options(config: Config, shards: Sequence[Shard]) -> list[str]:
+def check_report_options(config: Config, shards: Sequence[Shard], for_a_comparison: bool = False) -> list[str]:
     """Refuses what the report's job would refuse, and returns warnings of what may still be mended."""
     given: dict[str, Any] = {key: value for key, value in config.report_options.items() if value is not None}
+    if for_a_comparison and (others := given.keys() & {"vary", "classify", "queries", "seed", "replay"}):
+        raise TokenBudgetError(
+            f"report: {min(others)} is no option of `tokenbudget compare`, which a sweep with candidates runs."
+        )
     if isinstance(given.get("profile"), dict):
         raise TokenBudgetError("report: its profile is the name of a file.")
     if "mix" in given:

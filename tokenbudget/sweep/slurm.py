@@ -35,6 +35,8 @@ _WRITTEN_SECRET = re.compile(r"\b(HF_TOKEN|HUGGING_FACE_HUB_TOKEN|OPENAI_API_KEY
 class Submission:
     config: Config
     shards: Sequence[int]
+    candidate: str = ""  # its name in the user's file
+    compares: bool = False  # whether the report's job runs `compare`
 
     @property
     def folder(self) -> Path:
@@ -45,7 +47,7 @@ class Submission:
         return "tokenbudget-" + _digest(str(self.config.output.resolve()))
 
     @property
-    def _cluster(self) -> Cluster:
+    def cluster(self) -> Cluster:
         return Cluster.of(self.config.slurm.options)
 
     @property
@@ -76,19 +78,19 @@ class Submission:
                 "there, and export it before you submit: the jobs inherit your environment."
             )
 
-    def array_scripts(self, config_path: Path) -> list[str]:
+    def array_scripts(self, config_path: Path, is_a_copy: bool = True) -> list[str]:
         """One array, or several if the shards' numbers pass the cluster's MaxArraySize."""
-        slurm, size = self.config.slurm, self._cluster.max_array_size()
+        slurm, size = self.config.slurm, self.cluster.max_array_size()
         resources = {"gres": self._gres(), "cpus-per-task": self._cpus(), "mem": slurm.memory, "time": slurm.time}
         options = [option for option in slurm.options if not (resources["gres"] and option_value([option], "gres"))]
-        scripts = []
+        scripts, candidate = [], [f"--candidate={self.candidate}"] if self.candidate and not is_a_copy else []
         for first, shards in groupby(self.shards, lambda shard: shard - shard % size):
             array = _ranges([shard - first for shard in shards]) + (
                 f"%{slurm.concurrency}" if slurm.concurrency else ""
             )
             settings = {"job-name": self.job_name, "array": array, "partition": slurm.partition, **resources}
             log = f"shard-{first}+%a.log" if first else "shard-%a.log"
-            scripts.append(self._script("shard", settings, log, options, [config_path, first]))
+            scripts.append(self._script("shard", settings, log, options, [config_path, first, *candidate]))
         return scripts
 
     @property
@@ -115,7 +117,7 @@ class Submission:
         slurm, wanted = self.config.slurm, CPUS_PER_GPU * self._gpus
         if slurm.cpus or option_value(slurm.options, "cpus-per-(?:task|gpu)"):
             return slurm.cpus
-        return min(wanted, self._cluster.most_cpus(slurm.partition) or wanted)
+        return min(wanted, self.cluster.most_cpus(slurm.partition) or wanted)
 
     def report_script(self) -> str:
         slurm, output = self.config.slurm, self.config.output.absolute()
@@ -125,7 +127,10 @@ class Submission:
         options = slurm.report_options
         if options is None:
             options = tuple(option for option in slurm.options if not _FOR_SHARDS_ONLY.match(option))
-        return self._script("report", settings, "report.log", options, [output, "--output", output / "report", *flags])
+        script = self._script(
+            "report", settings, "report.log", options, [output, "--output", output / "report", *flags]
+        )
+        return script.replace("-m tokenbudget report", "-m tokenbudget compare") if self.compares else script
 
     def _script(
         self, name: str, settings: Mapping[str, object], log: str, options: Iterable[str], arguments: list[object]
@@ -142,34 +147,21 @@ class Submission:
         return (SLURM / f"{name}.sbatch").read_text().replace(_SETTINGS_LINE, "\n".join(lines) + "\n")
 
     def refuse_if_queued(self) -> None:
-        if queued := self._cluster.queued(self.job_name):
-            cancel = " ".join(["scancel", *self._cluster.flags, *queued])
+        if queued := self.cluster.queued(self.job_name):
+            cancel = " ".join(["scancel", *self.cluster.flags, *queued])
             raise TokenBudgetError(f"This sweep is still in the queue as job {queued[0]}. Wait for it, or `{cancel}`.")
 
     def submit(self) -> tuple[str | None, str]:
         """The job ids of the arrays, joined by commas, if any shard is missing. Then the report's."""
-        with locked(self.folder / ".lock"):
-            self.refuse_if_queued()
-            for earlier in self.folder.glob("config-*.yaml"):  # no job needs them now, and 0.4 left tokens in them
-                earlier.unlink()
-            write_text(config_path := self.folder / f"config-{_digest(self._config_copy)}.yaml", self._config_copy)
-            cluster, arrays = self._cluster, list[str]()
-            try:
-                for number, script in enumerate(self.array_scripts(config_path)):
-                    # Arrays take turns, so that the limit on shards at once holds for all of them together.
-                    after = arrays[-1:] if self.config.slurm.concurrency else []
-                    job = self._sbatch(cluster, f"shard-{number}" if number else "shard", script, after)
-                    arrays.append(job.id)
-                    cluster = Cluster(job.cluster or cluster.names)  # a dependency holds within one cluster
-                return ",".join(arrays) or None, self._sbatch(cluster, "report", self.report_script(), arrays).id
-            except TokenBudgetError as error:
-                running = (
-                    f" Shards are queued as job {','.join(arrays)}. Submit again when they have ended. If it was the "
-                    "report's job that failed, set slurm.report_partition or slurm.report_options first."
-                )
-                raise TokenBudgetError(f"{error}{running if arrays else ''}") from None
+        return submit_together([self], self)
 
-    def _sbatch(self, cluster: Cluster, name: str, script: str, after: Sequence[str]) -> Job:
+    def save_config(self) -> Path:
+        for earlier in self.folder.glob("config-*.yaml"):  # no job needs them now, and 0.4 left tokens in them
+            earlier.unlink()
+        write_text(path := self.folder / f"config-{_digest(self._config_copy)}.yaml", self._config_copy)
+        return path
+
+    def sbatch(self, cluster: Cluster, name: str, script: str, after: Sequence[str]) -> Job:
         write_text(path := self.folder / f"{name}.sbatch", script)
         # After any ending, so that a failed shard gives a report that says so and not a job that waits for ever.
         options = [f"--dependency=afterany:{':'.join(after)}"] if after else []
@@ -177,6 +169,29 @@ class Submission:
         options += shlex.split(" ".join(re.findall(_PINNED, script)))
         token = hub_token(self.config.model_args)
         return cluster.submit([*options, str(path)], {"HF_TOKEN": token} if token else {})
+
+
+def submit_together(submissions: Sequence[Submission], reporter: Submission) -> tuple[str | None, str]:
+    """The arrays of all of them, and one report after those. Returns the arrays' job ids and the report's."""
+    with locked(reporter.folder / ".lock"):
+        for each in submissions:
+            each.refuse_if_queued()
+        cluster, arrays = reporter.cluster, list[str]()
+        try:
+            for each in submissions:
+                for number, script in enumerate(each.array_scripts(each.save_config())):
+                    # Arrays take turns, so that the limit on shards at once holds for all of them together.
+                    after = arrays[-1:] if each.config.slurm.concurrency else []
+                    job = each.sbatch(cluster, f"shard-{number}" if number else "shard", script, after)
+                    arrays.append(job.id)
+                    cluster = Cluster(job.cluster or cluster.names)  # a dependency holds within one cluster
+            return ",".join(arrays) or None, reporter.sbatch(cluster, "report", reporter.report_script(), arrays).id
+        except TokenBudgetError as error:
+            running = (
+                f" Shards are queued as job {','.join(arrays)}. Submit again when they have ended. If it was the "
+                "report's job that failed, set slurm.report_partition or slurm.report_options first."
+            )
+            raise TokenBudgetError(f"{error}{running if arrays else ''}") from None
 
 
 def _digest(text: str) -> str:
