@@ -1,14 +1,10 @@
 """Comparisons of Qwen3-1.7B and 8B from half of their real thoughts, judged on the other half."""
 
-import json
-import subprocess
-import sys
-
 import numpy as np
 
 from benchmarks import run_parts, timed, verdict
 from tests.support.recorded import PROBED, PROFILES, answers, recorded
-from tokenbudget import compare, fit
+from tokenbudget import compare, fit, solve
 
 DRAWS, REPEATS, THOUGHTS, LARGE_GAP = 30, 3, 128, 0.08
 SERVER = {"server": "batching", "arrival_rate": 0.02, "prompt_tokens": 200, "answer_tokens": 10}
@@ -57,18 +53,14 @@ def choices(folder):
 
 
 def speed(folder):
+    """Both sides run in this process, from the tables on, so that neither pays for starting Python."""
     models = {"small": SMALL, "large": LARGE, "again": LARGE}
+    tables, profiles = {name: folder / f"{name}.csv" for name in models}, {n: PROFILES[m] for n, m in models.items()}
     for number, (name, model) in enumerate(models.items()):
-        answers(model, np.arange(REPEATS) + REPEATS * number).to_csv(folder / f"{name}.csv", index=False)
-        (folder / f"{name}.json").write_text(json.dumps(PROFILES[model]))
-
-    def seconds(*arguments):
-        goal = ["--server=batching", "--arrival-rate=0.05", "--max-p95=60"]
-        command = [sys.executable, "-m", "tokenbudget", *arguments, *goal]
-        return timed(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True), repeats=2)[0]
-
-    apart = sum(seconds("solve", f"{name}.csv", f"--profile={name}.json") for name in models)
-    together = seconds("compare", *(f"{name}.csv" for name in models), *(f"--profile={n}={n}.json" for n in models))
+        answers(model, np.arange(REPEATS) + REPEATS * number).to_csv(tables[name], index=False)
+    goal = {"server": "batching", "arrival_rate": 0.05, "max_p95": 60}
+    apart, _ = timed(lambda: [solve(tables[name], profile=profiles[name], **goal) for name in models], repeats=3)
+    together, _ = timed(lambda: compare(tables, profiles=profiles, **goal), repeats=3)
     figures = f"{together / apart:.2f}× ({together:.1f} s against {apart:.1f} s)"
     verdict("three candidates, against three calls of solve", figures, "1.3× at most", together <= 1.3 * apart)
 

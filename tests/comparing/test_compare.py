@@ -9,7 +9,7 @@ from scipy import stats
 from tests.support.recorded import PROFILES, answers
 from tests.support.synthetic import write_run
 from tokenbudget import TokenBudgetError, compare, fit, load, solve
-from tokenbudget.comparing import Comparison
+from tokenbudget.comparing import Ranking
 from tokenbudget.report.comparison_wording import decision
 
 DIFFICULTY = np.random.default_rng(0).random(200)
@@ -119,7 +119,7 @@ def test_on_real_thoughts_the_best_model_grows_with_the_limit(reference_data, cl
     page, drawn = (tmp_path / "out/report.html").read_text(), pd.read_csv(tmp_path / "out/figures/limits.csv")
     assert page.index("best candidate is") < page.index("vllm serve") < page.index("<img") < page.index("<table")
     assert page.count("<img") == 1 and set(drawn["series"]) == {*PROFILES, "Your limit"}
-    best = Comparison.read(tmp_path / "out/comparison.json").candidates["Qwen3-8B"].plan
+    best = Ranking.read(tmp_path / "out/comparison.json").candidates["Qwen3-8B"].plan
     assert drawn.query("series == 'Qwen3-8B' and x == 200")["y"].item() == pytest.approx(best.accuracy)
 
 

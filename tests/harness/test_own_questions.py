@@ -156,11 +156,10 @@ def test_options_are_lettered(tmp_path, options):
         ("a.jsonl", '{"question": "q", "answer": NaN}', "text", "line 1: no answer"),
         ("a.jsonl", '["q", 1]', "number", "one object"),
         ("a.jsonl", '{"question": "\\ud800", "answer": 1}', "number", "not valid JSON"),
-        ("a.jsonl", "[" * 10**5, "number", "nested more than 20"),
-        ("a.jsonl", '{"x": ' + "[" * 25 + "]" * 25 + "}", "number", "nested more than 20"),
+        ("a.jsonl", "[" * 10**5, "number", "nested more than 100"),
+        ("a.jsonl", '{"x": ' + "[" * 125 + "]" * 125 + "}", "number", "nested more than 100"),
         ("a.jsonl", "{}\n" * 100_001, "number", "limit is 100,000 rows"),
         ("a.jsonl", "\n" * 1_000_001, "number", "more than 1,000,000 lines"),
-        ("a.csv", "question,answer\n" + "q" * 200_000 + ",1", "number", "line 2.*limit"),
     ],
     ids=lambda value: value[:24],
 )

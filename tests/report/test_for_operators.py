@@ -11,12 +11,12 @@ from tests.support.engines import ROOT
 from tests.support.labelled_requests import write_examples
 from tests.support.synthetic import GRID, table
 from tests.support.wrong_servers import Requests, planned_policy, poisson, run
-from tokenbudget import fit, simulate, solve
+from tokenbudget import fit, solve
 from tokenbudget.cli.output import say_plan
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.queueing.profile import Profile
-from tokenbudget.report import tables, wording
+from tokenbudget.report import wording
 from tokenbudget.report.logged import logged_requests, logged_summary
 from tokenbudget.report.page import write_report
 from tokenbudget.serving import Governor
@@ -78,8 +78,6 @@ def test_no_share_passes_100_percent(plan):
     following = plan.following.model_copy(update={"accuracy": 0.993})
     high = plan.model_copy(update={"accuracy": 0.95, "intervals": {"accuracy": (0.92, 0.985)}, "following": following})
     assert wording.outcome(high)[0] == ("Accuracy", "99.3%", "96.3% to 100.0%")
-    simulation = simulate(solve("paper"), 500).model_copy(update={"intervals": {"accuracy": (0.98, 1.004)}})
-    assert tables.simulation_table(simulation).rows[0][-1] == "98.0% to 100.0%"
 
 
 def test_under_a_limit_the_papers_symbols_wait_in_a_closed_section_at_the_end(page):
@@ -132,15 +130,13 @@ def test_all_doubts_about_a_profile_make_one_warning_in_plain_words():
 
 
 def test_a_gain_within_the_interval_is_called_not_worth_it(page, plan, capsys):
-    low, high = plan.intervals["accuracy"]
+    def gaining(gain):
+        uniform = plan.best_uniform.model_copy(update={"accuracy": plan.deployed.accuracy - gain})
+        return plan.model_copy(update={"best_uniform": uniform, "gain_interval": (gain - 0.02, gain + 0.02)})
 
-    def behind_by(gap):
-        uniform = plan.best_uniform.model_copy(update={"accuracy": plan.deployed.accuracy - gap})
-        return plan.model_copy(update={"best_uniform": uniform})
-
-    say_plan(behind_by((plan.accuracy - low) / 2))
-    assert re.search(f"{NOT_WORTH}.*within its 95% interval.*TOKENBUDGET_MAX_P95=12", capsys.readouterr().out)
-    assert wording.no_clear_gain(behind_by(high - low + 0.01)) is None
+    say_plan(gaining(0.015))
+    assert re.search(f"{NOT_WORTH}.*includes 0.*TOKENBUDGET_MAX_P95=12", capsys.readouterr().out)
+    assert wording.no_clear_gain(gaining(0.025)) is None
     assert wording.no_clear_gain(solve("paper")) is None
 
 

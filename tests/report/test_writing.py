@@ -3,6 +3,7 @@ import json
 import os
 
 import pytest
+from matplotlib.figure import Figure
 
 from tokenbudget import fit, solve
 from tokenbudget.report.page import write_report
@@ -14,9 +15,7 @@ def test_a_full_disk_leaves_the_earlier_report_whole(tmp_path, monkeypatch, writ
         return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
     curves = fit("paper")
-    monkeypatch.setattr(
-        "tokenbudget.report.page.draw", lambda panels, size, kinds, note=None: dict.fromkeys(kinds, os.urandom(4))
-    )
+    monkeypatch.setattr(Figure, "savefig", lambda self, file, **options: file.write(os.urandom(4)))  # for speed
     write_report(curves, solve(curves), tmp_path, queries=200)
     before, left = files(), iter(range(writes))
 

@@ -8,7 +8,7 @@ from tokenbudget.cli.output import say
 from tokenbudget.report.rendering import Column, Table
 
 if TYPE_CHECKING:
-    from tokenbudget.measurements.answers import Answer
+    from tokenbudget.measurements.answers import GradedAnswer
 
 
 def answers(
@@ -39,7 +39,7 @@ def answers(
         raise TokenBudgetError(f"{name} has no answer to question {question}. Leave out --question to list some.")
 
 
-def _say_list(task: str, found: "list[Answer]", only_unread: bool) -> None:
+def _say_list(task: str, found: "list[GradedAnswer]", only_unread: bool) -> None:
     wrong = sorted((each for each in found if each.score < 1), key=lambda each: (each.question, each.repeat))
     unread = [each for each in wrong if each.is_unread]
     columns = [Column("Question", "", "d"), Column("Repeat", "", "d"), Column("Score", "", ".2g")]
@@ -55,7 +55,7 @@ def _say_list(task: str, found: "list[Answer]", only_unread: bool) -> None:
     )
 
 
-def _read(answer: "Answer") -> str:
+def _read(answer: "GradedAnswer") -> str:
     if answer.answer is not None:
         return answer.answer
     return "(no answer)" if answer.is_recorded or answer.is_unread else "(not recorded)"
@@ -66,7 +66,7 @@ def _end(text: str, width: int) -> str:
     return line if len(line) <= width else "…" + line[1 - width :]
 
 
-def _in_full(answer: "Answer") -> str:
+def _in_full(answer: "GradedAnswer") -> str:
     return (
         f"== Budget {answer.budget}, repeat {answer.repeat}: read {_read(answer)}, score {answer.score:.2g}\n"
         f"Thought: {'(not stored)' if answer.thought is None else answer.thought}\nReply: {answer.reply}"

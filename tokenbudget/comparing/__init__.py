@@ -1,6 +1,6 @@
 """Several candidates, each with its own plan for one goal, side by side."""
 
 from tokenbudget.comparing.comparer import compare
-from tokenbudget.comparing.comparison import Candidate, Comparison
+from tokenbudget.comparing.comparison import Ranking, Standing
 
-__all__ = ["Candidate", "Comparison", "compare"]
+__all__ = ["Ranking", "Standing", "compare"]

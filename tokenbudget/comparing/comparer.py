@@ -8,7 +8,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import suggest, validate
 from tokenbudget.comparing.cautions import cautions_for
 from tokenbudget.comparing.common_tasks import common_mix
-from tokenbudget.comparing.comparison import Candidate, Comparison
+from tokenbudget.comparing.comparison import Ranking, Standing
 from tokenbudget.curves import Curves, Fittable, as_curves
 from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning import Options, Plan
@@ -37,16 +37,16 @@ class _Planned:
         """In accuracy. Under a limit, a second of error in latency costs what the limit's implied α says."""
         return ((self.spread.latency_error_s or 0) / self.plan.options.alpha) ** 2
 
-    def behind(self, best: "_Planned") -> Candidate:
+    def behind(self, best: "_Planned") -> Standing:
         options, theirs, ours = self.plan.options, best.plan.deployed, self.plan.deployed
         fields: dict[str, Any] = {"plan": self.plan, "gap": theirs.accuracy - ours.accuracy}
         if not options.goal.has_limit:
             fields["objective_gap"] = theirs.objective - ours.objective
         if self is best:
             fields |= {f"{name}_interval": (0.0, 0.0) for name in fields if name != "plan"}
-            return Candidate(**fields, paired=True)
+            return Standing(**fields, paired=True)
         if self.error is None or best.error is None:
-            return Candidate(**fields)
+            return Standing(**fields)
         # A table's question 7 is not lm-eval's question 7.
         paired = self._questions_are_lm_evals == best._questions_are_lm_evals and self.error.shares_questions_with(
             best.error
@@ -62,7 +62,7 @@ class _Planned:
         if not options.goal.has_limit:
             ends = interval(fields["objective_gap"] / options.alpha, of_latency)
             fields["objective_gap_interval"] = tuple(options.alpha * end for end in ends)
-        return Candidate(**fields, gap_interval=(max(low, -1), min(high, 1)), paired=paired)
+        return Standing(**fields, gap_interval=(max(low, -1), min(high, 1)), paired=paired)
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Candidates:
         )
 
     @logs_held_still()
-    def compared(self, unusable: Mapping[str, str] | None = None) -> Comparison:
+    def compared(self, unusable: Mapping[str, str] | None = None) -> Ranking:
         """`unusable` has the reasons of further candidates that have no curves."""
         planned, failures = {}, dict[str, TokenBudgetError]()
         for name, options in self.options.items():
@@ -104,18 +104,18 @@ class Candidates:
             raise next(iter(failures.values()))  # the mistake is in the options or the data, and not in the goal
         ranked = sorted(planned, key=lambda name: planned[name].rank)
         found = {name: planned[name].behind(planned[ranked[0]]) for name in ranked}
-        found |= {name: Candidate(why_not=str(reason)) for name, reason in {**failures, **(unusable or {})}.items()}
+        found |= {name: Standing(why_not=str(reason)) for name, reason in {**failures, **(unusable or {})}.items()}
         warnings = *self.warnings, *cautions_for({name: planned[name].plan for name in ranked})
         if unknown := [name for name in ranked if planned[name].spread.latency_error_s is None and planned[name].error]:
             warnings += (
                 f"The intervals leave out the noise in the latency of {', '.join(unknown)}, which is not known here.",
             )
-        return Comparison(best=next(iter(ranked), None), candidates=found, warnings=warnings)
+        return Ranking(best=next(iter(ranked), None), candidates=found, warnings=warnings)
 
 
 def compare(
     candidates: Mapping[str, Curves | Fittable], *, profiles: Mapping[str, Any] | None = None, **options: Any
-) -> Comparison:
+) -> Ranking:
     """Plan each candidate for the same goal and traffic, and name the best.
 
     `candidates` maps a name to anything that `solve` takes, and `options` are those of `solve`. `profiles` maps some of

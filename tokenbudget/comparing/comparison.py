@@ -7,7 +7,7 @@ from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.planning.plan import Interval, Plan
 
 
-class Candidate(Stored):
+class Standing(Stored):
     """A gap is the best candidate's figure less this one's. Intervals are 95%, and None where no trials are known."""
 
     plan: Plan | None = None
@@ -25,12 +25,12 @@ class Candidate(Stored):
         return interval is not None and interval[0] <= 0
 
 
-class Comparison(Stored):
+class Ranking(Stored):
     format: Literal[1] = 1
     best: str | None  # None if no candidate meets the goal
-    candidates: dict[str, Candidate]  # the best first
+    candidates: dict[str, Standing]  # the best first
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, path: str | Path) -> "Comparison":
+    def read(cls, path: str | Path) -> "Ranking":
         return read_stored(cls, Path(path), "the output of `tokenbudget compare`")

@@ -5,7 +5,7 @@ import pandas as pd
 
 from tokenbudget.queueing.demand import Array
 
-MOST_AT_ONCE = 500_000  # timings times resamples, which bounds the memory
+MOST_DRAWS_AT_ONCE = 500_000  # timings times resamples, which bounds the memory
 
 
 def fit_line(tokens: Array, seconds: Array, weights: Array) -> Array:
@@ -29,7 +29,7 @@ def fit_latency(timings: pd.DataFrame, resamples: int, rng: np.random.Generator)
     budgets, seconds = timings["budget"].to_numpy(), timings["latency_s"].to_numpy()
     weights = relative_weights(timings)
     full = fit_line(budgets, seconds, weights)
-    parts = np.array_split(np.arange(resamples), min(resamples, resamples * len(timings) // MOST_AT_ONCE) + 1)
+    parts = np.array_split(np.arange(resamples), min(resamples, resamples * len(timings) // MOST_DRAWS_AT_ONCE) + 1)
     budgets_by_question = timings.groupby("question")["budget"].nunique()
     if timings["question"].notna().all() and len(budgets_by_question) > 2 and budgets_by_question.min() > 1:
         question = pd.factorize(timings["question"])[0]

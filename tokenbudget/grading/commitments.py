@@ -277,10 +277,11 @@ def _concluded(text: str, reader: Reader, first: bool) -> Reading | None:
 
 
 def _inlined(text: str) -> str:
-    """Displayed maths belongs to the sentence that leads into it. A line of prose after it starts a new one."""
+    """Displayed maths belongs to the sentence that leads into it. Prose after the last of it starts a new one."""
 
     def inline(mark: re.Match[str]) -> str:
         is_over = mark[0].rstrip(" ").endswith("\n") and mark[1] != "\\[" and _PROSE.match(text, mark.end())
+        is_over = is_over and not _DISPLAY_MATHS.search(text, mark.end())
         return f" {mark[1]}\n" if is_over else f" {mark[1]} "
 
     return _DISPLAY_MATHS.sub(inline, text)

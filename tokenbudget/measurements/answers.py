@@ -16,7 +16,7 @@ from tokenbudget.measurements.samples import sample_rows
 
 
 @dataclass(frozen=True)
-class Answer:
+class GradedAnswer:
     question: int  # lm-eval's doc_id
     budget: int
     repeat: int
@@ -47,7 +47,7 @@ def runs_of_task(source: Path, task: str | None, metric: str | None) -> list[Run
     return own
 
 
-def answers_in(run: Run, question: int | None = None) -> Iterator[Answer]:
+def answers_in(run: Run, question: int | None = None) -> Iterator[GradedAnswer]:
     assert run.samples_path is not None
     metric, _, filter_name = run.metric.partition(",")
     try:
@@ -63,12 +63,12 @@ def answers_in(run: Run, question: int | None = None) -> Iterator[Answer]:
         raise TokenBudgetError(f"{run.samples_path} has a damaged row ({error!r}).") from None
 
 
-def _answer(row: dict[str, Any], run: Run, score: float, thought: str | None) -> Answer:
+def _answer(row: dict[str, Any], run: Run, score: float, thought: str | None) -> GradedAnswer:
     is_recorded = "answer" in row or run.conditions.grader_version is None
     read = row.get("answer", row["filtered_resps"][0] if is_recorded else None)
     read = None if read == "[invalid]" else read
     arguments = row["arguments"]
-    return Answer(
+    return GradedAnswer(
         question=row["doc_id"],
         budget=run.budget,
         repeat=row.get("repeat", 0),

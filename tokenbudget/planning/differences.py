@@ -35,10 +35,9 @@ class AccuracyError:
             weights = np.array([np.interp(budget, measured, unit) for unit in np.eye(len(measured))])
             of_questions[name_key(task)] = dict((curve.question_effects @ (share * weights)).items())
             others |= {(name, task, *key): share * part for key, part in _beside_questions(curve, weights)}
-            # The curve may lie nearer to the truth than a straight line between the points does, or further from it.
-            others[name, task, "curve", budget] = share * float(
-                response.accuracy(np.array([budget]))[0] - weights @ accuracy
-            )
+            # Where the curve and the points differ, either may be the one that is off.
+            residuals = weights * (response.accuracy(measured) - accuracy)
+            others |= {(name, task, "curve", index): share * part for index, part in enumerate(residuals)}
         return cls(of_questions, others)
 
     def shares_questions_with(self, other: "AccuracyError") -> bool:

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_together
-from tokenbudget.comparing import Comparison
+from tokenbudget.comparing import Ranking
 from tokenbudget.comparing.comparer import Candidates
 from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning import Options, Plan, policy
@@ -28,7 +28,7 @@ OTHER_LIMITS = np.geomspace(1 / 8, 8, 13)  # times the user's
 
 
 @logs_held_still()
-def write_comparison(candidates: Candidates, comparison: Comparison, folder: Path) -> Path:
+def write_comparison(candidates: Candidates, comparison: Ranking, folder: Path) -> Path:
     """Return the page's path."""
     if folder.exists() and not folder.is_dir():
         raise TokenBudgetError(f"{folder} is a file. The comparison needs a folder.")

@@ -1,17 +1,17 @@
 """The table and the sentences of a comparison, which the command and its page share."""
 
-from tokenbudget.comparing import Comparison
+from tokenbudget.comparing import Ranking
 from tokenbudget.planning import Plan
 from tokenbudget.report import wording
 from tokenbudget.report.rendering import Column, Table
 from tokenbudget.report.tables import P95, SYSTEM_TIME, score_column
 
 
-def plans_of(comparison: Comparison) -> dict[str, Plan]:
+def plans_of(comparison: Ranking) -> dict[str, Plan]:
     return {name: each.plan for name, each in comparison.candidates.items() if each.plan}
 
 
-def candidate_table(comparison: Comparison) -> Table:
+def candidate_table(comparison: Ranking) -> Table:
     plans = plans_of(comparison)
     if comparison.best is None:
         return Table("candidates", [Column("Candidate", "candidate")], [])
@@ -36,7 +36,7 @@ def candidate_table(comparison: Comparison) -> Table:
     return Table("candidates", columns, rows).without_empty_columns()
 
 
-def decision(comparison: Comparison) -> str:
+def decision(comparison: Ranking) -> str:
     if comparison.best is None:
         return "No candidate meets this goal."
     plans = plans_of(comparison)
@@ -52,18 +52,18 @@ def decision(comparison: Comparison) -> str:
     return f"{sentence} Its lead over every other is larger than the noise." if others else sentence
 
 
-def unplanned(comparison: Comparison) -> list[str]:
+def unplanned(comparison: Ranking) -> list[str]:
     return [f"{name} has no plan. {each.why_not}" for name, each in comparison.candidates.items() if each.why_not]
 
 
-def caveat_of_profiles(comparison: Comparison) -> str | None:
+def caveat_of_profiles(comparison: Ranking) -> str | None:
     best = plans_of(comparison).get(comparison.best or "")
     if best is None or not best.options.profile:
         return None
     return f"No interval holds a profile's own error. For {comparison.best}: {wording.server_state(best)}"
 
 
-def origins(comparison: Comparison) -> list[str]:
+def origins(comparison: Ranking) -> list[str]:
     return [
         f"{name}: {plan.provenance.label} {wording.latency_source(plan)}" for name, plan in plans_of(comparison).items()
     ]

@@ -136,6 +136,7 @@ def parameter_table(curves: Curves, plan: Plan | None = None, on_the_papers_shap
         parameters = [*(getattr(task, parameter) for parameter in PARAMETERS), task.service_variance_s2 or None]
         optima = [each[name].continuous if name in each else None for each in (by_parameters, planned)]
         weight, misfit = task.weight if is_weighted else None, departure_from_paper(task)
+        misfit = misfit and misfit.replace("accuracy", curves.provenance.of_tasks([name]).score_name)
         rows.append((name, *parameters, weight, *optima, printed.get(name), misfit))
     notes = [] if is_fitted else [TWO_OPTIMA.format(other=_other_curves(planned))]
     notes += [MISFIT] if any(row[-1] for row in rows) else []

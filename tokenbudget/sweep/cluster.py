@@ -14,7 +14,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 DEFAULT_MAX_ARRAY_SIZE = 1001
 
 
-class Job(NamedTuple):
+class QueuedJob(NamedTuple):
     id: str
     cluster: str | None  # the one that sbatch chose, under --clusters
 
@@ -40,12 +40,12 @@ class Cluster:
         listed = _run("squeue", *self.flags, "--me", "--noheader", f"--name={job_name}", "--format=%F")
         return list(dict.fromkeys(re.findall(r"(?m)^\s*(\d+)\s*$", listed)))
 
-    def submit(self, arguments: Sequence[str], environment: Mapping[str, str]) -> Job:
+    def submit(self, arguments: Sequence[str], environment: Mapping[str, str]) -> QueuedJob:
         printed = _run("sbatch", "--parsable", *self.flags, *arguments, environment=environment)
         if not (found := re.findall(r"(?m)^(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?\s*$", printed)):
             raise TokenBudgetError(f"sbatch printed no job id, but may have queued the job: {printed.strip()!r:.300}.")
         job_id, cluster = found[-1]
-        return Job(job_id, cluster if cluster and self.names else None)
+        return QueuedJob(job_id, cluster if cluster and self.names else None)
 
     def max_array_size(self) -> int:
         """An array's indices must stay below it. Where SLURM does not say, its default."""

@@ -18,7 +18,7 @@ from tokenbudget.basics.credentials import hub_token, without_secrets
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
 from tokenbudget.engines.extras import SERVER_ENGINE
-from tokenbudget.sweep.cluster import Cluster, Job, option_value
+from tokenbudget.sweep.cluster import Cluster, QueuedJob, option_value
 from tokenbudget.sweep.config import Config
 from tokenbudget.sweep.report_options import as_flags
 
@@ -161,7 +161,7 @@ class Submission:
         write_text(path := self.folder / f"config-{_digest(self._config_copy)}.yaml", self._config_copy)
         return path
 
-    def sbatch(self, cluster: Cluster, name: str, script: str, after: Sequence[str]) -> Job:
+    def sbatch(self, cluster: Cluster, name: str, script: str, after: Sequence[str]) -> QueuedJob:
         write_text(path := self.folder / f"{name}.sbatch", script)
         # After any ending, so that a failed shard gives a report that says so and not a job that waits for ever.
         options = [f"--dependency=afterany:{':'.join(after)}"] if after else []
