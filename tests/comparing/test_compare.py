@@ -58,7 +58,7 @@ def test_a_tables_questions_are_not_paired_with_lm_evals(table, tmp_path):
     got = compare({"table": table("a", verdicts(0.6)), "runs": tmp_path / "runs"}, **GOAL)
     low, high = got.candidates["table"].gap_interval
     assert (got.best, got.candidates["table"].paired) == ("runs", False) and high - low > 0.18
-    assert "cannot tell it apart from table" in decision(got)
+    assert "cannot tell the best apart from table" in decision(got)
 
 
 def test_under_alpha_the_best_has_the_largest_j(table):

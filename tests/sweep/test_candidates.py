@@ -113,6 +113,8 @@ def test_one_file_measures_all_resumes_and_is_compared(written, hf_thinker, cli,
     assert not any("did not think" in each or "measured points" in each for each in off["plan"]["warnings"])
     with pytest.raises(TokenBudgetError, match="tokenbudget compare"):
         load("out")
+    assert "Name one of their folders" in cli("answers", "out", status=2).stderr
+    assert "only budget is 0" in cli("simulate", "out/off", "--budgets", "demo_long=48", status=2).stderr
 
     before = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("question-*")}
     cli("sweep", path, "--candidate", "off")

@@ -30,6 +30,7 @@ _NARROW = {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)} | {
     ord("、"): ", ",
 }
 _FRACTION_SIGN = re.compile(r"(?:([0-9])[ \u2009\u202f]?)?([¼-¾⅐-⅞]|[⁰¹²³⁴-⁹]{1,3}\u2044[₀-₉]{1,3})")
+_EXPONENT = re.compile(r"(?<=[0-9)])[⁺⁻]?[⁰¹²³⁴-⁹]{1,6}")
 _CJK = "[\u3040-\u9fff\uac00-\ud7af]"
 _SCRIPT_CHANGE = re.compile(rf"(?<={_CJK})(?=[-A-Za-z0-9])|(?<=[A-Za-z0-9])(?={_CJK})")
 
@@ -37,12 +38,17 @@ _SCRIPT_CHANGE = re.compile(rf"(?<={_CJK})(?=[-A-Za-z0-9])|(?<=[A-Za-z0-9])(?={_
 def plain(text: str) -> str:
     if not text.isascii():
         text = spelled_fractions(text, "{whole} {top}/{bottom}")
+        text = _EXPONENT.sub(_spelled_exponent, text)
         text = _SCRIPT_CHANGE.sub(" ", text.translate(_NARROW)).replace("或者", " or ").replace("或", " or ")
     text = text.replace("{,}", ",").replace("\u2212", "-").replace("\\&", "&").replace("\\%", "%")
     text = _UNIT_STARTS.sub(" ", text)
     for _ in range(4):  # wrappers nest, but a fixed depth keeps time linear
         text = _WRAPPER.sub(r"\1", text)
     return _SPACE.sub(" ", _DRESSING.sub("", text))
+
+
+def _spelled_exponent(raised: re.Match[str]) -> str:
+    return "^{" + unicodedata.normalize("NFKC", raised[0]) + "}"
 
 
 def spelled_fractions(text: str, form: str) -> str:

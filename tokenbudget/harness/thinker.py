@@ -93,9 +93,10 @@ class Thinker:
         if isinstance(chat, ServedChat):
             return self.vocabulary.template.render(chat, **more)
         stock = self.lm.enable_thinking, self.lm.chat_template_args
-        self.lm.chat_template_args = (self.lm.chat_template_args or {}) | more
-        switch = self.vocabulary.template.arguments.get("enable_thinking", Undefined())
-        self.lm.enable_thinking = self.lm.chat_template_args.pop("enable_thinking", switch)
+        self.lm.chat_template_args = arguments = (self.lm.chat_template_args or {}) | more
+        if hasattr(self.lm, "hf_chat_template"):  # lm-eval's vLLM, which passes the switch beside the other arguments
+            switch = self.vocabulary.template.arguments.get("enable_thinking", Undefined())
+            self.lm.enable_thinking = arguments.pop("enable_thinking", switch)
         try:
             return str(self.lm.apply_chat_template(chat, add_generation_prompt=add_generation_prompt))
         finally:

@@ -9,6 +9,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
+from tokenbudget.measurements.candidate_folders import refuse_to_pool
 from tokenbudget.measurements.frames import UnusableError
 from tokenbudget.measurements.harness_files import find_files, results_among
 from tokenbudget.measurements.runs import Run, read_results
@@ -34,6 +35,7 @@ def runs_of_task(source: Path, task: str | None, metric: str | None) -> list[Run
     """Those that logged their samples, by rising budget. With one task in the source, it need not be named."""
     if not source.exists():
         raise TokenBudgetError(f"{source} does not exist. Name a sweep's folder, or one of lm_eval runs.")
+    refuse_to_pool(source)
     found = (run for path in results_among(find_files([source])) for run in read_results(path, metric))
     if not (runs := [run for run in found if isinstance(run, Run) and run.samples_path]):
         raise TokenBudgetError(f"Found no samples of a run with a budget in {source}. lm_eval needs --log_samples.")

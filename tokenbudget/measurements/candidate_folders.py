@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import Stored, read_stored
 
 CANDIDATES_FILE = "candidates.json"
@@ -23,3 +24,11 @@ def candidates_in(folder: Path) -> dict[str, Path]:
         name: folder / name
         for name in read_stored(CandidateList, folder / CANDIDATES_FILE, "a list of candidates").names
     }
+
+
+def refuse_to_pool(folder: Path) -> None:
+    if candidates := candidates_in(folder):
+        raise TokenBudgetError(
+            f"{folder} holds the candidates {', '.join(candidates)}. Name one of their folders, or run "
+            "`tokenbudget compare` on it."
+        )

@@ -11,7 +11,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import first_spellings, name_key
 from tokenbudget.basics.provenance import Provenance, merge
 from tokenbudget.basics.validation import is_whole_number
-from tokenbudget.measurements.candidate_folders import candidates_in
+from tokenbudget.measurements.candidate_folders import refuse_to_pool
 from tokenbudget.measurements.frames import Measurements, Parameters
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.measurements.run_folders import read_harness
@@ -48,11 +48,7 @@ def load(
             raise TokenBudgetError(
                 f"{path} does not exist. A source is a folder of lm-eval outputs, a table, or `paper`."
             )
-        if candidates := candidates_in(path):
-            raise TokenBudgetError(
-                f"{path} holds the candidates {', '.join(candidates)}. Name one of their folders, or run "
-                "`tokenbudget compare` on it."
-            )
+        refuse_to_pool(path)
     outputs = [path for path in paths if path.is_dir() or path.suffix == ".json"]
     parts = {str(path): read_table(path, selection) for path in paths if path not in outputs}
     selection.check_columns(may_lack)

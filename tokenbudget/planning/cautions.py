@@ -17,6 +17,7 @@ from tokenbudget.queueing.servers import Batching
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 LONG_THOUGHT = 512
+IS_EXTRAPOLATED = "so it is an extrapolation"
 NEARLY_ALL = 0.99
 
 
@@ -132,6 +133,6 @@ def _extrapolations(response: Response, budget: int, max_budget: int) -> Iterato
         if measured and not measured[0] <= budget <= measured[-1]:
             yield (
                 f"{response.name}: its budget, {budget}, lies outside the {what} range of {measured[0]} to "
-                f"{measured[-1]}, so it is an extrapolation. Measure {nearby} next."
+                f"{measured[-1]}, {IS_EXTRAPOLATED}. Measure {nearby} next."
             )
             return

@@ -84,6 +84,8 @@ def plan_for(source: Curves | Fittable, budgets: Mapping[str, int], **options: A
         )
     if not all(is_whole_number(budget) and 0 <= budget <= 10**9 for budget in named.values()):
         raise TokenBudgetError("--budgets needs a whole number of tokens for each task, as in gsm8k=340,bbh=0.")
+    if scenario.provenance.thinking_off and any(named.values()):
+        raise TokenBudgetError("This source was measured with thinking switched off, so its only budget is 0.")
     given = np.array([named[name] for name in scenario.tasks], dtype=float)
     if np.isinf((outcome := Chooser(scenario).outcome(given)).mean_s):
         raise OverloadError(

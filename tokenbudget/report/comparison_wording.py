@@ -44,12 +44,14 @@ def decision(comparison: Ranking) -> str:
     score = f"{best.deployed.accuracy:.1%} {best.provenance.score_name}"
     goal = f"a {wording.limits(best.options)}" if best.options.goal.has_limit else f"α = {best.options.alpha:g}"
     sentence = f"For {goal}, the best candidate is {comparison.best}, with {score}."
+    if left_out := [name for name in comparison.candidates if name not in plans]:
+        sentence += f" That leaves out {', '.join(left_out)}, for which there is no plan."
     others = {name: comparison.candidates[name] for name in plans if name != comparison.best}
     if tied := [name for name, each in others.items() if each.may_be_as_good]:
-        return f"{sentence} The data cannot tell it apart from {' or '.join(tied)}: more questions are needed for that."
+        return f"{sentence} The data cannot tell the best apart from {' or '.join(tied)}. That takes more questions."
     if any(each.gap_interval is None for each in others.values()):
         return f"{sentence} A source with no trials has no interval, so it is not known how sure that is."
-    return f"{sentence} Its lead over every other is larger than the noise." if others else sentence
+    return f"{sentence} The lead over every other plan is larger than the noise." if others else sentence
 
 
 def unplanned(comparison: Ranking) -> list[str]:

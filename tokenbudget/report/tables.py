@@ -9,6 +9,7 @@ from tokenbudget.curves.responses import departure_from_paper
 from tokenbudget.curves.task_curve import PARAMETERS, Curves
 from tokenbudget.measurements.paper import PRINTED_BUDGETS
 from tokenbudget.planning import Options, Plan, Simulation
+from tokenbudget.planning.cautions import IS_EXTRAPOLATED
 from tokenbudget.planning.plan import Figures, Interval, TaskPlan
 from tokenbudget.planning.tradeoffs import Alternative
 from tokenbudget.replay.result import Replay
@@ -72,7 +73,8 @@ def full_plan_table(plan: Plan) -> Table:
     total[after:after] = [as_shares(intervals["accuracy"]) if "accuracy" in intervals else None]
     p95_s = plan.simulated.p95_system_time_s if plan.simulated else None
     rows.append((*total, plan.mean_system_time_s, intervals.get("mean_system_time_s"), p95_s))
-    return Table("plan", columns, rows, plan.notes).without_empty_columns()
+    notes = [*(each for each in plan.warnings if IS_EXTRAPOLATED in each), *plan.notes]
+    return Table("plan", columns, rows, notes).without_empty_columns()
 
 
 def likely_levels(plan: Plan) -> range:
@@ -184,12 +186,14 @@ def point_table(curves: Curves) -> Table:
     return Table("measurements", columns, rows).without_empty_columns()
 
 
-def alternative_table(name: str, alternatives: Sequence[Alternative], provenance: Provenance) -> Table:
-    columns = [BUDGET_COLUMN, OBJECTIVE, score_column(provenance), SYSTEM_TIME, Column("J̄", "lower_bound", ".4f")]
-    rows = [
+def alternative_table(name: str, alternatives: Sequence[Alternative], plan: Plan) -> Table:
+    columns = [BUDGET_COLUMN, OBJECTIVE, score_column(plan.provenance), SYSTEM_TIME, Column("J̄", "lower_bound", ".4f")]
+    rows: list[tuple[object, ...]] = [
         (a.budget, a.performance.objective, a.performance.accuracy, a.performance.mean_system_time_s, a.lower_bound)
         for a in alternatives
     ]
+    if plan.options.limit_is_idle:
+        rows = [(budget, None, accuracy, seconds, None) for budget, _, accuracy, seconds, _ in rows]
     return Table(name, columns, rows).without_empty_columns()
 
 
@@ -294,5 +298,7 @@ def diagnostic_table(plan: Plan) -> Table:
         ("Lemma 3's step bound", solver.step_bound, ".3g", lemmas),
         ("Spectral radius of the fixed point", solver.spectral_radius, ".3g", reason),
     ]
+    if plan.options.limit_is_idle:  # α is then as large as we let it be, and J means nothing
+        entries = [entry for entry in entries if "J" not in entry[0]]
     rows = [(label, otherwise if value is None else show(value, style)) for label, value, style, otherwise in entries]
     return Table("diagnostics", [Column("Quantity", "quantity"), Column("Value", "value")], rows)

@@ -82,7 +82,7 @@ class Job:
         """What a run at this budget alone would take. It holds only if the job had the engine to itself."""
         answer = self.answers[budget]
         if not answer.forced_close:
-            return self._spent_s[self.thought] + self._spent_s.get(answer, 0.0)
+            return self._spent_s.get(self.thought, 0.0) + self._spent_s.get(answer, 0.0)  # either may be absent
         return (self._thought_times_s[budget - 1] if budget else self._opened_s) + self._spent_s[answer]
 
     def reply(self, budget: int, timed: bool = False) -> Reply:
