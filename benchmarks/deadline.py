@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from types import ModuleType
@@ -11,6 +10,7 @@ import numpy as np
 
 from benchmarks import run_parts, verdict
 from benchmarks.governor import CURVES, SERVERS, arrivals
+from tests.support.bursts import DAYS, RealThoughts
 from tests.support.engines import ROOT
 from tests.support.recorded import FORCED, GRID, forced, recorded
 from tests.support.wrong_servers import (
@@ -53,24 +53,6 @@ def released_governor():
         module = sys.modules[f"released_{name}"] = ModuleType(f"released_{name}")
         exec(source.replace(b"tokenbudget.policies.feedback", b"released_feedback"), vars(module))
     return module.Governor
-
-
-@dataclass
-class RealThoughts(Requests):
-    """Each request has one recorded thought, which ends by itself and is scored by its own probes."""
-
-    recorded: dict = None
-    picks: np.ndarray = None
-
-    def thought(self, index, budget):
-        return int(min(budget, self.recorded[self.tasks[index]].lengths[self.picks[index]]))
-
-    def accuracy(self, thoughts):
-        scores = []
-        for task, pick, tokens in zip(map(self.recorded.get, self.tasks), self.picks, thoughts, strict=True):
-            # The thought's own end is a probe too.
-            scores.append(np.interp(tokens, np.minimum(task.probed, task.lengths[pick]), task.right[pick]))
-        return np.array(scores)
 
 
 def planned_on_real_thoughts(model, folder):
@@ -158,5 +140,20 @@ def with_a_plan(folder):
     verdict("with the plan", summary(both), "+2, and 1.10", (both[0] - old[0]).mean() >= 2 and both[1].max() <= 1.1)
 
 
+def bursts(folder):
+    """Every request counts, from a cold start. Each figure is a mean over three seeds."""
+    rows = []
+    for name, day in DAYS.items():
+        drawn = [day.requests(seed) for seed in range(3)]
+        fixed_p95, fixed = np.mean([day.with_the_best_budget(each) for each in drawn], axis=0)
+        p95, accuracy = np.mean([day.figures(each) for each in drawn], axis=0)
+        print(f"     | {name}: fixed {fixed_p95:.2f}, {fixed:.1f}; the deadline {p95:.2f}, {accuracy:.1f}", flush=True)
+        rows.append((p95, accuracy - fixed))
+    p95s, gains = np.transpose(rows)
+    verdict("the worst p95", f"{p95s.max():.3f} of the limit", "1.05", p95s.max() <= 1.05)
+    figures = f"{gains.mean():+.2f} points, at worst {gains.min():+.2f}"
+    verdict("accuracy against the best fixed budget", figures, "-1, and -4", gains.mean() >= -1 and gains.min() >= -4)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, no_plan, with_a_plan)
+    run_parts(__doc__, bursts, no_plan, with_a_plan)

@@ -4,9 +4,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from tests.support.bursts import DAYS
 from tests.support.simulated_server import SimulatedServer
 from tests.support.wrong_servers import NO_BUDGET, PROFILE, Requests, column, governed, planned_policy, poisson, steady
+from tokenbudget import simulate, solve
 from tokenbudget.policies.deadline import Deadline
+from tokenbudget.policies.turns import thoughts_to_cut
 from tokenbudget.serving import Governor
 
 LIMIT_S = 30
@@ -98,3 +101,48 @@ def test_requests_that_are_exempt_from_the_deadline_are_still_kept_in_time(reque
     governor = Governor(planned_policy("Table I", "p95"), has_deadline=True)
     latencies = column(governed(requests, steady(1.5), governor), "latency_s")
     assert np.percentile(latencies[1000:], 95) < 1.15 * LIMIT_S
+
+
+def test_late_replies_bring_the_closing_forward_and_timely_ones_restore_it():
+    deadline = having_seen([1] * 400)
+    usual_s = deadline.closing_s(LIMIT_S)
+    for _ in range(5):
+        deadline.note_reply(LIMIT_S, 1.2 * LIMIT_S, 8)
+    assert deadline.closing_s(LIMIT_S) == pytest.approx(0.85 * usual_s, rel=0.01)
+    for _ in range(200):
+        deadline.note_reply(LIMIT_S, 0.9 * LIMIT_S, 1)
+    assert deadline.closing_s(LIMIT_S) == usual_s
+
+
+def test_a_burst_that_is_late_all_at_once_costs_what_would_have_saved_it():
+    deadline = having_seen([1] * 400)
+    for _ in range(500):
+        deadline.note_reply(LIMIT_S, 1.1 * LIMIT_S, 4)
+    assert deadline.closing_s(LIMIT_S) > 0.65 * LIMIT_S
+
+
+@pytest.mark.parametrize(
+    ("thought_for_s", "closes_in_s", "answering", "cuts"),
+    [
+        ([20, 20], [40] * 4, 0, 2),  # three turns of 20 s on each seat
+        ([19, 19], [41] * 4, 0, 0),
+        ([50, 50], [10], 0, 1),  # no more seats than are wanted
+        ([50], [10], 1, 0),
+        ([9, 9], [5, 300], 0, 1),  # the second is in no hurry
+        ([9, 9], [math.inf] * 9, 0, 0),
+    ],
+)
+def test_a_thought_is_cut_when_it_has_had_its_turn(thought_for_s, closes_in_s, answering, cuts):
+    assert thoughts_to_cut(thought_for_s, closes_in_s, seats=2, answering=answering, answer_s=0) == cuts
+
+
+@pytest.mark.parametrize("name", ["1,000 at once, limit 300 s", "a tenth of the answers are long"])
+def test_hard_days_keep_the_limit_and_nearly_the_best_fixed_budgets_accuracy(reference_data, name):
+    requests = (day := DAYS[name]).requests(seed=7)
+    p95, accuracy = day.figures(requests)
+    assert p95 <= 1.05 and accuracy >= day.with_the_best_budget(requests)[1] - 4
+
+
+def test_the_governor_is_simulated_only_where_no_deadline_takes_its_place():
+    server = {"server": "batching", "profile": PROFILE, "arrival_rate": 1, "follow_load": True}
+    assert simulate(solve("paper", **server, max_p95=30), 500).by_speed == ()

@@ -6,7 +6,8 @@ from collections import deque
 from dataclasses import dataclass
 from itertools import count
 
-from tokenbudget.policies.deadline import Deadline
+from tokenbudget.policies.deadline import MARGIN, Deadline
+from tokenbudget.policies.turns import ADMISSION_STEPS, Prefill, thoughts_to_cut
 
 BLOCK_TOKENS = 16  # the prefix cache serves whole blocks, so a restart reads up to so many tokens again
 RESTART_STEPS = 2  # the step that was under way at a cut, and the closing marker
@@ -24,6 +25,8 @@ class Passage:
     to_write: int  # of its thought or its answer, whichever it is at
     unread: int = 0  # of `held`, those that its next start must read
     last_step: int | None = None  # of that part, while it runs
+    expected_step: float = 0.0  # of its first token, if it finds a seat
+    seated_s: float | None = None
     answer_began_s: float | None = None
     step_s: float = 0.0  # as the deadline saw it then
     was_cut: bool = False
@@ -35,31 +38,33 @@ class SimulatedServer:
     """Every term of the profile is `slowness(now_s, running)` times as large. Clients leave after `patience_s`.
 
     With a `limit_s` the deadline cuts thoughts, and their answers go to the head of the queue. When the cache is full,
-    the newest request that was not cut gives way.
+    the newest request that was not cut gives way. A step reads at most `chunk_tokens` of prompts.
     """
 
-    def __init__(self, profile, slowness, limit_s=None, patience_s=math.inf):
+    def __init__(self, profile, slowness, limit_s=None, patience_s=math.inf, chunk_tokens=math.inf):
         self.profile, self.slowness, self.limit_s, self.patience_s = profile, slowness, limit_s, patience_s
-        self.deadline = Deadline()
+        self.chunk_tokens, self.deadline, self.prefill = chunk_tokens, Deadline(), Prefill(chunk_tokens)
 
     def serve(self, requests, begin, end):
         """`begin(task, now_s)` returns something with a budget, and `end(passage, now_s)` is told of each reply."""
         self.requests, self.end, self.passages = requests, end, []
         self.waiting, self.running, self.ends, self.order = [], {}, [], count()
         self.uncut, self.patient = deque(), deque()  # both by arrival
-        self.now_s = self.step = self.cached = self.done = 0
+        self.unseated, self.reading = {}, None  # those that have had no token and no cut, and one with half a prompt
+        self.now_s = self.step = self.cached = self.done = self.next_look_s = 0
         arrivals = [*requests.arrivals_s.tolist(), math.inf]
         while self.done < len(requests.tasks):
-            if not self.running and not self.waiting:
+            if not (self.running or self.waiting or self.reading):
                 self.now_s = max(self.now_s, arrivals[len(self.passages)])
             while arrivals[index := len(self.passages)] <= self.now_s:
                 self.arrive(index, arrivals[index], begin(requests.tasks[index], arrivals[index]))
-            next_event_s = min(self.leave(), self.cut())
+            next_event_s = min(self.leave(), self.cut(), self.take_turns())
             factor, began_s = self.slowness(self.now_s, max(len(self.running), 1)), self.now_s
             self.make_room()
             self.admit(factor)
             if self.running:
-                steps = self.take_steps(factor, min(next_event_s, arrivals[len(self.passages)]))
+                until_s = self.now_s if self.reading else min(next_event_s, arrivals[len(self.passages)])
+                steps = self.take_steps(factor, until_s)
                 self.deadline.note_steps(self.now_s - began_s, steps)
                 self.move_on()
         return self.passages
@@ -67,6 +72,8 @@ class SimulatedServer:
     def arrive(self, index, arrival_s, ticket):
         prompt, thought = int(self.requests.prompts[index]), self.requests.thought(index, ticket.budget)
         passage = Passage(index, arrival_s, ticket, prompt, thought, thought, unread=prompt)
+        passage.expected_step = self.prefill.step_of_first_token(self.deadline.steps, prompt, bool(self.unseated))
+        self.unseated[index] = passage
         for each in (self.passages, self.uncut, self.patient):
             each.append(passage)
         self.wait(passage)
@@ -88,12 +95,40 @@ class SimulatedServer:
         while self.uncut and self.uncut[0].arrival_s + closing_s <= self.now_s:
             passage = self.uncut.popleft()
             if passage.answer_began_s is None and passage.latency_s is None:
-                if self.stop(passage):
-                    passage.unread = passage.held % BLOCK_TOKENS
-                passage.thought, passage.was_cut = passage.thought - passage.to_write, True
-                self.begin_answer(passage, RESTART_STEPS)
-                self.wait(passage)
+                self.close(passage)
         return self.uncut[0].arrival_s + closing_s if self.uncut else math.inf
+
+    def take_turns(self):
+        """Returns when to look at the queue again."""
+        if not (self.limit_s and self.unseated and self.running):
+            return math.inf
+        if self.now_s >= self.next_look_s:
+            self.next_look_s = self.now_s + ADMISSION_STEPS * self.deadline.step_s
+            waiting = list(self.unseated.values())
+            has_waited = self.now_s - waiting[0].arrival_s > MARGIN * self.limit_s
+            if has_waited and self.deadline.steps > waiting[0].expected_step:
+                thinking = [each for each in self.running.values() if each.answer_began_s is None]
+                thinking.sort(key=lambda each: each.seated_s)
+                closing_s = self.deadline.closing_s(self.limit_s)
+                cuts = thoughts_to_cut(
+                    [self.now_s - each.seated_s for each in thinking],
+                    [each.arrival_s + closing_s - self.now_s for each in waiting],
+                    seats=len(self.running),
+                    answering=len(self.running) - len(thinking),
+                    answer_s=self.deadline.usual_answer_s,
+                )
+                for passage in thinking[:cuts]:
+                    self.close(passage)
+        return self.next_look_s
+
+    def close(self, passage):
+        if self.stop(passage):
+            passage.unread = passage.held % BLOCK_TOKENS
+        passage.thought, passage.was_cut = passage.thought - passage.to_write, True
+        self.unseated.pop(passage.index, None)
+        self.begin_answer(passage, RESTART_STEPS)
+        if passage is not self.reading:
+            self.wait(passage)
 
     def begin_answer(self, passage, extra_steps=0):
         passage.answer_began_s, passage.step_s = self.now_s, self.deadline.step_s
@@ -121,14 +156,26 @@ class SimulatedServer:
             self.wait(passage)
 
     def admit(self, factor):
+        left = self.chunk_tokens - len(self.running)
+        while passage := self.reading or self.next_to_seat():
+            read = min(left, passage.unread)
+            self.now_s += factor * self.profile.prefill_token_s * read
+            left, passage.unread = left - read, passage.unread - read
+            self.reading = passage if passage.unread else None
+            if self.reading:
+                return
+            if self.unseated.pop(passage.index, None):
+                passage.seated_s = self.now_s
+            self.start(passage)
+
+    def next_to_seat(self):
         while self.waiting and len(self.running) < self.profile.max_batch:
             is_uncut, _, passage = self.waiting[0]
             if passage.latency_s is None and is_uncut != passage.was_cut:  # else it has left, or has a better place
-                if self.cached + passage.held + len(self.running) >= self.profile.cache_tokens:
-                    break
-                self.now_s += factor * self.profile.prefill_token_s * passage.unread
-                self.start(passage)
+                fits = self.cached + passage.held + len(self.running) < self.profile.cache_tokens
+                return heapq.heappop(self.waiting)[-1] if fits else None
             heapq.heappop(self.waiting)
+        return None
 
     def take_steps(self, factor, until_s):
         """As many at once as pass before anything changes."""
@@ -155,6 +202,8 @@ class SimulatedServer:
 
     def finish(self, passage):
         self.stop(passage)
+        self.unseated.pop(passage.index, None)
+        self.reading = None if self.reading is passage else self.reading
         self.done += 1
         passage.latency_s = min(self.now_s - passage.arrival_s, self.patience_s)
         answer_s = 0.0 if passage.answer_began_s is None else self.now_s - passage.answer_began_s

@@ -78,7 +78,7 @@ class Simulation(Stored):
     provenance: Provenance
     warnings: tuple[str, ...]
     by_traffic: tuple[UnderTraffic, ...] = ()  # for a plan that follows the load
-    by_speed: tuple[AtSpeed, ...] = ()  # for one that has a latency limit too
+    by_speed: tuple[AtSpeed, ...] = ()  # for one that has a latency limit too, and no deadline
 
 
 def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
@@ -107,6 +107,8 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
     series = {"objective": options.alpha * correct - times, "accuracy": correct, "mean_system_time_s": times}
     needed = int(BATCHES * max(5, requests_to_settle(options.queue().rate, plan.utilisation, *plan.traffic().moments)))
     short = f"At this load {queries:,} queries are too few for the intervals to hold. Simulate {needed:,} or more."
+    # Under a deadline the server runs another rule than this simulator does.
+    speeds = SPEEDS if plan.ladder and plan.deadline_s is None else ()
     return Simulation(
         queries=len(times),
         seed=seed,
@@ -122,7 +124,7 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
         provenance=plan.provenance,
         warnings=(short,) if queries < needed and not options.arrivals else tuple(plan.trace_warnings()),
         by_traffic=tuple(by_traffic(plan, min(queries, MOST_COMPARED), seed)) if plan.in_flight else (),
-        by_speed=tuple(at_speed(plan, each, min(queries, MOST_COMPARED), seed) for each in SPEEDS if plan.ladder),
+        by_speed=tuple(at_speed(plan, each, min(queries, MOST_COMPARED), seed) for each in speeds),
     )
 
 

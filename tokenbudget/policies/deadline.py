@@ -1,10 +1,11 @@
 """When a thought must be closed, so that its reply is complete within a latency limit.
 
-    closing time = limit − reserve
+    closing time = (limit − reserve) × (1 − caution)
     reserve = (the time of a step now) × (a long answer, in steps) + (how early clients give up) + 1% of the limit
 
-Answers are remembered in steps and not in seconds, so the reserve follows the server's speed at once. This is plain
-arithmetic: it reads no clock, and a simulator runs it as the middleware does.
+Answers are remembered in steps and not in seconds, so the reserve follows the server's speed at once. Caution
+grows while too many replies are late. This is plain arithmetic: it reads no clock, and a simulator runs it as the
+middleware does.
 """
 
 import math
@@ -22,6 +23,8 @@ MARGIN = 0.01  # of the limit, for the reply's way out of the server
 FIRST_RESERVE = 0.25  # of the limit, until some answers have been seen
 STEP_MEMORY = 30  # the time of a step is an average over so many
 LONGEST_STEP = 10  # times that average; one stall must not cut every thought
+CAUTION_PACE = 0.03  # of the closing time, that one late reply takes away
+SOME_CAUTION, MOST_CAUTION = 0.25, 0.8
 RESTART_STEPS = 4  # from a cut until the engine begins the closing marker
 
 
@@ -59,15 +62,16 @@ class Deadline:
 
     def __init__(self) -> None:
         self.step_s = 0.0
-        self._steps_seen = 0
+        self.steps = 0
+        self._caution = 0.0  # a share of the closing time, which late replies take from it
         self._answer_steps, self._completed_steps, self._latencies_s = Window(), Window(), Window()
         self._left_early = Window([0.0] * RECENT)  # as shares of the limit
         self._was_hopeless: deque[bool] = deque(maxlen=5 * FEWEST_RECENT)
 
     def note_steps(self, seconds: float, steps: int = 1) -> None:
         """A request that was running got its next `steps` tokens in this time."""
-        self._steps_seen += steps
-        weight = max(steps / self._steps_seen, 1 - (1 - 1 / STEP_MEMORY) ** steps)
+        self.steps += steps
+        weight = max(steps / self.steps, 1 - (1 - 1 / STEP_MEMORY) ** steps)
         step_s = min(seconds / steps, LONGEST_STEP * self.step_s or math.inf)
         self.step_s += weight * (step_s - self.step_s)
 
@@ -95,7 +99,18 @@ class Deadline:
         gave_up = has_left and PATIENCE * limit_s < latency_s < limit_s and answer_s <= limit_s
         self._left_early.add(1 - latency_s / limit_s if gave_up else 0.0)
         self._was_hopeless.append(answer_s > limit_s)
+        if not self._was_hopeless[-1]:
+            self._adjust_caution(limit_s, latency_s, answer_s)
         return self._was_hopeless[-1]
+
+    def _adjust_caution(self, limit_s: float, latency_s: float, answer_s: float) -> None:
+        """Late replies raise it and the others lower it, so it is steady when as many are late as may be.
+
+        A whole burst may be late at once. So beyond a point, a reply counts only if it would be late again today.
+        """
+        is_news = self._caution < SOME_CAUTION or self.closing_s(limit_s) + answer_s > limit_s
+        excess = (latency_s > limit_s and is_news) - self._may_overrun(limit_s)
+        self._caution = min(max(self._caution + CAUTION_PACE * excess, 0.0), MOST_CAUTION)
 
     @property
     def is_out_of_reach(self) -> bool:
@@ -104,19 +119,31 @@ class Deadline:
 
     def reserve_s(self, limit_s: float) -> float:
         left_early = self._left_early.exceeded_by(MAY_OVERRUN) or 0.0
-        return min(limit_s, self._long_answer_s(limit_s) + (left_early + MARGIN) * limit_s)
+        reserve_s = min(limit_s, self._long_answer_s(limit_s) + (left_early + MARGIN) * limit_s)
+        return reserve_s + self._caution * (limit_s - reserve_s)
+
+    @property
+    def usual_answer_s(self) -> float:
+        return (self._answer_steps.exceeded_by(0.5) or 0.0) * self.step_s
+
+    def _steps_within(self, limit_s: float) -> float:
+        return limit_s / self.step_s if self.step_s else 0.0
+
+    def _may_overrun(self, limit_s: float) -> float:
+        """The share of the replies that may be late, beside those whose answers would not fit the whole limit.
+
+        While those are few enough for the limit to hold, they leave fewer others that may be late.
+        """
+        hopeless = self._answer_steps.share_above(self._steps_within(limit_s))
+        return max(MAY_OVERRUN - hopeless, LEAST_OVERRUN) if hopeless < LATE_SHARE else MAY_OVERRUN
 
     def _long_answer_s(self, limit_s: float) -> float:
         """A reply that ends within half the limit is in no danger. The more there are, the more others may overrun.
 
-        Answers that would not fit the whole limit are left out, since no shorter thought could save them. While they
-        are few enough for the limit to hold, they leave fewer replies that may be late.
+        Answers that would not fit the whole limit are left out, since no shorter thought could save them.
         """
-        most_steps = limit_s / self.step_s if self.step_s else 0.0
-        hopeless = self._answer_steps.share_above(most_steps)
-        may_overrun = max(MAY_OVERRUN - hopeless, LEAST_OVERRUN) if hopeless < LATE_SHARE else MAY_OVERRUN
         at_risk = max(self._latencies_s.share_above(limit_s / 2), LEAST_AT_RISK)
-        steps = self._answer_steps.exceeded_by(may_overrun / at_risk, most_steps)
+        steps = self._answer_steps.exceeded_by(self._may_overrun(limit_s) / at_risk, self._steps_within(limit_s))
         if steps is None or len(self._answer_steps) < FEWEST_RECENT:
             return max((steps or 0.0) * self.step_s, FIRST_RESERVE * limit_s)
         return steps * self.step_s
