@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import httpx
@@ -23,9 +24,9 @@ BODY = {"model": str(demo.MODEL), "messages": [{"role": "user", "content": "+a1b
 
 
 @contextmanager
-def new_server(folder):
+def new_server(folder, limit_s=LIMIT_S):
     """Each case has its own, which has seen no request."""
-    os.environ.update(TOKENBUDGET_MAX_P95=str(LIMIT_S), TOKENBUDGET_LOG=str(folder / "requests.jsonl"))
+    os.environ.update(TOKENBUDGET_MAX_P95=str(limit_s), TOKENBUDGET_LOG=str(folder / "requests.jsonl"))
     flags = ["--reasoning-parser", "qwen3", "--scheduling-policy", "priority", "--middleware", MIDDLEWARE]
     with vllm_server(demo.MODEL, [*flags, "--max-num-seqs", SEATS], folder / "server.log") as url:
         yield url
@@ -78,5 +79,33 @@ def busy_loop(folder):
         judge("with a busy loop from halfway", url, folder, arrivals_s)
 
 
+def burst(folder):
+    limit_s, count = 10, 36
+    with new_server(folder, limit_s) as url, httpx.Client(base_url=url, trust_env=False, timeout=120) as client:
+
+        def post(body=BODY, **options):
+            reply = client.post("/v1/chat/completions", json=body, **options).raise_for_status()
+            return reply.elapsed.total_seconds(), reply.json()["usage"]["completion_tokens_details"]["reasoning_tokens"]
+
+        for _ in range(25):
+            post(BODY | {"thinking_token_budget": 5})
+        with ThreadPoolExecutor(count) as pool:
+            latencies, thoughts = np.transpose(list(pool.map(lambda _: post(), range(count))))
+            full = list(pool.map(lambda _: post(BODY | {"thinking_token_budget": 300}), range(SEATS)))
+            others = [pool.submit(post) for _ in range(SEATS)]
+            time.sleep(0.5)
+            tight_s, tight_tokens = post(headers={"X-Max-Latency": "2"})
+            were_thinking = not any(each.done() for each in others)
+    p95, quartile = np.percentile(latencies, 95) / limit_s, np.percentile(thoughts, 25) / thoughts.mean()
+    share = thoughts.sum() / (limit_s * sum(tokens / seconds for seconds, tokens in full))
+    verdict(f"{count} at once, the p95", f"{p95:.2f} of the limit", "1.05", p95 <= 1.05)
+    verdict(
+        "the thoughts' lower quartile", f"{quartile:.2f} of their mean, {thoughts.mean():.0f}", "0.4", quartile >= 0.4
+    )
+    verdict("the thoughts' share of what the seats can write", f"{share:.2f}", "a third", share >= 1 / 3)
+    figures = f"{tight_s:.2f} s, with {tight_tokens} thinking tokens"
+    verdict("a limit of 2 s while all seats think", figures, "2.3 s", tight_s <= 2.3 and were_thinking)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, queue, quiet_spell, busy_loop)
+    run_parts(__doc__, queue, quiet_spell, busy_loop, burst)

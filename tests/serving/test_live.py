@@ -259,6 +259,17 @@ def test_a_probe_profiles_the_idle_server_and_refuses_a_busy_one(chat, url, fold
         worker.join()
 
 
+def test_the_servers_log_says_when_the_limit_is_out_of_reach(chat, folder):
+    usual = (folder / "policy.json").read_text()
+    try:
+        (folder / "policy.json").write_text(Policy.read(folder / "policy.json").with_deadline(1e-4).to_json())
+        for _ in range(21):
+            chat("demo_long")
+    finally:
+        (folder / "policy.json").write_text(usual)
+    wait_for(lambda: "out of reach even with no thinking" in (folder / "server.log").read_text(), 30, "the warning")
+
+
 def test_a_broken_policy_stops_the_start_up(vllm_installed, folder, tmp_path, monkeypatch):
     (tmp_path / "broken.json").write_text("{")
     monkeypatch.setitem(os.environ, "TOKENBUDGET_POLICY", str(tmp_path / "broken.json"))

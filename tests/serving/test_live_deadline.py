@@ -5,6 +5,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
+import openai
 import pytest
 
 from tests.support.engines import ENDLESS_THOUGHT, metric, vllm_server, wait_for
@@ -290,6 +291,47 @@ def test_what_gets_no_deadline_is_served_and_counted(ask, url, route, body, reas
     before = metric(url, name) or 0
     ask(body, route=route)
     assert metric(url, name) == before + 1
+
+
+@pytest.mark.parametrize("route", [CHAT, "/v1/completions"])
+def test_a_reply_says_what_closed_its_thought_and_why_it_had_no_deadline(url, short_s, route):
+    stock = openai.OpenAI(base_url=f"{url}/v1", api_key="none", http_client=httpx.Client(trust_env=False))
+    asked = {"messages": MESSAGES} if route == CHAT else {"prompt": PROMPT, "max_tokens": 1900}
+    create = (stock.chat.completions if route == CHAT else stock.completions).with_raw_response.create
+
+    def notes(fields, limit_s=3000):
+        request = GREEDY | asked | {"extra_body": fields, "extra_headers": {"X-Max-Thinking": str(limit_s)}}
+        whole, chunks = create(**request), [each.model_dump() for each in create(**request, stream=True).parse()]
+        assert whole.parse().choices[0].finish_reason == chunks[-1]["choices"][0]["finish_reason"] == "stop"
+        assert not any("thought_closed_by" in each for each in chunks[:-1])
+        said = whole.headers.get("X-Thought-Closed-By"), whole.headers.get("X-No-Deadline")
+        assert said == (chunks[-1].get("thought_closed_by"), chunks[-1].get("no_deadline"))
+        return said
+
+    assert notes({}) == ("model", None)
+    assert notes(ENDLESS_THOUGHT | {"thinking_token_budget": 3}) == ("budget", None)
+    assert notes(ENDLESS_THOUGHT, short_s) == ("deadline", None)
+    assert notes({"kv_transfer_params": {"do_remote_decode": False}}) == ("model", "kv_transfer")
+
+
+def test_each_choice_of_a_stream_says_what_closed_its_own_thought(ask):
+    prompts = [f"{PROMPT}<think>", f"{PROMPT}<think>\n\n</think>\n\n"] * 2
+    body = {"prompt": prompts, "thinking_token_budget": 2, "max_tokens": 30, "stream": True}
+    events, _ = ask(body, 3000, "/v1/completions")
+    said = {each["choices"][0]["index"]: each["thought_closed_by"] for each in events if "thought_closed_by" in each}
+    assert said == {0: "budget", 2: "budget"}
+
+
+def test_a_tight_limit_takes_a_seat_and_the_suspended_thought_goes_on_unharmed(client, ask, url, short_s):
+    body = ENDLESS_THOUGHT | {"messages": MESSAGES, "thinking_token_budget": 1500, "return_token_ids": True}
+    with ThreadPoolExecutor(SEATS) as pool:
+        others = [pool.submit(client.post, CHAT, json=GREEDY | body) for _ in range(SEATS)]
+        wait_for(lambda: metric(url, "vllm:num_requests_running") == SEATS, 60, "a full server")
+        tight = client.post(CHAT, json=GREEDY | {"messages": MESSAGES}, headers={"X-Max-Latency": "2000"})
+        assert tight.headers["X-Thought-Closed-By"] == "model" and not any(each.done() for each in others)
+    [one, other] = (each.result().json()["choices"][0] for each in others)
+    assert thought_length(one) == thought_length(other) == 1500
+    assert one["token_ids"][:400] == other["token_ids"][:400]
 
 
 def test_the_server_had_nothing_to_complain_of(url, folder):

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -33,13 +34,14 @@ class CoreRequest:
     prompt_embeds: object = None
     reasoning_ended: bool | None = None
     data_parallel_rank: int | None = None
+    arrival_time: float = 0.0
 
 
 class ScriptedVllm:
     """Its model thinks `thought_tokens`, or to its budget, and answers with `answer`, `stride` tokens a step."""
 
-    def __init__(self, thought_tokens=50, policy="priority", has_markers=True, answer=(WORD,), stride=1):
-        self.answer, self.stride = answer, stride
+    def __init__(self, thought_tokens=50, policy="priority", has_markers=True, answer=(WORD,), stride=1, chunk=128):
+        self.answer, self.stride, self.chunk, self.steps, self.refusal = answer, stride, chunk, 0, None
         self.thought_tokens, self.added, self.in_core, self.replies = thought_tokens, [], {}, {}
         self.engine_core = SimpleNamespace(add_request_async=self.add, abort_requests_async=self.abort_in_core)
         self.output_processor = SimpleNamespace(process_outputs=self.process)
@@ -58,6 +60,11 @@ class ScriptedVllm:
 
     pause_generation = resume_generation = shutdown
 
+    async def sleep(self):
+        return self.refusal
+
+    wake_up = checkpoint_prepare = checkpoint_restore = sleep
+
     async def add(self, request):
         self.added.append(request)
         self.in_core[request.request_id] = request, list(request.prompt_token_ids)
@@ -70,20 +77,29 @@ class ScriptedVllm:
         self.replies[request_id].append(None)
         await self.engine_core.abort_requests_async([request_id])
 
-    def process(self, outputs):
+    def process(self, outputs, engine_core_timestamp=None):
         for output in outputs:
             self.replies[output.request_id] += output.new_token_ids + [None] * (output.finish_reason is not None)
 
+    def running(self):
+        return list(self.in_core)
+
+    async def next_step(self):
+        await asyncio.sleep(0.001)
+        self.step()
+
     def step(self):
-        outputs = []
-        for name, (request, ids) in list(self.in_core.items()):
+        outputs, self.steps = [], self.steps + 1
+        for name in self.running():
+            request, ids = self.in_core[name]
             before, is_last = len(ids), False
             while len(ids) < before + self.stride and not is_last:
                 is_last = self._write(request.sampling_params.thinking_token_budget, ids)
             outputs.append(SimpleNamespace(request_id=name, new_token_ids=ids[before:], finish_reason=is_last or None))
             if is_last:
                 del self.in_core[name]
-        self.output_processor.process_outputs(outputs)
+        for start in range(0, len(outputs), self.chunk):
+            self.output_processor.process_outputs(outputs[start : start + self.chunk], self.steps)
 
     def _write(self, budget, ids):
         """Adds one token, and returns whether it is the last."""
@@ -100,10 +116,9 @@ class ScriptedVllm:
         body, name = json.loads((await receive())["body"]), str(len(self.replies))
         self.replies[name] = reply = []
         sampling = Sampling(**{key: value for key, value in body.items() if hasattr(Sampling, key)})
-        request = CoreRequest(name, [0], sampling, mm_features=body.get("images"))
+        request = CoreRequest(name, [0], sampling, mm_features=body.get("images"), arrival_time=time.monotonic())
         await self.engine_core.add_request_async(request)
         while None not in reply:
-            await asyncio.sleep(0.001)
-            self.step()
+            await self.next_step()
         await send({"type": "http.response.start", "status": 200, "headers": []})
         await send({"type": "http.response.body", "body": json.dumps(reply[:-1]).encode()})

@@ -1,21 +1,19 @@
 """One request's way through the server: the ASGI messages both ways, and how it ended."""
 
 import time
-from collections.abc import Awaitable, Callable, MutableMapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 from urllib.parse import quote
 
 from tokenbudget.policies.policy import BUDGET_HEADER, GUESS_HEADER, TASK_HEADER
 from tokenbudget.serving import metrics
+from tokenbudget.serving.asgi import App, Message, Receive, Send
 from tokenbudget.serving.exemptions import Reason
-from tokenbudget.serving.replies import ReplyReader
-
-Message = MutableMapping[str, Any]
-Receive = Callable[[], Awaitable[Message]]
-Send = Callable[[Message], Awaitable[None]]
-App = Callable[[Message, Receive, Send], Awaitable[None]]
+from tokenbudget.serving.replies import ReplyReader, with_notes
+from tokenbudget.serving.thoughts import Thoughts
 
 FALLBACK = "(fallback)"
+NOTE_HEADERS = {"thought_closed_by": "X-Thought-Closed-By", "no_deadline": "X-No-Deadline"}
 CLIENT_LEFT, SERVER_FAILED = 499, 500
 SLOW_READER_SHARE = 0.25  # of a request's latency, spent waiting for its client to read
 
@@ -36,8 +34,10 @@ class Given(NamedTuple):
 class Exchange:
     """Calls `on_end` once, whatever happens, and before the client can send its next request."""
 
-    def __init__(self, given: Given, counts_tokens: bool, on_end: Callable[["Exchange"], None]) -> None:
-        self.given, self._on_end = given, on_end
+    def __init__(
+        self, given: Given, thoughts: Thoughts | None, counts_tokens: bool, on_end: Callable[["Exchange"], None]
+    ) -> None:
+        self.given, self._thoughts, self._on_end = given, thoughts, on_end
         self._reader = ReplyReader(counts_tokens, given.hides_counts)
         self.arrival_s, self._began_s = time.time(), time.monotonic()
         self._has_ended = self._client_left = False
@@ -67,9 +67,14 @@ class Exchange:
             self.status = message["status"]
             self._reader.is_stream = any(b"text/event-stream" in value for _, value in message.get("headers", ()))
             message = _announced(message, self.given) if self.is_ok else message
+            if self.is_ok and self._thoughts and not self._reader.is_stream:
+                message = _with_headers(
+                    message, {NOTE_HEADERS[key]: text for key, text in self._thoughts.notes().items()}
+                )
         elif message["type"] == "http.response.body":
             part, is_last = message.get("body", b""), not message.get("more_body")
-            if (kept := self._reader.passed_on(part, is_last)) is not part:
+            noted = with_notes(part, self._thoughts.notes) if self._thoughts and self._reader.is_stream else part
+            if (kept := self._reader.passed_on(noted, is_last)) is not part:
                 message = {**message, "body": kept}
             if is_last:
                 self._end()
@@ -123,5 +128,9 @@ def _announced(start: Message, given: Given) -> Message:
     if given.is_guessed:
         metrics.GUESSED.labels(task).inc()
         named[GUESS_HEADER] = "true"
+    return _with_headers(start, named)
+
+
+def _with_headers(start: Message, named: dict[str, str]) -> Message:
     added = [(name.lower().encode(), value.encode()) for name, value in named.items()]
     return {**start, "headers": [*start.get("headers", ()), *added]}

@@ -13,9 +13,10 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.policies.governor import Governor, Ticket
 from tokenbudget.policies.policy import beyond_the_usual_close
 from tokenbudget.serving import metrics
+from tokenbudget.serving.asgi import App, Message, Receive, Send
 from tokenbudget.serving.budgeter import Budgeter, Incoming
 from tokenbudget.serving.closer import CLOSING_TEXT, Closer
-from tokenbudget.serving.exchange import App, Exchange, Given, Message, Receive, Send
+from tokenbudget.serving.exchange import Exchange, Given
 from tokenbudget.serving.exemptions import Body
 from tokenbudget.serving.gauges import Gauges
 from tokenbudget.serving.naming import stated_names
@@ -93,7 +94,9 @@ class BudgetMiddleware:
             app = refusal.reply
         self.in_flight += 1
         metrics.IN_FLIGHT.inc()
-        exchange = Exchange(admitted.given, counts_tokens=self.log is not None, on_end=partial(self._end, admitted))
+        exchange = Exchange(
+            admitted.given, admitted.thoughts, counts_tokens=self.log is not None, on_end=partial(self._end, admitted)
+        )
         earlier = CURRENT_THOUGHTS.set(admitted.thoughts)
         try:
             return await exchange.run(app, scope, receive, send)

@@ -2,7 +2,7 @@
 
 import json
 
-from tokenbudget.serving.exchange import Message, Receive, Send
+from tokenbudget.serving.asgi import Message, Receive, Send
 
 
 class RefusedError(Exception):

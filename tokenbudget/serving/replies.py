@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from typing import Any
 
 from tokenbudget.serving.exemptions import Body
@@ -21,6 +22,20 @@ def ask_for_counts(request: Body) -> bool:
         return False
     request["stream_options"] = {"include_usage": True}
     return True
+
+
+def with_notes(part: bytes, notes: Callable[[int | None], dict[str, str]]) -> bytes:
+    """Adds keys to each chunk of a stream that finishes a choice. `notes` gives them for the choice's index."""
+
+    def noted(event: bytes) -> bytes:
+        is_last = event.startswith(b"data: {") and event.endswith(b"}") and _FINISHED.search(event)
+        choices = _object(event.removeprefix(b"data:")).get("choices") if is_last else None
+        if not isinstance(choices, list) or not choices:
+            return event
+        added = notes(_count(choices[0], "index") if len(choices) == 1 else None)
+        return event[:-1] + b"," + json.dumps(added, separators=(",", ":")).encode()[1:] if added else event
+
+    return _END_OF_EVENT.join(map(noted, part.split(_END_OF_EVENT))) if _FINISHED.search(part) else part
 
 
 class ReplyReader:

@@ -58,6 +58,7 @@ class Generation:
         self.closing_tokens = 0  # that the middleware wrote before the closing marker
         self.why_bare: Reason | None = None  # why the close is left to vLLM
         self.has_broken_close = False
+        self.prompt_number = 0  # among its request's prompts
 
     @property
     def written(self) -> int:
@@ -145,12 +146,25 @@ class Thoughts:
     arrival_s: float
     limits: TimeLimits = UNLIMITED
     exemption: Reason | None = None  # why its limits cannot be kept
+    tighter_by_s: float = 0.0  # than the server's own limits
     generations: list[Generation] = field(default_factory=list)
     has_ended: bool = False
 
     @property
     def has_deadline(self) -> bool:
         return self.limits != UNLIMITED and self.exemption is None
+
+    @property
+    def head_start_s(self) -> float:
+        """It queues as if it had come this much earlier, so that the request that is due first is seated first."""
+        return self.tighter_by_s if self.has_deadline else 0.0
+
+    def notes(self, choice: int | None = None) -> dict[str, str]:
+        """What the client is told, of the whole reply or of one choice."""
+        in_order = sorted(self.generations, key=lambda each: each.prompt_number)
+        closed_by = in_order[choice].closed_by if choice is not None and 0 <= choice < len(in_order) else self.closed_by
+        notes = {"thought_closed_by": closed_by, "no_deadline": self.exemption if self.limits != UNLIMITED else None}
+        return {name: value.value for name, value in notes.items() if value}
 
     @property
     def closed_by(self) -> ClosedBy | None:

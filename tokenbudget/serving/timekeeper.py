@@ -15,6 +15,7 @@ from tokenbudget.serving.vllm_adapter import VllmAdapter
 from tokenbudget.serving.vllm_setup import UnexpectedEngineError
 
 logger = logging.getLogger(__name__)
+NO_LIMIT_S = 3600.0  # in the queue, a request with no limit counts as due after this time
 
 
 class Timekeeper:
@@ -68,7 +69,8 @@ class Timekeeper:
     def begin(self, now_s: float, asked: TimeLimits, exemption: Reason | None) -> Thoughts:
         limits = self.limits.within(asked)
         self._warn_of_what_is_missing(limits)
-        return Thoughts(now_s, limits, exemption or (None if self.is_working else Reason.ENGINE))
+        tighter_by_s = min(*self.limits, NO_LIMIT_S) - min(*limits, NO_LIMIT_S)
+        return Thoughts(now_s, limits, exemption or (None if self.is_working else Reason.ENGINE), tighter_by_s)
 
     def end(self, thoughts: Thoughts, exchange: Exchange) -> None:
         thoughts.has_ended = True

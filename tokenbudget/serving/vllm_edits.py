@@ -29,8 +29,26 @@ def rest_of(request: Any, ids: Sequence[int], budget: int | None, has_had_output
                 setattr(sampling, name, None)
         sampling.skip_reading_prefix_cache = False
     rest.prompt_token_ids = list(ids)
-    rest.priority = max(request.priority - AHEAD_OF_ALL, FIRST_PRIORITY)
     return rest
+
+
+def ahead_of_all(request: Any) -> Any:
+    """Changes `request`, which must be our own copy."""
+    request.priority = max(request.priority - AHEAD_OF_ALL, FIRST_PRIORITY)
+    return request
+
+
+def with_head_start(request: Any, seconds: float) -> Any:
+    """Changes our own copy. The core uses the time of arrival only to order requests of equal priority."""
+    if seconds:
+        request.arrival_time -= seconds
+    return request
+
+
+def prompt_number(request: Any) -> int:
+    """A request with several prompts numbers them at the end of their ids."""
+    number = (getattr(request, "external_req_id", None) or "").rpartition("-")[2]
+    return int(number) if number.isdecimal() and len(number) < 10 else 0
 
 
 def keep_first(output: Any, count: int) -> None:
