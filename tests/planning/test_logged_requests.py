@@ -10,11 +10,11 @@ from tests.support.logged_servers import DAYS, Thinkers, made_up_thoughts, promi
 from tests.support.wrong_servers import PROFILE
 from tokenbudget import fit, simulate, solve
 from tokenbudget.curves.logged_thoughts import corrected_thoughts
-from tokenbudget.curves.thought_lengths import ENDLESS
 from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.planning import Plan, policy
 from tokenbudget.profiles import fit_profile
 from tokenbudget.profiles.request_logs import read_requests
+from tokenbudget.queueing.demand import ENDLESS
 from tokenbudget.serving import Governor
 
 THOUGHTS = made_up_thoughts()

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from tokenbudget.curves.logged_thoughts import FEWEST_LOGGED
 from tokenbudget.curves.request_sizes import ranked_like
-from tokenbudget.curves.thought_lengths import ENDLESS
-from tokenbudget.queueing.demand import SAMPLES, Array, Demand
+from tokenbudget.queueing.demand import ENDLESS, SAMPLES, Array, Demand, or_endless
 
 ENOUGH_CUTS = 8  # among the sample requests, for a budget's mean answer to show what follows a cut
 LENGTH_CLASSES, FITTING_ROUNDS = 20, 10
@@ -23,7 +22,7 @@ class SweptAnswers:
     def __init__(self, demand: Demand) -> None:
         """`demand` is at the sweep's own budgets."""
         self._budgets, self._has_samples = demand.budgets, bool(demand.sizes.answers)
-        lengths = np.full(SAMPLES, ENDLESS) if demand.thought_lengths is None else demand.thought_lengths
+        lengths = or_endless(demand.thought_lengths)
         self._missing = lengths - demand.budgets[:, None]
         self._is_cut = self._missing > 0
         self._samples = demand.answer_tokens[:, None] * demand.sizes.answers_at(demand.budgets) * np.ones(SAMPLES)

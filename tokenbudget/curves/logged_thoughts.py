@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tokenbudget.curves.thought_lengths import ENDLESS, from_thoughts
-from tokenbudget.queueing.demand import SAMPLES, Array
+from tokenbudget.curves.thought_lengths import from_thoughts
+from tokenbudget.queueing.demand import ENDLESS, SAMPLES, Array
 
 FEWEST_LOGGED = 20  # of one kind of reply, to go by the log alone
 # The longest in a log say little of the tail, and the less the more were cut, since each stands for those too.

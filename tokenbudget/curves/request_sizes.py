@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tokenbudget.measurements.frames import single_answers
-from tokenbudget.queueing.demand import SAMPLES, Array, Sizes
+from tokenbudget.queueing.demand import SAMPLES, Array, Sizes, middle_quantiles
 
 
 def request_sizes(scores: pd.DataFrame) -> Sizes:
@@ -29,8 +29,7 @@ def _samples_of(column: "pd.Series[float]") -> tuple[float, ...] | None:
 
 def ranked_like(tokens: Array, count: int = SAMPLES) -> tuple[float, ...]:
     """A few rows would give a poor tail. So they give only the order, and all the rows give the values."""
-    middles = (np.arange(count) + 0.5) / count
-    return multiples(tokens, order=tokens[(middles * len(tokens)).astype(int)])
+    return multiples(tokens, order=tokens[(middle_quantiles(count) * len(tokens)).astype(int)])
 
 
 def multiples(tokens: Array, order: Array | None = None) -> tuple[float, ...]:

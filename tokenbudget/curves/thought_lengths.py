@@ -7,10 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tokenbudget.measurements.frames import single_answers
-from tokenbudget.queueing.demand import SAMPLES, Array
-
-ENDLESS = 1e9
-_LEVELS = (np.arange(SAMPLES) + 0.5) / SAMPLES
+from tokenbudget.queueing.demand import ENDLESS, Array, middle_quantiles
 
 
 def thought_lengths(scores: pd.DataFrame) -> Array | None:
@@ -31,7 +28,7 @@ def from_thoughts(tokens: Array, budgets: Array) -> Array:
     watched_to = np.sort(np.minimum(tokens, budgets - 0.5))
     still_going = len(tokens) - np.searchsorted(watched_to, np.minimum(lengths, watched_to[-1]))
     share_ended = 1 - np.cumprod(1 - ended / np.maximum(still_going, ended))
-    return np.append(lengths, ENDLESS)[np.searchsorted(share_ended, _LEVELS)]
+    return np.append(lengths, ENDLESS)[np.searchsorted(share_ended, middle_quantiles())]
 
 
 def from_means(budgets: Array, means: Array) -> Array:
@@ -46,5 +43,5 @@ def from_means(budgets: Array, means: Array) -> Array:
     # No share exceeds 1, so flatten any stretch where the spline would, and keep its mean.
     average = going.mean(axis=1, keepdims=True)
     going = average + (going - average) * np.clip((1 - average) / (going.max(1, keepdims=True) - average + 1e-12), 0, 1)
-    lengths = (going.ravel() > 1 - _LEVELS[:, None]) @ widths
+    lengths = (going.ravel() > 1 - middle_quantiles()[:, None]) @ widths
     return np.where(lengths < 0.999 * budgets[-1], lengths, ENDLESS)

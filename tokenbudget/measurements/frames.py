@@ -9,6 +9,7 @@ import pandas as pd
 
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.task_groups import TaskGroup
+from tokenbudget.queueing.demand import middle_quantiles
 from tokenbudget.queueing.profile import Profile
 
 # `question` is NaN in a row that sums over many. MEANS are over a row's trials.
@@ -32,7 +33,7 @@ def picked_by_weight(rows: pd.DataFrame, weight: str) -> pd.DataFrame:
     parts = []
     for _, own in rows.groupby("budget"):
         ends = own[weight].cumsum().to_numpy()
-        parts.append(own.iloc[np.searchsorted(ends, (np.arange(len(own)) + 0.5) / len(own) * ends[-1])])
+        parts.append(own.iloc[np.searchsorted(ends, middle_quantiles(len(own)) * ends[-1])])
     return pd.concat(parts or [rows], ignore_index=True)
 
 

@@ -11,10 +11,9 @@ from tokenbudget.curves.logged_answers import CorrectedAnswers, SweptAnswers
 from tokenbudget.curves.logged_thoughts import corrected_thoughts
 from tokenbudget.curves.request_sizes import multiples
 from tokenbudget.curves.responses import Response
-from tokenbudget.curves.thought_lengths import ENDLESS
 from tokenbudget.logs.arrivals import LoggedTask
 from tokenbudget.planning.plan_options import Options
-from tokenbudget.queueing.demand import SAMPLES, Array, Demand, Sizes
+from tokenbudget.queueing.demand import SAMPLES, Array, Demand, Sizes, middle_quantiles, or_endless
 
 ASSUMED_PROMPT_TOKENS, ASSUMED_ANSWER_TOKENS = 200, 10  # for a source that counts neither
 _SHAPED_BUDGETS = np.append(0, np.geomspace(16, 2**17, 27).round())  # at which the spread of answers is worked out
@@ -75,7 +74,7 @@ class TaskRequests:
         """One for each sample request, spread evenly over short and long thoughts."""
         if not len(logged := self._logged.replies.budget_caps):
             return np.full(SAMPLES, np.inf)
-        caps = np.quantile(logged, (np.arange(SAMPLES) + 0.5) / SAMPLES, method="nearest")
+        caps = np.quantile(logged, middle_quantiles(), method="nearest")
         golden_order = (np.arange(SAMPLES) * 0.618034 % 1).argsort().argsort()
         return np.maximum(caps[golden_order] - self._line_break, 0)
 
@@ -92,7 +91,7 @@ class TaskRequests:
 
     @property
     def _lengths(self) -> Array:
-        return np.full(SAMPLES, ENDLESS) if self.thought_lengths is None else self.thought_lengths
+        return or_endless(self.thought_lengths)
 
     def _allowed(self, budgets: Array) -> Array:
         """How long each sample request may think, at each budget."""

@@ -12,8 +12,19 @@ from tokenbudget.basics.stored import Stored
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 SAMPLES = 200  # equally likely requests that stand for all of a task's
+ENDLESS = 1e9  # tokens, as the length of a thought that never ends by itself
 Multiples = Annotated[tuple[Annotated[float, Field(ge=0)], ...], Field(min_length=SAMPLES, max_length=SAMPLES)]
 _BY_BUDGET = ("budgets", "accuracy", "service_s", "variance_s2", "answer_tokens")
+
+
+def middle_quantiles(count: int = SAMPLES) -> Array:
+    """The middles of `count` equally likely slices of a distribution."""
+    return (np.arange(count) + 0.5) / count
+
+
+def or_endless(thought_lengths: Array | None) -> Array:
+    """Where no lengths are known, every sample request thinks until its budget is spent."""
+    return np.full(SAMPLES, ENDLESS) if thought_lengths is None else thought_lengths
 
 
 class Sizes(Stored):
