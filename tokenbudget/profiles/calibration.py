@@ -8,7 +8,7 @@ import numpy as np
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import validate
 from tokenbudget.profiles.observations import Observations
-from tokenbudget.profiles.served import Requests, RequestsUnderADeadline
+from tokenbudget.profiles.served import Requests
 from tokenbudget.profiles.terms import TYPICAL, Terms, fit_terms
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.profile import POOR_ERROR, Profile, Reach
@@ -61,8 +61,8 @@ def fit_profile(requests: Requests, max_batch: int | None = None, cache_tokens: 
     unidentified = terms.unidentified
     # Among long requests, a constant would only soak up what the model misses.
     is_hidden = requests.output_tokens.min() > SHORT_OUTPUT and terms.profile.overhead_s < requests.latency_s.min() / 5
-    is_levelled = isinstance(requests, RequestsUnderADeadline)  # a constant would take what the tokens cost
-    if is_hidden or is_levelled or "overhead_s" in unidentified:
+    # Under a deadline, it would take what the tokens cost.
+    if is_hidden or requests.under_a_deadline or "overhead_s" in unidentified:
         terms = _fit(observed, terms.profile.model_copy(update={"overhead_s": 0.0}), _STEP_TERMS)
         unidentified = [*terms.unidentified, "overhead_s"]
     rounded = {name: float(f"{getattr(terms.profile, name):.4g}") for name in TYPICAL}

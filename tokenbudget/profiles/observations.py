@@ -1,6 +1,6 @@
 """Which of a log's times a simulation can fairly be held to."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,5 +81,5 @@ class Observations:
             return None
         again = np.concatenate([arrivals + span * lap for lap in range(6)])
         count = np.searchsorted(again, departures.max())
-        longer = Requests(again[:count], *(np.resize(column, count) for column in astuple(self.requests)[1:]))
+        longer = replace(self.requests[np.arange(count) % len(self.requests)], arrival_s=again[:count])
         return Observations(longer, np.concatenate([self.groups, np.full(count - len(arrivals), UNSCORED)]))

@@ -12,7 +12,7 @@ from tokenbudget.logs.columns import text_column
 from tokenbudget.logs.log import Log, LogPaths
 from tokenbudget.logs.replies import choices_in
 from tokenbudget.profiles.calibration import fit_profile
-from tokenbudget.profiles.served import RANGES, Requests, RequestsUnderADeadline
+from tokenbudget.profiles.served import RANGES, Requests
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.rows.grid import BLANK
 
@@ -60,8 +60,7 @@ def answered_requests(log: Log) -> tuple[Requests, list[str]]:
     try:
         rows = np.repeat(np.arange(len(outputs)), choices * (answered & ~too_fast))  # one for each sequence
         share = (text_column(log.grid, "closed_by") or []).count("deadline") / len(outputs)
-        kind = RequestsUnderADeadline if share > LEVELLING_SHARE else Requests
-        requests = kind(arrivals[rows], prompts[rows], outputs[rows], seconds[rows])
+        requests = Requests(arrivals[rows], prompts[rows], outputs[rows], seconds[rows], share > LEVELLING_SHARE)
     except TokenBudgetError as error:
         raise TokenBudgetError(f"{log.path}: {error}") from None
     return _stamped_either_way(requests, log, warnings), warnings

@@ -1,6 +1,6 @@
 """The requests that a server handled."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ class Requests:
     prompt_tokens: Array
     output_tokens: Array
     latency_s: Array
+    under_a_deadline: bool = False  # slow moments then got few tokens, so latencies hardly rise with the tokens
 
     def __post_init__(self) -> None:
         for name, (low, high) in RANGES.items():
@@ -35,7 +36,7 @@ class Requests:
         return len(self.arrival_s)
 
     def __getitem__(self, rows: slice | NDArray[np.intp]) -> "Requests":
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return replace(self, **{name: getattr(self, name)[rows] for name in RANGES})
 
     def in_order(self) -> "Requests":
         return self[np.argsort(self.arrival_s, kind="stable")]
@@ -47,7 +48,3 @@ class Requests:
         order = np.argsort(departures)
         gone = np.concatenate([[0], np.cumsum(each[order])])
         return np.cumsum(each) - gone[np.searchsorted(departures[order], self.arrival_s)]
-
-
-class RequestsUnderADeadline(Requests):
-    """Slow moments got few tokens and quick ones many, so these latencies hardly rise with the tokens."""
