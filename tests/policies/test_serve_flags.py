@@ -7,7 +7,8 @@ import pytest
 from tests.support.engines import ROOT
 from tests.support.scripted import tokenizer
 from tokenbudget import fit, solve
-from tokenbudget.basics.provenance import Provenance, engine_args
+from tokenbudget.basics.model_args import engine_args
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.planning import Policy, policy
 from tokenbudget.thinking.markers import _FAMILIES
 

@@ -1,28 +1,15 @@
 """Where numbers came from. It travels with them from the measurements to the report."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any, Literal
 
 from pydantic import model_serializer
 
-from tokenbudget.basics.conditions import Conditions
-from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.labels import agreement_sentence, origin_sentence
+from tokenbudget.basics.model_args import MODEL_ARGS
 from tokenbudget.basics.names import name_key
 
-NO_PENALTIES = {"repetition_penalty": 1.0, "presence_penalty": 0.0, "frequency_penalty": 0.0}
-ADAPTER_ARGS = ("lora_local_path", "peft", "delta")
-# vLLM's arguments that a server must share with a measurement: for the same answers, and for the same speed.
-MODEL_ARGS = (
-    *("revision", "tokenizer", "tokenizer_mode", "trust_remote_code", "dtype", "quantization"),
-    *("hf_overrides", "hf_config_path", "load_format"),
-)
-SPEED_ARGS = (
-    *("tensor_parallel_size", "pipeline_parallel_size", "enable_expert_parallel", "kv_cache_dtype", "max_model_len"),
-    *("gpu_memory_utilization", "kv_cache_memory_bytes", "cpu_offload_gb", "block_size", "max_num_batched_tokens"),
-    *("enforce_eager", "speculative_config"),
-)
 _ADDED_LATER = (
     "template_args",
     "markers",
@@ -124,105 +111,8 @@ class Provenance:
 
     @property
     def label(self) -> str:
-        """What kind of numbers these are."""
-        if not self.by_agreement:
-            return self._origin
-        meaning = "how often an answer equals what the model's other thoughts conclude at the largest budget"
-        if self.all_by_agreement:
-            return f"{self._origin} There are no gold answers, so the score is agreement: {meaning}."
+        """A sentence or two that say what kind of numbers these are."""
+        origin = origin_sentence(self.kind, self.demo, self.model, self.device)
         return (
-            f"{self._origin} The totals mix two scores. For {', '.join(self.by_agreement[:10])} it is agreement: "
-            f"{meaning}. The other tasks are graded against gold answers."
+            f"{origin} {agreement_sentence(self.by_agreement, self.all_by_agreement)}" if self.by_agreement else origin
         )
-
-    @property
-    def _origin(self) -> str:
-        if self.demo:
-            return "Demo: a toy model on synthetic tasks. These numbers say nothing about any real model."
-        if self.kind == "paper":
-            return (
-                "Computed from the published parameters in Table I of Ozbas and Bastopcu; "
-                "nothing here was measured anew."
-            )
-        if self.kind == "parameters":
-            return "Computed from a table of parameters."
-        of_the_model = f" of {self.model}" if self.model else ""
-        return f"Fitted to measurements{of_the_model}" + (f" on {self.device}." if self.device else ".")
-
-
-def model_name(pretrained: str, model_args: Mapping[str, Any]) -> str:
-    """The model's name, with any adapter or quantization that makes it another model."""
-    keys = (*ADAPTER_ARGS, "quantization")
-    return " + ".join([pretrained, *(str(model_args[key]) for key in keys if model_args.get(key))])
-
-
-def engine_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: model_args[key] for key in (*MODEL_ARGS, *SPEED_ARGS) if model_args.get(key) is not None}
-
-
-def template_args(model_args: Mapping[str, Any]) -> dict[str, Any]:
-    """What lm-eval's model_args ask of the chat template."""
-    given = model_args.get("chat_template_args")
-    switch = {} if model_args.get("enable_thinking") is None else {"enable_thinking": model_args["enable_thinking"]}
-    return (dict(given) if isinstance(given, Mapping) else {}) | switch
-
-
-def without_neutral_penalties(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A penalty that is not recorded is neutral, as in all that was stored before there were any."""
-    return {key: value for key, value in settings.items() if key not in NO_PENALTIES or value != NO_PENALTIES[key]}
-
-
-def merge(parts: Sequence[Provenance], places: Sequence[str]) -> Provenance:
-    """The provenance of pooled numbers. Different models, revisions or modes are refused."""
-
-    def stated(name: str) -> dict[Any, str]:
-        return {
-            value: place
-            for part, place in zip(parts, places, strict=True)
-            if (value := getattr(part, name)) is not None
-        }
-
-    _refuse_other_models(parts, places)
-    kinds, samplings, prefixes = stated("kind"), stated("sampling").keys() - {()}, stated("answer_prefix")
-    first, *others = [part.template_args for part in parts if part.template_args] or [()]
-    return Provenance(
-        sources=tuple(dict.fromkeys(source for part in parts for source in part.sources)),
-        kind="measured" if "measured" in kinds else "parameters" if "parameters" in kinds else "paper",
-        demo=any(part.demo for part in parts),
-        model=next(iter(stated("model")), None),
-        revision=next(iter(stated("revision")), None),
-        device=next(iter(stated("device")), None),
-        mode=next(iter(stated("mode")), None),
-        sampling=samplings.pop() if len(samplings) == 1 else (),
-        answer_prefix=any(prefixes) if prefixes else None,
-        line_break_tokens=next(iter(stated("line_break_tokens")), None),
-        template_args=tuple(pair for pair in first if all(pair in other for other in others)),
-        markers=next(iter(stated("markers")), None),
-        reasoning_parser=next(iter(stated("reasoning_parser")), None),
-        thinking_off=any(part.thinking_off for part in parts),
-        as_served=all(part.as_served for part in parts if part.mode) and bool(stated("mode")),
-        engine_args=next((part.engine_args for part in reversed(parts) if part.engine_args), ()),
-        by_agreement=tuple(task for part in parts for task in part.by_agreement),
-        request_files=tuple(dict.fromkeys(each for part in parts for each in part.request_files)),
-        task_template_args=tuple(each for part in parts for each in part.task_template_args),
-        incomplete=tuple(warning for part in parts for warning in part.incomplete),
-        metrics=tuple(dict.fromkeys(each for part in parts for each in part.metrics)),
-        replies=tuple(dict.fromkeys(each for part in parts for each in part.replies)),
-        close=max(stated("close"), key=lambda close: (close.as_served, close.tokens), default=None),
-        max_gen_toks=max(stated("max_gen_toks"), default=None),
-        versions=tuple(dict.fromkeys(pair for part in parts for pair in part.versions)),
-    )
-
-
-def _refuse_other_models(parts: Sequence[Provenance], places: Sequence[str]) -> None:
-    """These three conditions are all that a table can state."""
-    place_of: dict[tuple[tuple[str, Any], ...], str] = {}
-    for part, place in zip(parts, places, strict=True):
-        stated = tuple((name, value) for name in ("model", "revision", "mode") if (value := getattr(part, name)))
-        place_of.setdefault(stated, place)
-    for one, other in combinations(place_of, 2):
-        for name, first, second, _ in Conditions(**dict(one)).differences(Conditions(**dict(other))):
-            raise TokenBudgetError(
-                f"The sources hold more than one {name}: {first} ({place_of[one]}) and {second} ({place_of[other]}). "
-                "They are not pooled; name one."
-            )

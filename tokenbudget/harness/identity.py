@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tokenbudget.basics.provenance import ADAPTER_ARGS, model_name
+from tokenbudget.basics.model_args import ADAPTER_ARGS, model_name
 from tokenbudget.harness.fingerprints import fingerprint
 
 _ADAPTER_FILE = "adapter_config.json"

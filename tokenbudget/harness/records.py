@@ -10,7 +10,8 @@ from typing import Any
 from tokenbudget import __version__, grading
 from tokenbudget.basics.credentials import without_secrets
 from tokenbudget.basics.errors import EngineError
-from tokenbudget.basics.provenance import MeasuredClose, without_neutral_penalties
+from tokenbudget.basics.model_args import without_neutral_penalties
+from tokenbudget.basics.provenance import MeasuredClose
 from tokenbudget.basics.reply_checks import reply_warnings
 from tokenbudget.basics.stored import RESULTS_FORMAT
 from tokenbudget.harness.format1 import change_since_format_1

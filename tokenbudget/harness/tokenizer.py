@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.provenance import template_args
+from tokenbudget.basics.model_args import template_args
 from tokenbudget.thinking.template import ChatTemplate
 from tokenbudget.thinking.vocabulary import Vocabulary
 

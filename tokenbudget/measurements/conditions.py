@@ -6,7 +6,7 @@ from typing import Any
 
 from tokenbudget.basics.conditions import Conditions, telling_args
 from tokenbudget.basics.hashing import settings_hash
-from tokenbudget.basics.provenance import template_args, without_neutral_penalties
+from tokenbudget.basics.model_args import template_args, without_neutral_penalties
 from tokenbudget.measurements.foreign import FORCING_KEYS, as_mapping, foreign_model, foreign_sampling, gen_kwargs_of
 from tokenbudget.rows.named_rows import SUFFIXES
 from tokenbudget.thinking.markers import named_markers

@@ -7,7 +7,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from tokenbudget.basics.provenance import NO_PENALTIES, Provenance, model_name, without_neutral_penalties
+from tokenbudget.basics.model_args import NO_PENALTIES, model_name, without_neutral_penalties
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.measurements.frames import UnusableError
 
 _BUDGET_KEYS = ("thinking_token_budget", "max_tokens_thinking", "thinking_budget")

@@ -10,12 +10,13 @@ import pandas as pd
 
 from tokenbudget.basics.agreement import weak_reference
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.provenance import Provenance, merge
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.validation import suggest, validate
 from tokenbudget.measurements.completeness import audit, without_a_manifest
 from tokenbudget.measurements.frames import TIMINGS, Measurements, frame
 from tokenbudget.measurements.groups import joined
 from tokenbudget.measurements.harness_files import find_files, orphans, results_among, sweeps_of
+from tokenbudget.measurements.merged_provenance import merge
 from tokenbudget.measurements.pooling import poolable
 from tokenbudget.measurements.runs import Run, read_results
 from tokenbudget.measurements.scores import repeats_in_totals, scores_of

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tokenbudget.basics.conditions import Conditions
+from tokenbudget.basics.model_args import engine_args
 from tokenbudget.basics.names import task_name
-from tokenbudget.basics.provenance import MeasuredClose, Provenance, engine_args
+from tokenbudget.basics.provenance import MeasuredClose, Provenance
 from tokenbudget.basics.stored import RESULTS_FORMAT, SHARED_FORMAT, check_format
 from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.basics.text import read_text

@@ -11,7 +11,7 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_together
-from tokenbudget.basics.provenance import ADAPTER_ARGS, MODEL_ARGS, SPEED_ARGS
+from tokenbudget.basics.model_args import ADAPTER_ARGS, MODEL_ARGS, SPEED_ARGS
 from tokenbudget.basics.stored import SHARED_FORMAT
 from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.candidate_folders import CANDIDATES_FILE, CandidateList, candidates_in

@@ -9,10 +9,11 @@ import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import first_spellings, name_key
-from tokenbudget.basics.provenance import Provenance, merge
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.validation import is_whole_number
 from tokenbudget.measurements.candidate_folders import refuse_to_pool
 from tokenbudget.measurements.frames import Measurements, Parameters
+from tokenbudget.measurements.merged_provenance import merge
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.measurements.run_folders import read_harness
 from tokenbudget.measurements.selection import Selection

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-from tokenbudget.basics.provenance import SPEED_ARGS, MeasuredClose, Provenance
+from tokenbudget.basics.model_args import SPEED_ARGS
+from tokenbudget.basics.provenance import MeasuredClose, Provenance
 from tokenbudget.thinking.markers import HARMONY, THINK, named_markers, reasoning_parser
 from tokenbudget.thinking.parsers import think_parser
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tokenbudget.basics.conditions import Conditions
-from tokenbudget.basics.provenance import NO_PENALTIES, model_name
+from tokenbudget.basics.model_args import NO_PENALTIES, model_name
 from tokenbudget.basics.text import read_text
 from tokenbudget.engines.extras import SERVER_ENGINE
 from tokenbudget.harness.thinker import doc_hash, run_seed

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from tokenbudget.basics.conditions import OF_THE_MODEL, Conditions
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked, write_text
-from tokenbudget.basics.provenance import model_name
+from tokenbudget.basics.model_args import model_name
 from tokenbudget.basics.stored import MANIFEST_FORMAT, Stored, check_format, is_torn
 from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import validate

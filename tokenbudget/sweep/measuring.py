@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from tokenbudget.basics.provenance import without_neutral_penalties
+from tokenbudget.basics.model_args import without_neutral_penalties
 from tokenbudget.harness.records import (
     model_record,
     plain_args,

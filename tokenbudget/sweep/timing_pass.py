@@ -10,7 +10,7 @@ from dataclasses import replace
 from tqdm import tqdm
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.provenance import engine_args
+from tokenbudget.basics.model_args import engine_args
 from tokenbudget.profiles.probe import Burst, Limits, probe
 from tokenbudget.sweep.journal import Record
 from tokenbudget.sweep.shards import Shard

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.basics.provenance import NO_PENALTIES
+from tokenbudget.basics.model_args import NO_PENALTIES
 from tokenbudget.basics.validation import Count, Positive, Real, Strict, validate
 
 _OWN_KEYS = (
