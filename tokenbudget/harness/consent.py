@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.harness.loading import HarnessTask
+from tokenbudget.harness.harness_task import HarnessTask
 
 logger = logging.getLogger(__name__)
 IN_A_SWEEP = "Set `confirm_run_unsafe_code: true` in the sweep's YAML"

@@ -13,7 +13,7 @@ from tokenbudget.basics.names import find_task, task_name
 from tokenbudget.basics.validation import suggest
 from tokenbudget.chats.request_file import ChatRequest, read_chat_requests
 from tokenbudget.grading import DATASETS
-from tokenbudget.harness.loading import HarnessTask
+from tokenbudget.harness.harness_task import GradedTask, HarnessTask
 from tokenbudget.harness.own_questions import chat_questions
 from tokenbudget.harness.task import BudgetTask
 from tokenbudget.rows.named_rows import QuestionRow
@@ -37,13 +37,13 @@ def request_tasks(path: Path, graders: Mapping[str, str], only: Collection[str] 
         name if name == "default" else find_task(name, by_task, f"{path}, for its grader"): grader
         for name, grader in graders.items()
     }
-    tasks = []
+    tasks: list[HarnessTask] = []
     for name in sorted(only or by_task):
         if (grader := named.get(name, named.get("default"))) is None:
             raise TokenBudgetError(f"grader names none for the task {name}. Add it, or a default.")
         if grader not in DATASETS:
             raise TokenBudgetError(f"grader is {grader!r}; {suggest(grader, DATASETS)}")
-        tasks.append(HarnessTask(name, _task(name, by_task[name], path, grader)))
+        tasks.append(GradedTask(name, _task(name, by_task[name], path, grader)))
     return tasks
 
 

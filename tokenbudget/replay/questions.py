@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.harness.loading import HarnessTask, load_tasks
+from tokenbudget.harness.harness_task import HarnessTask
+from tokenbudget.harness.loading import load_tasks
 from tokenbudget.harness.request_tasks import request_tasks
 from tokenbudget.planning import Plan
 

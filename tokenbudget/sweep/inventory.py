@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tokenbudget.basics.conditions import Conditions
 from tokenbudget.basics.hashing import KEY_DIGITS, short_hash
-from tokenbudget.harness.loading import HarnessTask
+from tokenbudget.harness.harness_task import HarnessTask
 from tokenbudget.sweep.journal import Journal, Record, read_lines
 
 _KEY_IN_NAME = re.compile(rf"question-\d+-([0-9a-f]{{{KEY_DIGITS}}})-")

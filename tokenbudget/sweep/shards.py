@@ -12,7 +12,8 @@ from tokenbudget.basics.hashing import settings_hash
 from tokenbudget.basics.names import task_name
 from tokenbudget.basics.stored import RESULTS_FORMAT
 from tokenbudget.basics.validation import suggest
-from tokenbudget.harness.loading import HarnessTask, load_tasks
+from tokenbudget.harness.harness_task import HarnessTask
+from tokenbudget.harness.loading import load_tasks
 from tokenbudget.harness.request_tasks import request_tasks
 from tokenbudget.sweep import manifest
 from tokenbudget.sweep.config import DEFAULT_GRID, Config

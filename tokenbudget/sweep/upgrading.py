@@ -10,7 +10,7 @@ from tokenbudget.basics.conditions import Conditions
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import locked
 from tokenbudget.harness.format1 import change_since_format_1
-from tokenbudget.harness.loading import HarnessTask
+from tokenbudget.harness.harness_task import HarnessTask
 from tokenbudget.harness.preview import Preview
 from tokenbudget.harness.records import framing_record
 from tokenbudget.harness.thinker import Thinker

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.harness.loading import HarnessTask
+from tokenbudget.harness.harness_task import HarnessTask
 from tokenbudget.sweep.inventory import StoredUnit
 from tokenbudget.sweep.journal import Record, read_lines
 
