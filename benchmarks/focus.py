@@ -72,11 +72,11 @@ def table_one(experiments):
         tasks = table_one_tasks(rng)
         (world := World(tasks, rng)).focused(FocusOptions())
         plan = solve(fit(world.measurements(), 400))
-        real = problem.performance(np.array([plan.budgets[name] for name in TABLE_I]))
+        real = problem.outcome(np.array([plan.budgets[name] for name in TABLE_I]))
         intervals = [(plan.intervals["accuracy"], real.accuracy)]
         intervals += [(plan.tasks[name].interval, truth.tasks[name].continuous) for name in thinking]
         covered = [low <= value <= high for (low, high), value in intervals]
-        rows.append((world.tokens, truth.objective - real.objective, *covered))
+        rows.append((world.tokens, truth.objective - real.objective(problem.alpha), *covered))
     (tokens, loss, *covered), full = np.mean(rows, axis=0), World(tasks, rng).whole_grid().tokens
     verdict("tokens", f"{tokens:,.0f} against {full:,.0f}: {full / tokens:.1f}×", "25×", full >= 25 * tokens)
     short = {name: replace(task, grid=[each for each in task.grid if each <= 512]) for name, task in tasks.items()}

@@ -37,7 +37,7 @@ class Judge:
         )
 
     def objective(self, budgets):
-        return self.outcome(budgets).performance(self.scenario.options.alpha).objective
+        return self.outcome(budgets).objective(self.scenario.options.alpha)
 
     def following(self, plan):
         demands = [task.demand(following=True) for task in plan.tasks.values()]
@@ -173,7 +173,7 @@ def recorded_curves(model, folder):
 def against_hindsight(curves, plan, **options):
     """J by the plan's table, by the best fixed budgets in hindsight, and by the plan's fixed budgets."""
     judge = Judge(curves, 10_000, **options)
-    got = judge.following(plan).performance(plan.options.alpha).objective
+    got = judge.following(plan).objective(plan.options.alpha)
     return got, judge.hindsight(budgets(solve(curves, **options))), judge.objective(budgets(plan))
 
 

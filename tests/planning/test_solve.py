@@ -143,13 +143,13 @@ def test_intervals_and_the_warning_of_a_budget_beyond_the_grid(tmp_path):
 
 def test_the_trade_offs():
     plan = solve(PAPER)
-    assert [each.performance.objective for each in uniform_budgets(PAPER, plan, [0, 100, 500])] == pytest.approx(
+    assert [each.objective for each in uniform_budgets(PAPER, plan, [0, 100, 500])] == pytest.approx(
         [5.8316, 8.2393, 1.7939], abs=1e-4
     )
     assert solve(PAPER, uniform=True).objective == pytest.approx(8.2525, abs=1e-4)
     varied = vary_task(PAPER, plan, "gsm8k", 1023)
-    assert max(varied, key=lambda each: each.performance.objective).budget == 341
-    assert all(each.lower_bound < each.performance.objective for each in varied)
+    assert max(varied, key=lambda each: each.objective).budget == 341
+    assert all(each.lower_bound < each.objective for each in varied)
     assert np.all(np.diff([(each.accuracy, each.mean_system_time_s) for each in frontier(PAPER, plan)], axis=0) > 0)
     assert [each and each.budgets["arc_challenge"] for each in plans_by_rate(PAPER, plan, [0.01, 8, 9]).values()] == [
         31,

@@ -20,8 +20,8 @@ def sample_path(traffic, server, queries, seed):
 
 @pytest.mark.parametrize("server", [Fifo(0.05), Fifo(0.6), Batching(3.0, 0.2), Batching(3.0, 0.0)])
 def test_the_simulator_agrees_with_the_formula(server):
-    path, predicted = sample_path(TRAFFIC, server, 400_000, 0), TRAFFIC.performance(server, 1)
-    assert path.system_time_s.mean() == pytest.approx(predicted.mean_system_time_s, rel=0.03)
+    path, predicted = sample_path(TRAFFIC, server, 400_000, 0), TRAFFIC.outcome(server)
+    assert path.system_time_s.mean() == pytest.approx(predicted.mean_s, rel=0.03)
     assert path.accuracy.mean() == pytest.approx(predicted.accuracy, abs=0.003)
 
 
@@ -56,7 +56,7 @@ def test_a_queue_in_closed_form_is_a_batch_of_one():
 
 def test_the_intervals_cover_despite_correlation():
     server = Fifo(0.56)
-    truth = TRAFFIC.performance(server, 1).mean_system_time_s
+    truth = TRAFFIC.outcome(server).mean_s
     intervals = [mean_interval(sample_path(TRAFFIC, server, 10_000, seed).system_time_s) for seed in range(300)]
     assert 0.89 <= np.mean([low <= truth <= high for low, high in intervals]) <= 0.99
 

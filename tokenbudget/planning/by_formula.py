@@ -10,7 +10,8 @@ from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.scenario import Groups, Scenario, subdivided
 from tokenbudget.planning.solution import Solution
 from tokenbudget.queueing import bounds, discrete
-from tokenbudget.queueing.outcomes import Goal, Outcome, by_formula
+from tokenbudget.queueing.goal import Goal
+from tokenbudget.queueing.outcomes import by_formula
 from tokenbudget.queueing.problem import Problem, refuse_overload
 from tokenbudget.queueing.solvers import LARGEST_ALPHA, METHODS, implied_alpha, refuse_latency
 
@@ -36,8 +37,7 @@ def solve_as_the_paper_does(problem: Problem, options: Options, goal: Goal) -> S
         spectral_radius=bounds.spectral_radius(problem, optimum.budgets),
     )
     budgets = discrete.best_integers(problem, optimum.budgets, goal.mean_s)
-    got = problem.performance(budgets)
-    outcome = Outcome(got.accuracy, got.mean_service_time_s, got.utilisation, got.mean_system_time_s)
+    outcome = problem.outcome(budgets)
     return Solution(budgets, problem.alpha, diagnostics, outcome, optimum.budgets, problem.objective(optimum.budgets))
 
 

@@ -8,7 +8,7 @@ from tokenbudget.planning.plan import ByLoad, Figures
 from tokenbudget.planning.solution import Solution
 from tokenbudget.policies.policy import Ladder
 from tokenbudget.queueing.following import LEVELS, Tuner
-from tokenbudget.queueing.outcomes import Goal
+from tokenbudget.queueing.goal import Goal
 from tokenbudget.queueing.refinement import BudgetTable
 
 

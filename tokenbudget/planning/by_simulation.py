@@ -11,8 +11,9 @@ from tokenbudget.planning.scenario import Groups, Scenario
 from tokenbudget.planning.solution import Solution
 from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.goal import Goal, Outcome
 from tokenbudget.queueing.menus import Menu
-from tokenbudget.queueing.outcomes import Goal, Outcome, by_simulation
+from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.problem import refuse_overload
 from tokenbudget.queueing.refinement import BudgetTable, Refinement
 from tokenbudget.queueing.solvers import refuse_latency

@@ -11,7 +11,7 @@ from tokenbudget.planning.solution import Solution
 from tokenbudget.planning.task_requests import ASSUMED_ANSWER_TOKENS, ASSUMED_PROMPT_TOKENS
 from tokenbudget.profiles.extrapolation import profile_warnings
 from tokenbudget.queueing.demand import Demand
-from tokenbudget.queueing.outcomes import Goal, Outcome
+from tokenbudget.queueing.goal import Goal, Outcome
 from tokenbudget.queueing.sampling import requests_to_settle
 from tokenbudget.queueing.servers import Batching
 from tokenbudget.queueing.solvers import LARGEST_ALPHA

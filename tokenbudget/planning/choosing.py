@@ -9,7 +9,8 @@ from tokenbudget.planning.by_simulation import BRIEF, Effort, SimulatedSearch
 from tokenbudget.planning.scenario import Scenario
 from tokenbudget.planning.solution import Solution
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.outcomes import Goal, Outcome, by_formula
+from tokenbudget.queueing.goal import Goal, Outcome
+from tokenbudget.queueing.outcomes import by_formula
 from tokenbudget.queueing.problem import OverloadError
 
 FORMULA_TOLERANCE = 0.03

@@ -12,7 +12,7 @@ from tokenbudget.planning.scenario import Scenario
 from tokenbudget.planning.solution import Solution
 from tokenbudget.planning.uncertainty import Uncertainty
 from tokenbudget.queueing.demand import Demand, Sizes
-from tokenbudget.queueing.outcomes import Goal
+from tokenbudget.queueing.goal import Goal
 
 
 @dataclass(frozen=True)
@@ -29,18 +29,20 @@ class Findings:
 
     def plan(self) -> Plan:
         scenario, solution, spread, tables = self.scenario, self.solution, self.spread, self.tables
-        performance, demands = solution.outcome.performance(self.goal.alpha), scenario.demands(solution.budgets)
+        outcome, alpha, demands = solution.outcome, self.goal.alpha, scenario.demands(solution.budgets)
         cautions = cautions_for(scenario, solution, demands, self.goal)
         return Plan(
             tasks={name: self._task_plan(task, demands[task]) for task, name in enumerate(scenario.tasks)},
-            objective=performance.objective,
-            continuous_objective=solution.continuous_objective or performance.objective,
-            accuracy=performance.accuracy,
-            mean_system_time_s=performance.mean_system_time_s,
-            mean_service_time_s=performance.mean_service_time_s,
-            utilisation=performance.utilisation,
+            objective=outcome.objective(alpha),
+            continuous_objective=solution.continuous_objective or outcome.objective(alpha),
+            accuracy=outcome.accuracy,
+            mean_system_time_s=outcome.mean_s,
+            mean_service_time_s=outcome.mean_service_time_s,
+            utilisation=outcome.utilisation,
             intervals=spread.totals,
-            best_uniform=self._best_uniform(),
+            best_uniform=Uniform.of(int(self.uniform.budgets[0]), self.uniform.outcome, alpha)
+            if self.uniform
+            else None,
             gain_interval=self._gain_interval(),
             fewest_replicas=self.fewest_replicas,
             options=scenario.options.as_planned(self.goal, follow_load=bool(tables.in_flight)),
@@ -56,17 +58,6 @@ class Findings:
             unplanned=self.unplanned,
             fallback_share=scenario.fallback_share,
             trace_fingerprint=scenario.trace.fingerprint if scenario.trace else None,
-        )
-
-    def _best_uniform(self) -> Uniform | None:
-        if self.uniform is None:
-            return None
-        got = self.uniform.outcome.performance(self.goal.alpha)
-        return Uniform(
-            budget=self.uniform.budgets[0],
-            objective=got.objective,
-            accuracy=got.accuracy,
-            mean_system_time_s=got.mean_system_time_s,
         )
 
     def _gain_interval(self) -> Interval | None:

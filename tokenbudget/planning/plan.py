@@ -14,7 +14,7 @@ from tokenbudget.logs.files import file_names
 from tokenbudget.planning.plan_options import NotNegative, Options, Share, Tokens
 from tokenbudget.policies.policy import Ladder, check_levels
 from tokenbudget.queueing.demand import SAMPLES, Demand, Sizes
-from tokenbudget.queueing.outcomes import Outcome
+from tokenbudget.queueing.goal import Outcome
 from tokenbudget.queueing.problem import Traffic
 from tokenbudget.queueing.stepping import FIXED_BUDGETS
 
@@ -32,8 +32,13 @@ class ByLoad(Stored):
 
     @classmethod
     def of(cls, demand: Demand) -> "ByLoad":
-        columns = demand.budgets, demand.accuracy, demand.service_s, demand.variance_s2, demand.answer_tokens
-        return cls(**{name: column.tolist() for name, column in zip(cls.model_fields, columns, strict=True)})
+        return cls(
+            budgets=demand.budgets.tolist(),
+            accuracy=demand.accuracy.tolist(),
+            service_time_s=demand.service_s.tolist(),
+            service_variance_s2=demand.variance_s2.tolist(),
+            answer_tokens=demand.answer_tokens.tolist(),
+        )
 
 
 def _lengths(table: ByLoad | None) -> set[int]:
@@ -70,12 +75,17 @@ class TaskPlan(Stored):
 
     def demand_of(self, table: ByLoad | None) -> Demand:
         """The demand at each of the table's budgets, or without a table at the fixed one."""
-        fixed = self.budget, self.accuracy, self.service_time_s, self.service_variance_s2, self.answer_tokens
-        rows = list(table.model_dump().values()) if table else [[each] for each in fixed]
-        budgets, accuracy, service_s, variance_s2, answers = np.array(rows, dtype=float)
-        lengths = None if self.thought_lengths is None else np.array(self.thought_lengths)
-        tokens = answers, self.prompt_tokens, lengths, self.token_s, self.sizes or Sizes()
-        return Demand(budgets, accuracy, service_s, variance_s2, *tokens)
+        return Demand(
+            budgets=np.array(table.budgets if table else [self.budget], dtype=float),
+            accuracy=np.array(table.accuracy if table else [self.accuracy]),
+            service_s=np.array(table.service_time_s if table else [self.service_time_s]),
+            variance_s2=np.array(table.service_variance_s2 if table else [self.service_variance_s2]),
+            answer_tokens=np.array(table.answer_tokens if table else [self.answer_tokens]),
+            prompt_tokens=self.prompt_tokens,
+            thought_lengths=None if self.thought_lengths is None else np.array(self.thought_lengths),
+            token_s=self.token_s,
+            sizes=self.sizes or Sizes(),
+        )
 
 
 class Simulated(Stored):
@@ -88,7 +98,14 @@ class Simulated(Stored):
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Simulated | None":
-        return None if outcome.p95_s is None else cls(**vars(outcome), p95_system_time_s=outcome.p95_s)
+        if outcome.p95_s is None:
+            return None
+        return cls(
+            p95_system_time_s=outcome.p95_s,
+            mean_cached_tokens=outcome.mean_cached_tokens,
+            most_cached_tokens=outcome.most_cached_tokens,
+            binds=outcome.binds,
+        )
 
 
 class Figures(Stored):
@@ -102,7 +119,12 @@ class Figures(Stored):
         """None for an unstable queue."""
         if np.isinf(outcome.mean_s):
             return None
-        return cls(**vars(outcome.performance(alpha)), p95_system_time_s=outcome.p95_s or 0)
+        return cls(
+            objective=outcome.objective(alpha),
+            accuracy=outcome.accuracy,
+            mean_system_time_s=outcome.mean_s,
+            p95_system_time_s=outcome.p95_s or 0,
+        )
 
 
 class SlowerServer(Stored):
@@ -118,6 +140,15 @@ class Uniform(Stored):
     objective: float
     accuracy: float
     mean_system_time_s: float
+
+    @classmethod
+    def of(cls, budget: int, outcome: Outcome, alpha: float) -> "Uniform":
+        return cls(
+            budget=budget,
+            objective=outcome.objective(alpha),
+            accuracy=outcome.accuracy,
+            mean_system_time_s=outcome.mean_s,
+        )
 
 
 class Diagnostics(Stored):

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from tokenbudget.basics.bundled import EXAMPLE_PROFILE
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Real, Strict
-from tokenbudget.queueing.outcomes import Goal
+from tokenbudget.queueing.goal import Goal
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.replicas import Profiled, Replica, Timed
 from tokenbudget.queueing.servers import Batching, Fifo

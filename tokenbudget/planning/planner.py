@@ -25,7 +25,7 @@ from tokenbudget.planning.solution import Solution
 from tokenbudget.planning.task_requests import ASSUMED_PROMPT_TOKENS
 from tokenbudget.planning.uncertainty import uncertainty
 from tokenbudget.planning.unplanned import unplanned_budgets
-from tokenbudget.queueing.outcomes import Goal
+from tokenbudget.queueing.goal import Goal
 from tokenbudget.queueing.problem import OverloadError
 
 

@@ -17,8 +17,8 @@ from tokenbudget.planning.task_requests import TaskRequests
 from tokenbudget.profiles.request_logs import profile_of_log
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.discrete import FormulaGoal
+from tokenbudget.queueing.goal import Goal
 from tokenbudget.queueing.menus import Menu
-from tokenbudget.queueing.outcomes import Goal
 from tokenbudget.queueing.problem import OverloadError, Problem
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.replicas import Timed

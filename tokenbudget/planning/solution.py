@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tokenbudget.planning.plan import Diagnostics
 from tokenbudget.queueing.demand import Array
-from tokenbudget.queueing.outcomes import Outcome
+from tokenbudget.queueing.goal import Outcome
 
 
 @dataclass(frozen=True)

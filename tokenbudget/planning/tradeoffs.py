@@ -18,8 +18,8 @@ from tokenbudget.planning.planner import sketch
 from tokenbudget.planning.scenario import scenario_for
 from tokenbudget.queueing.bounds import lower_bound
 from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.outcomes import Goal
-from tokenbudget.queueing.problem import OverloadError, Performance
+from tokenbudget.queueing.goal import Goal, Outcome
+from tokenbudget.queueing.problem import OverloadError
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 STEPS = 121
@@ -31,9 +31,9 @@ ENDED_BY_THEMSELVES = 0.95
 class Alternative:
     budget: int
     demands: list[Demand]
-    performance: Performance
+    outcome: Outcome
+    objective: float
     lower_bound: float | None = None
-    p95_s: float | None = None  # where it was simulated
 
 
 def _chooser(curves: Curves, plan: Plan, efforts: Mapping[str, Effort] = BRIEF, **changes: Any) -> Chooser:
@@ -45,7 +45,7 @@ def _alternative(chooser: Chooser, plan: Plan, budget: int, budgets: Array | Non
     """Without `budgets`, every task gets `budget`."""
     budgets = np.full(len(plan.tasks), float(budget)) if budgets is None else budgets
     outcome, demands = chooser.outcome(budgets), chooser.scenario.demands(budgets)
-    return Alternative(budget, demands, outcome.performance(plan.options.alpha), p95_s=outcome.p95_s)
+    return Alternative(budget, demands, outcome, outcome.objective(plan.options.alpha))
 
 
 def frontier(curves: Curves, plan: Plan, points: int = 25) -> list[Plan]:

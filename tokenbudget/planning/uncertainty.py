@@ -12,7 +12,7 @@ from tokenbudget.planning.scenario import Scenario
 from tokenbudget.planning.solution import Solution
 from tokenbudget.queueing.demand import Array, Indices
 from tokenbudget.queueing.discrete import ACCURACY, IS_ACCURACY, FormulaGoal, best_in_each_draw, total
-from tokenbudget.queueing.outcomes import Goal
+from tokenbudget.queueing.goal import Goal
 
 MOST_DRAWS = 1000
 UNSTABLE_SHARE = 0.02
@@ -137,7 +137,12 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
     found.accuracies = dict(_accuracy_intervals(menus, optimism))
     found.optimism = max(0.0, sum(optimism))
     accuracy = np.maximum(menus.planned_by_draw[:, ACCURACY] - found.optimism, 0)
-    seconds, planned = _drawn_latencies(menus, solution), solution.outcome.performance(solution.alpha)
+    seconds, outcome = _drawn_latencies(menus, solution), solution.outcome
+    planned = {
+        "objective": outcome.objective(solution.alpha),
+        "accuracy": outcome.accuracy,
+        "mean_system_time_s": outcome.mean_s,
+    }
     draws = {"objective": solution.alpha * accuracy - seconds, "accuracy": accuracy, "mean_system_time_s": seconds}
     low_s, high_s = np.quantile(seconds, [0.16, 0.84], method="nearest").tolist()
     found.latency_error_s = (high_s - low_s) / 2 if np.isfinite(high_s) else None
@@ -150,7 +155,7 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
         (found.warnings if goal.has_limit else found.notes).append(LATENCY_ERROR_UNKNOWN)
     for name, values in draws.items():
         if name == "accuracy" or (unstable <= UNSTABLE_SHARE and _spreads(values)):
-            found.totals[name] = _interval_holding(values, getattr(planned, name))
+            found.totals[name] = _interval_holding(values, planned[name])
     for task, (name, rows) in enumerate(zip(scenario.tasks, menus.optima(), strict=True) if knows_optima else ()):
         if scenario.tasks[name].draws is not None:
             found.budgets[name] = _interval_holding(menus.grids[task][rows], float(solution.budgets[task]))

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.outcomes import Outcome, by_formula
+from tokenbudget.queueing.goal import Outcome
+from tokenbudget.queueing.outcomes import by_formula
 from tokenbudget.queueing.profile import POOR_ERROR, Profile, Reach
 from tokenbudget.queueing.replicas import Profiled
 

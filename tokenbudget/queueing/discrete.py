@@ -186,10 +186,10 @@ def best_integers(problem: Problem, budgets: Array, limit_s: float | None = None
 
 def _exact_score(problem: Problem, budgets: Array, limit_s: float | None) -> float:
     """The score by the plan's own arithmetic, so that a limit holds to the last digit."""
-    performance = problem.performance(budgets)
+    outcome = problem.outcome(budgets)
     if limit_s is None:
-        return performance.objective
-    return performance.accuracy if performance.mean_system_time_s <= limit_s else -np.inf
+        return outcome.objective(problem.alpha)
+    return outcome.accuracy if outcome.mean_s <= limit_s else -np.inf
 
 
 def best_in_each_draw(menus: Sequence[Array], goal: FormulaGoal, picks: Indices, worth: Array) -> Indices:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tokenbudget.queueing.demand import Array, Indices
+from tokenbudget.queueing.goal import Goal, Outcome
 from tokenbudget.queueing.menus import ladder_through
-from tokenbudget.queueing.outcomes import Goal, Outcome
 from tokenbudget.queueing.refinement import BudgetTable, Judge, Refinement, last_within
 from tokenbudget.queueing.replicas import serve
 from tokenbudget.queueing.servers import Fifo

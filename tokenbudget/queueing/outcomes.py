@@ -1,66 +1,19 @@
-"""What is asked of some budgets, and how they do: by the queue's formula, or in a simulation."""
+"""How some budgets do: by the queue's formula, or in a simulation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
 from tokenbudget.queueing.demand import Array, Demand
-from tokenbudget.queueing.problem import Performance
+from tokenbudget.queueing.goal import Outcome
 from tokenbudget.queueing.replicas import Replica, Served, serve
 from tokenbudget.queueing.sampling import mean_interval
-from tokenbudget.queueing.stepping import FIXED_BUDGETS, Bottleneck
+from tokenbudget.queueing.stepping import FIXED_BUDGETS
 from tokenbudget.queueing.streams import Stream
 
 FLOODED_BATCHES = 30
 HEADROOM = 1.02  # a server that only just clears a flood may take hours to work off a burst
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """An unstable queue has infinite times. The fields from `p95_s` on come from a simulation."""
-
-    accuracy: float
-    mean_service_time_s: float
-    utilisation: float
-    mean_s: float
-    figures_from: Literal["formula", "simulation"] = "formula"
-    p95_s: float | None = None
-    error_s: float = 0.0  # half of the mean's 95% interval, from the simulation's own luck
-    mean_cached_tokens: float | None = None
-    most_cached_tokens: float | None = None
-    binds: Bottleneck | None = None
-
-    def performance(self, alpha: float) -> Performance:
-        objective = alpha * self.accuracy - self.mean_s
-        return Performance(objective, self.accuracy, self.mean_s, self.mean_service_time_s, self.utilisation)
-
-
-@dataclass(frozen=True)
-class Goal:
-    """The largest J or, with limits in seconds, the best accuracy within them."""
-
-    alpha: float
-    mean_s: float | None = None
-    p95_s: float | None = None
-
-    @property
-    def has_limit(self) -> bool:
-        return self.mean_s is not None or self.p95_s is not None
-
-    def excess(self, outcome: Outcome) -> float:
-        """The latency as a multiple of its limit. Above 1, a limit is broken or the queue is unstable."""
-        if np.isinf(outcome.mean_s):
-            return np.inf
-        return max(outcome.mean_s / (self.mean_s or np.inf), (outcome.p95_s or 0) / (self.p95_s or np.inf))
-
-    def score(self, outcome: Outcome) -> float:
-        """The score is in units of accuracy. Under a limit, it is below −1 exactly where the limit is broken."""
-        if not self.has_limit:
-            return outcome.accuracy - outcome.mean_s / self.alpha
-        excess = self.excess(outcome)
-        return outcome.accuracy - 1e-9 * excess if excess <= 1 else -excess
 
 
 def by_formula(replica: Replica, share: Array, demands: Sequence[Demand]) -> Outcome:

@@ -7,6 +7,7 @@ from scipy.special import wrightomega
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.queueing.demand import Array
+from tokenbudget.queueing.goal import Outcome
 from tokenbudget.queueing.servers import Server
 
 
@@ -23,21 +24,11 @@ class Traffic:
     def moments(self) -> tuple[float, float]:
         return float(self.share @ self.service_s), float(self.share @ (self.service_s**2 + self.variance_s2))
 
-    def performance(self, server: Server, alpha: float) -> "Performance":
+    def outcome(self, server: Server) -> Outcome:
         mean, square = self.moments
-        accuracy, system_time = float(self.share @ self.accuracy), float(server.system_time(mean, square))
-        return Performance(alpha * accuracy - system_time, accuracy, system_time, mean, server.load * mean)
-
-
-@dataclass(frozen=True)
-class Performance:
-    """An unstable queue has an infinite system time, and an objective of −∞."""
-
-    objective: float
-    accuracy: float
-    mean_system_time_s: float
-    mean_service_time_s: float
-    utilisation: float
+        return Outcome(
+            float(self.share @ self.accuracy), mean, server.load * mean, float(server.system_time(mean, square))
+        )
 
 
 class OverloadError(TokenBudgetError):
@@ -76,14 +67,14 @@ class Problem:
         accuracy = self.D - self.A * np.expm1(-self.b * budgets)
         return Traffic(self.share, accuracy, self.t0 + self.c * budgets, self.variance_s2)
 
-    def performance(self, budgets: Array) -> Performance:
-        return self.traffic(budgets).performance(self.server, self.alpha)
+    def outcome(self, budgets: Array) -> Outcome:
+        return self.traffic(budgets).outcome(self.server)
 
     def objective(self, budgets: Array) -> float:
-        return self.performance(budgets).objective
+        return self.outcome(budgets).objective(self.alpha)
 
     def refuse_overload(self, replicas: int = 1) -> None:
-        refuse_overload(self.performance(self.no_thinking).utilisation, self.server.rate * replicas, replicas)
+        refuse_overload(self.outcome(self.no_thinking).utilisation, self.server.rate * replicas, replicas)
 
     def coupling(self, budgets: Array) -> tuple[float, float]:
         """The slack and E[S²]: the only two numbers through which one task's budget affects another's."""

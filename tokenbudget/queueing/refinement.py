@@ -14,8 +14,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from tokenbudget.queueing.demand import Array, Demand, Indices
+from tokenbudget.queueing.goal import Goal, Outcome
 from tokenbudget.queueing.menus import Cost, Menu, ladder
-from tokenbudget.queueing.outcomes import Goal, Outcome, by_simulation
+from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 from tokenbudget.queueing.stepping import FIXED_BUDGETS
 from tokenbudget.queueing.streams import Stream

@@ -144,11 +144,11 @@ def refuse_latency(least_s: float, limit_s: float, what: str = "mean", option: s
 def implied_alpha(problem: Problem, limit_s: float) -> float:
     """The α whose optimum has a mean system time of `limit_s`, or LARGEST_ALPHA if the limit never binds."""
     problem.refuse_overload()
-    refuse_latency(problem.performance(problem.no_thinking).mean_system_time_s, limit_s)
+    refuse_latency(problem.outcome(problem.no_thinking).mean_s, limit_s)
 
     def excess(log_alpha: float) -> float:
         weighted = replace(problem, alpha=math.exp(log_alpha))
-        return math.log(max(weighted.performance(bracketed(weighted).budgets).mean_system_time_s, 1e-300) / limit_s)
+        return math.log(max(weighted.outcome(bracketed(weighted).budgets).mean_s, 1e-300) / limit_s)
 
     low = high = math.log(min(problem.alpha, LARGEST_ALPHA))
     while excess(high) < 0:

@@ -48,8 +48,8 @@ class Analysis:
     on_the_papers_shapes: Plan | None  # where the plan rests on other curves
 
     def is_over_the_limit(self, alternative: Alternative) -> bool:
-        options, mean_s = self.plan.options, alternative.performance.mean_system_time_s
-        pairs = (mean_s, options.max_latency), (alternative.p95_s or mean_s, options.max_p95)
+        options, mean_s = self.plan.options, alternative.outcome.mean_s
+        pairs = (mean_s, options.max_latency), (alternative.outcome.p95_s or mean_s, options.max_p95)
         return any(limit_s is not None and seconds > limit_s for seconds, limit_s in pairs)
 
     def is_unmeasured(self, task_and_budget: tuple[str, int]) -> bool:
@@ -77,7 +77,7 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
     measured = [point.budget for point in curves.tasks[varied_task].points if point.budget]
     reach = max(3 * plan.budgets[varied_task], *(measured[:3] or [100]))
     varied = vary_task(curves, plan, varied_task, min(reach, plan.options.max_budget))
-    varied = [each for each in varied if each.performance.utilisation < max(0.9, plan.utilisation + 1e-9)]
+    varied = [each for each in varied if each.outcome.utilisation < max(0.9, plan.utilisation + 1e-9)]
     best = plan.best_uniform.budget if plan.best_uniform else 0
     as_in_the_paper = plan.provenance.kind == "paper" or not best
     uniform = {0, best, 100, 500} if as_in_the_paper else {0, best // 2, best, 2 * best, 4 * best}

@@ -122,7 +122,7 @@ def latency(plot: Plot, analysis: Analysis, name: str) -> None:
 
 def uniform(plot: Plot, analysis: Analysis) -> None:
     plan, axes = analysis.plan, plot.axes
-    values = [each.performance.objective for each in analysis.uniform] + [plan.objective]
+    values = [each.objective for each in analysis.uniform] + [plan.objective]
     names = [str(each.budget) for each in analysis.uniform] + ["ℓ*"]
     # One dreadful budget must not flatten the rest.
     floor = min(0.0, values[0], plan.objective) - abs(plan.objective) / 2
@@ -152,7 +152,7 @@ def uniform(plot: Plot, analysis: Analysis) -> None:
 
 def varied(plot: Plot, analysis: Analysis) -> None:
     budgets, task = [each.budget for each in analysis.varied], analysis.varied_task
-    plot.line("J", budgets, [each.performance.objective for each in analysis.varied], color=BLUE, label="J")
+    plot.line("J", budgets, [each.objective for each in analysis.varied], color=BLUE, label="J")
     bounds = [math.nan if each.lower_bound is None else each.lower_bound for each in analysis.varied]
     if not all(map(math.isnan, bounds)):
         plot.line("Lower bound", budgets, bounds, ":", color=ORANGE, label="Lower bound")

@@ -189,8 +189,7 @@ def point_table(curves: Curves) -> Table:
 def alternative_table(name: str, alternatives: Sequence[Alternative], plan: Plan) -> Table:
     columns = [BUDGET_COLUMN, OBJECTIVE, score_column(plan.provenance), SYSTEM_TIME, Column("J̄", "lower_bound", ".4f")]
     rows: list[tuple[object, ...]] = [
-        (a.budget, a.performance.objective, a.performance.accuracy, a.performance.mean_system_time_s, a.lower_bound)
-        for a in alternatives
+        (a.budget, a.objective, a.outcome.accuracy, a.outcome.mean_s, a.lower_bound) for a in alternatives
     ]
     if plan.options.limit_is_idle:
         rows = [(budget, None, accuracy, seconds, None) for budget, _, accuracy, seconds, _ in rows]

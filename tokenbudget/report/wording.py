@@ -190,7 +190,7 @@ def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None
     """What the plan gains over one budget for all tasks, and over no limit on thinking."""
     sentence, score = "No single budget for all tasks is as fast as this plan", plan.provenance.score_name
     if equal is not None:
-        points = 100 * (plan.deployed.accuracy - equal.performance.accuracy)
+        points = 100 * (plan.deployed.accuracy - equal.outcome.accuracy)
         gains = f"{abs(points):.1f} points {'more' if points > 0 else 'less'} {score} than"
         gains = gains if abs(points) >= 0.05 else f"as much {score} as"
         condition = "Within the same limit" if plan.options.goal.has_limit else "At the same mean latency"
@@ -198,12 +198,12 @@ def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None
         sentence += _said_in_points(_gain_interval(plan)) if plan.options.goal.has_limit else ""
     if unlimited is None:
         return f"{sentence}."
-    free = unlimited.performance
+    free = unlimited.outcome
     cost = f"for {100 * (free.accuracy - plan.deployed.accuracy):+.1f} points of {score}"
     if free.utilisation >= 1:
         return f"{sentence}; with no limit on thinking the queue would grow without end, {cost}."
     return (
-        f"{sentence}; with no limit on thinking the mean latency would be {free.mean_system_time_s:.3g} s in place of "
+        f"{sentence}; with no limit on thinking the mean latency would be {free.mean_s:.3g} s in place of "
         f"{plan.deployed.mean_system_time_s:.3g} s, {cost}."
     )
 
