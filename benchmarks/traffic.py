@@ -12,7 +12,6 @@ from tests.support.engines import REFERENCE_DATA, ROOT
 from tokenbudget import fit, solve
 from tokenbudget.planning import Options
 from tokenbudget.planning.scenario import scenario_for
-from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.queueing.stepping import run_steps
@@ -29,7 +28,9 @@ TASK_DRAWS = 10  # a trace names no tasks, and which rows get the long ones move
 class Judge:
     def __init__(self, curves, requests=18_000, **options):
         self.scenario = scenario = scenario_for(curves, Options(**options))
-        self.stream = planned_stream(scenario.options, list(scenario.tasks), scenario.share, requests, 1, balanced=True)
+        self.stream = scenario.workload.stream(
+            scenario.server, list(scenario.tasks), scenario.share, requests, 1, balanced=True
+        )
 
     def outcome(self, budgets):
         return by_simulation(
@@ -37,7 +38,7 @@ class Judge:
         )
 
     def objective(self, budgets):
-        return self.outcome(budgets).objective(self.scenario.options.alpha)
+        return self.outcome(budgets).objective(self.scenario.setup.goal.alpha)
 
     def following(self, plan):
         demands = [task.demand(following=True) for task in plan.tasks.values()]

@@ -13,7 +13,7 @@ from tokenbudget import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
 from tokenbudget.cli import app
 from tokenbudget.logs import files
-from tokenbudget.logs.arrivals import read_trace
+from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.logs.columns import text_column
 from tokenbudget.logs.log import Log, file_names
 from tokenbudget.logs.plain_numbers import notation_of, plain_pattern
@@ -91,7 +91,7 @@ def test_bare_times_that_are_equal_by_chance_both_count(saved):
 )
 def test_files_that_share_no_clock_are_refused(saved, first, second, cause):
     with pytest.raises(TokenBudgetError, match=cause):
-        read_trace(saved(first, second))
+        read_arrivals(saved(first, second))
 
 
 @pytest.mark.parametrize(
@@ -114,8 +114,8 @@ def test_where_picks_from_all_files(saved):
 
 
 def test_a_change_to_any_file_is_read(saved):
-    assert len(read_trace(saved(lines([0]), lines([1]))).times_s) == 2
-    assert len(read_trace(saved(lines([0]), lines([1, 2]))).times_s) == 3
+    assert len(read_arrivals(saved(lines([0]), lines([1]))).times_s) == 2
+    assert len(read_arrivals(saved(lines([0]), lines([1, 2]))).times_s) == 3
 
 
 def test_options_keep_one_file_as_a_str(tmp_path):
@@ -139,7 +139,7 @@ def test_the_commands_read_a_split_log_as_the_whole(saved):
     assert merged["step_s"] == pytest.approx(single["step_s"], rel=1e-3) and "80 requests in c, b" in merged["source"]
     plan = Plan.model_validate_json(run("solve", "paper", "--log", older, "--log", newer, "--json"))
     assert plan.options.log == (older, newer)
-    assert plan.options.arrival_rate == pytest.approx(read_trace(whole).rate)
+    assert plan.options.arrival_rate == pytest.approx(read_arrivals(whole).rate)
 
 
 def test_a_status_that_pandas_wrote_with_a_point_is_understood(saved):

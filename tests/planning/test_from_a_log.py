@@ -9,6 +9,7 @@ from tests.support.wrong_servers import PROFILE, Requests, planned_policy, poiss
 from tokenbudget import fit, simulate, solve
 from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.planning import Plan, policy
+from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import stream_for
 from tokenbudget.serving import Governor
 
@@ -50,7 +51,7 @@ def test_a_log_gives_the_server_the_mix_and_the_sizes_and_predicts_the_next_run(
 def test_requests_of_no_task_are_planned_with_the_fallback_that_they_get(log):
     plan = solve("paper", log=log, mix={"gsm8k": 1, "arc_challenge": 9}, max_latency=5)
     assert policy(plan).fallback_budget < 0.7 * max(plan.budgets.values())
-    unnamed = stream_for(plan, 2000, 0).unnamed_tokens[0]
+    unnamed = stream_for(plan, Setup.of(plan.options), 2000, 0).unnamed_tokens[0]
     assert np.nanmax(unnamed) == policy(plan).fallback_budget
     assert simulate(plan, 20_000).mean_system_time_s == pytest.approx(plan.mean_system_time_s, rel=0.03)
 

@@ -11,6 +11,7 @@ from tests.support import synthetic
 from tests.support.engines import ROOT
 from tokenbudget import TokenBudgetError, fit, simulate, solve
 from tokenbudget.planning import Plan, Policy, frontier, plans_by_rate, policy
+from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import run_plan, stream_for
 
 PAPER = fit("paper")
@@ -51,7 +52,7 @@ def test_where_a_limit_binds_the_figures_come_from_the_simulation_and_come_true(
 def test_accuracy_at_any_price_still_gives_a_stable_plan():
     plan = solve(PAPER, **A100 | {"profile": PROFILE | {"cache_tokens": 9000}}, mix={"aime": 1}, alpha=1e7)
     assert plan.budgets["aime"] + 210 < 9000
-    early, late = np.array_split(run_plan(plan, stream_for(plan, 40_000, 0)).system_time_s, 2)
+    early, late = np.array_split(run_plan(plan, stream_for(plan, Setup.of(plan.options), 40_000, 0)).system_time_s, 2)
     assert plan.utilisation < 1
     assert late.mean() < 2.5 * early.mean()
 

@@ -15,6 +15,7 @@ from tokenbudget import fit, solve
 from tokenbudget.cli.output import say_plan
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.planning import Options, Plan, policy
+from tokenbudget.planning.setup import Setup
 from tokenbudget.queueing.profile import Profile
 from tokenbudget.report import wording
 from tokenbudget.report.logged import logged_requests, logged_summary
@@ -116,7 +117,7 @@ def test_the_page_counts_what_became_of_the_logs_requests(report, page):
 def test_only_what_a_log_records_is_counted(tmp_path, recorded, summary):
     rows = [{"arrival_s": second, "latency_s": 1.5} | recorded for second in range(9)]
     (tmp_path / "log.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    assert logged_summary(logged_requests(Options(log=tmp_path / "log.jsonl"))) == summary
+    assert logged_summary(logged_requests(Setup.of(Options(log=tmp_path / "log.jsonl")).workload)) == summary
 
 
 def test_all_doubts_about_a_profile_make_one_warning_in_plain_words():

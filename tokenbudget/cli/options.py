@@ -14,6 +14,7 @@ from tokenbudget.cli.output import warn
 
 if TYPE_CHECKING:
     from tokenbudget.curves import Curves
+    from tokenbudget.logs.reader import LogReader
     from tokenbudget.planning import Plan
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
@@ -165,10 +166,16 @@ def asked(
         float | None, _in(GOAL, "Seconds of mean latency that going from 0 to 100% accuracy is worth. Default: 30.")
     ] = None,
     max_latency: Annotated[
-        float | None, _in(GOAL, "In place of --alpha: a limit on the mean system time.", metavar="SECONDS")
+        float | None,
+        _in(
+            GOAL,
+            "In place of --alpha: a limit on the mean system time. X-Max-Latency limits one reply.",
+            metavar="SECONDS",
+        ),
     ] = None,
     max_p95: Annotated[
-        float | None, _in(GOAL, "In place of --alpha: a limit on its 95th percentile.", metavar="SECONDS")
+        float | None,
+        _in(GOAL, "In place of --alpha: a limit on the 95th percentile of the system time.", metavar="SECONDS"),
     ] = None,
     min_accuracy: Annotated[
         float | None, _in(GOAL, "With a limit: find the fewest replicas that reach this, from 0 to 1.")
@@ -190,13 +197,24 @@ def asked(
     return Asked(source, options | {"where": where or None} | ({} if mix is None else {"mix": parse_mix(mix)}))
 
 
-@takes("question", asked)
-def planned(question: Asked) -> "tuple[Curves, Plan]":
-    from tokenbudget import solve
+class Solved(NamedTuple):
+    curves: "Curves"
+    plan: "Plan"
+    reader: "LogReader"  # holds the logs that the plan was made from
 
-    plan = solve(curves := question.fitted(), **question.options)
+
+@takes("question", asked)
+def planned(question: Asked) -> Solved:
+    from tokenbudget.basics.validation import validate
+    from tokenbudget.planning import Options
+    from tokenbudget.planning.planner import best_plan
+    from tokenbudget.planning.setup import Setup
+
+    curves = question.fitted()
+    setup = Setup.resolved(validate(Options, question.options, "options"), curves)
+    plan = best_plan(curves, setup)
     warn(plan.warnings)
-    return curves, plan
+    return Solved(curves, plan, setup.workload.reader)
 
 
 def _of_the_logs(where: dict[str, str], files: list[list[str]]) -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from tokenbudget.report.rendering import Column, Table, printable
 
 if TYPE_CHECKING:
+    from tokenbudget.logs.reader import LogReader
     from tokenbudget.planning import Plan
     from tokenbudget.sweep.progress import Progress
 
@@ -33,7 +34,8 @@ def warn(warnings: Iterable[str]) -> None:
         complain("warning", warning)
 
 
-def say_plan(plan: "Plan") -> None:
+def say_plan(plan: "Plan", reader: "LogReader | None" = None) -> None:
+    from tokenbudget.planning.setup import Setup
     from tokenbudget.report import tables, wording
     from tokenbudget.report.deployed import decision_table
 
@@ -44,7 +46,7 @@ def say_plan(plan: "Plan") -> None:
     source, residual = plan.provenance, plan.solver.kkt_residual
     say(
         "\n".join(filter(None, [source.label, wording.settings(plan.options), wording.scores(source, plan.tasks)])),
-        decision_table(plan).to_text(),
+        decision_table(plan, Setup.of(plan.options, reader)).to_text(),
         "\n".join(headline + ([] if residual is None else [f"KKT residual: {residual:.1e}"])),
         wording.unplanned(plan),
         wording.beside_fixed(plan),

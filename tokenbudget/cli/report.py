@@ -1,21 +1,17 @@
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.cli.options import Classify, Queries, Seed, planned, takes
+from tokenbudget.cli.options import Classify, Queries, Seed, Solved, planned, takes
 from tokenbudget.cli.output import say, say_plan, warn
-
-if TYPE_CHECKING:
-    from tokenbudget.curves import Curves
-    from tokenbudget.planning import Plan
 
 
 @takes("solved", planned)
 def report(
-    solved: "tuple[Curves, Plan]",
+    solved: Solved,
     output: Annotated[Path, Option(metavar="DIR", help="Where report.html, plan.json, the tables and the figures go.")],
     replay: Annotated[
         list[Path] | None, Option(metavar="FILE", help="A saved replay to include; may be repeated.")
@@ -33,8 +29,11 @@ def report(
 
     replays = [Replay.read(path) for path in replay or ()]
     had_classifier = _has_classifier(output / "policy.json")
-    page = write_report(*solved, output, replays=replays, vary=vary, queries=queries, seed=seed, classify=classify)
-    say_plan(solved[1])
+    curves, plan, reader = solved
+    page = write_report(
+        curves, plan, output, replays=replays, vary=vary, queries=queries, seed=seed, classify=classify, reader=reader
+    )
+    say_plan(plan, reader)
     deployed = Policy.read(output / "policy.json")
     command = deployed.serve_command(str(output / "policy.json"))
     guessing = deployed.classifier.summary if deployed.classifier else None

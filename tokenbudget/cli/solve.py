@@ -1,20 +1,16 @@
 import json
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.cli.options import Json, planned, takes
+from tokenbudget.cli.options import Json, Solved, planned, takes
 from tokenbudget.cli.output import say, say_plan
-
-if TYPE_CHECKING:
-    from tokenbudget.curves import Curves
-    from tokenbudget.planning import Plan
 
 
 @takes("solved", planned)
 def solve(
-    solved: "tuple[Curves, Plan]",
+    solved: Solved,
     as_json: Json = False,
     show_frontier: Annotated[bool, Option("--frontier", help="Also give the accuracy–latency frontier.")] = False,
     rates: Annotated[
@@ -28,14 +24,16 @@ def solve(
     from tokenbudget.planning import frontier, plans_by_rate
     from tokenbudget.report import tables
 
-    curves, plan = solved
-    extras = [tables.frontier_table(frontier(curves, plan))] if show_frontier else []
+    curves, plan, reader = solved
+    extras = [tables.frontier_table(frontier(curves, plan, reader=reader))] if show_frontier else []
     if rates is not None:
-        extras.append(tables.load_table(plans_by_rate(curves, plan, _parse_rates(rates)), list(plan.tasks)))
+        extras.append(
+            tables.load_table(plans_by_rate(curves, plan, _parse_rates(rates), reader=reader), list(plan.tasks))
+        )
     if as_json:
         print(json.dumps(plan.model_dump(mode="json") | {table.name: table.to_records() for table in extras}, indent=2))
         return
-    say_plan(plan)
+    say_plan(plan, reader)
     for table in [*extras, tables.diagnostic_table(plan)] if diagnostics else extras:
         say("\n" + table.to_text())
 

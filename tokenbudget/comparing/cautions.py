@@ -9,7 +9,7 @@ from tokenbudget.queueing.profile import Term
 # What must be the same for all, and what follows if it is not.
 _ALIKE: dict[str, Callable[[Plan], object]] = {
     "were timed on different devices, so their speeds say little of the models": lambda plan: (
-        None if plan.options.profile else plan.provenance.device
+        None if plan.server.counts_tokens else plan.provenance.device
     ),
     "have different kinds of score, which are not comparable": lambda plan: plan.provenance.score_name,
     "were scored by different metrics or filters": lambda plan: ", ".join(
@@ -19,7 +19,7 @@ _ALIKE: dict[str, Callable[[Plan], object]] = {
         plan.provenance.metrics and ("as served" if plan.provenance.as_served else "with forced answers")
     ),
     "are not all planned with a profile, so their latencies rest on different models of the server": lambda plan: (
-        "a profile" if plan.options.profile else "timings"
+        "a profile" if plan.server.counts_tokens else "timings"
     ),
 }
 
@@ -43,8 +43,8 @@ def _shared_profiles(plans: Mapping[str, Plan]) -> Iterator[str]:
     """A source that names no model may be of any."""
     by_profile: dict[object, list[str]] = {}
     for name, plan in plans.items():
-        if plan.options.profile:
-            speeds = tuple(getattr(plan.options.profile, term) for term in get_args(Term))
+        if plan.server.profile:
+            speeds = tuple(getattr(plan.server.profile, term) for term in get_args(Term))
             by_profile.setdefault(speeds, []).append(name)
     for names in by_profile.values():
         if len({plans[name].provenance.model or name for name in names}) > 1:

@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task, name_key
 from tokenbudget.curves import Curves
-from tokenbudget.logs.arrivals import read_trace
-from tokenbudget.planning import Options
+from tokenbudget.planning.workload import Workload
 
 
-def common_mix(curves: Mapping[str, Curves], options: Options) -> tuple[dict[str, float] | None, list[str]]:
+def common_mix(curves: Mapping[str, Curves], workload: Workload) -> tuple[dict[str, float] | None, list[str]]:
     """The mix to plan all for, and warnings. It is None where the options as they stand give all the same mix."""
     usable = {candidate: _usable(own) for candidate, own in curves.items()}
-    wanted, is_stated = _wanted(curves, options)
+    wanted, is_stated = _wanted(curves, workload)
     lacking = {task: [name for name, own in usable.items() if name_key(task) not in own] for task in wanted}
     if not (mix := {task: weight for task, weight in wanted.items() if not lacking[task]}):
         has = "; ".join(f"{name} has {', '.join(list(own.tasks)[:10]) or 'none'}" for name, own in curves.items())
@@ -35,15 +34,15 @@ def _weights(curves: Curves) -> dict[str, float]:
     return {name: task.weight for name, task in curves.tasks.items()} | dict.fromkeys(curves.unfitted, 1.0)
 
 
-def _wanted(curves: Mapping[str, Curves], options: Options) -> tuple[dict[str, float], bool]:
+def _wanted(curves: Mapping[str, Curves], workload: Workload) -> tuple[dict[str, float], bool]:
     """The positive weights of the user's mix, or of a log's, or else of the sources. And whether a mix was stated."""
     known: dict[str, tuple[str, float]] = {}
     for own in curves.values():
         for name, weight in _weights(own).items():
             known.setdefault(name_key(name), (name, weight))
     weights = dict(known.values())
-    logged = (read_trace(path, options.where).mix for path in (options.arrivals, options.log) if path)
-    if stated := options.mix or next(filter(None, logged), None):
+    log = workload.log_with_tasks
+    if stated := workload.mix or (log.mix if log else None):
         names = [*weights, *(group for own in curves.values() for group in own.groups)]
         weights = {find_task(name, names, "the mix"): weight for name, weight in stated.items()}
     return {name: weight for name, weight in weights.items() if weight > 0}, bool(stated)

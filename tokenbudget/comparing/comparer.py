@@ -1,7 +1,7 @@
 """`compare`: each candidate's plan for the same tasks, traffic and goal, and how far each is from the best."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
@@ -10,19 +10,20 @@ from tokenbudget.comparing.cautions import cautions_for
 from tokenbudget.comparing.common_tasks import common_mix
 from tokenbudget.comparing.comparison import Ranking, Standing
 from tokenbudget.curves import Curves, Fittable, as_curves
-from tokenbudget.logs.cache import logs_held_still
+from tokenbudget.logs.reader import LogReader
 from tokenbudget.planning import Options, Plan
 from tokenbudget.planning.differences import AccuracyError, difference_interval
 from tokenbudget.planning.findings import Findings
 from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.planner import findings_for
+from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import with_a_slower_server
 from tokenbudget.queueing.problem import OverloadError
 
 
 class _Planned:
     def __init__(self, name: str, findings: Findings) -> None:
-        self.plan: Plan = with_a_slower_server(findings.plan())
+        self.plan: Plan = with_a_slower_server(findings.plan(), findings.scenario.setup)
         self.spread = findings.spread
         self.error = AccuracyError.of(findings.scenario, findings.solution.budgets, name)
         self._questions_are_lm_evals = bool(self.plan.provenance.metrics)
@@ -71,7 +72,9 @@ class Candidates:
 
     curves: Mapping[str, Curves]
     options: Mapping[str, Options]
+    mix: Mapping[str, float] | None  # in place of the options', where the candidates have different tasks
     warnings: Sequence[str]
+    reader: LogReader
 
     @classmethod
     def of(
@@ -86,18 +89,20 @@ class Candidates:
             for name in sources
         }
         curves = {name: as_curves(source) for name, source in sources.items()}
-        mix, warnings = common_mix(curves, next(iter(asked.values())))
-        return cls(
-            curves, {name: own.model_copy(update={"mix": mix}) if mix else own for name, own in asked.items()}, warnings
-        )
+        shared = next(iter(asked.values()))
+        mix, warnings = common_mix(curves, Setup.of(shared, reader := LogReader(shared.where)).workload)
+        return cls(curves, asked, mix, warnings, reader)
 
-    @logs_held_still()
+    def setup(self, name: str) -> Setup:
+        setup = Setup.resolved(self.options[name], self.curves[name], self.reader)
+        return replace(setup, workload=replace(setup.workload, mix=self.mix)) if self.mix else setup
+
     def compared(self, unusable: Mapping[str, str] | None = None) -> Ranking:
         """`unusable` has the reasons of further candidates that have no curves."""
         planned, failures = {}, dict[str, TokenBudgetError]()
-        for name, options in self.options.items():
+        for name in self.options:
             try:
-                planned[name] = _Planned(name, findings_for(self.curves[name], options))
+                planned[name] = _Planned(name, findings_for(self.curves[name], self.setup(name)))
             except TokenBudgetError as error:
                 failures[name] = error
         if not planned and not any(isinstance(error, OverloadError) for error in failures.values()):

@@ -21,8 +21,8 @@ class ExpectedGain:
 
 
 def expected_gains(scenario: Scenario, tolerance: float) -> dict[str, ExpectedGain]:
-    solution = Chooser(scenario).best(scenario.options.goal)
-    menus = DrawnMenus(scenario, solution, scenario.options.goal)
+    solution = Chooser(scenario).best(scenario.setup.goal)
+    menus = DrawnMenus(scenario, solution, scenario.setup.goal)
     # More answers say nothing of the timings, so only the accuracy is left to vary.
     menus.drawn = [np.where(IS_ACCURACY, *pair) for pair in zip(menus.drawn, menus.expected, strict=True)]
     optima = menus.optima()

@@ -66,7 +66,7 @@ def next_round(found: Measurements | None, focus: FocusOptions, scopes: Mapping[
         reach[name] = _up_to(ceiling(scenario, task, largest), grid, held[name], on_grid=is_capped)
     if lacking := _opened(reach, held, scopes):
         timed = {name: tuple(sorted({*opening[name], *budgets})) for name, budgets in reach.items()}
-        return Round(thoughts=lacking, timed={} if scenario.options.profile else timed)
+        return Round(thoughts=lacking, timed={} if scenario.server.counts_tokens else timed)
     return _narrowed(expected_gains(scenario, focus.accuracy_tolerance), held, scopes, focus)
 
 

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task, name_key
-from tokenbudget.logs.cache import Where, once_per_version, read_log
 from tokenbudget.logs.files import LogPaths
 from tokenbudget.logs.log import Log
 from tokenbudget.logs.replies import Replies, choices_in, replies_in
@@ -105,15 +104,10 @@ class Arrivals:
 
 def read_arrivals(path: LogPaths, where: Mapping[str, str] | None = None) -> Arrivals:
     """Read a log with a time column, and perhaps a task column, in any order of rows."""
-    return _arrivals_in(Log(path, where))
+    return arrivals_in(Log(path, where))
 
 
-@once_per_version
-def read_trace(path: LogPaths, where: Where = None) -> Arrivals:
-    return _arrivals_in(read_log(path, where))
-
-
-def _arrivals_in(log: Log) -> Arrivals:
+def arrivals_in(log: Log) -> Arrivals:
     times, tasks = log.arrival_s, log.tasks
     if not times.any():
         raise TokenBudgetError(f"{log.path} needs arrivals at two different times at least, to give a rate.")

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from tokenbudget.planning.plan import Diagnostics
-from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.scenario import Groups, Scenario, subdivided
+from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.solution import Solution
 from tokenbudget.queueing import bounds, discrete
 from tokenbudget.queueing.goal import Goal
@@ -18,12 +18,12 @@ from tokenbudget.queueing.solvers import LARGEST_ALPHA, METHODS, implied_alpha, 
 FINER = 12  # each round of the search cuts the gaps around the best budget into this many
 
 
-def solve_as_the_paper_does(problem: Problem, options: Options, goal: Goal) -> Solution:
+def solve_as_the_paper_does(problem: Problem, setup: Setup, goal: Goal) -> Solution:
     problem = replace(problem, alpha=goal.alpha)
-    problem.refuse_overload(options.replicas)
+    problem.refuse_overload(setup.server.replicas)
     if goal.mean_s is not None:
         problem = replace(problem, alpha=implied_alpha(problem, goal.mean_s))
-    optimum = METHODS[options.method](problem)
+    optimum = METHODS[setup.solver.method](problem)
     rounded = problem.objective(discrete.nearest_integers(optimum.budgets))
     diagnostics = Diagnostics(
         how=optimum.how,
@@ -43,9 +43,9 @@ def solve_as_the_paper_does(problem: Problem, options: Options, goal: Goal) -> S
 
 def search_menus(scenario: Scenario, groups: Groups, goal: Goal) -> Solution:
     """Tries the whole grids, and then ever finer ones around the best budgets, down to single tokens."""
-    options, menus = scenario.options, scenario.menus(groups)
+    menus = scenario.menus(groups)
     fastest = sum(menu.contributions[:, 1].min() for menu in menus)
-    refuse_overload(scenario.replica.queue.load * fastest, options.arrival_rate, options.replicas)
+    refuse_overload(scenario.replica.queue.load * fastest, scenario.workload.arrival_rate, scenario.server.replicas)
     is_continuous = any(each.is_continuous for each in scenario.responses)
     alphas = []
     while True:

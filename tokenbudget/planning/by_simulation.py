@@ -9,7 +9,6 @@ import numpy as np
 from tokenbudget.planning.plan import Diagnostics
 from tokenbudget.planning.scenario import Groups, Scenario
 from tokenbudget.planning.solution import Solution
-from tokenbudget.planning.traces import planned_stream
 from tokenbudget.queueing.demand import Array
 from tokenbudget.queueing.goal import Goal, Outcome
 from tokenbudget.queueing.menus import Menu
@@ -74,8 +73,8 @@ class SimulatedSearch:
         return search, search.table_up_to(budgets[[group[0] for group in groups]])
 
     def _solution(self, search: Refinement, table: BudgetTable, goal: Goal) -> Solution:
-        options, outcome = self._scenario.options, search.long(table)
-        refuse_overload(outcome.utilisation, options.arrival_rate, options.replicas)
+        scenario, outcome = self._scenario, search.long(table)
+        refuse_overload(outcome.utilisation, scenario.workload.arrival_rate, scenario.server.replicas)
         refuse_latency(outcome.mean_s, goal.mean_s or math.inf)
         refuse_latency(outcome.p95_s or 0, goal.p95_s or math.inf, "p95", "--max-p95")
         budgets = np.concatenate([demand.budgets for demand in search.demands(table)])
@@ -98,4 +97,6 @@ class SimulatedSearch:
 
     def _stream(self, requests: int, seed: int) -> Stream:
         scenario = self._scenario
-        return planned_stream(scenario.options, list(scenario.tasks), scenario.share, requests, seed, balanced=True)
+        return scenario.workload.stream(
+            scenario.server, list(scenario.tasks), scenario.share, requests, seed, balanced=True
+        )

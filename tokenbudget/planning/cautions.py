@@ -32,17 +32,17 @@ def source_warnings(scenario: Scenario) -> list[str]:
 
 
 def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Demand], goal: Goal) -> Iterator[str]:
-    options, outcome = scenario.options, solution.outcome
+    server, outcome, max_budget = scenario.server, solution.outcome, scenario.solver.max_budget
     for response, demand in zip(scenario.responses, demands, strict=True):
-        yield from _extrapolations(response, int(demand.budgets[0]), options.max_budget)
-        yield from _at_the_edge(response, demand, options.max_budget)
+        yield from _extrapolations(response, int(demand.budgets[0]), max_budget)
+        yield from _at_the_edge(response, demand, max_budget)
     has_choices = not scenario.provenance.thinking_off
-    if options.basis == "measured" and has_choices:
+    if scenario.basis == "measured" and has_choices:
         yield (
             "The budgets are chosen among the measured points. The best of several noisy points looks a little better "
             "than it is, which the intervals allow for."
         )
-    if ignored := [each.name for each in scenario.responses if not options.profile and each.ignores_early_ends]:
+    if ignored := [each.name for each in scenario.responses if not server.counts_tokens and each.ignores_early_ends]:
         yield (
             f"{', '.join(ignored[:10])}: thoughts end before their cap, which this basis does not allow for, so the "
             "latency may be well above the plan's. Prefer the default basis."
@@ -52,8 +52,8 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
         yield f"The latency limit does not bind: no budget that is allowed adds {score}. α and J mean nothing here."
     yield from log_cautions(scenario, solution.budgets)
     yield from _of_the_server(scenario, demands, outcome)
-    if options.profile:
-        yield from profile_warnings(options.profile, scenario.replica.queue.rate, scenario.share, demands, outcome)
+    if server.profile:
+        yield from profile_warnings(server.profile, scenario.replica.queue.rate, scenario.share, demands, outcome)
     if scenario.curves.focus is not None and (others := _outside_the_focus(scenario, goal)):
         yield (
             f"The sweep was focused on another plan ({'; '.join(others)}), and measured little of what did not matter "
@@ -62,13 +62,13 @@ def cautions_for(scenario: Scenario, solution: Solution, demands: Sequence[Deman
 
 
 def _outside_the_focus(scenario: Scenario, goal: Goal) -> list[str]:
-    asked, focus = scenario.options, validate(Options, scenario.curves.focus, "the sweep's focus")
+    asked, focus = scenario.setup.as_options(), validate(Options, scenario.curves.focus, "the sweep's focus")
     ignored = {"basis", "method", "uniform", "follow_load", "min_accuracy"}
     ignored |= {"alpha"} if goal.has_limit else set()
     ignored |= {"max_budget"} if asked.max_budget <= focus.max_budget else set()
     # What the focus left to the data, the plan has filled in.
     filled: dict[str, object] = {"profile": scenario.curves.profile, "batch_slowdown": scenario.curves.batch_slowdown}
-    filled |= {"arrival_rate": scenario.trace.rate} if scenario.trace and focus.arrivals else {}
+    filled |= {"arrival_rate": trace.rate} if (trace := scenario.workload.trace) and focus.arrivals else {}
     ignored |= {
         key for key, value in filled.items() if key not in focus.model_fields_set and getattr(asked, key) == value
     }
@@ -94,15 +94,15 @@ def _at_the_edge(response: Response, demand: Demand, max_budget: int) -> Iterato
 
 
 def _of_the_server(scenario: Scenario, demands: Sequence[Demand], outcome: Outcome) -> Iterator[str]:
-    options, server, service_s = scenario.options, scenario.replica.queue, outcome.mean_service_time_s
-    count = len(scenario.trace.times_s) if scenario.trace else None
-    if count and count < requests_to_settle(options.arrival_rate, outcome.utilisation, service_s, service_s**2):
+    workload, server, service_s = scenario.workload, scenario.replica.queue, outcome.mean_service_time_s
+    count = len(workload.trace.times_s) if workload.trace else None
+    if count and count < requests_to_settle(workload.arrival_rate, outcome.utilisation, service_s, service_s**2):
         yield (
             f"The trace has only {count:,} requests, too few for the queue to settle under these budgets. The figures "
             "hold for one pass of it on an empty server, and lasting traffic would be slower. Use a longer trace."
         )
     if isinstance(server, Batching):
-        if server.batch_binds(service_s) and not options.needs_simulation:
+        if server.batch_binds(service_s) and not scenario.setup.needs_simulation:
             effect = "the queue would grow without end" if server.utilisation(service_s) >= 1 else "they wait"
             full = server.share_finding_batch_full(service_s)
             yield (
@@ -120,9 +120,9 @@ def _of_the_server(scenario: Scenario, demands: Sequence[Demand], outcome: Outco
         logged = {name for name, own in pairs if len(own.prompt_tokens if what == "prompt" else own.answers)}
         uncounted = [name for name, task in scenario.tasks.items() if getattr(task, key) is None and name not in logged]
         named = f" of {', '.join(uncounted[:10])}" if len(uncounted) < len(scenario.tasks) else ""
-        if options.profile and uncounted and getattr(options, key) is None:
+        if scenario.server.counts_tokens and uncounted and getattr(workload, key) is None:
             yield f"The source does not count the {what} tokens{named}, so {default} are assumed. Set --{what}-tokens."
-        elif not options.profile and getattr(options, key) is not None:
+        elif not scenario.server.counts_tokens and getattr(workload, key) is not None:
             yield f"--{what}-tokens is used with a profile only; here the measured service times include the {what}."
 
 

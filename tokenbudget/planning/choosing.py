@@ -20,8 +20,8 @@ class Chooser:
     """Finds budgets in one scenario, for any goal."""
 
     def __init__(self, scenario: Scenario, efforts: Mapping[str, Effort] = BRIEF) -> None:
-        self.scenario, self._effort = scenario, efforts[scenario.options.server]
-        self.formula_is_exact = scenario.replica.formula_is_exact and not scenario.options.needs_simulation
+        self.scenario, self._effort = scenario, efforts[scenario.server.kind]
+        self.formula_is_exact = scenario.replica.formula_is_exact and not scenario.setup.needs_simulation
         self.simulated = SimulatedSearch(scenario, self._effort)
         self._uniform = cache(self._search_uniform)
 
@@ -55,14 +55,14 @@ class Chooser:
     def _best_by_formula(self, goal: Goal) -> Solution:
         scenario = self.scenario
         if scenario.problem is not None:
-            return solve_as_the_paper_does(scenario.problem, scenario.options, goal)
+            return solve_as_the_paper_does(scenario.problem, scenario.setup, goal)
         return search_menus(scenario, scenario.each_alone, goal)
 
     def _where_the_formula_holds(self, solve: Callable[[], Solution]) -> Solution | None:
         """A profile's formula holds while no limit of the server binds, which one simulation shows."""
         if self.formula_is_exact:
             return solve()
-        if self.scenario.options.needs_simulation:
+        if self.scenario.setup.needs_simulation:
             return None
         try:
             solution = solve()

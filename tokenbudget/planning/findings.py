@@ -1,6 +1,6 @@
 """What the planner has found, written down as a plan."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Findings:
         scenario, solution, spread, tables = self.scenario, self.solution, self.spread, self.tables
         outcome, alpha, demands = solution.outcome, self.goal.alpha, scenario.demands(solution.budgets)
         cautions = cautions_for(scenario, solution, demands, self.goal)
+        solver = replace(scenario.solver, basis=scenario.basis, follow_load=bool(tables.in_flight))
+        trace = scenario.workload.trace
         return Plan(
             tasks={name: self._task_plan(task, demands[task]) for task, name in enumerate(scenario.tasks)},
             objective=outcome.objective(alpha),
@@ -45,7 +47,7 @@ class Findings:
             else None,
             gain_interval=self._gain_interval(),
             fewest_replicas=self.fewest_replicas,
-            options=scenario.options.as_planned(self.goal, follow_load=bool(tables.in_flight)),
+            options=replace(scenario.setup, goal=self.goal, solver=solver).as_options(),
             solver=solution.diagnostics,
             provenance=scenario.provenance,
             warnings=(*source_warnings(scenario), *spread.warnings, *cautions, *self.warnings),
@@ -56,8 +58,8 @@ class Findings:
             following=tables.figures,
             ladder=tables.ladder,
             unplanned=self.unplanned,
-            fallback_share=scenario.fallback_share,
-            trace_fingerprint=scenario.trace.fingerprint if scenario.trace else None,
+            fallback_share=scenario.unnamed_share,
+            trace_fingerprint=trace.fingerprint if trace else None,
         )
 
     def _gain_interval(self) -> Interval | None:
@@ -79,7 +81,7 @@ class Findings:
     def _task_plan(self, task: int, demand: Demand) -> TaskPlan:
         scenario, continuous, tables = self.scenario, self.solution.continuous, self.tables
         response, lengths, budget = scenario.responses[task], demand.thought_lengths, int(demand.budgets[0])
-        stored_lengths = None if lengths is None else tuple(np.minimum(lengths, scenario.options.max_budget).round(2))
+        stored_lengths = None if lengths is None else tuple(np.minimum(lengths, scenario.solver.max_budget).round(2))
         return TaskPlan(
             budget=budget,
             continuous=budget if continuous is None else continuous[task],
@@ -94,7 +96,7 @@ class Findings:
             prompt_tokens=demand.prompt_tokens,
             answer_tokens=demand.answer_tokens[0],
             thought_lengths=stored_lengths,
-            token_s=demand.token_s if lengths is not None and not scenario.options.profile else 0.0,
+            token_s=demand.token_s if lengths is not None and not scenario.server.counts_tokens else 0.0,
             sizes=None if demand.sizes == Sizes() else demand.sizes,
             by_load=tables.by_load[task] if tables.by_load else None,
             by_rung=tables.by_rung[task] if tables.by_rung else None,

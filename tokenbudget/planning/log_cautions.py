@@ -14,9 +14,13 @@ UNLIKE = 2  # a factor between mean thoughts
 def log_cautions(scenario: Scenario, budgets: Array) -> Iterator[str]:
     yield from _of_the_fallback(scenario)
     yield from _of_clients_limits(scenario, budgets)
-    if scenario.options.profile:
+    if scenario.server.counts_tokens:
         yield from _of_unlike_thoughts(scenario)
-    if scenario.options.log and scenario.options.profile and not any(len(each.answers) for each in scenario.logged):
+    if (
+        scenario.workload.log_files
+        and scenario.server.counts_tokens
+        and not any(len(each.answers) for each in scenario.logged)
+    ):
         yield (
             "The log does not count thinking tokens, so the lengths of thoughts and answers are the sweep's. If your "
             "replies are longer than those, the latency will be above the plan's."
@@ -24,8 +28,8 @@ def log_cautions(scenario: Scenario, budgets: Array) -> Iterator[str]:
 
 
 def _of_the_fallback(scenario: Scenario) -> Iterator[str]:
-    share = scenario.fallback_share
-    if share == 1 and len(scenario.tasks) > 1:
+    share = scenario.unnamed_share
+    if scenario.no_request_names_a_task and len(scenario.tasks) > 1:
         yield (
             "100% of the log's requests name no task, so all get the fallback, and the plan is that one budget. If "
             "they will name tasks, or the policy will guess them (--classify), give their shares with --mix."

@@ -9,13 +9,15 @@ from pydantic import Field, model_validator
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored, read_stored
 from tokenbudget.basics.validation import Count, Real
-from tokenbudget.logs.arrivals import read_trace
+from tokenbudget.logs.arrivals import Arrivals
 from tokenbudget.logs.files import file_names
 from tokenbudget.planning.plan_options import NotNegative, Options, Share, Tokens
+from tokenbudget.planning.server_model import ServerModel
 from tokenbudget.policies.policy import Ladder, check_levels
 from tokenbudget.queueing.demand import SAMPLES, Demand, Sizes
 from tokenbudget.queueing.goal import Outcome
 from tokenbudget.queueing.problem import Traffic
+from tokenbudget.queueing.replicas import Replica
 from tokenbudget.queueing.stepping import FIXED_BUDGETS
 
 Interval = tuple[float, float]
@@ -224,9 +226,21 @@ class Plan(Stored):
         """Each task's demand, and from how many others in flight each of their budgets holds."""
         return [task.demand(following) for task in self.tasks.values()], self.in_flight if following else FIXED_BUDGETS
 
-    def trace_warnings(self) -> list[str]:
+    @property
+    def server(self) -> ServerModel:
+        return self.options.server_model
+
+    @property
+    def replica(self) -> Replica:
+        return self.server.replica(self.options.arrival_rate)
+
+    @property
+    def no_request_names_a_task(self) -> bool:
+        return self.fallback_share == 1
+
+    def trace_warnings(self, trace: Arrivals | None) -> list[str]:
         arrivals = self.options.arrivals
-        if arrivals is None or self.trace_fingerprint in (None, read_trace(arrivals, self.options.where).fingerprint):
+        if arrivals is None or trace is None or self.trace_fingerprint in (None, trace.fingerprint):
             return []
         return [
             f"The trace in {file_names(arrivals)} has changed since the plan was made. Its present requests are used, "

@@ -9,13 +9,16 @@ from pydantic import BeforeValidator, Field, model_validator
 from tokenbudget.basics.bundled import EXAMPLE_PROFILE
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Real, Strict
+from tokenbudget.planning.server_model import ServerModel
 from tokenbudget.queueing.goal import Goal
 from tokenbudget.queueing.profile import Profile
-from tokenbudget.queueing.replicas import Profiled, Replica, Timed
+from tokenbudget.queueing.replicas import Replica
 from tokenbudget.queueing.servers import Batching, Fifo
 from tokenbudget.queueing.solvers import LARGEST_ALPHA
 
 MOST_REPLICAS = 2**20
+Method = Literal["auto", "fixed-point", "gradient"]
+Basis = Literal["auto", "fitted", "smooth", "measured"]
 AboveZero = Annotated[Real, Field(gt=0)]
 NotNegative = Annotated[Real, Field(ge=0)]
 Share = Annotated[Real, Field(ge=0, le=1)]
@@ -58,8 +61,8 @@ class Options(Strict):
     max_latency: AboveZero | None = None  # seconds; it takes alpha's place
     max_p95: AboveZero | None = None  # the same for the 95th percentile
     min_accuracy: Share | None = None  # with a limit: find the fewest replicas that give both
-    method: Literal["auto", "fixed-point", "gradient"] = "auto"
-    basis: Literal["auto", "fitted", "smooth", "measured"] = "auto"
+    method: Method = "auto"
+    basis: Basis = "auto"
     server: Literal["fifo", "batching"] = "fifo"
     batch_slowdown: Share | None = None
     max_batch: Positive | None = None
@@ -110,27 +113,23 @@ class Options(Strict):
         """Whether a plan's latency limit does not bind, and so implies no α."""
         return self.goal.has_limit and self.alpha >= LARGEST_ALPHA
 
+    @property
+    def server_model(self) -> ServerModel:
+        return ServerModel(self.server, self.replicas, self.overhead, self.batch_slowdown, self.max_batch, self.profile)
+
+    # Earlier releases had the rest, so programs may call them.
+
+    def queue(self) -> Fifo | Batching:
+        return self.server_model.queue(self.arrival_rate)
+
+    def host(self) -> Replica:
+        return self.server_model.replica(self.arrival_rate)
+
     def as_planned(self, goal: Goal, follow_load: bool) -> Self:
         limits = {"max_latency": goal.mean_s, "max_p95": goal.p95_s}
         return self.model_copy(update=limits | {"alpha": goal.alpha, "follow_load": follow_load})
 
     def with_replicas(self, replicas: int) -> Self:
-        """The paper's own methods may not converge at another load, so the method is left open."""
         return self.model_copy(update={"replicas": replicas, "method": "auto"})
 
-    def queue(self) -> Fifo | Batching:
-        """One replica's. A random split of Poisson arrivals is Poisson, so one replica stands for all."""
-        rate = self.arrival_rate / self.replicas
-        return Fifo(rate) if self.server == "fifo" else Batching(rate, self.batch_slowdown or 0.0, self.max_batch)
-
-    replica, target = queue, goal  # their names in earlier releases
-
-    def host(self) -> Replica:
-        """One replica, with what requests cost there: by that queue and measured times, or by the profile."""
-        if self.profile is None:
-            return Timed(self.queue(), self.overhead)
-        changes = {
-            "max_batch": self.max_batch or self.profile.max_batch,
-            "overhead_s": self.profile.overhead_s + self.overhead,
-        }
-        return Profiled(self.arrival_rate / self.replicas, self.profile.model_copy(update=changes))
+    replica, target = queue, goal

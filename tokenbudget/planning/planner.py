@@ -11,7 +11,6 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.validation import is_whole_number, validate
 from tokenbudget.curves import Curves, Fittable, as_curves
-from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning.by_load import load_tables
 from tokenbudget.planning.by_simulation import THOROUGH
 from tokenbudget.planning.choosing import Chooser
@@ -20,6 +19,7 @@ from tokenbudget.planning.plan import Diagnostics, Plan
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.replica_count import fewest_replicas
 from tokenbudget.planning.scenario import Scenario, scenario_for
+from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import with_a_slower_server
 from tokenbudget.planning.solution import Solution
 from tokenbudget.planning.task_requests import ASSUMED_PROMPT_TOKENS
@@ -29,45 +29,48 @@ from tokenbudget.queueing.goal import Goal
 from tokenbudget.queueing.problem import OverloadError
 
 
-@logs_held_still()
 def solve(source: Curves | Fittable, **options: Any) -> Plan:
     """The best budget for each task. `options` are the fields of `Options`; other sources are fitted first."""
     checked = validate(Options, options, "options")
-    return with_a_slower_server(findings_for(as_curves(source), checked).plan())
+    return best_plan(curves := as_curves(source), Setup.resolved(checked, curves))
 
 
-def findings_for(curves: Curves, options: Options) -> Findings:
-    scenario = scenario_for(curves, options)
+def best_plan(curves: Curves, setup: Setup) -> Plan:
+    return with_a_slower_server(findings_for(curves, setup).plan(), setup)
+
+
+def findings_for(curves: Curves, setup: Setup) -> Findings:
+    scenario = Scenario(curves, setup)
     try:
-        findings = _full_findings(Chooser(scenario, THOROUGH), options.goal)
+        findings = _full_findings(Chooser(scenario, THOROUGH), setup.goal)
     except OverloadError as error:
         remedies = [*_long_prompts(curves, scenario)]
-        if options.min_accuracy is not None and (fewest := fewest_replicas(curves, options)) is not None:
+        if setup.min_accuracy is not None and (fewest := fewest_replicas(curves, setup)) is not None:
             remedies.append(f"The fewest replicas that meet both targets: --replicas {fewest}.")
         raise OverloadError(" ".join([str(error), *remedies])) from None
-    if options.min_accuracy is not None:
-        findings = _with_replicas_for(options.min_accuracy, findings, fewest_replicas(curves, options))
+    if setup.min_accuracy is not None:
+        findings = _with_replicas_for(setup.min_accuracy, findings, fewest_replicas(curves, setup))
     return findings
 
 
 def _long_prompts(curves: Curves, scenario: Scenario) -> Iterator[str]:
     """Says so if the goal could be met with the source's own prompts in place of the trace's."""
-    options, prompts = scenario.options, scenario.trace.prompt_tokens if scenario.trace else None
-    if prompts is None or options.prompt_tokens is not None or not options.profile:
+    setup, workload = scenario.setup, scenario.workload
+    prompts = workload.trace.prompt_tokens if workload.trace else None
+    if prompts is None or workload.prompt_tokens is not None or not setup.server.counts_tokens:
         return
     own = [
         ASSUMED_PROMPT_TOKENS if task.prompt_tokens is None else task.prompt_tokens for task in scenario.tasks.values()
     ]
     usual = round(float(scenario.share @ own))
     with suppress(OverloadError):
-        Chooser(scenario_for(curves, options.model_copy(update={"prompt_tokens": usual}))).best(options.goal)
+        Chooser(Scenario(curves, replace(setup, workload=replace(workload, prompt_tokens=usual)))).best(setup.goal)
         yield (
             f"The cause is the trace's own prompts, which have {np.nanmean(prompts):,.0f} tokens on average. If your "
             f"prompts are like the source's, give --prompt-tokens {usual}: the goal can then be met."
         )
 
 
-@logs_held_still()
 def plan_for(source: Curves | Fittable, budgets: Mapping[str, int], **options: Any) -> Plan:
     """The figures of budgets that you already have. `options` are those of `solve`."""
     checked = validate(Options, options, "options")
@@ -122,7 +125,7 @@ def _full_findings(chooser: Chooser, goal: Goal) -> Findings:
     findings = replace(findings, uniform=uniform, unplanned=unplanned_budgets(scenario, fallback))
     if not scenario.is_uniform:
         findings = replace(findings, spread=uncertainty(scenario, solution, goal))
-    if scenario.options.follow_load:
+    if scenario.solver.follow_load:
         findings = replace(findings, tables=load_tables(chooser, solution, goal))
     return findings
 
@@ -134,5 +137,5 @@ def _with_replicas_for(target: float, findings: Findings, fewest: int | None) ->
         warning = f"The plan's {scenario.provenance.score_name} is below the target of {target:.1%}; {remedy}."
         return replace(findings, fewest_replicas=fewest, warnings=(warning,))
     if outcome.p95_s is not None:  # simulated searches are not strictly monotone, and this one reached the target
-        fewest = min(fewest or scenario.options.replicas, scenario.options.replicas)
+        fewest = min(fewest or scenario.server.replicas, scenario.server.replicas)
     return replace(findings, fewest_replicas=fewest)

@@ -19,10 +19,7 @@ def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | 
     if answer_tokens is None:  # an allowance that was measured behind a prefix is too tight without one
         answer_tokens = (measured.answer_prefix is False and measured.max_gen_toks) or ANSWER_TOKENS
     line_break = measured.line_break_tokens or 0
-    options = plan.options
-    profiled_batch = options.profile.max_batch if options.profile else None
-    batch = 1 if options.server == "fifo" else options.max_batch or profiled_batch
-    flags, notes = server_flags(measured, batch, is_profiled=options.profile is not None)
+    flags, notes = server_flags(measured, plan.server.batch_limit, is_profiled=plan.server.counts_tokens)
     close = measured_close(measured)
     budgets = plan.budgets | plan.unplanned
     classifier, doubts = _trained(Path(classify).expanduser(), list(budgets)) if classify else (None, [])
@@ -56,9 +53,9 @@ def _votes(plan: Plan) -> list[str]:
 
 
 def _fallback(plan: Plan, line_break: int) -> int | None:
-    if plan.fallback_share == 1 and plan.in_flight:
+    if plan.no_request_names_a_task and plan.in_flight:
         return None  # the plan is for these very requests, so they get its budget at every load
-    if plan.best_uniform is None or plan.fallback_share == 1:
+    if plan.best_uniform is None or plan.no_request_names_a_task:
         return line_break + max(plan.budgets.values())
     return line_break + plan.best_uniform.budget
 

@@ -1,22 +1,20 @@
 """`simulate`: a plan on a simulated queue."""
 
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.stored import Stored
-from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning.plan import Figures, Interval, Plan, SlowerServer
 from tokenbudget.planning.plan_options import Options
 from tokenbudget.planning.policy import policy
-from tokenbudget.planning.traces import planned_stream
+from tokenbudget.planning.setup import Setup
 from tokenbudget.policies.simulated import GovernorAsDispatcher, serve_at_speed
 from tokenbudget.queueing.demand import Array, Demand
 from tokenbudget.queueing.outcomes import by_simulation
 from tokenbudget.queueing.problem import OverloadError
-from tokenbudget.queueing.profile import Term
 from tokenbudget.queueing.replicas import Served, serve
 from tokenbudget.queueing.sampling import BATCHES, mean_interval, requests_to_settle
 from tokenbudget.queueing.stepping import Dispatcher
@@ -81,31 +79,36 @@ class Simulation(Stored):
     by_speed: tuple[AtSpeed, ...] = ()  # for one that has a latency limit too, and no deadline
 
 
-def stream_for(plan: Plan, queries: int, seed: int) -> Stream:
-    stream = planned_stream(plan.options, list(plan.tasks), plan.traffic().share, queries, seed)
+def stream_for(plan: Plan, setup: Setup, queries: int, seed: int) -> Stream:
+    stream = setup.workload.stream(setup.server, list(plan.tasks), plan.traffic().share, queries, seed)
     return stream.with_fallback(plan.best_uniform.budget) if plan.best_uniform else stream
 
 
 def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
     demands, levels = plan.demands(following)
-    return serve(plan.options.host(), demands, stream, levels)
+    return serve(plan.replica, demands, stream, levels)
 
 
-@logs_held_still()
 def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
-    """A trace is run whole, as often as comes nearest to `queries`."""
+    """Simulate the plan on about `queries` requests, drawn with `seed`. A trace is repeated in full."""
+    return simulated(plan, Setup.of(plan.options), queries, seed)
+
+
+def simulated(plan: Plan, setup: Setup, queries: int, seed: int) -> Simulation:
     if not 1 <= queries <= MOST_QUERIES or seed < 0:
         raise TokenBudgetError(f"Give 1 to {MOST_QUERIES:,} queries, and a seed that is not negative.")
     options, share = plan.options, plan.traffic().share
-    if options.host().utilisation(share, [task.demand() for task in plan.tasks.values()]) >= 1:
+    if plan.replica.utilisation(share, [task.demand() for task in plan.tasks.values()]) >= 1:
         raise OverloadError(
             f"A batch limit of {options.max_batch} makes the queue unstable. Raise it, or add replicas."
         )
-    served = run_plan(plan, stream := stream_for(plan, queries, seed))
+    served = run_plan(plan, stream := stream_for(plan, setup, queries, seed))
     times = served.system_time_s
     correct = (stream.answer_luck[stream.warm_up :] < served.accuracy).astype(float)
     series = {"objective": options.alpha * correct - times, "accuracy": correct, "mean_system_time_s": times}
-    needed = int(BATCHES * max(5, requests_to_settle(options.queue().rate, plan.utilisation, *plan.traffic().moments)))
+    needed = int(
+        BATCHES * max(5, requests_to_settle(plan.replica.queue.rate, plan.utilisation, *plan.traffic().moments))
+    )
     short = f"At this load {queries:,} queries are too few for the intervals to hold. Simulate {needed:,} or more."
     # Under a deadline the server runs another rule than this simulator does.
     speeds = SPEEDS if plan.ladder and plan.deadline_s is None else ()
@@ -122,38 +125,39 @@ def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
         budgets=plan.budgets,
         options=options,
         provenance=plan.provenance,
-        warnings=(short,) if queries < needed and not options.arrivals else tuple(plan.trace_warnings()),
-        by_traffic=tuple(by_traffic(plan, min(queries, MOST_COMPARED), seed)) if plan.in_flight else (),
-        by_speed=tuple(at_speed(plan, each, min(queries, MOST_COMPARED), seed) for each in speeds),
+        warnings=(short,)
+        if queries < needed and not options.arrivals
+        else tuple(plan.trace_warnings(setup.workload.trace)),
+        by_traffic=tuple(by_traffic(plan, setup, min(queries, MOST_COMPARED), seed)) if plan.in_flight else (),
+        by_speed=tuple(at_speed(plan, setup, each, min(queries, MOST_COMPARED), seed) for each in speeds),
     )
 
 
-def with_a_slower_server(plan: Plan) -> Plan:
+def with_a_slower_server(plan: Plan, setup: Setup) -> Plan:
     """A profile is partly a guess, and near a full server a small error in it is a large one in latency."""
-    if (profile := plan.options.profile) is None:
+    if not plan.server.counts_tokens:
         return plan
-    slower = profile.model_copy(update={term: SLOWER * getattr(profile, term) for term in get_args(Term)})
-    host, (demands, levels) = (
-        plan.options.model_copy(update={"profile": slower}).host(),
-        plan.demands(bool(plan.following)),
-    )
-    stream = stream_for(plan, SLOWER_REQUESTS, seed=0)
+    host = plan.server.slower(SLOWER).replica(plan.options.arrival_rate)
+    demands, levels = plan.demands(bool(plan.following))
+    stream = stream_for(plan, setup, SLOWER_REQUESTS, seed=0)
     got = by_simulation(host, plan.traffic().share, demands, stream, levels, checks_capacity=True)
     mean_s, p95_s = (got.mean_s, got.p95_s) if np.isfinite(got.mean_s) else (None, None)
     found = SlowerServer(factor=SLOWER, mean_system_time_s=mean_s, p95_system_time_s=p95_s)
     return plan.model_copy(update={"on_a_slower_server": found})
 
 
-def by_traffic(plan: Plan, queries: int, seed: int) -> list[UnderTraffic]:
+def by_traffic(plan: Plan, setup: Setup, queries: int, seed: int) -> list[UnderTraffic]:
     options = plan.options
     steady = poisson_stream(options.arrival_rate / options.replicas, plan.traffic().share, queries, seed, True)
     compared = [_compare(plan, steady.faster(factor), "poisson", factor) for factor in RATE_FACTORS]
-    return compared + ([_compare(plan, stream_for(plan, queries, seed), "trace", 1.0)] if options.arrivals else [])
+    return compared + (
+        [_compare(plan, stream_for(plan, setup, queries, seed), "trace", 1.0)] if options.arrivals else []
+    )
 
 
 def _compare(plan: Plan, stream: Stream, traffic: Literal["poisson", "trace"], factor: float) -> UnderTraffic:
     rate = plan.options.arrival_rate * factor
-    host = plan.options.model_copy(update={"arrival_rate": rate}).host()
+    host = plan.server.replica(rate)
 
     def figures(following: bool) -> Figures | None:
         demands, levels = plan.demands(following)
@@ -163,14 +167,14 @@ def _compare(plan: Plan, stream: Stream, traffic: Literal["poisson", "trace"], f
     return UnderTraffic(traffic=traffic, arrival_rate=rate, fixed=figures(False), following=figures(True))
 
 
-def at_speed(plan: Plan, speed: float, queries: int, seed: int) -> AtSpeed:
+def at_speed(plan: Plan, setup: Setup, speed: float, queries: int, seed: int) -> AtSpeed:
     def figures(demands: list[Demand], dispatcher: Dispatcher) -> Figures:
-        served = serve_at_speed(plan.options.host(), demands, stream, dispatcher, speed)
+        served = serve_at_speed(plan.replica, demands, stream, dispatcher, speed)
         accuracy, mean_s = served.accuracy.mean(), served.system_time_s.mean()
         objective, p95_s = plan.options.alpha * accuracy - mean_s, float(np.percentile(served.system_time_s, 95))
         return Figures(objective=objective, accuracy=accuracy, mean_system_time_s=mean_s, p95_system_time_s=p95_s)
 
-    stream, (by_load, levels) = stream_for(plan, queries, seed), plan.demands(following=True)
+    stream, (by_load, levels) = stream_for(plan, setup, queries, seed), plan.demands(following=True)
     by_rung = [task.demand_of(task.by_rung) for task in plan.tasks.values()]
     governed = figures(by_rung, GovernorAsDispatcher(policy(plan), stream, speed))
     return AtSpeed(speed=speed, following=figures(by_load, levels), governed=governed)

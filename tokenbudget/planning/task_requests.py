@@ -12,7 +12,7 @@ from tokenbudget.curves.logged_thoughts import corrected_thoughts
 from tokenbudget.curves.request_sizes import multiples
 from tokenbudget.curves.responses import Response
 from tokenbudget.logs.arrivals import LoggedTask
-from tokenbudget.planning.plan_options import Options
+from tokenbudget.planning.setup import Setup
 from tokenbudget.queueing.demand import SAMPLES, Array, Demand, Sizes, middle_quantiles, or_endless
 
 ASSUMED_PROMPT_TOKENS, ASSUMED_ANSWER_TOKENS = 200, 10  # for a source that counts neither
@@ -20,8 +20,9 @@ _SHAPED_BUDGETS = np.append(0, np.geomspace(16, 2**17, 27).round())  # at which 
 
 
 class TaskRequests:
-    def __init__(self, response: Response, logged: LoggedTask, options: Options, measured: Provenance) -> None:
-        self._response, self._logged, self._options = response, logged, options
+    def __init__(self, response: Response, logged: LoggedTask, setup: Setup, measured: Provenance) -> None:
+        self._response, self._logged, self._workload = response, logged, setup.workload
+        self._counts_tokens = setup.server.counts_tokens
         self._uncounted_tokens = _uncounted_tokens(measured)
         self._line_break = measured.line_break_tokens or 0  # a server counts it as thought, and we do not
 
@@ -29,12 +30,12 @@ class TaskRequests:
         demand = self._as_swept(budgets)
         if self._has_caps:
             demand = self._with_clients_caps(demand)
-        if self._options.profile:
+        if self._counts_tokens:
             demand = replace(demand, sizes=self._sizes, thought_lengths=self._capped_lengths)
             if self._answers:
                 demand = replace(demand, answer_tokens=self._answers.means(self._allowed(budgets)).mean(axis=1))
-        if self._options.answer_tokens is not None:
-            demand = replace(demand, answer_tokens=np.full(len(budgets), self._options.answer_tokens))
+        if self._workload.answer_tokens is not None:
+            demand = replace(demand, answer_tokens=np.full(len(budgets), self._workload.answer_tokens))
         return replace(demand, prompt_tokens=self._prompt_tokens)
 
     def _as_swept(self, budgets: Array) -> Demand:
@@ -106,7 +107,7 @@ class TaskRequests:
     @cached_property
     def _answers(self) -> CorrectedAnswers | None:
         replies = self._logged.answers
-        if self._options.answer_tokens is not None or not (len(replies) or self._has_caps):
+        if self._workload.answer_tokens is not None or not (len(replies) or self._has_caps):
             return None
         thoughts = np.maximum(replies.thinking_tokens - self._line_break, 0)
         answers = replies.answer_tokens + self._line_break
@@ -114,9 +115,9 @@ class TaskRequests:
 
     @cached_property
     def _prompt_tokens(self) -> float:
-        if self._options.prompt_tokens is not None:
-            return self._options.prompt_tokens
-        if self._options.profile and len(self._logged.prompt_tokens):
+        if self._workload.prompt_tokens is not None:
+            return self._workload.prompt_tokens
+        if self._counts_tokens and len(self._logged.prompt_tokens):
             return float(self._logged.prompt_tokens.mean())
         swept = self._response.curve.prompt_tokens
         return ASSUMED_PROMPT_TOKENS if swept is None else swept
@@ -124,11 +125,11 @@ class TaskRequests:
     @cached_property
     def _sizes(self) -> Sizes:
         prompts, answers = self.swept.sizes.prompts, self.swept.sizes.answers
-        if self._options.prompt_tokens is not None:
+        if self._workload.prompt_tokens is not None:
             prompts = None
         elif len(self._logged.prompt_tokens):
             prompts = multiples(self._logged.prompt_tokens)
-        if self._options.answer_tokens is not None:
+        if self._workload.answer_tokens is not None:
             answers = {}
         elif self._answers:
             answers = self._spread_of_answers(self._answers)

@@ -146,11 +146,11 @@ def uncertainty(scenario: Scenario, solution: Solution, goal: Goal) -> Uncertain
     draws = {"objective": solution.alpha * accuracy - seconds, "accuracy": accuracy, "mean_system_time_s": seconds}
     low_s, high_s = np.quantile(seconds, [0.16, 0.84], method="nearest").tolist()
     found.latency_error_s = (high_s - low_s) / 2 if np.isfinite(high_s) else None
-    if scenario.options.profile:  # its own error is unknown, and is the main one
+    if scenario.server.counts_tokens:  # its own error is unknown, and is the main one
         del draws["mean_system_time_s"], draws["objective"]
     if any(task.is_from_totals for task in scenario.tasks.values()):
         found.notes.append(ASSUMES_INDEPENDENCE)
-    if any(task.is_timed_once for task in scenario.tasks.values()) and not scenario.options.profile:
+    if any(task.is_timed_once for task in scenario.tasks.values()) and not scenario.server.counts_tokens:
         del draws["mean_system_time_s"]
         (found.warnings if goal.has_limit else found.notes).append(LATENCY_ERROR_UNKNOWN)
     for name, values in draws.items():

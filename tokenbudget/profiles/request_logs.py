@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.logs.cache import Where, once_per_version, read_log
 from tokenbudget.logs.columns import text_column
 from tokenbudget.logs.log import Log, LogPaths
 from tokenbudget.logs.replies import choices_in
@@ -108,10 +107,9 @@ def _refuse_several_servers(log: Log) -> None:
             )
 
 
-@once_per_version
-def profile_of_log(path: LogPaths, where: Where, max_batch: int | None) -> tuple[Profile, list[str]]:
+def profile_of_log(log: Log, max_batch: int | None) -> tuple[Profile, list[str]]:
     """The profile, and the warnings for a plan that rests on it."""
-    requests, warnings = answered_requests(log := read_log(path, where))
+    requests, warnings = answered_requests(log)
     profile = described(fit_profile(requests, max_batch).profile, len(requests), log.path.name)
     return profile, [warning for warning in warnings if warning not in log.warnings]
 

@@ -14,7 +14,8 @@ from tqdm import tqdm
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import Count, Positive, Strict, validate
 from tokenbudget.harness.consent import check_consent
-from tokenbudget.logs.arrivals import NO_TASK, read_trace
+from tokenbudget.logs.arrivals import NO_TASK
+from tokenbudget.logs.reader import LogReader
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.plan_options import AboveZero
 from tokenbudget.policies.policy import room_for
@@ -51,8 +52,8 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     names, questions = list(plan.tasks), Questions(plan, chosen.request_file, chosen.include_path)
     check_consent(questions.tasks.values(), chosen.confirm_run_unsafe_code, "Give --confirm-run-unsafe-code")
     clock, mix = np.random.default_rng(chosen.seed).spawn(2)
-    traffic = _traffic(plan.options, chosen)
-    arrivals, named, wanted = _schedule(traffic, chosen, names, clock)
+    traffic = _traffic(plan.options, chosen, reader := LogReader(plan.options.where))
+    arrivals, named, wanted = _schedule(traffic, chosen, names, clock, reader)
     kinds = mix.choice(len(names), len(arrivals), p=plan.traffic().share)
     kinds = kinds if named is None else np.where(named == NO_TASK, kinds, named)
     orders = [questions.drawn(name, len(arrivals) + 1, mix) for name in names]
@@ -84,8 +85,8 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
         name: {fields.budget(name), *fields.budgets_by_load.get(name, ()), *by_rung.get(name, ())} for name in names
     }
     compared["warnings"] += (*task_warnings(plan, allowed, kinds, attempts), *questions.warnings())
-    if traffic.arrivals == plan.options.arrivals:
-        compared["warnings"] += tuple(plan.trace_warnings())
+    if traffic.arrivals and traffic.arrivals == plan.options.arrivals:
+        compared["warnings"] += tuple(plan.trace_warnings(reader.arrivals(traffic.arrivals)))
     if not has_gold:
         compared["warnings"] += ("Some tasks have no gold answers, so this replay measures latency and no score.",)
     if len(attempts) < wanted:
@@ -110,19 +111,19 @@ def replay(plan: Plan, url: str, **options: Any) -> Replay:
     )
 
 
-def _traffic(planned: Options, chosen: ReplayOptions) -> Options:
+def _traffic(planned: Options, chosen: ReplayOptions, reader: LogReader) -> Options:
     changes: dict[str, Any] = {}
     if chosen.arrivals and (path := str(chosen.arrivals.expanduser().absolute())) != planned.arrivals:
-        changes = {"arrivals": path, "arrival_rate": read_trace(path, planned.where).rate}
+        changes = {"arrivals": path, "arrival_rate": reader.arrivals(path).rate}
     return planned.model_copy(update=changes | ({"arrival_rate": chosen.arrival_rate} if chosen.arrival_rate else {}))
 
 
 def _schedule(
-    traffic: Options, chosen: ReplayOptions, names: list[str], clock: np.random.Generator
+    traffic: Options, chosen: ReplayOptions, names: list[str], clock: np.random.Generator, reader: LogReader
 ) -> tuple[Array, Indices | None, int]:
     """The times to send at, the tasks where a trace names them, and how many requests were asked for."""
     if traffic.arrivals:
-        trace = read_trace(traffic.arrivals, traffic.where)
+        trace = reader.arrivals(traffic.arrivals)
         times = trace.times_at(traffic.arrival_rate)[: chosen.requests or MOST_REQUESTS]
         kinds = None if traffic.mix else trace.kinds(names)
     else:

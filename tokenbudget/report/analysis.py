@@ -7,10 +7,12 @@ import pandas as pd
 from tokenbudget.basics.names import find_task
 from tokenbudget.curves import Curves
 from tokenbudget.curves.task_curve import column
-from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate, simulate
+from tokenbudget.logs.reader import LogReader
+from tokenbudget.planning import Plan, Simulation, frontier, plans_by_rate
 from tokenbudget.planning.plan import Interval
-from tokenbudget.planning.scenario import Scenario, scenario_for
-from tokenbudget.planning.simulator import stream_for
+from tokenbudget.planning.scenario import Scenario
+from tokenbudget.planning.setup import Setup
+from tokenbudget.planning.simulator import simulated, stream_for
 from tokenbudget.planning.tradeoffs import (
     Alternative,
     comparable_uniform,
@@ -64,11 +66,13 @@ class Analysis:
         return leads_with_a_limit(self.plan.options, self.plan.provenance)
 
 
-def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, seed: int) -> Analysis:
-    scenario = scenario_for(curves, plan.options)
+def analyse(
+    curves: Curves, plan: Plan, varied_task: str | None, queries: int, seed: int, reader: LogReader
+) -> Analysis:
+    scenario = Scenario(curves, setup := Setup.of(plan.options, reader))
     curves = scenario.curves  # in which a group of the mix is one task
     try:
-        simulation = simulate(plan, queries, seed)
+        simulation = simulated(plan, setup, queries, seed)
     except OverloadError:
         simulation = None
     if varied_task is None:  # the paper's choice where it shows anything, and else the largest budget
@@ -76,7 +80,7 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
     varied_task = find_task(varied_task, plan.tasks, "--vary")
     measured = [point.budget for point in curves.tasks[varied_task].points if point.budget]
     reach = max(3 * plan.budgets[varied_task], *(measured[:3] or [100]))
-    varied = vary_task(curves, plan, varied_task, min(reach, plan.options.max_budget))
+    varied = vary_task(curves, plan, varied_task, min(reach, plan.options.max_budget), reader)
     varied = [each for each in varied if each.outcome.utilisation < max(0.9, plan.utilisation + 1e-9)]
     best = plan.best_uniform.budget if plan.best_uniform else 0
     as_in_the_paper = plan.provenance.kind == "paper" or not best
@@ -85,26 +89,28 @@ def analyse(curves: Curves, plan: Plan, varied_task: str | None, queries: int, s
         curves,
         plan,
         scenario,
-        uniform_budgets(curves, plan, sorted(budget for budget in uniform if budget <= plan.options.max_budget)),
-        comparable_uniform(curves, plan),
-        unlimited(curves, plan),
+        uniform_budgets(
+            curves, plan, sorted(budget for budget in uniform if budget <= plan.options.max_budget), reader
+        ),
+        comparable_uniform(curves, plan, reader),
+        unlimited(curves, plan, reader),
         varied_task,
         varied,
-        _simulated(plan, varied, queries, seed) if simulation and plan.simulated is None else {},
-        frontier(curves, plan),
-        plans_by_rate(curves, plan),
+        _simulated(plan, setup, varied, queries, seed) if simulation and plan.simulated is None else {},
+        frontier(curves, plan, reader=reader),
+        plans_by_rate(curves, plan, reader=reader),
         simulation,
-        timeline(plan, seed) if simulation and (plan.options.arrivals or plan.options.profile) else None,
-        logged_requests(plan.options),
-        on_the_papers_shapes(curves, plan),
+        timeline(plan, setup, seed) if simulation and (plan.options.arrivals or plan.server.counts_tokens) else None,
+        logged_requests(setup.workload),
+        on_the_papers_shapes(curves, plan, reader),
     )
 
 
-def _simulated(plan: Plan, varied: list[Alternative], queries: int, seed: int) -> dict[int, Interval]:
+def _simulated(plan: Plan, setup: Setup, varied: list[Alternative], queries: int, seed: int) -> dict[int, Interval]:
     intervals = {}
     for each in varied[:: max(1, len(varied) // (SIMULATED_POINTS - 1))]:
-        stream = stream_for(plan, queries, seed + 1 + each.budget)
-        served = serve(plan.options.host(), each.demands, stream)
+        stream = stream_for(plan, setup, queries, seed + 1 + each.budget)
+        served = serve(plan.replica, each.demands, stream)
         correct = stream.answer_luck[stream.warm_up :] < served.accuracy
         if interval := mean_interval(plan.options.alpha * correct - served.system_time_s):
             intervals[each.budget] = interval

@@ -12,7 +12,6 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_together
 from tokenbudget.comparing import Ranking
 from tokenbudget.comparing.comparer import Candidates
-from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning import Options, Plan, policy
 from tokenbudget.planning.tradeoffs import plans_by_limit
 from tokenbudget.policies.serve_flags import batch_warning
@@ -27,7 +26,6 @@ SIZE = (7.0, 3.8)
 OTHER_LIMITS = np.geomspace(1 / 8, 8, 13)  # times the user's
 
 
-@logs_held_still()
 def write_comparison(candidates: Candidates, comparison: Ranking, folder: Path) -> Path:
     """Return the page's path."""
     if folder.exists() and not folder.is_dir():
@@ -86,7 +84,9 @@ def _lines(candidates: Candidates, plans: Mapping[str, Plan], limit_s: float) ->
     lines = {}
     for name, options in candidates.options.items():
         try:
-            own = plans_by_limit(candidates.curves[name], options, (limit_s * OTHER_LIMITS).round(9).tolist())
+            own = plans_by_limit(
+                candidates.curves[name], candidates.setup(name), (limit_s * OTHER_LIMITS).round(9).tolist()
+            )
         except TokenBudgetError:  # the table gives the reason
             continue
         if name in plans and options.goal.has_limit and not plans[name].following:

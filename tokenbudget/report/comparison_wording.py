@@ -60,7 +60,7 @@ def unplanned(comparison: Ranking) -> list[str]:
 
 def caveat_of_profiles(comparison: Ranking) -> str | None:
     best = plans_of(comparison).get(comparison.best or "")
-    if best is None or not best.options.profile:
+    if best is None or not best.server.counts_tokens:
         return None
     return f"No interval holds a profile's own error. For {comparison.best}: {wording.server_state(best)}"
 

@@ -2,21 +2,20 @@
 
 import numpy as np
 
-from tokenbudget.logs.cache import logs_held_still
 from tokenbudget.planning import Plan
 from tokenbudget.planning.by_simulation import SEED, THOROUGH
+from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import run_plan, stream_for
 from tokenbudget.report.rendering import Column, Table
 from tokenbudget.report.tables import SYSTEM_TIME, TASK, plan_table, score_column
 
 
-@logs_held_still()
-def decision_table(plan: Plan) -> Table:
+def decision_table(plan: Plan, setup: Setup) -> Table:
     """A plan stores each task's figures for its fixed budget only, so those by load are simulated here."""
     if plan.following is None:
         return plan_table(plan)
     # As long as the run behind the headline, and with its seed, so that the rows add up to it.
-    stream = stream_for(plan, THOROUGH[plan.options.server].long_requests, SEED + 1)
+    stream = stream_for(plan, setup, THOROUGH[setup.server.kind].long_requests, SEED + 1)
     served = run_plan(plan, stream, following=True)
     levels = served.run.rows[stream.warm_up :]
     rows = []

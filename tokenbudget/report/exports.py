@@ -52,7 +52,7 @@ def _latency_source(name: str, plan: Plan) -> str:
     """A few tables hold latencies that are not the plan's."""
     if name == "logged":
         return "Latencies were measured by the server that wrote the log."
-    if name in ("parameters", "parameter_intervals", "measurements") and plan.options.profile:
+    if name in ("parameters", "parameter_intervals", "measurements") and plan.server.counts_tokens:
         return f"Any latencies here {wording.timed_by(plan.provenance)}. The plan's come from a server's profile."
     measured = " The measured ones come from a replay on a live server." if name.startswith("replay") else ""
     return wording.latency_source(plan) + measured

@@ -108,7 +108,7 @@ def latency(plot: Plot, analysis: Analysis, name: str) -> None:
     budgets = np.linspace(response.smallest, reach, 120) if response.is_continuous else response.candidates()
     plot.line("Service time", budgets, analysis.scenario.demand(index, budgets).service_s, color=BLUE)
     timed, seconds = column(task.points, "latency_s")
-    if not options.profile and len(timed):
+    if not options.server_model.counts_tokens and len(timed):
         spread = np.sqrt([each.latency_variance_s2 or math.nan for each in task.points if each.latency_s is not None])
         plot.error_bars(
             "Measured, with one standard deviation", timed, seconds, seconds - spread, seconds + spread, **DOTS
@@ -181,7 +181,7 @@ def best_possible(plot: Plot, analysis: Analysis) -> None:
     _ring(plot, times, scores, [any(map(analysis.is_unmeasured, each.budgets.items())) for each in analysis.frontier])
     plot.line("This plan", seconds(plan), plan.deployed.accuracy, "o", color=ORANGE, markersize=7, label="This plan")
     if best := plan.best_uniform:
-        best_s = analysis.equal_latency.p95_s if p95_s and analysis.equal_latency else best.mean_system_time_s
+        best_s = analysis.equal_latency.outcome.p95_s if p95_s and analysis.equal_latency else best.mean_system_time_s
         plot.line(
             "Best uniform budget", best_s or math.nan, best.accuracy, "s", color=GREY, label="Best uniform budget"
         )
@@ -245,8 +245,8 @@ def over_time(plot: Plot, timeline: Timeline, measure: str, options: Options) ->
     for (name, values), color in zip(series.items(), (BLUE, ORANGE), strict=False):
         style = {"color": color, "linewidth": 1.1, "markersize": 2, "label": name if len(series) > 1 else None}
         plot.line(name or measure, timeline.times_s / 60, values, ".-", **style)
-    if measure == CACHE_AXIS and options.profile and options.profile.cache_tokens:
-        plot.horizontal("Size of the cache", options.profile.cache_tokens / 1000, **_DASHED)
+    if measure == CACHE_AXIS and (profile := options.server_model.profile) and profile.cache_tokens:
+        plot.horizontal("Size of the cache", profile.cache_tokens / 1000, **_DASHED)
     mean_s = options.max_latency if measure in (SYSTEM_TIME_AXIS, LATENCY_AXIS) else None
     p95_s = options.max_p95 if measure in (P95_AXIS, LATENCY_AXIS) else None
     mark_limits(plot.horizontal, mean_s, p95_s)

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tokenbudget.logs.cache import read_log
 from tokenbudget.logs.columns import text_column
 from tokenbudget.logs.log import Log
-from tokenbudget.planning import Options
+from tokenbudget.planning.workload import Workload
 from tokenbudget.report.rendering import Column, Table
 from tokenbudget.report.timeline import LATENCY_AXIS, LOAD_AXIS, Timeline, Windows
 
@@ -28,11 +27,11 @@ _FATES = {
 _LEFT_STATUS = ("499", "499.0")
 
 
-def logged_requests(options: Options) -> pd.DataFrame | None:
+def logged_requests(workload: Workload) -> pd.DataFrame | None:
     """A failed request has neither counts nor a latency. None for a plan with no --log."""
-    if options.log is None:
+    if workload.log_files is None:
         return None
-    log = read_log(options.log, options.where)
+    log = workload.reader.log(workload.log_files)
     measures = {name: log.counts(name) for name in _COUNTS} | {"latency_s": log.latency_s}
     rows = pd.DataFrame(measures, index=range(len(log.failed)), dtype=float)
     rows[log.failed] = np.nan

@@ -10,7 +10,7 @@ from tokenbudget import __version__
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_together
 from tokenbudget.curves import Curves
-from tokenbudget.logs.cache import logs_held_still
+from tokenbudget.logs.reader import LogReader
 from tokenbudget.planning import Plan, policy
 from tokenbudget.policies.serve_flags import batch_warning
 from tokenbudget.replay.result import Replay
@@ -29,7 +29,6 @@ _OPTIONAL_TABLES += ("following", "by_traffic", "by_speed", "logged", "deployed"
 _OPTIONAL_FIGURES = ("following", "over_time", "logged")
 
 
-@logs_held_still()
 def write_report(
     curves: Curves,
     plan: Plan,
@@ -40,13 +39,14 @@ def write_report(
     queries: int = 10_000,
     seed: int = 0,
     classify: str | Path | None = None,
+    reader: LogReader | None = None,
 ) -> Path:
-    """Return the page's path."""
+    """Return the page's path. `reader` holds the logs that the plan was made from, so that they are not read again."""
     folder = Path(folder)
     if folder.exists() and not folder.is_dir():
         raise TokenBudgetError(f"{folder} is a file. The report needs a folder.")
     deployed = policy(plan, classify=classify)
-    analysis = analyse(curves, plan, vary, queries, seed)
+    analysis = analyse(curves, plan, vary, queries, seed, reader or LogReader(plan.options.where))
     all_tables = _tables(analysis, replays)
     images, files = _figures(analysis, folder / "figures")
     page = rendered(
@@ -101,7 +101,7 @@ def _tables(analysis: Analysis, replays: Sequence[Replay]) -> dict[str, Table]:
     ]
     with_j = not analysis.by_limit
     if plan.following:
-        found.append(decision_table(plan))
+        found.append(decision_table(plan, analysis.scenario.setup))
     if simulation:
         makers = tables.percentile_table, tables.traffic_table, tables.speed_table
         found += [tables.simulation_table(simulation, with_j), *(make(simulation) for make in makers)]

@@ -265,7 +265,7 @@ def simulation_table(simulation: Simulation, with_j: bool = True) -> Table:
         for key, value in simulation.predicted.items()
         if key in _meaningful(simulation.options, with_j)
     }
-    is_simulated = simulation.options.needs_simulation or simulation.options.profile
+    is_simulated = simulation.options.needs_simulation or simulation.options.server_model.counts_tokens
     headings = "Planned" if is_simulated else "Formula", "Simulated", "Simulation's noise (95%)"
     return _comparison_table("simulation", headings, values, simulation.provenance)
 

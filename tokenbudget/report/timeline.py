@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tokenbudget.logs.arrivals import read_trace
 from tokenbudget.planning import Plan
+from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import run_plan, stream_for
 from tokenbudget.queueing.demand import Array
 
@@ -39,11 +39,11 @@ class Windows:
         return np.array(pd.Series(values).groupby(self._window).quantile(0.95).reindex(range(self._count)))
 
 
-def timeline(plan: Plan, seed: int) -> Timeline:
+def timeline(plan: Plan, setup: Setup, seed: int) -> Timeline:
     options = plan.options
-    stream = stream_for(plan, 1 if options.arrivals else TIMELINE_REQUESTS, seed)
-    if options.arrivals:
-        times_s = read_trace(options.arrivals, options.where).times_at(options.arrival_rate)[stream.origin]
+    stream = stream_for(plan, setup, 1 if options.arrivals else TIMELINE_REQUESTS, seed)
+    if trace := setup.workload.trace:
+        times_s = trace.times_at(options.arrival_rate)[stream.origin]
     else:
         times_s = np.cumsum(stream.gaps_s[stream.warm_up :])
     windows = Windows(times_s, fewest_each=40 if options.max_p95 else 10)  # the p95 of a few is only their largest

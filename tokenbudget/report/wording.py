@@ -34,8 +34,8 @@ def settings(options: Options, with_alpha: bool = True) -> str:
     curves = [_BASES.get(options.basis, "fitted or smooth curves, task by task")]
     curves += [f"method {options.method}"] * (options.method != "auto")
     lines = {"Planned for": goal, "Traffic": traffic, "Server": _server(options), "Basis": curves}
-    if options.profile and options.profile.source:
-        lines["Profile"] = [_origin(options.profile)]
+    if (profile := options.server_model.profile) and profile.source:
+        lines["Profile"] = [_origin(profile)]
     return "\n".join(f"{label}: {'; '.join(parts)}." for label, parts in lines.items())
 
 
@@ -56,10 +56,10 @@ def scores(source: Provenance, tasks: Iterable[str]) -> str | None:
 
 
 def latency_source(plan: Plan) -> str:
-    options = plan.options
-    if options.profile:
-        return f"Latencies come from a server's profile: {_origin(options.profile) or 'its source is not stated'}."
-    batching = f", with a batch slowdown of {options.batch_slowdown:.3g}" if options.batch_slowdown is not None else ""
+    server = plan.server
+    if server.profile:
+        return f"Latencies come from a server's profile: {_origin(server.profile) or 'its source is not stated'}."
+    batching = f", with a batch slowdown of {server.batch_slowdown:.3g}" if server.batch_slowdown is not None else ""
     return f"Latencies {timed_by(plan.provenance)}{batching}."
 
 
@@ -76,7 +76,7 @@ def _origin(profile: Profile) -> str:
 
 def _server(options: Options) -> list[str]:
     parts = [f"{options.server} server"]
-    if isinstance(host := options.host(), Profiled):
+    if isinstance(host := options.server_model.replica(options.arrival_rate), Profiled):
         parts.append(profile_summary(host.profile))
     elif options.server == "batching":
         parts.append(f"κ = {options.batch_slowdown:.3g}")
@@ -102,7 +102,7 @@ def server_state(plan: Plan) -> str | None:
     if (state := plan.simulated) is None:
         return None
     sentences = ["The figures come from a simulation."] * (plan.figures_from == "simulation")
-    if (server := plan.options.profile) is None:
+    if (server := plan.server.profile) is None:
         return " ".join(sentences)
     mean, most = state.mean_cached_tokens or 0, state.most_cached_tokens or 0
     if size := server.cache_tokens:
