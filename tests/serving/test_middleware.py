@@ -132,7 +132,7 @@ def test_the_policys_limit_is_left_out_where_it_might_pass_the_end_of_the_contex
 
 @pytest.mark.parametrize("answer_tokens", [None, 300])
 def test_a_new_policy_limits_a_chats_answer_only_if_the_operator_asked(server, monkeypatch, answer_tokens):
-    monkeypatch.setattr("tokenbudget.serving.routes._responses_take_a_budget", lambda: True)
+    monkeypatch.setattr("tokenbudget.serving.exemptions.responses_take_a_budget", lambda: True)
     server.path.write_text((deployed := policy(solve("paper"), answer_tokens)).to_json())
     limit = deployed.apply("gsm8k", {})["max_tokens"]
     assert limit == 341 + 8 + (answer_tokens or 1024)
@@ -205,7 +205,7 @@ def test_it_is_logged_once_that_most_requests_fall_back(server, caplog):
 
 
 def test_each_route_takes_the_budget_its_own_way(server, monkeypatch):
-    monkeypatch.setattr("tokenbudget.serving.routes._responses_take_a_budget", lambda: True)
+    monkeypatch.setattr("tokenbudget.serving.exemptions.responses_take_a_budget", lambda: True)
     assert server.given({}, "数学", "/v1/responses") == {BUDGET: 2000, "max_output_tokens": 2100}
     assert server.given({"messages": []}, None, "/invocations")[BUDGET] == 50
     assert server.given({}, "easy", "/v1/completions") == {BUDGET: 12, "max_tokens": 112, "temperature": 0.6}

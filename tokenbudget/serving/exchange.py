@@ -2,15 +2,13 @@
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
 from urllib.parse import quote
 
 from tokenbudget.policies.policy import BUDGET_HEADER, GUESS_HEADER, TASK_HEADER
 from tokenbudget.serving import metrics
 from tokenbudget.serving.asgi import App, Message, Receive, Send
-from tokenbudget.serving.exemptions import Reason
 from tokenbudget.serving.replies import ReplyReader, with_notes
-from tokenbudget.serving.thoughts import Thoughts
+from tokenbudget.serving.served_request import ServedRequest
 
 FALLBACK = "(fallback)"
 NOTE_HEADERS = {"thought_closed_by": "X-Thought-Closed-By", "no_deadline": "X-No-Deadline"}
@@ -18,33 +16,18 @@ CLIENT_LEFT, SERVER_FAILED = 499, 500
 SLOW_READER_SHARE = 0.25  # of a request's latency, spent waiting for its client to read
 
 
-class Given(NamedTuple):
-    """What the middleware made of a request."""
-
-    body: bytes
-    task: str | None = None  # one of the policy's
-    is_guessed: bool = False  # the classifier chose it
-    budget: int | None = None
-    exemption: Reason | None = None  # why there is no budget
-    hides_counts: bool = False  # the middleware asked for the token counts, and the client did not
-    choices: int | None = None
-    budget_cap: int | None = None  # from the client's own limits
-
-
 class Exchange:
     """Calls `on_end` once, whatever happens, and before the client can send its next request."""
 
-    def __init__(
-        self, given: Given, thoughts: Thoughts | None, counts_tokens: bool, on_end: Callable[["Exchange"], None]
-    ) -> None:
-        self.given, self._thoughts, self._on_end = given, thoughts, on_end
-        self._reader = ReplyReader(counts_tokens, given.hides_counts)
+    def __init__(self, request: ServedRequest, counts_tokens: bool, on_end: Callable[["Exchange"], None]) -> None:
+        self.request, self._thoughts, self._on_end = request, request.thoughts, on_end
+        self._reader = ReplyReader(counts_tokens, request.hides_counts)
         self.arrival_s, self._began_s = time.time(), time.monotonic()
         self._has_ended = self._client_left = False
         self.status, self.latency_s, self._sending_s = SERVER_FAILED, 0.0, 0.0
 
     async def run(self, app: App, scope: Message, receive: Receive, send: Send) -> None:
-        body = self.given.body
+        body = self.request.body
         headers = [pair for pair in scope["headers"] if pair[0] not in (b"content-length", b"transfer-encoding")]
         self._unread: list[Message] = [{"type": "http.request", "body": body, "more_body": False}]
         self._receive, self._send = receive, send
@@ -66,7 +49,7 @@ class Exchange:
         if message["type"] == "http.response.start":
             self.status = message["status"]
             self._reader.is_stream = any(b"text/event-stream" in value for _, value in message.get("headers", ()))
-            message = _announced(message, self.given) if self.is_ok else message
+            message = _announced(message, self.request) if self.is_ok else message
             if self.is_ok and self._thoughts and not self._reader.is_stream:
                 message = _with_headers(
                     message, {NOTE_HEADERS[key]: text for key, text in self._thoughts.notes().items()}
@@ -115,17 +98,17 @@ class Exchange:
         return self._reader.counts(was_answered=self.is_ok)
 
 
-def _announced(start: Message, given: Given) -> Message:
+def _announced(start: Message, request: ServedRequest) -> Message:
     """The start of a reply, with the budget among its headers. It is counted only now that vLLM has accepted it."""
-    if given.exemption:
-        metrics.UNBUDGETED.labels(given.exemption).inc()
-    if given.budget is None:
+    if request.why_no_budget:
+        metrics.UNBUDGETED.labels(request.why_no_budget).inc()
+    if request.budget is None:
         return start
-    task = given.task or FALLBACK
+    task = request.task or FALLBACK
     metrics.REQUESTS.labels(task).inc()
-    metrics.BUDGET_TOKENS.labels(task).observe(given.budget)
-    named = {BUDGET_HEADER: str(given.budget), TASK_HEADER: quote(task, safe="()")}
-    if given.is_guessed:
+    metrics.BUDGET_TOKENS.labels(task).observe(request.budget)
+    named = {BUDGET_HEADER: str(request.budget), TASK_HEADER: quote(task, safe="()")}
+    if request.is_guessed:
         metrics.GUESSED.labels(task).inc()
         named[GUESS_HEADER] = "true"
     return _with_headers(start, named)

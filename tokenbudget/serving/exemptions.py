@@ -2,11 +2,13 @@
 
 import re
 from enum import StrEnum
-from typing import Any
+from typing import NamedTuple
 
 from tokenbudget.policies.policy import GPT_OSS
+from tokenbudget.serving import routes
+from tokenbudget.serving.routes import Body
+from tokenbudget.serving.vllm_state import responses_take_a_budget
 
-Body = dict[str, Any]
 # vLLM ends a thought only at its closing marker. These models may go from a thought straight to a tool call, and
 # the marker is then forced into the call's arguments.
 _QWEN_FROM_3_5 = re.compile(r"(?i)qwen-?3[._][5-9](?!b)")
@@ -31,27 +33,73 @@ class Reason(StrEnum):
     PAUSED = "paused"
 
 
-class NoBudgetError(Exception):
-    def __init__(self, reason: Reason) -> None:
-        self.reason = reason
+class Exemptions(NamedTuple):
+    """Why a request gets no budget, and why it gets no deadline."""
+
+    budget: Reason | None
+    deadline: Reason | None
 
 
-def refuse_beam_search(body: Body) -> None:
-    if body.get("use_beam_search"):
-        raise NoBudgetError(Reason.BEAM_SEARCH)
+def exemptions_of(
+    route: str, body: Body, model_names: str, names_a_task: bool, names_a_limit: bool, can_restart: bool
+) -> Exemptions:
+    """`model_names` is all that is known of the model's name. `can_restart` is false on an unexpected engine."""
+    writer = routes.writer_for(route, body)
+    is_raw = writer in (routes.raw, routes.tokens)
+    from_both = _why_a_close_would_fail(writer, body, model_names)
+    # A raw completion is left alone unless it asks, so that a sweep can measure through the server.
+    budget = _why_the_route_takes_none(writer, body) or (Reason.RAW_COMPLETION if is_raw and not names_a_task else None)
+    deadline = from_both
+    if writer and body.get("background"):  # nobody is waiting for it
+        deadline = Reason.BACKGROUND
+    elif is_raw and not (deadline or names_a_task or names_a_limit):
+        deadline = Reason.RAW_COMPLETION
+    return Exemptions(budget or from_both, deadline or (None if can_restart else Reason.ENGINE))
 
 
-def refuse_corruption(body: Body, model_names: str) -> None:
+def why_a_restart_is_unsafe(has_media: bool, has_kv_transfer: bool, has_grammar_throughout: bool) -> Reason | None:
+    """These three facts are known only once vLLM has read the request."""
+    if has_media:  # the core may have let go of it
+        return Reason.MULTIMODAL
+    if has_kv_transfer:
+        return Reason.KV_TRANSFER
+    return Reason.STRUCTURED_OUTPUT if has_grammar_throughout else None
+
+
+def _why_the_route_takes_none(writer: routes.Writer | None, body: Body) -> Reason | None:
+    """A deadline needs no field of the route's, so these requests keep theirs."""
+    if writer is routes.tokens and not isinstance(body.get("sampling_params"), dict):
+        return Reason.ROUTE
+    if writer is routes.responses and not responses_take_a_budget():
+        return Reason.ROUTE
+    if writer is routes.messages:
+        thinking, limit = body.get("thinking") or {}, routes.whole_number(body.get("max_tokens"))
+        if not isinstance(thinking, dict) or thinking.get("type") in ("disabled", "between_tools"):
+            return Reason.THINKING_OFF
+        if limit is not None and limit < routes.LEAST_ON_MESSAGES + routes.LEAST_ROOM:
+            return Reason.MAX_TOKENS
+    return None
+
+
+def _why_a_close_would_fail(writer: routes.Writer | None, body: Body, model_names: str) -> Reason | None:
+    if writer is None:
+        return Reason.ROUTE
+    sampling = routes.sampling_of(body) if writer is routes.tokens else body
+    if writer not in (routes.responses, routes.messages) and sampling.get("use_beam_search"):
+        return Reason.BEAM_SEARCH
+    if writer in (routes.raw, routes.tokens):
+        return None
     may_call = bool(body.get("tools")) and _kind(body.get("tool_choice")) != "none"
     if may_call and _QWEN_FROM_3_5.search(model_names):
-        raise NoBudgetError(Reason.TOOL_CALL)
+        return Reason.TOOL_CALL
     # On gpt-oss an earlier call leaves its thought open in the prompt, where the tool's result spends the budget.
     if GPT_OSS.search(model_names) and (may_call or _ends_on_a_tool_result(body)):
-        raise NoBudgetError(Reason.TOOL_CALL)
+        return Reason.TOOL_CALL
     # Without include_reasoning the grammar holds from the first token, and it has no place for a closing marker.
     # On gpt-oss the forced close holds the answer's header, which its grammar does not expect either.
     if _has_grammar(body) and (body.get("include_reasoning") is False or GPT_OSS.search(model_names)):
-        raise NoBudgetError(Reason.STRUCTURED_OUTPUT)
+        return Reason.STRUCTURED_OUTPUT
+    return None
 
 
 def _kind(field: object) -> object:

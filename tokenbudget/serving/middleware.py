@@ -5,40 +5,33 @@ import logging
 import math
 import os
 import time
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.policies.governor import Governor, Ticket
 from tokenbudget.policies.policy import beyond_the_usual_close
 from tokenbudget.serving import metrics
 from tokenbudget.serving.asgi import App, Message, Receive, Send
-from tokenbudget.serving.budgeter import Budgeter, Incoming
+from tokenbudget.serving.budgeter import Budgeter
 from tokenbudget.serving.closer import CLOSING_TEXT, Closer
-from tokenbudget.serving.exchange import Exchange, Given
-from tokenbudget.serving.exemptions import Body
+from tokenbudget.serving.exchange import Exchange
+from tokenbudget.serving.exemptions import exemptions_of
 from tokenbudget.serving.gauges import Gauges
 from tokenbudget.serving.naming import stated_names
 from tokenbudget.serving.refusals import RefusedError
 from tokenbudget.serving.replies import ask_for_counts
 from tokenbudget.serving.request_log import RequestLog, line_for
-from tokenbudget.serving.routes import COUNTS_ON_REQUEST, ROUTES, budget_cap_of, choices_of, route_of, why_no_deadline
-from tokenbudget.serving.thoughts import Thoughts
+from tokenbudget.serving.routes import COUNTS_ON_REQUEST, ROUTES, Body, budget_cap_of, choices_of, route_of, writer_for
+from tokenbudget.serving.served_request import ServedRequest
 from tokenbudget.serving.time_limits import UNLIMITED, limits_of_the_client, limits_of_the_server
 from tokenbudget.serving.timekeeper import Timekeeper
 from tokenbudget.serving.vllm_adapter import CURRENT_THOUGHTS
 from tokenbudget.serving.vllm_setup import show_our_messages
+from tokenbudget.serving.vllm_state import VllmState
 
 logger = logging.getLogger(__name__)
 LARGEST_BODY_BYTES = 32 * 2**20
 TEMPLATE_TOKENS = 256  # at most, that a chat template adds to a request's own text
-
-
-class Admitted(NamedTuple):
-    given: Given
-    ticket: Ticket | None = None
-    thoughts: Thoughts | None = None
 
 
 class BudgetMiddleware:
@@ -71,7 +64,7 @@ class BudgetMiddleware:
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         route = route_of(scope) if scope["type"] == "http" else ""
         is_generating = route in ROUTES and scope["method"] == "POST"
-        if not self._has_started and (_of_vllm(scope, "engine_client") or is_generating):
+        if not self._has_started and (VllmState(scope).engine or is_generating):
             try:
                 self._start(scope)  # in vLLM, at its start-up event
             except TokenBudgetError as error:
@@ -83,30 +76,27 @@ class BudgetMiddleware:
             self._gauges.refresh()
         if not is_generating:
             return await self.app(scope, receive, send)
-        app, admitted = self.app, Admitted(Given(b""))
+        app, request = self.app, ServedRequest(b"")
         try:
             if (body := await self._read(receive)) is None:
                 return None
-            admitted = self._admit(body, route, scope)
+            request = self._admit(body, route, scope)
         except RecursionError:
             app = RefusedError(400, "The request's body nests too deeply.").reply
         except RefusedError as refusal:
             app = refusal.reply
-        self.in_flight += 1
-        metrics.IN_FLIGHT.inc()
-        exchange = Exchange(
-            admitted.given, admitted.thoughts, counts_tokens=self.log is not None, on_end=partial(self._end, admitted)
-        )
-        earlier = CURRENT_THOUGHTS.set(admitted.thoughts)
+        self._count_in_flight(+1)
+        exchange = Exchange(request, counts_tokens=self.log is not None, on_end=self._end)
+        earlier = CURRENT_THOUGHTS.set(request.thoughts)
         try:
             return await exchange.run(app, scope, receive, send)
         finally:
             CURRENT_THOUGHTS.reset(earlier)
 
     def _start(self, scope: Message) -> None:
-        self._has_started, engine = True, _of_vllm(scope, "engine_client")
-        show_our_messages(engine)
-        self._timekeeper.attach(engine, _of_vllm(scope, "args"), self._closer)
+        self._has_started, vllm = True, VllmState(scope)
+        show_our_messages(vllm.engine)
+        self._timekeeper.attach(vllm.engine, vllm.arguments, self._closer)
         limits = zip(("95% of replies", "each thought"), self._timekeeper.limits, strict=True)
         logger.info(
             "tokenbudget is on. Limit: %s. Policy: %s. Close: %s.",
@@ -134,75 +124,63 @@ class BudgetMiddleware:
             budgeter.governor.adopt(policy, has_deadline=keeper.holds_the_p95)
             self._closer.follow(policy)
 
-    def _admit(self, body: bytes, route: str, scope: Message) -> Admitted:
+    def _admit(self, raw: bytes, route: str, scope: Message) -> ServedRequest:
+        request = ServedRequest(raw)
         try:
-            request = json.loads(body)
+            body = json.loads(raw)
         except ValueError:  # vLLM reads it the same way, and gives its own error
-            return Admitted(Given(body))
-        if not isinstance(request, dict):
-            return Admitted(Given(body))
-        self._follow_the_policy()
-        asked, model = limits_of_the_client(scope["headers"], request), request.get("model")
-        incoming, now_s = self._incoming(request, len(body), route, scope), time.monotonic()
-        budgeter = self._budgeter
-        ticket, is_guessed = budgeter.begin(incoming, now_s) if budgeter else (None, False)
-        given = Given(
-            body,
-            ticket.task if ticket else None,
-            is_guessed,
-            choices=choices_of(request),
-            budget_cap=budget_cap_of(request, incoming.phrase_tokens),
+            return request
+        if isinstance(body, dict):
+            self._follow_the_policy()
+            try:
+                self._set_limits(request, body, route, scope)
+            except BaseException:
+                self._forget(request.ticket)
+                raise
+            if body.get("background"):  # the reply comes at once, and says nothing of how long the thought takes
+                self._forget(request.ticket)
+        return request
+
+    def _set_limits(self, request: ServedRequest, body: Body, route: str, scope: Message) -> None:
+        """Gives the request its budget and its deadline, unless it is exempt."""
+        vllm, budgeter, now_s, model = VllmState(scope), self._budgeter, time.monotonic(), body.get("model")
+        asked, task_names = limits_of_the_client(scope["headers"], body), stated_names(scope["headers"], body)
+        # A served alias or a folder may hide the family, so every name counts.
+        model_names = f"{vllm.architecture} {budgeter and budgeter.file.model_names} {model!s:.200}"
+        phrase_tokens = beyond_the_usual_close(len(self._closer.ids()))
+        request.choices, request.budget_cap = choices_of(body), budget_cap_of(route, body, phrase_tokens)
+        if budgeter:
+            budgeter.begin(request, body, task_names, now_s)
+        exempt = exemptions_of(
+            route, body, model_names, bool(task_names), asked != UNLIMITED, self._timekeeper.is_working
         )
-        try:
-            given = budgeter.apply(ticket, incoming, given) if budgeter and ticket else given
-            hides_counts = self._may_ask_for_counts(route, scope) and ask_for_counts(request)
-            if given.budget is not None or hides_counts or request.get("model") is not model:
-                given = given._replace(body=json.dumps(request).encode(), hides_counts=hides_counts)
-        except BaseException:
-            self._forget(ticket)
-            raise
-        if request.get("background"):  # the reply comes at once, and says nothing of how long the thought takes
-            self._forget(ticket)
-        is_named = bool(incoming.stated_names) or asked != UNLIMITED
-        exemption = why_no_deadline(route, request, incoming.model_names, is_named)
-        return Admitted(given, ticket, self._timekeeper.begin(now_s, asked, exemption))
+        if budgeter and request.ticket:
+            request.why_no_budget = exempt.budget
+            if not exempt.budget and (write := writer_for(route, body)):
+                room = vllm.context_tokens - len(request.body) - TEMPLATE_TOKENS
+                fields = budgeter.fields_for(request.ticket, request.is_guessed, model_names, room, phrase_tokens)
+                request.budget = write(body, fields)
+        if self.log and route in COUNTS_ON_REQUEST and not vllm.always_counts_tokens:
+            request.hides_counts = ask_for_counts(body)
+        if request.budget is not None or request.hides_counts or body.get("model") is not model:
+            request.body = json.dumps(body).encode()
+        request.thoughts = self._timekeeper.begin(now_s, asked, exempt.deadline)
 
-    def _incoming(self, request: Body, body_bytes: int, route: str, scope: Message) -> Incoming:
-        model = getattr(_of_vllm(scope, "vllm_config"), "model_config", None)
-        architecture = getattr(getattr(model, "hf_config", None), "model_type", None)
-        of_the_policy = self._budgeter.file.model_names if self._budgeter else None
-        return Incoming(
-            route,
-            request,
-            stated_names(scope["headers"], request),
-            # A served alias or a folder may hide the family, so every name counts.
-            model_names=f"{architecture} {of_the_policy} {request.get('model')!s:.200}",
-            room_in_context=getattr(model, "max_model_len", math.inf) - body_bytes - TEMPLATE_TOKENS,
-            phrase_tokens=beyond_the_usual_close(len(self._closer.ids())),
-        )
-
-    def _may_ask_for_counts(self, route: str, scope: Message) -> bool:
-        is_forced = getattr(_of_vllm(scope, "args"), "enable_force_include_usage", False)
-        return self.log is not None and route in COUNTS_ON_REQUEST and not is_forced
-
-    def _end(self, admitted: Admitted, exchange: Exchange) -> None:
-        self.in_flight -= 1
-        metrics.IN_FLIGHT.dec()
-        _, ticket, thoughts = admitted
-        if thoughts:
+    def _end(self, exchange: Exchange) -> None:
+        self._count_in_flight(-1)
+        if thoughts := exchange.request.thoughts:
             self._timekeeper.end(thoughts, exchange)
             self._closer.count(thoughts)
-            if self._budgeter and ticket:
+            if self._budgeter and (ticket := exchange.request.ticket):
                 self._budgeter.end(ticket, exchange, thoughts, self._timekeeper.limits)
             self._gauges.note(exchange, is_under_the_limit=thoughts.has_deadline)
         if self.log:
-            self.log.add(line_for(exchange, thoughts))
+            self.log.add(line_for(exchange))
+
+    def _count_in_flight(self, change: int) -> None:
+        self.in_flight += change
+        metrics.IN_FLIGHT.inc(change)
 
     def _forget(self, ticket: Ticket | None) -> None:
         if self.governor and ticket:
             self.governor.forget(ticket)
-
-
-def _of_vllm(scope: Message, name: str) -> Any:
-    """A part of vLLM's own state; None inside any other application."""
-    return getattr(getattr(scope.get("app"), "state", None), name, None)

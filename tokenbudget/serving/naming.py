@@ -6,7 +6,7 @@ from urllib.parse import unquote_to_bytes
 
 from tokenbudget.basics.names import name_key, task_name
 from tokenbudget.policies.policy import TASK_HEADER
-from tokenbudget.serving.exemptions import Body
+from tokenbudget.serving.routes import Body
 
 logger = logging.getLogger(__name__)
 LONGEST_NAME = 256

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from tokenbudget.serving.exemptions import Body
+from tokenbudget.serving.routes import Body
 
 LARGEST_REPLY_BYTES = 8 * 2**20  # of a whole reply or one event; a larger one is passed on unread
 _USAGE = re.compile(rb'"usage": ?\{')

@@ -16,7 +16,6 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import LOG_FORMAT
 from tokenbudget.serving import metrics
 from tokenbudget.serving.exchange import Exchange
-from tokenbudget.serving.thoughts import Thoughts
 
 logger = logging.getLogger(__name__)
 MOST_WAITING = 10_000
@@ -43,23 +42,24 @@ class LogLine(NamedTuple):
     broken_close: bool | None = None  # an answer holds a thinking marker, or starts a new turn
 
 
-def line_for(exchange: Exchange, thoughts: Thoughts | None) -> LogLine:
-    given, thinking_s = exchange.given, thoughts.thinking_s if thoughts else None
-    followed = thoughts.generations if thoughts else []
+def line_for(exchange: Exchange) -> LogLine:
+    request, thoughts = exchange.request, exchange.request.thoughts
+    thinking_s = thoughts.thinking_s if thoughts else None
+    generations = thoughts.generations if thoughts else []
     return LogLine(
         round(exchange.arrival_s, 6),
-        given.task,
-        given.budget,
+        request.task,
+        request.budget,
         *exchange.counts(),
         round(exchange.latency_s, 6),
         exchange.status,
         closed_by=thoughts.closed_by if thoughts else None,
         thinking_s=None if thinking_s is None else round(thinking_s, 6),
-        choices=given.choices,
-        task_guessed=given.is_guessed,
-        budget_cap=given.budget_cap,
-        closing_tokens=sum(each.closing_tokens for each in followed) if followed else None,
-        broken_close=any(each.has_broken_close for each in followed) if followed else None,
+        choices=request.choices,
+        task_guessed=request.is_guessed,
+        budget_cap=request.budget_cap,
+        closing_tokens=sum(each.closing_tokens for each in generations) if generations else None,
+        broken_close=any(each.has_broken_close for each in generations) if generations else None,
     )
 
 

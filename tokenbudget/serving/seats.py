@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from tokenbudget.policies.deadline import LONGEST_STEP, MARGIN, Deadline
 from tokenbudget.policies.turns import ADMISSION_STEPS, Prefill, thoughts_to_cut
-from tokenbudget.serving.engine_request import EngineRequest
+from tokenbudget.serving.vllm_request import EngineRequest
 
 
 class Seats:

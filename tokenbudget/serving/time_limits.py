@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.serving.exemptions import Body
 from tokenbudget.serving.refusals import RefusedError
+from tokenbudget.serving.routes import Body
 
 
 class TimeLimits(NamedTuple):

@@ -70,7 +70,7 @@ class Timekeeper:
         limits = self.limits.within(asked)
         self._warn_of_what_is_missing(limits)
         tighter_by_s = min(*self.limits, NO_LIMIT_S) - min(*limits, NO_LIMIT_S)
-        return Thoughts(now_s, limits, exemption or (None if self.is_working else Reason.ENGINE), tighter_by_s)
+        return Thoughts(now_s, limits, exemption, tighter_by_s)
 
     def end(self, thoughts: Thoughts, exchange: Exchange) -> None:
         thoughts.has_ended = True

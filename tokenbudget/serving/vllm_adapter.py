@@ -20,8 +20,7 @@ from typing import Any
 from tokenbudget.policies.deadline import Deadline
 from tokenbudget.serving import vllm_setup
 from tokenbudget.serving.closer import Closer
-from tokenbudget.serving.engine_request import EngineRequest
-from tokenbudget.serving.exemptions import Reason
+from tokenbudget.serving.exemptions import Reason, why_a_restart_is_unsafe
 from tokenbudget.serving.seats import Seats
 from tokenbudget.serving.thoughts import Generation, Moment, Thoughts
 from tokenbudget.serving.vllm_edits import (
@@ -34,6 +33,7 @@ from tokenbudget.serving.vllm_edits import (
     with_head_start,
 )
 from tokenbudget.serving.vllm_pauses import Pauses
+from tokenbudget.serving.vllm_request import EngineRequest
 from tokenbudget.serving.vllm_setup import UnexpectedEngineError
 
 logger = logging.getLogger(__name__)
@@ -133,12 +133,13 @@ class VllmAdapter:
 
     def _why_a_restart_is_unsafe(self, request: Any, generation: Generation) -> Reason | None:
         sampling = request.sampling_params
-        if request.mm_features or request.prompt_embeds is not None:  # the core may have let go of the media
-            return Reason.MULTIMODAL
-        if any(key.endswith("transfer_params") for key in sampling.extra_args or ()):
-            return Reason.KV_TRANSFER
-        has_grammar_throughout = self._constrains_thoughts or (request.reasoning_ended and not generation.is_answering)
-        return Reason.STRUCTURED_OUTPUT if sampling.structured_outputs is not None and has_grammar_throughout else None
+        starts_in_the_answer = request.reasoning_ended and not generation.is_answering
+        has_grammar = sampling.structured_outputs is not None
+        return why_a_restart_is_unsafe(
+            has_media=bool(request.mm_features) or request.prompt_embeds is not None,
+            has_kv_transfer=any(key.endswith("transfer_params") for key in sampling.extra_args or ()),
+            has_grammar_throughout=has_grammar and (self._constrains_thoughts or starts_in_the_answer),
+        )
 
     def _why_we_cannot_write(self, close: list[int], sampling: Any) -> Reason | None:
         if not close or getattr(self._model_config, "return_sampling_mask", False):  # our tokens would have no mask
