@@ -15,9 +15,9 @@ from tests.logs import test_arrivals
 from tests.measurements import test_tables
 from tests.profiles import test_request_logs
 from tests.support.engines import ROOT
+from tests.support.logs import read_arrivals
 from tests.sweep import test_config
 from tokenbudget import TokenBudgetError, load
-from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.planning import Plan, Policy
 from tokenbudget.profiles import EXAMPLE, Profile, Requests, fit_profile, read_requests
 from tokenbudget.replay.result import Replay

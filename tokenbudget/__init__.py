@@ -20,12 +20,22 @@ if TYPE_CHECKING:
     from tokenbudget.planning import simulate, solve
 
 __all__ = ["TokenBudgetError", "compare", "fit", "grade", "load", "simulate", "solve"]
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 sys.meta_path.append(OldNames())
 
-_HOMES = {"load": "measurements", "fit": "curves", "solve": "planning", "simulate": "planning", "grade": "grading"}
-_HOMES["compare"] = "comparing"
+_HOMES = {
+    "load": "measurements",
+    "fit": "curves",
+    "solve": "planning",
+    "simulate": "planning",
+    "grade": "grading",
+    "compare": "comparing",
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
 
 
 def __getattr__(name: str) -> Any:

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from tests.measurements.test_tables import workbook
+from tests.support.logs import read_arrivals
 from tokenbudget import TokenBudgetError
-from tokenbudget.logs.arrivals import read_arrivals
 
 OFFSETS = [90.0, 0.0, 3700.0, 30.0]  # unsorted, and across midnight
 MOMENTS = [datetime(2023, 11, 30, 23, 59, tzinfo=UTC) + timedelta(seconds=offset) for offset in OFFSETS]

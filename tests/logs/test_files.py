@@ -9,11 +9,11 @@ import pytest
 from typer.testing import CliRunner
 
 from tests.profiles.test_calibration import SERVER, traffic
+from tests.support.logs import read_arrivals
 from tokenbudget import TokenBudgetError
 from tokenbudget.basics.numerals import Notation
 from tokenbudget.cli import app
 from tokenbudget.logs import files
-from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.logs.columns import text_column
 from tokenbudget.logs.log import Log, file_names
 from tokenbudget.logs.plain_numbers import notation_of, plain_pattern

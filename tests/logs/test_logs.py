@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from tests.profiles.test_calibration import SERVER, traffic
+from tests.support.logs import read_arrivals
 from tokenbudget import TokenBudgetError
-from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.logs.log import Log
 from tokenbudget.profiles import fit_profile, read_requests
 

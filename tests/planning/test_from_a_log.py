@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from tests.support.engines import ROOT
+from tests.support.logs import read_arrivals
 from tests.support.wrong_servers import PROFILE, Requests, planned_policy, poisson, run
 from tokenbudget import fit, simulate, solve
-from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.planning import Plan, policy
 from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import stream_for

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from tests.support.logged_servers import DAYS, Thinkers, made_up_thoughts, promised_and_delivered, served, swept
+from tests.support.logs import read_arrivals
 from tests.support.wrong_servers import PROFILE
 from tokenbudget import fit, simulate, solve
 from tokenbudget.curves.logged_thoughts import corrected_thoughts
-from tokenbudget.logs.arrivals import read_arrivals
 from tokenbudget.planning import Plan, policy
 from tokenbudget.profiles import fit_profile
 from tokenbudget.profiles.request_logs import read_requests

@@ -26,6 +26,11 @@ def differences(function, at, step=1e-3):
     )
 
 
+def hessian(problem, budgets):
+    own, moments, curvature = problem.hessian_parts(budgets)
+    return -np.diag(own) - moments.T @ curvature @ moments
+
+
 @seeds
 @pytest.mark.parametrize("server", SERVERS)
 def test_derivatives_match_finite_differences(seed, server):
@@ -33,7 +38,7 @@ def test_derivatives_match_finite_differences(seed, server):
     problem = replace(random_problem(rng, 5, 0.1, server), variance_s2=rng.uniform(0, 0.1, 5))
     at = rng.uniform(1, 30, 5)
     assert problem.gradient(at) == pytest.approx(differences(problem.objective, at), rel=1e-5, abs=1e-9)
-    assert problem.hessian(at) == pytest.approx(differences(problem.gradient, at), rel=1e-5, abs=1e-11)
+    assert hessian(problem, at) == pytest.approx(differences(problem.gradient, at), rel=1e-5, abs=1e-11)
 
 
 @seeds
@@ -99,7 +104,7 @@ def test_both_lemmas_bound_what_they_claim_to(seed):
     problem = random_problem(rng, 4, 0.01, max_budget=300)
     assert bounds.worst_case_utilisation(problem) < 1 <= bounds.contraction_constant(problem)
     for at in rng.uniform(0, 300, (10, 4)):
-        assert np.all(np.abs(problem.hessian(at)).sum(axis=1) <= bounds.hessian_row_bounds(problem))
+        assert np.all(np.abs(hessian(problem, at)).sum(axis=1) <= bounds.hessian_row_bounds(problem))
         assert np.abs(differences(partial(update, problem), at)).sum(axis=0).max() <= bounds.contraction_constant(
             problem
         )

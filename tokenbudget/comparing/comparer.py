@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.validation import suggest, validate
@@ -15,6 +15,7 @@ from tokenbudget.planning import Options, Plan
 from tokenbudget.planning.differences import AccuracyError, difference_interval
 from tokenbudget.planning.findings import Findings
 from tokenbudget.planning.plan import Interval
+from tokenbudget.planning.plan_options import GivenProfile, SolveOptions
 from tokenbudget.planning.planner import findings_for
 from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import with_a_slower_server
@@ -119,11 +120,14 @@ class Candidates:
 
 
 def compare(
-    candidates: Mapping[str, Curves | Fittable], *, profiles: Mapping[str, Any] | None = None, **options: Any
+    candidates: Mapping[str, Curves | Fittable],
+    *,
+    profiles: Mapping[str, GivenProfile] | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Ranking:
     """Plan each candidate for the same goal and traffic, and name the best.
 
     `candidates` maps a name to anything that `solve` takes, and `options` are those of `solve`. `profiles` maps some of
     the names to a server's profile or its file, in place of the one that their sweep measured.
     """
-    return Candidates.of(candidates, profiles or {}, options).compared()
+    return Candidates.of(candidates, profiles or {}, dict(options)).compared()

@@ -26,9 +26,15 @@ class Standing(Stored):
 
 
 class Ranking(Stored):
+    """The result of `compare`.
+
+    `best` names the best candidate, or is None if none meets the goal. `candidates` has a `Standing` for each name, the
+    best first.
+    """
+
     format: Literal[1] = 1
-    best: str | None  # None if no candidate meets the goal
-    candidates: dict[str, Standing]  # the best first
+    best: str | None
+    candidates: dict[str, Standing]
     warnings: tuple[str, ...] = ()
 
     @classmethod

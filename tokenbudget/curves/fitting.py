@@ -43,6 +43,7 @@ class TooLittleDataError(TokenBudgetError):
 
 
 def as_curves(source: Curves | Fittable) -> Curves:
+    """Fit `source`, unless it is already the result of `fit`."""
     return source if isinstance(source, Curves) else fit(source)
 
 
@@ -54,9 +55,11 @@ def check_resamples(resamples: int, seed: int) -> None:
 
 
 def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
-    """Fit each task's curves, with 95% intervals from `resamples` bootstrap draws (0 for none).
+    """Fit each task's accuracy and latency against its thinking budget.
 
-    A task with too little data is named and set aside. It stops only a plan whose mix holds it.
+    `source` is the result of `load`, or one thing that `load` takes. The 95% intervals come from `resamples` bootstrap
+    draws with `seed`; 0 gives none. A task with too little data is named and set aside, and stops only a plan whose mix
+    holds it.
     """
     check_resamples(resamples, seed)
     data = source if isinstance(source, Measurements) else load(source)

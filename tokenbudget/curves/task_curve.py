@@ -21,7 +21,10 @@ SHAPE, LINE = slice(0, 3), slice(3, 5)  # their columns in a table of resamples
 
 @dataclass(frozen=True)
 class Point:
-    """What was measured for one task at one budget. What was not measured is None."""
+    """What was measured for one task at one `budget`, in tokens. What was not measured is None.
+
+    `accuracy` is the share of the `trials` that were right, and `latency_s` is the mean of the `timings`, in seconds.
+    """
 
     budget: int
     accuracy: float | None = None
@@ -45,7 +48,12 @@ def column(points: Sequence[Point], name: str, among: Array | None = None) -> tu
 
 @dataclass(frozen=True)
 class TaskCurve:
-    """Accuracy p(ℓ) = A(1 − e^(−bℓ)) + D and service time t(ℓ) = t0 + cℓ, in seconds."""
+    """Accuracy p(ℓ) = A(1 − e^(−bℓ)) + D and service time t(ℓ) = t0 + cℓ, for a budget of ℓ tokens.
+
+    `A` and `D` are shares from 0 to 1, `b` is per token, `t0` is in seconds, and `c` is in seconds a token. `weight` is
+    the task's default part of the traffic. `points` are the measurements, and `intervals` has each parameter's 95%
+    interval.
+    """
 
     A: float
     b: float
@@ -66,13 +74,13 @@ class TaskCurve:
     # Like `draws`, but always as many, so that no warning depends on the number of resamples.
     pilot: Array | None = field(default=None, repr=False, compare=False)
     covariance: Array | None = field(default=None, repr=False, compare=False)  # of the points' accuracies
-    repeat_variance: Array | None = field(default=None, repr=False, compare=False)  # the same on these very questions
-    question_effects: pd.DataFrame | None = field(default=None, repr=False, compare=False)  # see `Estimate`
-    variance_beside_questions: Array | None = field(default=None, repr=False, compare=False)
     thought_lengths: Array | None = field(default=None, repr=False, compare=False)  # where thoughts end under a cap
     sizes: Sizes = field(default=Sizes(), repr=False, compare=False)
     is_from_totals: bool = False  # which name no question, and whose trials are taken as independent
     questions_in_totals: float | None = None  # where their repeats are known instead
+    repeat_variance: Array | None = field(default=None, repr=False, compare=False)  # on these very questions
+    question_effects: pd.DataFrame | None = field(default=None, repr=False, compare=False)  # see `Estimate`
+    variance_beside_questions: Array | None = field(default=None, repr=False, compare=False)
 
     @property
     def is_one_point(self) -> bool:
@@ -128,6 +136,8 @@ class TaskCurve:
 
 @dataclass(frozen=True)
 class Curves:
+    """The result of `fit`: a `TaskCurve` for each of `tasks`, with the `warnings` and the `provenance` of the data."""
+
     tasks: Mapping[str, TaskCurve]  # named without "budget_"
     batch_slowdown: float | None = None  # κ, where a sweep measured it
     provenance: Provenance = field(default_factory=Provenance)

@@ -23,9 +23,15 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Grade:
+    """The result of `grade`.
+
+    `correct` is the verdict. `answer` is what the grader read, or None if the response commits to nothing or hedges.
+    `undecided` says that the comparison ran out of time or memory, which counts as no answer.
+    """
+
     correct: bool
-    answer: str | None  # None when the response commits to nothing, hedges, or is undecided
-    undecided: bool = False  # the comparison ran out of time or memory
+    answer: str | None
+    undecided: bool = False
 
 
 def _by_shape(target: str, options: Sequence[str]) -> Reader:
@@ -72,9 +78,10 @@ DATASETS = tuple(KINDS)
 
 
 def grade(dataset: str, response: str, target: str, *, options: Sequence[str] = ()) -> Grade:
-    """Grade what follows the thought in `response`. With `options`, an option's own text counts as its letter.
+    """Grade what follows the thought in `response` against the gold answer `target`.
 
-    `dataset` is a kind of answer (number, choice, literal, math or text), or the name of a dataset of ours.
+    `dataset` is a kind of answer (number, choice, literal, math or text), or the name of a dataset of ours. `options`
+    are the texts of a multiple-choice question, and an option's text counts as its letter.
     """
     reader, accepted = _read_gold(dataset, target, options)
     if not isinstance(response, str):
@@ -94,7 +101,7 @@ def grade(dataset: str, response: str, target: str, *, options: Sequence[str] = 
 
 
 def read_answer(dataset: str, response: str, *, options: Sequence[str] = ()) -> str | None:
-    """The answer that `response` commits to, where no gold one tells what to look for."""
+    """The answer that `response` commits to, or None. `dataset` and `options` are as for `grade`."""
     kind = KINDS[dataset]
     if kind == "bbh":
         kind = "choice" if options else "text"
@@ -103,7 +110,7 @@ def read_answer(dataset: str, response: str, *, options: Sequence[str] = ()) -> 
 
 
 def is_same_answer(dataset: str, first: str, second: str, *, options: Sequence[str] = ()) -> bool:
-    """Whether either of two results of `read_answer` would be right if the other were the gold answer."""
+    """Whether `first` and `second`, from `read_answer`, are equal. `dataset` and `options` are as for `grade`."""
 
     def is_right(answer: str, gold: str) -> bool:
         stated = f"\\boxed{{{answer}}}" if KINDS[dataset] == "math" else f"Answer: {answer}"
@@ -118,7 +125,7 @@ def is_same_answer(dataset: str, first: str, second: str, *, options: Sequence[s
 
 
 def check_gold(dataset: str, target: str, *, options: Sequence[str] = ()) -> None:
-    """Refuse a gold answer that the grader does not suit, as `grade` would once a model had answered."""
+    """Raise if the gold answer `target` does not suit the grader. `dataset` and `options` are as for `grade`."""
     _read_gold(dataset, target, options)
 
 

@@ -25,7 +25,11 @@ METRICS = ("acc", "no_answer", "cut_off", "thinking_tokens", "answer_tokens")
 
 
 class BudgetTask(ConfigurableTask):
-    """Reads these keys of the task's `metadata`: `grader`, `questions` for a dataset of ours or a file, and `score`."""
+    """An lm-eval task that our grader scores.
+
+    `config` is the task's YAML. Its `metadata` has `grader`, `questions` for a dataset of ours or a file, and
+    optionally `score`.
+    """
 
     NEEDS_BUDGET = True
 

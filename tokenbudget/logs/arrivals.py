@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task, name_key
-from tokenbudget.logs.files import LogPaths
 from tokenbudget.logs.log import Log
 from tokenbudget.logs.replies import Replies, choices_in, replies_in
 from tokenbudget.queueing.demand import Array
@@ -100,11 +99,6 @@ class Arrivals:
         rows &= ~self.replies.is_exempt
         prompts = np.empty(0) if self.prompt_tokens is None else self.prompt_tokens[rows]
         return LoggedTask(prompts[~np.isnan(prompts)], self.replies[rows], shows_thoughts=bool(own or not self.mix))
-
-
-def read_arrivals(path: LogPaths, where: Mapping[str, str] | None = None) -> Arrivals:
-    """Read a log with a time column, and perhaps a task column, in any order of rows."""
-    return arrivals_in(Log(path, where))
 
 
 def arrivals_in(log: Log) -> Arrivals:

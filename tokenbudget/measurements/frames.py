@@ -59,6 +59,12 @@ class Parameters:
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
+    """The result of `load`.
+
+    `scores` is a DataFrame with the `correct` answers among the `trials` of a `task` at a `budget` in tokens. `timings`
+    is one with each `latency_s`, in seconds. `warnings` says what was left out or guessed.
+    """
+
     scores: pd.DataFrame = field(default_factory=lambda: frame((), SCORES))
     timings: pd.DataFrame = field(default_factory=lambda: frame((), TIMINGS))
     parameters: Mapping[str, Parameters] = field(default_factory=dict)  # of tasks that come already fitted

@@ -24,7 +24,8 @@ from tokenbudget.measurements.layouts import (
 )
 from tokenbudget.measurements.selection import Selection
 from tokenbudget.rows.grid import BLANK
-from tokenbudget.rows.reading import read_grids
+from tokenbudget.rows.reading import grids_of_records, read_grids
+from tokenbudget.rows.records import JsonRow
 
 _SHARE, _SECONDS = {"%": 0.01}, {"s": 1.0, "ms": 0.001}
 # For each numeric column: the suffixes that it takes, and its range.
@@ -67,10 +68,14 @@ class Row:
         return [self.values[column] for column in columns]
 
 
-def read_rows(path: Path, selection: Selection | None = None) -> tuple[list[Row], list[str]]:
+def read_rows(
+    path: Path, selection: Selection | None = None, given: list[JsonRow] | None = None
+) -> tuple[list[Row], list[str]]:
     """The rows, and warnings about how they were read."""
     selection, warnings = selection or Selection(), list[str]()
-    if not (grids := read_grids(path, (has_our_header, has_another_header))):
+    tests = has_our_header, has_another_header
+    grids = read_grids(path, tests) if given is None else grids_of_records(given, path, "row", tests, as_written=False)
+    if not grids:
         raise TokenBudgetError(f"{path} has no header that tokenbudget knows. The columns are {FORMS}.")
     labels = {*selection.where, *selection.pool}
     if not (records := [record for grid in grids for record in records_of(grid, labels, path.stem, warnings)]):

@@ -18,8 +18,9 @@ from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.measurements.run_folders import read_harness
 from tokenbudget.measurements.selection import Selection
 from tokenbudget.measurements.user_tables import read_table
+from tokenbudget.rows.data_frames import records_of_frame
 
-Source = str | PathLike[str]
+Source = str | PathLike[str] | pd.DataFrame
 
 
 def load(
@@ -33,17 +34,26 @@ def load(
     may_lack: Collection[str] = (),
     grader: str | None = None,
 ) -> Measurements:
-    """Read folders of harness outputs, measurement tables, parameter tables, or "paper" for Table I.
+    """Read measurements.
 
-    `metric` picks among a foreign task's metrics. `device` keeps the timings of the devices whose name holds it,
-    and "all" pools them. The rest is for tables: `trials` is `n` where a table has none, `where` keeps the rows that
-    have these values in these columns, and `pool` names columns whose rows are pooled although they differ.
-    `repeats` is how often each question was asked, among the `n` trials of a total. `may_lack` names columns of
-    `where` that no table need have, since they are meant for a log. `grader` says which answers are equal, in a table
-    that is scored by agreement.
+    Each of `sources` is a folder of lm-eval outputs or a sweep, the file of a table, a pandas DataFrame with a table's
+    columns, or "paper" for the paper's Table I.
+
+    - `metric` picks one of a task's metrics or filters.
+    - `device` keeps the timings of the devices whose name contains it, and "all" pools them.
+    - `trials` is the number of trials behind each accuracy, for a table with no `n`.
+    - `repeats` is how often each question was asked, in a table of totals.
+    - `where` keeps a table's rows that have these values in these columns.
+    - `may_lack` names columns of `where` that no table need have, since they are meant for a log.
+    - `pool` names columns whose rows are pooled although they differ.
+    - `grader` says which answers are equal, in a table that is scored by agreement.
     """
     selection = Selection(trials, where, pool, grader)
-    paths = list({path.resolve(): path for path in (Path(s).expanduser() for s in sources if s != "paper")}.values())
+    frames = [each for each in sources if isinstance(each, pd.DataFrame)]
+    names = [each for each in sources if not isinstance(each, pd.DataFrame)]
+    tables = {f"DataFrame {number}" if len(frames) > 1 else "DataFrame": each for number, each in enumerate(frames, 1)}
+    named = (*map(str, names), *tables)
+    paths = list({path.resolve(): path for path in (Path(s).expanduser() for s in names if s != "paper")}.values())
     for path in paths:
         if not path.exists():
             raise TokenBudgetError(
@@ -52,21 +62,24 @@ def load(
         refuse_to_pool(path)
     outputs = [path for path in paths if path.is_dir() or path.suffix == ".json"]
     parts = {str(path): read_table(path, selection) for path in paths if path not in outputs}
+    parts |= {name: read_table(Path(name), selection, records_of_frame(each, name)) for name, each in tables.items()}
     selection.check_columns(may_lack)
     is_grader_unused = grader is not None and not any(part.provenance.by_agreement for part in parts.values())
     if outputs:
         parts[", ".join(map(str, outputs))] = read_harness(outputs, metric, device)
-    if "paper" in sources:
+    if "paper" in names:
         parts["paper"] = Measurements(parameters=TABLE_I, provenance=Provenance(kind="paper"))
     warnings = [warning for part in parts.values() for warning in part.warnings]
     warnings += ["--grader is for a table of answers with no verdict, and is not used."] * is_grader_unused
-    if "paper" in sources and Path("paper").exists():
+    if "paper" in names and Path("paper").exists():
         warnings.append("`paper` is the built-in source, with Table I. To read the folder of that name, write ./paper.")
     incomplete = tuple(warning for part in parts.values() for warning in part.provenance.incomplete)
     parts = {place: part for place, part in parts.items() if len(part.scores) or len(part.timings) or part.parameters}
     if not parts:
-        named = ", ".join(map(str, sources)) or "no source"
-        raise TokenBudgetError("\n".join([f"Found no lm-eval run with a thinking budget in {named}.", *warnings[:20]]))
+        where_from = ", ".join(named) or "no source"
+        raise TokenBudgetError(
+            "\n".join([f"Found no lm-eval run with a thinking budget in {where_from}.", *warnings[:20]])
+        )
     cells = pd.concat([part.scores[["task", "budget"]].drop_duplicates() for part in parts.values()])
     if overlapping := list(cells.loc[cells.duplicated(), "task"].unique()):
         warnings.append(
@@ -87,7 +100,7 @@ def load(
             _parameters(parts),
             {name: weight for part in parts.values() for name, weight in part.weights.items()},
             next((part.batch_slowdown for part in parts.values() if part.batch_slowdown is not None), None),
-            replace(provenance, sources=tuple(map(str, sources)), device=_device(timings, device, warnings)),
+            replace(provenance, sources=named, device=_device(timings, device, warnings)),
             tuple(warnings),
             next((part.profile for part in parts.values() if part.profile), None),
             next((part.focus for part in parts.values() if part.focus is not None), None),

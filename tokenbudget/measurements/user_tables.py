@@ -16,6 +16,7 @@ from tokenbudget.measurements.layouts import NEVER_POOLED, TOKENS
 from tokenbudget.measurements.mixed_rows import refuse_differing_groups, refuse_mixed_settings
 from tokenbudget.measurements.selection import Selection
 from tokenbudget.measurements.sheet import FORMS, Row, read_rows
+from tokenbudget.rows.records import JsonRow
 
 _IN_OUR_REPORTS = {
     *("continuous", "continuous_from_parameters", "printed", "misfit", "no_answer", "cut_off"),
@@ -25,9 +26,10 @@ FEWEST_TRIALS_FOR_A_COPY = 10  # below this, equal rows are more likely single a
 FEWEST_QUESTIONS = 5  # below this, a `question` column beside totals more likely names wordings than a sample
 
 
-def read_table(path: Path, selection: Selection | None = None) -> Measurements:
+def read_table(path: Path, selection: Selection | None = None, given: list[JsonRow] | None = None) -> Measurements:
+    """`given` has the rows of a table that is no file, and `path` is then only its name."""
     selection = selection or Selection()
-    rows, warnings = read_rows(path, selection)
+    rows, warnings = read_rows(path, selection, given)
     refuse_mixed_settings(rows, selection.pool, path)
     used = {*_IN_OUR_REPORTS, *NEVER_POOLED, *selection.where, *selection.pool}
     columns = {name for row in rows for name in row.others}

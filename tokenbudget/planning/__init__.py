@@ -1,7 +1,7 @@
 """From curves to a plan, and what follows from one: simulations, trade-offs and a policy to deploy."""
 
 from tokenbudget.planning.plan import Plan, TaskPlan
-from tokenbudget.planning.plan_options import Options
+from tokenbudget.planning.plan_options import Options, SolveOptions
 from tokenbudget.planning.planner import plan_for, solve
 from tokenbudget.planning.policy import policy
 from tokenbudget.planning.simulator import Simulation, simulate
@@ -13,6 +13,7 @@ __all__ = [
     "Plan",
     "Policy",
     "Simulation",
+    "SolveOptions",
     "TaskPlan",
     "frontier",
     "plan_for",

@@ -48,6 +48,13 @@ def _lengths(table: ByLoad | None) -> set[int]:
 
 
 class TaskPlan(Stored):
+    """One task's part of a plan.
+
+    `budget` is in thinking tokens, and `continuous` is the optimum before rounding. `share` is the task's part of the
+    traffic and `accuracy` its chance of a right answer, both from 0 to 1. `service_time_s` is the seconds that a
+    request takes alone on the server.
+    """
+
     budget: Count
     continuous: float
     interval: Interval | None = None  # 95%, of the continuous optimum
@@ -168,6 +175,13 @@ class Diagnostics(Stored):
 
 
 class Plan(Stored):
+    """The result of `solve`: a `TaskPlan` for each of `tasks`, and what those budgets give the whole traffic.
+
+    `accuracy` and `utilisation` are shares from 0 to 1. `mean_system_time_s` is the mean latency, waiting included, and
+    `objective` is the paper's J. Both are in seconds. Read `warnings` before you use the figures. docs/formats.md
+    describes every field.
+    """
+
     format: Literal[1, 2, 3, 4, 5, 6, 7, 8, 9, 10] = 10
     tasks: Annotated[dict[str, TaskPlan], Field(min_length=1)]
     objective: float
@@ -188,7 +202,7 @@ class Plan(Stored):
     notes: tuple[str, ...] = ()  # what the shares and the intervals assume
     figures_from: Literal["formula", "simulation"] = "formula"
     simulated: Simulated | None = None
-    in_flight: tuple[Count, ...] = ()  # to follow the load: from how many other requests each budget of `by_load` holds
+    in_flight: tuple[Count, ...] = ()  # entry i of `by_load` applies once in_flight[i] other requests are in flight
     following: Figures | None = None  # of those budgets, which a policy deploys; the figures above are the fixed ones'
     ladder: Ladder | None = None  # with a latency limit too: what a governor moves on
     unplanned: dict[str, Count] = {}  # budgets for the source's tasks outside the mix; no figure counts them

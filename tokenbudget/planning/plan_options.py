@@ -1,8 +1,9 @@
 """What to plan for: the options of `solve`."""
 
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypedDict
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -19,6 +20,8 @@ from tokenbudget.queueing.solvers import LARGEST_ALPHA
 MOST_REPLICAS = 2**20
 Method = Literal["auto", "fixed-point", "gradient"]
 Basis = Literal["auto", "fitted", "smooth", "measured"]
+GivenFiles = str | PathLike[str] | Sequence[str | PathLike[str]]
+GivenProfile = Profile | Mapping[str, Any] | str | PathLike[str]
 AboveZero = Annotated[Real, Field(gt=0)]
 NotNegative = Annotated[Real, Field(ge=0)]
 Share = Annotated[Real, Field(ge=0, le=1)]
@@ -51,31 +54,89 @@ def parse_mix(text: str) -> dict[str, str]:
     return mix
 
 
-class Options(Strict):
-    """What to plan for. In a plan, `alpha`, `arrival_rate`, `basis` and the server's are the values used."""
+class SolveOptions(TypedDict, total=False):
+    """The keywords of `solve`, for editors and type checkers. `Options` says what each means."""
 
-    arrival_rate: Annotated[Real, Field(ge=1e-9, le=1e9)] = 0.1  # per second, over all replicas
+    arrival_rate: float
+    arrivals: GivenFiles | None
+    log: GivenFiles | None
+    where: Mapping[str, str] | None
+    mix: Mapping[str, float] | None
+    prompt_tokens: float | None
+    answer_tokens: float | None
+    server: Literal["fifo", "batching"]
+    profile: GivenProfile | None
+    batch_slowdown: float | None
+    max_batch: int | None
+    replicas: int
+    overhead: float
+    alpha: float
+    max_latency: float | None
+    max_p95: float | None
+    min_accuracy: float | None
+    max_budget: int
+    follow_load: bool
+    uniform: bool
+    basis: Basis
+    method: Method
+
+
+class Options(Strict):
+    """What to plan for. A plan stores its options with the values that were used.
+
+    The traffic:
+
+    - `arrival_rate`: requests a second, over all replicas. With a trace, the default is the trace's own rate.
+    - `arrivals`: the files of a trace, whose arrival times take the place of Poisson arrivals.
+    - `log`: the files of a request log. It gives the profile, the arrivals, the mix and the lengths, unless other
+      options do.
+    - `where`: keeps the rows of the log and the trace that have these values in these columns.
+    - `mix`: the weight of each task or group. Tasks that it does not name are left out.
+    - `prompt_tokens`, `answer_tokens`: with a profile, one length for all requests in place of the measured ones.
+
+    The server:
+
+    - `server`: "fifo" answers one request at a time, as in the paper, and "batching" many at once.
+    - `profile`: what tokens cost on a batching server, as a `Profile`, its file, or "example".
+    - `batch_slowdown`: in place of a profile, the share by which each further request lengthens a step.
+    - `max_batch`: the most requests in a batch.
+    - `replicas`: the number of servers, which split the requests at random.
+    - `overhead`: seconds that the server adds to each request.
+
+    The goal and the solver:
+
+    - `alpha`: the seconds of mean latency that going from 0 to 100% accuracy is worth.
+    - `max_latency`, `max_p95`: in place of alpha, limits in seconds on the mean latency and on its 95th percentile.
+    - `min_accuracy`: with a limit, also find the fewest replicas that reach this share, from 0 to 1.
+    - `max_budget`: the largest budget allowed, in tokens.
+    - `follow_load`: also give budgets that shrink as more requests are in flight.
+    - `uniform`: give all tasks one budget.
+    - `basis`: how a curve is drawn through the measured points.
+    - `method`: the solver. "fixed-point" and "gradient" are the paper's.
+    """
+
+    arrival_rate: Annotated[Real, Field(ge=1e-9, le=1e9)] = 0.1
     alpha: Annotated[AboveZero, Field(le=LARGEST_ALPHA)] = 30.0
     max_budget: Annotated[Count, Field(le=10**9)] = 32768
     mix: dict[str, NotNegative] | None = None
-    max_latency: AboveZero | None = None  # seconds; it takes alpha's place
-    max_p95: AboveZero | None = None  # the same for the 95th percentile
-    min_accuracy: Share | None = None  # with a limit: find the fewest replicas that give both
+    max_latency: AboveZero | None = None
+    max_p95: AboveZero | None = None
+    min_accuracy: Share | None = None
     method: Method = "auto"
     basis: Basis = "auto"
     server: Literal["fifo", "batching"] = "fifo"
     batch_slowdown: Share | None = None
     max_batch: Positive | None = None
     replicas: Annotated[Positive, Field(le=MOST_REPLICAS)] = 1
-    overhead: Annotated[NotNegative, Field(le=1e6)] = 0.0  # seconds that a server adds to each service time
-    uniform: bool = False  # one budget for all tasks, to compare with
-    profile: Annotated[Profile | None, BeforeValidator(_read_profile)] = None  # or its file
-    prompt_tokens: Tokens | None = None  # with a profile: for every task, in place of the source's counts
+    overhead: Annotated[NotNegative, Field(le=1e6)] = 0.0
+    uniform: bool = False
+    profile: Annotated[Profile | None, BeforeValidator(_read_profile)] = None
+    prompt_tokens: Tokens | None = None
     answer_tokens: Tokens | None = None
-    arrivals: Files = None  # a trace's file, in place of Poisson arrivals
+    arrivals: Files = None
     follow_load: bool = False
-    log: Files = None  # for the server and the traffic, where none is given
-    where: dict[str, str] | None = None  # keeps the rows of the log and the trace that have these values
+    log: Files = None
+    where: dict[str, str] | None = None
 
     @model_validator(mode="before")
     @classmethod

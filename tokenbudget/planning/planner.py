@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from tokenbudget.planning.by_simulation import THOROUGH
 from tokenbudget.planning.choosing import Chooser
 from tokenbudget.planning.findings import Findings
 from tokenbudget.planning.plan import Diagnostics, Plan
-from tokenbudget.planning.plan_options import Options
+from tokenbudget.planning.plan_options import Options, SolveOptions
 from tokenbudget.planning.replica_count import fewest_replicas
 from tokenbudget.planning.scenario import Scenario, scenario_for
 from tokenbudget.planning.setup import Setup
@@ -29,8 +29,12 @@ from tokenbudget.queueing.goal import Goal
 from tokenbudget.queueing.problem import OverloadError
 
 
-def solve(source: Curves | Fittable, **options: Any) -> Plan:
-    """The best budget for each task. `options` are the fields of `Options`; other sources are fitted first."""
+def solve(source: Curves | Fittable, **options: Unpack[SolveOptions]) -> Plan:
+    """Find the best thinking budget for each task, in tokens.
+
+    `source` is the result of `fit`, or anything that `fit` takes. `options` describe the traffic, the server and the
+    goal; see `Options`. Raises `TokenBudgetError` if no budgets meet the goal.
+    """
     checked = validate(Options, options, "options")
     return best_plan(curves := as_curves(source), Setup.resolved(checked, curves))
 
@@ -71,8 +75,11 @@ def _long_prompts(curves: Curves, scenario: Scenario) -> Iterator[str]:
         )
 
 
-def plan_for(source: Curves | Fittable, budgets: Mapping[str, int], **options: Any) -> Plan:
-    """The figures of budgets that you already have. `options` are those of `solve`."""
+def plan_for(source: Curves | Fittable, budgets: Mapping[str, int], **options: Unpack[SolveOptions]) -> Plan:
+    """Work out the accuracy and latency of budgets that you already have.
+
+    `budgets` gives each task's thinking tokens. `source` and `options` are as for `solve`, without a latency limit.
+    """
     checked = validate(Options, options, "options")
     if checked.follow_load or checked.uniform or checked.goal.has_limit:
         raise TokenBudgetError(

@@ -11,9 +11,10 @@ from tokenbudget.policies.serve_flags import measured_close, server_flags, servi
 
 
 def policy(plan: Plan, answer_tokens: int | None = None, classify: str | Path | None = None) -> Policy:
-    """The middleware limits the length of chat answers only if `answer_tokens` is given.
+    """Turn `plan` into the policy that a server reads.
 
-    `classify` is a file of requests with tasks, from which the policy learns to find the task of one that names none.
+    The middleware limits chat answers to `answer_tokens` tokens, if that is given. `classify` is a file of requests
+    with tasks, from which the policy learns to find the task of a request that names none.
     """
     measured, caps_answers = plan.provenance, answer_tokens is not None
     if answer_tokens is None:  # an allowance that was measured behind a prefix is too tight without one

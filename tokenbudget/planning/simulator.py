@@ -61,6 +61,12 @@ class AtSpeed(Stored):
 
 
 class Simulation(Stored):
+    """The result of `simulate`.
+
+    `accuracy` is a share from 0 to 1, and `predicted` has the plan's own figures. `overall` and each of `tasks` give
+    the mean and the percentiles of latency, in seconds.
+    """
+
     format: Literal[1, 2, 3, 4, 5, 6, 7] = 7
     queries: int
     seed: int
@@ -90,7 +96,7 @@ def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
 
 
 def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
-    """Simulate the plan on about `queries` requests, drawn with `seed`. A trace is repeated in full."""
+    """Simulate `plan` on about `queries` requests, drawn at random with `seed`. A trace is repeated in full."""
     return simulated(plan, Setup.of(plan.options), queries, seed)
 
 

@@ -55,9 +55,11 @@ def _alternative(chooser: Chooser, plan: Plan, budget: int, budgets: Array | Non
 
 
 def frontier(curves: Curves, plan: Plan, points: int = 25, *, reader: LogReader | None = None) -> list[Plan]:
-    """The best accuracy at each latency: plans for α from a hundredth to a hundred times this plan's.
+    """The best accuracy at each latency, as up to `points` plans on the `curves` that `plan` was made from.
 
-    Under a p95 limit they are plans for other such limits, since what is best for the mean is not best for the tail.
+    They are for α from a hundredth to a hundred times the plan's. Under a p95 limit they are for other such limits,
+    since what is best for the mean is not best for the tail. `reader` is internal: it holds logs that were already
+    read.
     """
     chooser = _chooser(curves, _varied(plan, reader))
     if plan.options.max_p95 is not None:
@@ -93,7 +95,11 @@ def plans_by_limit(curves: Curves, setup: Setup, limits_s: Iterable[float]) -> d
 def plans_by_rate(
     curves: Curves, plan: Plan, rates: Iterable[float] | None = None, *, reader: LogReader | None = None
 ) -> dict[float, Plan | None]:
-    """The plan at other arrival rates; None where no budgets serve that rate."""
+    """Make `plan` again on its `curves`, at other `rates` in requests a second.
+
+    A rate that no budgets serve gets None. The default rates run from a tenth to twenty times the plan's. `reader` is
+    as for `frontier`.
+    """
     if rates is None:
         rates = [float(f"{plan.options.arrival_rate * factor:.6g}") for factor in (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)]
         rates = [rate for rate in rates if 1e-9 <= rate <= 1e9]

@@ -50,9 +50,10 @@ class Ended(NamedTuple):
 
 
 class Governor:
-    """It reads no clock and does no I/O, and is for one thread. Without a latency limit it only follows the load.
+    """Chooses each request's budget from `policy`, by the load and by the latencies that come back.
 
-    With `has_deadline`, something else holds the p95 limit by closing thoughts, and tells `end` when it did.
+    Call `begin` and `end` for each request, from one thread, with the time in seconds on any one clock. Set
+    `has_deadline` if something else keeps the p95 limit by closing thoughts, and tells `end` when it did.
     """
 
     def __init__(self, policy: Policy, has_deadline: bool = False) -> None:

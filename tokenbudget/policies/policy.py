@@ -63,7 +63,7 @@ class Ladder(Stored):
     """Rungs of budgets from the fastest to the most accurate, and where a plan stands on them at each load."""
 
     log_costs: tuple[LogCost, ...]  # of each rung: the logarithm of roughly what its budgets do to latency
-    in_flight: tuple[Count, ...]  # from how many other requests each of `log_cost_by_load` holds
+    in_flight: tuple[Count, ...]  # entry i of `log_cost_by_load` applies once in_flight[i] others are in flight
     log_cost_by_load: tuple[LogCost, ...]  # it may lie beyond either end of the ladder
 
     @model_validator(mode="after")
@@ -107,13 +107,19 @@ class Steering(Ladder):
 
 
 class Policy(Stored):
+    """A plan in the form that a server reads.
+
+    `tasks` has each task's request fields, with its budget in tokens. `server_flags` are for `vllm serve`, and
+    `deadline_s` is the limit on the p95, in seconds. docs/formats.md describes every field.
+    """
+
     format: Literal[1, 2, 3, 4, 5] = 5
     tasks: dict[str, dict[str, int | float | dict[str, JsonValue]]]
     server_flags: tuple[str, ...]
     notes: tuple[str, ...]
     model: str | None = None
     fallback_budget: Budget | None = None  # for a request of no known task; where None, the largest of the tasks'
-    in_flight: tuple[Count, ...] = ()  # from how many other requests on each of a task's `budgets_by_load` holds
+    in_flight: tuple[Count, ...] = ()  # entry i of `budgets_by_load` applies once in_flight[i] others are in flight
     budgets_by_load: dict[str, tuple[Budget, ...]] = {}
     steering: Steering | None = None
     deadline_s: Annotated[float, Field(gt=0)] | None = None  # the p95 that the middleware holds by closing thoughts

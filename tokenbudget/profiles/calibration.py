@@ -33,14 +33,24 @@ _LIMITS = {
 
 @dataclass(frozen=True)
 class ProfileFit:
+    """The result of `fit_profile`.
+
+    `error` is the mean relative error of the `profile` in a request's latency. `unidentified` names the terms that the
+    data do not fix within a factor of two, and `notes` says all that in sentences.
+    """
+
     profile: Profile
-    error: float  # the mean size of the relative error in a request's latency
-    unidentified: tuple[str, ...]  # terms that the data do not fix within a factor of two
-    notes: tuple[str, ...]  # all that in sentences
+    error: float
+    unidentified: tuple[str, ...]
+    notes: tuple[str, ...]
 
 
 def fit_profile(requests: Requests, max_batch: int | None = None, cache_tokens: int | None = None) -> ProfileFit:
-    """A limit that is not given is estimated if the requests plainly ran into it, and is otherwise left out."""
+    """Fit a profile to the `requests` that one server handled.
+
+    `max_batch` is its most requests in a batch, and `cache_tokens` the size of its KV cache. A limit that is not given
+    is estimated if the requests plainly ran into it, and is otherwise left out.
+    """
     if len(requests) < FEWEST_REQUESTS:
         raise TokenBudgetError(f"A profile needs {FEWEST_REQUESTS} requests at least, and there are {len(requests)}.")
     given = {"max_batch": max_batch, "cache_tokens": cache_tokens}

@@ -21,7 +21,10 @@ FEWEST_TO_TELL, MOST_TO_TELL, CLEARLY_BETTER = 20, 500, 0.7
 
 
 def read_requests(path: LogPaths, where: Mapping[str, str] | None = None) -> tuple[Requests, list[str]]:
-    """The requests that were answered, and warnings about the rest. `where` keeps the rows with these values."""
+    """Read the answered requests from the log at `path`, and return them with warnings about the other rows.
+
+    `where` keeps the rows that have these values in these columns.
+    """
     log = Log(path, where)
     if missing := [column for column in where or {} if not log.has(column)]:
         raise TokenBudgetError(f"--where: {log.path} has no column {missing[0]!r}.")

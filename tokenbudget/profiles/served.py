@@ -13,13 +13,18 @@ RANGES = {"arrival_s": (-1e12, 1e12), "prompt_tokens": (0, 1e8), "output_tokens"
 
 @dataclass(frozen=True, eq=False)
 class Requests:
-    """All that the server was doing, in any order. A latency runs from arrival to the last token."""
+    """All the requests that one server handled, in any order.
+
+    Each array has an entry for each request: `arrival_s` and `latency_s` in seconds, `prompt_tokens`, and
+    `output_tokens` with the thought. `under_a_deadline` says that a deadline cut many thoughts, so that latencies
+    hardly rise with the tokens.
+    """
 
     arrival_s: Array
     prompt_tokens: Array
     output_tokens: Array
     latency_s: Array
-    under_a_deadline: bool = False  # slow moments then got few tokens, so latencies hardly rise with the tokens
+    under_a_deadline: bool = False
 
     def __post_init__(self) -> None:
         for name, (low, high) in RANGES.items():

@@ -98,10 +98,6 @@ class Problem:
         moments = self.share * self.c * np.stack([np.ones(len(budgets)), 2 * (self.t0 + self.c * budgets)])
         return self.share * own, moments, self.server.curvature(*coupling)
 
-    def hessian(self, budgets: Array) -> Array:
-        own, moments, curvature = self.hessian_parts(budgets)
-        return -np.diag(own) - moments.T @ curvature @ moments
-
     def kkt_residual(self, budgets: Array) -> float:
         """The largest mismatch of a token's gain and cost, as a share of their sum, that no bound excuses."""
         gain, cost = self.margins(budgets)

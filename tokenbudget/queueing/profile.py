@@ -25,9 +25,11 @@ class Reach(Stored):
 
 
 class Profile(Stored):
-    """A step takes step_s + request_s·(requests) + context_token_s·(cached tokens) + prefill_token_s·(prompt tokens).
+    """What tokens cost on one server. Each step gives every running request one token.
 
-    Each step gives every running request one token.
+    A step takes `step_s`, plus `request_s` for each running request, `context_token_s` for each token in the KV cache,
+    and `prefill_token_s` for each prompt token that it reads. All are in seconds. The cache holds `cache_tokens`
+    tokens, and a batch `max_batch` requests.
     """
 
     model_config = ConfigDict(extra="forbid")  # people write these by hand, and a misspelt limit would be no limit

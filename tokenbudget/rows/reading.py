@@ -57,7 +57,7 @@ def grids_in(
     if data.startswith(b"PK\x03\x04"):
         return _parts(_sheets(data, path), tests, _is_a_border if as_written else _is_decoration)
     if data.startswith(PARQUET_MARK):
-        return _of_records(parquet_rows(data, path, most_rows), path, "row", tests, as_written)
+        return grids_of_records(parquet_rows(data, path, most_rows), path, "row", tests, as_written)
     text = decode(data, path)
     del data  # a day's log has hundreds of megabytes
     if text.count("\n") > MOST_LINES:
@@ -66,14 +66,16 @@ def grids_in(
     if is_named_json or re.match(r'\s*(\[\s*)?\{\s*"', _REMARK.sub("", text[:10_000])):
         if any(mark in text for mark in ("#", "//", "```")):
             text = _REMARK.sub("", text)
-        return _of_records(read_json(text, path), path, "row" if is_a_json_list(text) else "line", tests, as_written)
+        return grids_of_records(
+            read_json(text, path), path, "row" if is_a_json_list(text) else "line", tests, as_written
+        )
     try:
         return _delimited_as_written(text, path, tests) if as_written else _delimited_or_markdown(text, path, tests)
     except csv.Error as error:
         raise TokenBudgetError(f"{path} is not a table ({error}).") from None
 
 
-def _of_records(
+def grids_of_records(
     records: Iterable[JsonRow], path: Path, unit: str, tests: Sequence[LineTest], as_written: bool
 ) -> list[Grid]:
     if as_written:

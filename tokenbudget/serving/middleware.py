@@ -35,6 +35,11 @@ TEMPLATE_TOKENS = 256  # at most, that a chat template adds to a request's own t
 
 
 class BudgetMiddleware:
+    """ASGI middleware that applies budgets and a deadline to `app`, which is vLLM's server.
+
+    `policy` is the path of a policy.json, by default that in TOKENBUDGET_POLICY. The limits come from the environment.
+    """
+
     in_flight = 0  # requests that are running or waiting
 
     def __init__(self, app: App, policy: str | Path | None = None) -> None:

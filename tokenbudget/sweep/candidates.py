@@ -10,7 +10,15 @@ from tokenbudget.basics.files import write_text
 from tokenbudget.basics.validation import suggest, validate
 from tokenbudget.measurements.candidate_folders import CANDIDATES_FILE, CandidateList
 from tokenbudget.measurements.harness_files import MANIFEST_FILE
-from tokenbudget.sweep.config import Config, Slurm, as_mapping, lower_keys, read_record, refuse_curly_quotes
+from tokenbudget.sweep.config import (
+    Config,
+    Slurm,
+    as_mapping,
+    lower_keys,
+    read_config,
+    read_record,
+    refuse_curly_quotes,
+)
 
 _OWN_SECTIONS = ("model_args", "gen_kwargs", "slurm")
 _NAME = re.compile(r"(?!(?:report|slurm|candidates\.json)$)\w[\w.+@-]{0,59}")
@@ -50,7 +58,7 @@ class SweepFile:
 def read_sweeps(path: Path) -> SweepFile:
     record = read_record(path)
     if (candidates := record.pop("candidates", None)) is None:
-        config = validate(Config, record, str(path))
+        config = read_config(path)
         if (config.output / CANDIDATES_FILE).exists():
             raise TokenBudgetError(f"{config.output} holds a sweep with candidates. Choose another output.")
         return SweepFile({"": config}, config.output, config.slurm)

@@ -1,0 +1,102 @@
+"""The exported names, their docstrings and their types, against docs/python.md."""
+
+import importlib
+import inspect
+import pkgutil
+import re
+
+import pandas as pd
+import pytest
+from mypy import api as mypy
+
+import tokenbudget
+from tests.support.engines import ROOT
+from tokenbudget import TokenBudgetError, fit, load
+from tokenbudget.planning import Options, SolveOptions
+
+PAGE = (ROOT / "docs/python.md").read_text()
+# Each row of the page's tables, as its name in full and the arguments that it shows, if any.
+ROWS = {
+    f"{package}:{name}": arguments
+    for package, section in re.findall(r"(?ms)^## `(\S+)`\n(.*?)(?=^## |\Z)", PAGE)
+    for name, arguments in re.findall(r"(?m)^\| `([\w.]+)(\(.*?\))?` \|", section)
+}
+PACKAGES = ["", ".planning", ".comparing", ".curves", ".measurements", ".profiles", ".serving", ".grading"]
+
+
+def test_the_page_lists_every_exported_name_and_no_other():
+    modules = [importlib.import_module(f"tokenbudget{package}") for package in PACKAGES]
+    exported = {
+        f"{module.__name__}:{name}"
+        for module in modules
+        for name in module.__all__
+        if module is tokenbudget or name not in tokenbudget.__all__
+    }
+    listed = {name for name in ROWS if "." not in name.partition(":")[2]}
+    assert listed == exported | {"tokenbudget.harness.task:BudgetTask"}
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_the_page_and_the_docstring_name_its_arguments(name):
+    found = pkgutil.resolve_name(name)
+    if not getattr(found, "__module__", "").startswith("tokenbudget") or not callable(found):
+        assert not ROWS[name]
+        return
+    is_a_method = "." in name.partition(":")[2]
+    assert is_a_method or (found.__doc__ and not found.__doc__.startswith(f"{found.__name__}("))
+    if ROWS[name] or inspect.isfunction(found):
+        arguments = [each for each in inspect.signature(found).parameters if each != "self"]
+        assert re.findall(r"[(, *](\w+)", ROWS[name]) == arguments
+        assert is_a_method or [each for each in arguments if f"`{each}`" not in found.__doc__] == []
+
+
+def test_the_verbs_are_listed():
+    assert {"load", "fit", "solve", "simulate", "compare", "grade"} <= set(dir(tokenbudget))
+
+
+def test_each_option_is_typed_and_explained():
+    assert SolveOptions.__annotations__.keys() == Options.model_fields.keys()
+    assert [name for name in Options.model_fields if f"`{name}`" not in Options.__doc__] == []
+
+
+def test_mypy_catches_a_mistyped_option(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    calls = ["solve('paper', max_p95=30, mix={'a': 1})", "solve('paper', max_p59=30)", "solve('paper', server='fast')"]
+    said, _, _ = mypy.run(
+        ["--config-file=", "--follow-imports=silent", "-c", "\n".join(["from tokenbudget import solve", *calls])]
+    )
+    assert re.findall(r"(?m)^<string>:(\d): error", said) == ["3", "4"], said
+
+
+TABLE = pd.DataFrame(
+    [(task, budget, 0.2 + budget / 500, 100, 0.1 + budget / 50) for task in ("a", "b") for budget in (0, 50, 100, 200)],
+    columns=["task", "budget", "accuracy", "n", "latency_s"],
+)
+
+
+@pytest.mark.parametrize(
+    "shaped",
+    [
+        lambda table: table,
+        lambda table: table.set_index(["task", "budget"]),
+        lambda table: table.convert_dtypes().astype({"task": "category"}),
+        lambda table: table.sample(frac=1, random_state=0),
+    ],
+)
+def test_a_data_frame_reads_like_its_file(shaped, tmp_path):
+    table = TABLE.assign(latency_s=TABLE["latency_s"].mask(TABLE["budget"] == 50))
+    table.to_csv(tmp_path / "table.csv", index=False)
+    ours, of_the_file = (fit(source, 0).tasks for source in (shaped(table), tmp_path / "table.csv"))
+    assert ours.keys() == {"a", "b"} and all(ours[task].points == of_the_file[task].points for task in ours)
+
+
+def test_data_frames_combine_with_other_sources_and_name_their_bad_rows():
+    found = load(TABLE[:4], TABLE[4:], "paper")
+    assert (set(found.scores["task"]), found.provenance.sources) == (
+        {"a", "b"},
+        ("paper", "DataFrame 1", "DataFrame 2"),
+    )
+    with pytest.raises(TokenBudgetError, match="DataFrame, row 2"):
+        load(TABLE.assign(budget=[0, -5, 1, 2] * 2))
+    with pytest.raises(TokenBudgetError, match="each of them different"):
+        load(pd.concat([TABLE, TABLE], axis=1))
