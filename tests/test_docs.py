@@ -52,10 +52,7 @@ def test_the_examples_run(page, tmp_path, request):
         process_group(command, cwd=tmp_path, env=environment, stdout=said, stderr=said) as shell,
     ):
         status, output = shell.wait(900), (tmp_path / "said").read_text()
-    # On a machine that slowed down several times since the probe, the last plan rightly refuses its limit.
-    last_command = output.rpartition("\n+ ")[2]
-    is_too_slow = "--log requests.jsonl" in last_command and "No budgets meet" in last_command
-    assert status == 0 or is_too_slow, output[-4000:]
+    assert status == 0, output[-4000:]
 
 
 def test_the_other_commands_parse():

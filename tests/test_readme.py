@@ -32,9 +32,14 @@ def test_the_readmes_steps_end_in_a_budgeted_reply(vllm_installed, cli, tmp_path
         monkeypatch.setitem(os.environ, *setting.split("="))
     model, *flags = printed[printed.index("serve") + 1 :]
     with vllm_server(model, [*flags, "--root-path", "/"], tmp_path / "server.log") as url:
-        question = {"model": f"{model}:demo_long", "messages": [{"role": "user", "content": "+a1b2c4d3?"}]}
+        question = {
+            "model": f"{model}:demo_long",
+            "messages": [{"role": "user", "content": "+a1b2c3d4e0f1g2h3i4j0k1l2m3n4o0p1q2r3?"}],
+        }
         reply = httpx.post(f"{url}/v1/chat/completions", json=question, trust_env=False, timeout=120)
     message = reply.json()["choices"][0]["message"]
     assert reply.headers["X-Task"] == "demo_long"
-    assert len((message["reasoning"] or "").removesuffix("\n")) <= int(reply.headers["X-Thinking-Budget"]) <= 49
+    # The toy needs 54 tokens for this row, which is more than any budget that was measured.
+    thought, budget = message["reasoning"].removesuffix("\n"), int(reply.headers["X-Thinking-Budget"])
+    assert 6 <= len(thought) == budget <= 49 and reply.headers["X-Thought-Closed-By"] == "budget"
     assert "Answer:" in message["content"]

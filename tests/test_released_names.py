@@ -3,7 +3,9 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 from collections import Counter
+from importlib.util import find_spec
 
 import pytest
 import typer
@@ -13,23 +15,41 @@ from tokenbudget.basics.moved import MOVED
 from tokenbudget.cli import app
 from tokenbudget.planning import Options
 
-# Each command, exported name and method of versions 0.1 and 0.2, with its flags or arguments; then what 0.3 added.
-RELEASED = json.loads((ROOT / "tests/fixtures/released_names.json").read_text())
-RELEASED |= json.loads((ROOT / "tests/fixtures/released_names-0.3.json").read_text())
+FIXTURES = ROOT / "tests/fixtures"
+# Each command, exported name and method with its flags or arguments: of versions 0.1 and 0.2, 0.3's new ones, and 0.4.
+RELEASED = [
+    pair for path in sorted(FIXTURES.glob("released_names*.json")) for pair in json.loads(path.read_text()).items()
+]
+RELEASED_MODULES = (FIXTURES / "released_modules.txt").read_text().split()
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_takes_all_that_it_took(name):
+@pytest.mark.parametrize(("name", "took"), RELEASED, ids=[name for name, _ in RELEASED])
+def test_a_released_name_takes_all_that_it_took(name, took):
     if name.startswith("command:"):
         command = typer.main.get_command(app).commands[name.removeprefix("command:")]
-        takes = {flag for parameter in command.params for flag in parameter.opts}
-    else:
-        found = pkgutil.resolve_name(name)
-        takes = set(inspect.signature(found).parameters) if RELEASED[name] else set()
-    assert set(RELEASED[name]) <= takes
+        assert set(took) <= {flag for parameter in command.params for flag in parameter.opts}
+        return
+    found = pkgutil.resolve_name(name)
+    assert set(took) <= (set(inspect.signature(found).parameters) if took else set())
 
 
-@pytest.mark.parametrize("old", [name for name in MOVED if "hf_" not in name and "vllm" not in name])
+def test_what_the_last_release_took_by_position_keeps_its_place():
+    released = json.loads((FIXTURES / "released_names-0.4.json").read_text())
+    for name, took in released.items():
+        if took and not name.startswith("command:"):
+            takes = inspect.signature(pkgutil.resolve_name(name)).parameters.values()
+            in_order = [each.name for each in takes if each.kind is each.POSITIONAL_OR_KEYWORD and each.name != "self"]
+            by_position = [each for each in took if each in in_order]
+            assert in_order[: len(by_position)] == by_position, name
+
+
+def test_every_released_module_is_still_found():
+    assert [name for name in RELEASED_MODULES if not find_spec(MOVED.get(name, name))] == []
+
+
+@pytest.mark.parametrize(
+    "old", [name for name in RELEASED_MODULES if name in MOVED and not re.search("hf_|vllm", name)]
+)
 def test_a_moved_module_answers_to_its_old_name(old):
     assert importlib.import_module(old) is importlib.import_module(MOVED[old])
 

@@ -220,7 +220,11 @@ def test_a_trace_of_poisson_arrivals_gives_the_interval_that_the_formula_does(ta
 
 def test_the_frontier_of_a_simulated_plan_keeps_its_batch_limit():
     plan = solve(PAPER, server="batching", batch_slowdown=0.02, max_batch=4, arrival_rate=2, max_p95=8, mix={"bbh": 1})
-    assert all(simulate(each, 10).queries for each in frontier(PAPER, plan, points=3))
+    plans = frontier(PAPER, plan, points=3)
+    assert len(plans) >= 2 and plans[0].accuracy < plans[-1].accuracy
+    for each in plans:  # each is stable although only four requests run at once
+        assert each.options.max_batch == 4 and each.options.arrival_rate * each.mean_service_time_s < 4
+        assert simulate(each, 10).queries == 10
 
 
 def test_measured_points_beyond_the_cache_are_passed_over(table_of):

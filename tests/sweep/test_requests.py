@@ -8,7 +8,7 @@ import yaml
 from tests.support.runs import sweep_config
 from tokenbudget import TokenBudgetError, load
 from tokenbudget.harness.questions import load_questions
-from tokenbudget.sweep.config import Config, read_config
+from tokenbudget.sweep.config import read_config
 from tokenbudget.sweep.runner import run_sweep
 from tokenbudget.sweep.shards import lay_out
 from tokenbudget.sweep.slurm import Submission
@@ -52,7 +52,8 @@ def test_a_file_with_no_tasks_is_one_and_its_slurm_copy_is_the_same_sweep(config
     assert (shard.task.name, shard.task.body(0), shard.doc_ids) == ("chats", row("1+1?"), (0,))
     assert "1 requests switch thinking off" in caplog.text and "response_format (1)" in caplog.text
     assert "instruction" not in caplog.text
-    assert Config(**Submission(config, [0]).config.model_dump(mode="json")) == config
+    copy = Submission(config, [0]).save_config()
+    assert copy.parent == config.output / "slurm" and read_config(copy) == config
 
 
 def test_each_task_may_have_its_own_grader(configured):
