@@ -5,6 +5,7 @@ import inspect
 import pkgutil
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from mypy import api as mypy
@@ -39,15 +40,15 @@ def test_the_page_lists_every_exported_name_and_no_other():
 @pytest.mark.parametrize("name", ROWS)
 def test_the_page_and_the_docstring_name_its_arguments(name):
     found = pkgutil.resolve_name(name)
+    found = getattr(found, "fget", found)
     if not getattr(found, "__module__", "").startswith("tokenbudget") or not callable(found):
         assert not ROWS[name]
         return
-    is_a_method = "." in name.partition(":")[2]
-    assert is_a_method or (found.__doc__ and not found.__doc__.startswith(f"{found.__name__}("))
-    if ROWS[name] or inspect.isfunction(found):
+    assert found.__doc__ and not found.__doc__.startswith(f"{found.__name__}(")
+    if ROWS[name] or inspect.isroutine(found):
         arguments = [each for each in inspect.signature(found).parameters if each != "self"]
         assert re.findall(r"[(, *](\w+)", ROWS[name]) == arguments
-        assert is_a_method or [each for each in arguments if f"`{each}`" not in found.__doc__] == []
+        assert [each for each in arguments if f"`{each}`" not in found.__doc__] == []
 
 
 def test_the_verbs_are_listed():
@@ -80,6 +81,7 @@ TABLE = pd.DataFrame(
         lambda table: table,
         lambda table: table.set_index(["task", "budget"]),
         lambda table: table.convert_dtypes().astype({"task": "category"}),
+        lambda table: table.assign(options=[np.arange(2)] * len(table)),
         lambda table: table.sample(frac=1, random_state=0),
     ],
 )

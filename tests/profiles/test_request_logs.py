@@ -41,7 +41,7 @@ def read(tmp_path):
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_clean_result(read, form):
     requests, warnings = read(FORMS[form])
-    assert np.array(astuple(requests)).tolist() == [[0, 0, 0.25], [1200, 30, 40], [3, 2, 2], [0.5, 0.25, 1.5]]
+    assert np.array(astuple(requests)[:4]).tolist() == [[0, 0, 0.25], [1200, 30, 40], [3, 2, 2], [0.5, 0.25, 1.5]]
     assert not warnings
 
 

@@ -27,6 +27,7 @@ class Stored(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     def to_json(self) -> str:
+        """The text to store."""
         return self.model_dump_json(indent=2) + "\n"
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tokenbudget.curves import Curves
     from tokenbudget.logs.reader import LogReader
     from tokenbudget.planning import Plan
+    from tokenbudget.planning.setup import Setup
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Seed = Annotated[int, Option(help="Seed of the random draws.")]
@@ -105,6 +106,14 @@ class Asked(NamedTuple):
 
     def fitted(self) -> "Curves":
         return self.source.fitted(columns_of_logs=self.options["where"] or ())
+
+    def resolved(self) -> "tuple[Curves, Setup]":
+        from tokenbudget.basics.validation import validate
+        from tokenbudget.planning import Options
+        from tokenbudget.planning.setup import Setup
+
+        curves = self.fitted()
+        return curves, Setup.resolved(validate(Options, self.options, "options"), curves)
 
 
 @takes("source", measured)
@@ -205,13 +214,9 @@ class Solved(NamedTuple):
 
 @takes("question", asked)
 def planned(question: Asked) -> Solved:
-    from tokenbudget.basics.validation import validate
-    from tokenbudget.planning import Options
     from tokenbudget.planning.planner import best_plan
-    from tokenbudget.planning.setup import Setup
 
-    curves = question.fitted()
-    setup = Setup.resolved(validate(Options, question.options, "options"), curves)
+    curves, setup = question.resolved()
     plan = best_plan(curves, setup)
     warn(plan.warnings)
     return Solved(curves, plan, setup.workload.reader)

@@ -9,6 +9,7 @@ from tokenbudget.cli.options import Asked, Json, Queries, Seed, asked, takes
 from tokenbudget.cli.output import say, warn
 
 if TYPE_CHECKING:
+    from tokenbudget.logs.reader import LogReader
     from tokenbudget.planning import Plan
 
 
@@ -25,12 +26,14 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run a plan on a simulated queue: the best one for the sources, given budgets, or a stored plan.json."""
-    from tokenbudget import planning
+    from tokenbudget.planning.setup import Setup
+    from tokenbudget.planning.simulator import simulated
     from tokenbudget.report import tables, wording
 
-    plan = _stored_plan(question.source.paths, context) or _new_plan(question, budgets)
+    stored = _stored_plan(question.source.paths, context)
+    plan, reader = (stored, None) if stored else _new_plan(question, budgets)
     warn(plan.warnings)
-    simulation = planning.simulate(plan, queries, seed)
+    simulation = simulated(plan, Setup.of(plan.options, reader), queries, seed)
     warn(simulation.warnings)
     if as_json:
         print(simulation.to_json(), end="")
@@ -66,13 +69,12 @@ def _stored_plan(sources: list[str], context: Context) -> "Plan | None":
     return Plan.read(plans[0])
 
 
-def _new_plan(question: Asked, budgets: list[str] | None) -> "Plan":
-    from tokenbudget.planning import plan_for, solve
+def _new_plan(question: Asked, budgets: list[str] | None) -> "tuple[Plan, LogReader]":
+    from tokenbudget.planning.planner import best_plan, given_plan
 
-    if not budgets:
-        return solve(question.fitted(), **question.options)
-    pairs = [part.rpartition("=") for text in budgets for part in text.split(",")]
+    pairs = [part.rpartition("=") for text in budgets or () for part in text.split(",")]
     named = {name.strip(): int(tokens) for name, _, tokens in pairs if name.strip() and tokens.strip().isdecimal()}
     if len(named) < len(pairs):
         raise TokenBudgetError("Give --budgets as TASK=N, such as gsm8k=340,bbh=0, and name each task once.")
-    return plan_for(question.fitted(), named, **question.options)
+    curves, setup = question.resolved()
+    return given_plan(curves, setup, named) if named else best_plan(curves, setup), setup.workload.reader

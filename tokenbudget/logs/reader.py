@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from tokenbudget.logs.arrivals import Arrivals, arrivals_in
 from tokenbudget.logs.log import Log
+from tokenbudget.queueing.profile import Profile
 
 LogFiles = str | tuple[str, ...]
 
@@ -11,6 +12,7 @@ LogFiles = str | tuple[str, ...]
 class LogReader:
     def __init__(self, where: Mapping[str, str] | None = None) -> None:
         self.where = dict(where) if where else None  # keeps the rows that have these values
+        self.profiles: dict[tuple[LogFiles, int | None], tuple[Profile, list[str]]] = {}  # fitted, by batch limit
         self._logs: dict[LogFiles, Log] = {}
         self._arrivals: dict[LogFiles, Arrivals] = {}
 

@@ -220,10 +220,12 @@ class Plan(Stored):
 
     @classmethod
     def read(cls, path: str | Path) -> "Plan":
+        """Open the plan that is stored at `path`."""
         return read_stored(cls, Path(path), "a plan from `tokenbudget solve --json` or `report`")
 
     @property
     def budgets(self) -> dict[str, int]:
+        """Each task's budget, in thinking tokens."""
         return {name: task.budget for name, task in self.tasks.items()}
 
     @property

@@ -18,7 +18,7 @@ from tokenbudget.planning.findings import Findings
 from tokenbudget.planning.plan import Diagnostics, Plan
 from tokenbudget.planning.plan_options import Options, SolveOptions
 from tokenbudget.planning.replica_count import fewest_replicas
-from tokenbudget.planning.scenario import Scenario, scenario_for
+from tokenbudget.planning.scenario import Scenario
 from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import with_a_slower_server
 from tokenbudget.planning.solution import Solution
@@ -81,11 +81,15 @@ def plan_for(source: Curves | Fittable, budgets: Mapping[str, int], **options: U
     `budgets` gives each task's thinking tokens. `source` and `options` are as for `solve`, without a latency limit.
     """
     checked = validate(Options, options, "options")
-    if checked.follow_load or checked.uniform or checked.goal.has_limit:
+    return given_plan(curves := as_curves(source), Setup.resolved(checked, curves), budgets)
+
+
+def given_plan(curves: Curves, setup: Setup, budgets: Mapping[str, int]) -> Plan:
+    if setup.solver.follow_load or setup.solver.uniform or setup.goal.has_limit:
         raise TokenBudgetError(
             "--budgets fixes the budgets, so leave out any latency limit, --follow-load and --uniform."
         )
-    scenario = scenario_for(as_curves(source), checked)
+    scenario = Scenario(curves, setup)
     known = [*scenario.curves.tasks, *scenario.curves.unfitted]
     named = {find_task(name, known, "--budgets"): budget for name, budget in budgets.items()}
     if missing := [name for name in scenario.tasks if name not in named]:
@@ -101,8 +105,8 @@ def plan_for(source: Curves | Fittable, budgets: Mapping[str, int], **options: U
         raise OverloadError(
             f"Under these budgets the server's load is {outcome.utilisation:.0%}, so the queue grows without end."
         )
-    solution = Solution(given, checked.alpha, Diagnostics(how="given budgets"), outcome)
-    return Findings(scenario, Goal(checked.alpha), solution).plan()
+    solution = Solution(given, setup.goal.alpha, Diagnostics(how="given budgets"), outcome)
+    return Findings(scenario, setup.goal, solution).plan()
 
 
 def sketch(chooser: Chooser, goal: Goal) -> Plan:

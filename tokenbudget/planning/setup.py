@@ -61,8 +61,10 @@ class Setup:
 
     def _with_a_measured_server(self, curves: Curves) -> "Setup":
         server, workload = self.server, self.workload
-        if workload.log_files:
-            logged, warnings = profile_of_log(workload.reader.log(workload.log_files), server.max_batch)
+        if files := workload.log_files:
+            if (key := (files, server.max_batch)) not in workload.reader.profiles:
+                workload.reader.profiles[key] = profile_of_log(workload.reader.log(files), server.max_batch)
+            logged, warnings = workload.reader.profiles[key]
             server = replace(server, profile=_with_limits_of(curves.profile, logged))
             return replace(self, server=server, warnings=tuple(warnings))
         if curves.profile and self.solver.method == "auto":

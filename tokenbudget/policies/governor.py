@@ -88,7 +88,10 @@ class Governor:
         return mean(self._had_left)
 
     def begin(self, task: str | None, now_s: float) -> Ticket:
-        """`task` is one of the policy's, or None for the fallback budget. Every ticket must be ended."""
+        """A ticket for a request of `task`, or of None for the fallback, that arrives at `now_s` seconds.
+
+        Every ticket must be ended.
+        """
         policy, steering = self.policy, self.policy.steering
         task = None if task is None else find_task(task, policy.tasks, "the policy")
         budget = planned = policy.budget(task, self.in_flight)
@@ -116,9 +119,10 @@ class Governor:
     def end(
         self, ticket: Ticket, now_s: float, ok: bool = True, *, budget: int | None = None, was_cut: bool | None = None
     ) -> None:
-        """With `ok` false the request failed, or its client left. That counts as late, once half the limit has gone.
+        """The request with this `ticket` has ended at `now_s` seconds.
 
-        `budget` is what the request really got, where that is not the ticket's. `was_cut` is None without a deadline.
+        With `ok` false it failed, or its client left. That counts as late, once half the limit has gone. `budget` is
+        the tokens that it really got, if not the ticket's. `was_cut` is None without a deadline.
         """
         if ticket not in self._open:
             return
@@ -152,7 +156,7 @@ class Governor:
             rule.correction = min(max(rule.correction, lowest), highest)
 
     def status(self) -> Status | None:
-        """None without a latency limit, and until a request has been answered."""
+        """The latency and the budgets of the recent requests. None if the policy has no limit, or none has ended."""
         if not (steering := self.policy.steering) or not self._recent:
             return None
         latencies = [each.latency_s for each in self._recent]

@@ -148,6 +148,7 @@ class Policy(Stored):
 
     @classmethod
     def read(cls, path: str | Path) -> "Policy":
+        """Open the policy that is stored at `path`."""
         return read_stored(cls, Path(path), "a policy from `tokenbudget policy`")
 
     def with_deadline(self, p95_s: float) -> "Policy":
@@ -162,6 +163,7 @@ class Policy(Stored):
         return shlex.join(self.server_flags)
 
     def serve_command(self, path: str = "policy.json") -> str:
+        """The shell command that starts vLLM with this policy, which must be stored at `path`."""
         command = [
             "vllm",
             "serve",
@@ -173,7 +175,7 @@ class Policy(Stored):
         return f"TOKENBUDGET_POLICY={shlex.quote(path)} {shlex.join(command)}"
 
     def guess(self, request: dict[str, Any]) -> str | None:
-        """The task that a request's JSON body resembles. None if there is none, or if the policy has no classifier."""
+        """The task that the JSON body `request` resembles. None if there is none, or if there is no classifier."""
         return self.classifier.guess(request) if self.classifier else None
 
     def fields(self, task: str | None, in_flight: int | None = None) -> dict[str, Any]:
@@ -216,7 +218,7 @@ class Policy(Stored):
         return largest if self.fallback_budget is None else min(self.fallback_budget, largest)
 
     def apply(self, task: str, request: dict[str, Any], in_flight: int | None = None) -> dict[str, Any]:
-        """A chat completion's JSON body, with the task's fields in place of its own.
+        """The JSON body `request` of a chat completion, with the fields of `task` in place of its own.
 
         `in_flight` counts the other requests on that server, running or waiting.
         """

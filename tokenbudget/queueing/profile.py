@@ -61,6 +61,7 @@ class Profile(Stored):
 
     @classmethod
     def read(cls, path: str | Path) -> "Profile":
+        """Open the profile that is stored at `path`."""
         return read_stored(cls, Path(path).expanduser(), "a server's profile")
 
     def work_s(self, prompt: Any, output: Any) -> Any:
@@ -69,7 +70,7 @@ class Profile(Stored):
         return decoding_s + self.prefill_token_s * prompt
 
     def alone_s(self, prompt: Any, output: Any) -> Any:
-        """A request's latency on an idle server."""
+        """The seconds that a request takes on an idle server, for `prompt` and `output` tokens."""
         return self.overhead_s + self.step_s * output + self.work_s(prompt, output)
 
 
