@@ -116,7 +116,13 @@ class ScriptedVllm:
         body, name = json.loads((await receive())["body"]), str(len(self.replies))
         self.replies[name] = reply = []
         sampling = Sampling(**{key: value for key, value in body.items() if hasattr(Sampling, key)})
-        request = CoreRequest(name, [0], sampling, mm_features=body.get("images"), arrival_time=time.monotonic())
+        request = CoreRequest(
+            name,
+            [0] * body.get("prompt_tokens", 1),
+            sampling,
+            mm_features=body.get("images"),
+            arrival_time=time.monotonic(),
+        )
         await self.engine_core.add_request_async(request)
         while None not in reply:
             await self.next_step()

@@ -18,13 +18,14 @@ class Budgeter:
         self.file, self._fallbacks = PolicyFile(path, p95_s), FallbackWatch()
         self.governor = Governor(self.file.policy)
 
-    def begin(self, request: ServedRequest, body: Body, stated_names: list[object], now_s: float) -> None:
+    def begin(self, request: ServedRequest, body: Body, stated_names: list[object], now_s: float) -> Ticket:
         """Gives the request its ticket. If the model's name ends in a task, that moves to `stated_names`."""
         if suffix := self.file.names.take_from_model(body):
             stated_names.append(suffix)
         task = next(filter(None, map(self.file.names.find, stated_names)), None)
         guess = None if stated_names else self.governor.policy.guess(body)
         request.ticket, request.is_guessed = self.governor.begin(task or guess, now_s), guess is not None
+        return request.ticket
 
     def fields_for(
         self, ticket: Ticket, is_guessed: bool, model_names: str, room_in_context: float, phrase_tokens: int

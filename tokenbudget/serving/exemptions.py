@@ -2,7 +2,6 @@
 
 import re
 from enum import StrEnum
-from typing import NamedTuple
 
 from tokenbudget.policies.policy import GPT_OSS
 from tokenbudget.serving import routes
@@ -12,6 +11,8 @@ from tokenbudget.serving.vllm_state import responses_take_a_budget
 # vLLM ends a thought only at its closing marker. These models may go from a thought straight to a tool call, and
 # the marker is then forced into the call's arguments.
 _QWEN_FROM_3_5 = re.compile(r"(?i)qwen-?3[._][5-9](?!b)")
+# A raw completion is left alone unless it asks, so that a sweep can measure through the server.
+_RAW = routes.raw, routes.tokens
 
 
 class Reason(StrEnum):
@@ -33,28 +34,26 @@ class Reason(StrEnum):
     PAUSED = "paused"
 
 
-class Exemptions(NamedTuple):
-    """Why a request gets no budget, and why it gets no deadline."""
-
-    budget: Reason | None
-    deadline: Reason | None
-
-
-def exemptions_of(
-    route: str, body: Body, model_names: str, names_a_task: bool, names_a_limit: bool, can_restart: bool
-) -> Exemptions:
-    """`model_names` is all that is known of the model's name. `can_restart` is false on an unexpected engine."""
+def why_no_budget(route: str, body: Body, model_names: str, names_a_task: bool) -> Reason | None:
+    """`model_names` is all that is known of what the model is called."""
     writer = routes.writer_for(route, body)
-    is_raw = writer in (routes.raw, routes.tokens)
-    from_both = _why_a_close_would_fail(writer, body, model_names)
-    # A raw completion is left alone unless it asks, so that a sweep can measure through the server.
-    budget = _why_the_route_takes_none(writer, body) or (Reason.RAW_COMPLETION if is_raw and not names_a_task else None)
-    deadline = from_both
+    if reason := _why_the_route_takes_none(writer, body):
+        return reason
+    if writer in _RAW and not names_a_task:
+        return Reason.RAW_COMPLETION
+    return _why_a_close_would_fail(writer, body, model_names)
+
+
+def why_no_deadline(route: str, body: Body, model_names: str, asks_for_one: bool, can_restart: bool) -> Reason | None:
+    """A request asks for one by naming a task or a limit. `can_restart` is false on an unexpected engine."""
+    writer = routes.writer_for(route, body)
     if writer and body.get("background"):  # nobody is waiting for it
-        deadline = Reason.BACKGROUND
-    elif is_raw and not (deadline or names_a_task or names_a_limit):
-        deadline = Reason.RAW_COMPLETION
-    return Exemptions(budget or from_both, deadline or (None if can_restart else Reason.ENGINE))
+        return Reason.BACKGROUND
+    if reason := _why_a_close_would_fail(writer, body, model_names):
+        return reason
+    if writer in _RAW and not asks_for_one:
+        return Reason.RAW_COMPLETION
+    return None if can_restart else Reason.ENGINE
 
 
 def why_a_restart_is_unsafe(has_media: bool, has_kv_transfer: bool, has_grammar_throughout: bool) -> Reason | None:
@@ -87,7 +86,7 @@ def _why_a_close_would_fail(writer: routes.Writer | None, body: Body, model_name
     sampling = routes.sampling_of(body) if writer is routes.tokens else body
     if writer not in (routes.responses, routes.messages) and sampling.get("use_beam_search"):
         return Reason.BEAM_SEARCH
-    if writer in (routes.raw, routes.tokens):
+    if writer in _RAW:
         return None
     may_call = bool(body.get("tools")) and _kind(body.get("tool_choice")) != "none"
     if may_call and _QWEN_FROM_3_5.search(model_names):

@@ -15,7 +15,7 @@ from tokenbudget.serving.asgi import App, Message, Receive, Send
 from tokenbudget.serving.budgeter import Budgeter
 from tokenbudget.serving.closer import CLOSING_TEXT, Closer
 from tokenbudget.serving.exchange import Exchange
-from tokenbudget.serving.exemptions import exemptions_of
+from tokenbudget.serving.exemptions import why_no_budget, why_no_deadline
 from tokenbudget.serving.gauges import Gauges
 from tokenbudget.serving.naming import stated_names
 from tokenbudget.serving.refusals import RefusedError
@@ -155,21 +155,19 @@ class BudgetMiddleware:
         phrase_tokens = beyond_the_usual_close(len(self._closer.ids()))
         request.choices, request.budget_cap = choices_of(body), budget_cap_of(route, body, phrase_tokens)
         if budgeter:
-            budgeter.begin(request, body, task_names, now_s)
-        exempt = exemptions_of(
-            route, body, model_names, bool(task_names), asked != UNLIMITED, self._timekeeper.is_working
-        )
-        if budgeter and request.ticket:
-            request.why_no_budget = exempt.budget
-            if not exempt.budget and (write := writer_for(route, body)):
+            ticket = budgeter.begin(request, body, task_names, now_s)
+            request.why_no_budget = why_no_budget(route, body, model_names, bool(task_names))
+            if not request.why_no_budget and (write := writer_for(route, body)):
                 room = vllm.context_tokens - len(request.body) - TEMPLATE_TOKENS
-                fields = budgeter.fields_for(request.ticket, request.is_guessed, model_names, room, phrase_tokens)
+                fields = budgeter.fields_for(ticket, request.is_guessed, model_names, room, phrase_tokens)
                 request.budget = write(body, fields)
         if self.log and route in COUNTS_ON_REQUEST and not vllm.always_counts_tokens:
             request.hides_counts = ask_for_counts(body)
         if request.budget is not None or request.hides_counts or body.get("model") is not model:
             request.body = json.dumps(body).encode()
-        request.thoughts = self._timekeeper.begin(now_s, asked, exempt.deadline)
+        asks_for_one = bool(task_names) or asked != UNLIMITED
+        exemption = why_no_deadline(route, body, model_names, asks_for_one, self._timekeeper.is_working)
+        request.thoughts = self._timekeeper.begin(now_s, asked, exemption)
 
     def _end(self, exchange: Exchange) -> None:
         self._count_in_flight(-1)

@@ -69,6 +69,7 @@ class VllmAdapter:
             self._seats = Seats(
                 deadline,
                 tokens_per_step=getattr(config.scheduler_config, "max_num_batched_tokens", USUAL_TOKENS_PER_STEP),
+                batch_limit=getattr(config.scheduler_config, "max_num_seqs", 0),
                 engines=len(getattr(self._core, "core_engines", ())) or 1,
                 marker_tokens=len(self._markers.ends[0]),
             )
@@ -118,7 +119,10 @@ class VllmAdapter:
         generation = Generation(self._markers, request.prompt_token_ids or (), sampling.thinking_token_budget)
         generation.prompt_number = prompt_number(request)
         tracked = EngineRequest(
-            request, generation, thoughts, [request.request_id], self._pauses.is_paused, request.priority
+            request, generation, thoughts, [request.request_id], self._pauses.has_taken_hold, request.priority
+        )
+        tracked.may_wait_for_more = sampling.structured_outputs is not None or bool(
+            getattr(request, "lora_request", None)
         )
         unsafe = self._why_a_restart_is_unsafe(request, generation)
         thoughts.exemption = unsafe or thoughts.exemption
@@ -207,8 +211,9 @@ class VllmAdapter:
             tracked.first_token_s = now.at_s
             self._seats.stop_waiting(tracked)
         tracked.last_token_s = now.at_s
-        if tracked.came_in_a_pause and output.new_token_ids:  # another API process has ended the pause
-            tracked.came_in_a_pause = self._pauses.is_paused = False
+        if tracked.came_in_a_pause and output.new_token_ids:
+            tracked.came_in_a_pause = False
+            self._pauses.note_that_the_engine_runs()
         self._read_up_to_the_close(tracked, output, now)
         if output.finish_reason is not None:
             self._forget(tracked)

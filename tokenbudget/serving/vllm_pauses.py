@@ -12,6 +12,15 @@ RESUMING = "resume_generation", "wake_up", "checkpoint_restore"
 class Pauses:
     def __init__(self, restarts_under_way: set[asyncio.Task[None]]) -> None:
         self.is_paused, self._restarts = False, restarts_under_way
+        self._calls_under_way = 0  # the core may still admit and run requests then
+
+    @property
+    def has_taken_hold(self) -> bool:
+        return self.is_paused and not self._calls_under_way
+
+    def note_that_the_engine_runs(self) -> None:
+        """A request that came during the pause has a token, so another API process has ended the pause."""
+        self.is_paused = self._calls_under_way > 0
 
     def watching(self, engine: Any) -> dict[str, Callable[..., Any]]:
         """What is to stand in for those of the engine's methods."""
@@ -25,13 +34,16 @@ class Pauses:
 
         async def pause(*arguments: Any, **options: Any) -> Any:
             was_paused, self.is_paused = self.is_paused, True
-            if self._restarts:  # they must reach the core first
-                await asyncio.wait(self._restarts)
+            self._calls_under_way += 1
             try:
+                if self._restarts:  # they must reach the core first
+                    await asyncio.wait(self._restarts)
                 refusal = await method(*arguments, **options)
             except Exception:
                 self.is_paused = was_paused
                 raise
+            finally:
+                self._calls_under_way -= 1
             if isinstance(refusal, str):
                 self.is_paused = was_paused
             return refusal

@@ -19,6 +19,8 @@ class EngineRequest:
     close: list[int] = field(default_factory=list)  # that we are still to write; empty if it is left to vLLM
     unsent_close: list[int] = field(default_factory=list)  # in the restart's prompt, and not yet in the reply
     expected_step: float = 0.0  # by which it has its first token, if it finds a seat
+    may_wait_for_more: bool = False  # than a seat: for its grammar to compile, or for a slot for its LoRA
+    seats_freed_for_it: int = 0
     first_token_s: float = math.inf
     last_token_s: float = -math.inf  # since its last restart
     is_due: bool = False
