@@ -1,18 +1,19 @@
 """What the planner has found, written down as a plan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tokenbudget.planning.by_load import LoadTables
 from tokenbudget.planning.cautions import cautions_for, source_warnings
 from tokenbudget.planning.differences import AccuracyError, difference_interval
-from tokenbudget.planning.plan import Interval, Plan, Simulated, TaskPlan, Uniform
+from tokenbudget.planning.plan import ByLoad, Figures, Interval, Plan, Simulated, TaskPlan, Uniform
 from tokenbudget.planning.scenario import Scenario
 from tokenbudget.planning.solution import Solution
 from tokenbudget.planning.uncertainty import Uncertainty
+from tokenbudget.policies.policy import Ladder
 from tokenbudget.queueing.demand import Demand, Sizes
-from tokenbudget.queueing.goal import Goal
+from tokenbudget.queueing.goal import Goal, Outcome
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,21 @@ class Findings:
     solution: Solution
     uniform: Solution | None = None
     spread: Uncertainty = field(default_factory=Uncertainty)
-    tables: LoadTables = field(default_factory=LoadTables)
     unplanned: dict[str, int] = field(default_factory=dict)
     fewest_replicas: int | None = None
     warnings: tuple[str, ...] = ()
+    # To follow the load: each task's demand at each level of `in_flight` and at each rung, and how that does.
+    in_flight: tuple[int, ...] = ()
+    by_load: Sequence[Demand] = ()
+    following: Outcome | None = None
+    ladder: Ladder | None = None
+    by_rung: Sequence[Demand] = ()
 
     def plan(self) -> Plan:
-        scenario, solution, spread, tables = self.scenario, self.solution, self.spread, self.tables
+        scenario, solution, spread = self.scenario, self.solution, self.spread
         outcome, alpha, demands = solution.outcome, self.goal.alpha, scenario.demands(solution.budgets)
         cautions = cautions_for(scenario, solution, demands, self.goal)
-        solver = replace(scenario.solver, basis=scenario.basis, follow_load=bool(tables.in_flight))
+        solver = replace(scenario.solver, basis=scenario.basis, follow_load=bool(self.in_flight))
         trace = scenario.workload.trace
         return Plan(
             tasks={name: self._task_plan(task, demands[task]) for task, name in enumerate(scenario.tasks)},
@@ -54,9 +60,9 @@ class Findings:
             notes=(*scenario.notes, *spread.notes),
             figures_from=solution.outcome.figures_from,
             simulated=Simulated.of(solution.outcome),
-            in_flight=tables.in_flight,
-            following=tables.figures,
-            ladder=tables.ladder,
+            in_flight=self.in_flight,
+            following=Figures.of(self.following, alpha) if self.following else None,
+            ladder=self.ladder,
             unplanned=self.unplanned,
             fallback_share=scenario.unnamed_share,
             trace_fingerprint=trace.fingerprint if trace else None,
@@ -79,7 +85,7 @@ class Findings:
         return low, max(high, gain)
 
     def _task_plan(self, task: int, demand: Demand) -> TaskPlan:
-        scenario, continuous, tables = self.scenario, self.solution.continuous, self.tables
+        scenario, continuous = self.scenario, self.solution.continuous
         response, lengths, budget = scenario.responses[task], demand.thought_lengths, int(demand.budgets[0])
         stored_lengths = None if lengths is None else tuple(np.minimum(lengths, scenario.solver.max_budget).round(2))
         return TaskPlan(
@@ -98,8 +104,8 @@ class Findings:
             thought_lengths=stored_lengths,
             token_s=demand.token_s if lengths is not None and not scenario.server.counts_tokens else 0.0,
             sizes=None if demand.sizes == Sizes() else demand.sizes,
-            by_load=tables.by_load[task] if tables.by_load else None,
-            by_rung=tables.by_rung[task] if tables.by_rung else None,
+            by_load=ByLoad.of(self.by_load[task]) if self.by_load else None,
+            by_rung=ByLoad.of(self.by_rung[task]) if self.by_rung else None,
         )
 
     def _thinking_tokens(self, task: int, demand: Demand) -> float | None:

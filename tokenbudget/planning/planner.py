@@ -11,7 +11,7 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.validation import is_whole_number, validate
 from tokenbudget.curves import Curves, Fittable, as_curves
-from tokenbudget.planning.by_load import load_tables
+from tokenbudget.planning.by_load import following_the_load
 from tokenbudget.planning.by_simulation import THOROUGH
 from tokenbudget.planning.choosing import Chooser
 from tokenbudget.planning.findings import Findings
@@ -136,9 +136,7 @@ def _full_findings(chooser: Chooser, goal: Goal) -> Findings:
     findings = replace(findings, uniform=uniform, unplanned=unplanned_budgets(scenario, fallback))
     if not scenario.is_uniform:
         findings = replace(findings, spread=uncertainty(scenario, solution, goal))
-    if scenario.solver.follow_load:
-        findings = replace(findings, tables=load_tables(chooser, solution, goal))
-    return findings
+    return following_the_load(findings, chooser) if scenario.solver.follow_load else findings
 
 
 def _with_replicas_for(target: float, findings: Findings, fewest: int | None) -> Findings:
