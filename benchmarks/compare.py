@@ -42,7 +42,7 @@ def choices(folder):
             gap, (low, high) = truth[got.best] - truth[other], got.candidates[other].gap_interval
             losses.append(max(0, -gap))
             covered.append(low <= gap <= high)
-            found += [gap > 0 and low > 0] * (abs(gap) >= LARGE_GAP)
+            found += [gap > 0 and low > 0] * bool(abs(gap) >= LARGE_GAP)
             got = compare(twins, profile=PROFILES[twin], max_latency=limit_s, **SERVER)
             told_apart.append(not list(got.candidates.values())[1].may_be_as_good)
     loss = 100 * np.mean(losses)

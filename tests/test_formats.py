@@ -2,11 +2,12 @@
 
 The folders count formats of the plan. Version 0.1 (38e389a) wrote format1. Version 0.2 (4e2a7c8) wrote format3, with
 the policy in format2. Version 0.3 (c003e93) wrote format8, with the policy in format6. Version 0.4
-(8b9abd9) wrote format9.
+(8b9abd9) wrote format9, and version 0.5 format10.
 """
 
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -14,8 +15,10 @@ from tests.serving.test_middleware import Server
 from tests.support.engines import FIXTURES_DEVICE, ROOT
 from tests.support.runs import kept_as_they_were, swept_rows
 from tokenbudget import TokenBudgetError, fit, load, simulate
+from tokenbudget.comparing import Ranking
 from tokenbudget.planning import Plan, Policy
 from tokenbudget.replay.result import Replay
+from tokenbudget.sweep.candidates import read_sweeps
 from tokenbudget.sweep.config import read_config
 from tokenbudget.sweep.runner import run_sweep
 from tokenbudget.sweep.shards import lay_out
@@ -46,6 +49,16 @@ def test_the_middleware_runs_each_stored_policy(path):
 
 def test_a_stored_shared_copy_opens():
     assert load(FIXTURES / "format10/shared").scores.equals(load(FIXTURES / "format10/sweep").scores)
+
+
+def test_stored_candidates_and_their_comparison_open(cli, monkeypatch):
+    monkeypatch.chdir(FIXTURES / "format10")
+    stored = json.loads(Path("comparison.json").read_text())
+    assert Ranking.read("comparison.json").model_dump(mode="json", exclude_unset=True) == stored
+    again = json.loads(cli("compare", "candidates", "--arrival-rate", 1, "--max-budget", 9, "--json").stdout)
+    assert (
+        again["candidates"].keys() == stored["candidates"].keys() == read_sweeps(Path("candidates.yaml")).sweeps.keys()
+    )
 
 
 def test_a_stored_plan_simulates():

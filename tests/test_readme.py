@@ -22,7 +22,7 @@ def test_the_readmes_steps_end_in_a_budgeted_reply(vllm_installed, cli, tmp_path
     (tmp_path / sweep[-1]).write_text(yaml.safe_dump(config | {"latency_questions": 1, "profile_seconds": 15}))
     cli(*sweep[1:], env=os.environ | FEWER_PROCESSES)
 
-    printed = shlex.split(cli(*readme_command("tokenbudget report")[1:]).stdout.splitlines()[-1])
+    printed = shlex.split(cli(*readme_command(f"tokenbudget report {config['output']}")[1:]).stdout.splitlines()[-1])
     policy = json.loads((tmp_path / "report/policy.json").read_text())
     assert policy["notes"] == []
 

@@ -3,11 +3,13 @@
 import json
 import re
 
+import pandas as pd
 import pytest
 
 from tests.support.engines import ROOT
 from tokenbudget import load
 from tokenbudget.planning import Plan
+from tokenbudget.sweep.candidates import read_sweeps
 from tokenbudget.sweep.config import read_config
 
 FOLDER = "results/smollm3-3b"
@@ -42,3 +44,32 @@ def test_their_rows_hold_no_text():
         "question_key",
         "filter",
     }
+
+
+CLOSES = "results/smollm3-3b-closes"
+
+
+def test_the_closes_are_whole_hold_no_text_and_are_what_the_docs_say():
+    sweeps = read_sweeps(ROOT / CLOSES / "sweep.yaml").sweeps
+    assert sweeps.keys() == {"default-close", "phrase", "thinking-off"}
+    for name, config in sweeps.items():
+        paths = (ROOT / CLOSES / name).rglob("samples_*")
+        rows = pd.DataFrame(json.loads(line) for path in paths for line in path.read_text().splitlines())
+        assert {key for key in rows if rows[key].map(type).eq(str).any()} == {"question_key", "filter"}
+        assert load(ROOT / CLOSES / name).provenance.incomplete == ()
+        for budget, own in rows.groupby("budget"):
+            right, broken = (f"{own[key].sum():.0f} ({own[key].mean():.0%})" for key in ("acc", "broken_close"))
+            tokens = (own["thinking_tokens"] + own["answer_tokens"]).mean()
+            assert len(own) == config.questions and f"| {budget} | {right} | {tokens:.0f} | {broken} |" in PAGE
+
+
+def test_so_few_questions_cannot_tell_the_closes_apart(cli):
+    goal = "--arrival-rate", 0.001, "--max-latency", 100
+    said = cli("compare", CLOSES, "--basis", "measured", *goal, cwd=ROOT).stdout
+    assert re.search(r"cannot tell the best apart from \S+ or \S+", said) and "extrapolation" not in said
+
+
+def test_a_lead_that_rests_on_an_extrapolation_is_called_so_and_is_not_sure(cli):
+    goal = "--server", "batching", "--profile", "example", "--arrival-rate", 1, "--max-latency", 10
+    said = cli("compare", CLOSES, *goal, cwd=ROOT).stdout
+    assert re.search(r"phrase.*is an extrapolation.*apart from default-close or thinking-off", said)

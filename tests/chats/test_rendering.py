@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import scripted
 from tests.support.conversations import CONVERSATIONS
 from tokenbudget import TokenBudgetError, demo
 from tokenbudget.chats.rendering import render_as_served
@@ -50,6 +51,13 @@ def test_each_request_is_rendered_as_vllm_renders_it(vllm_installed, require):
             differing += [(path.stem, name)] * (ours != theirs)
             rendered += theirs != "refused"
     assert differing == [] and rendered > 3 * len(paths) > 100
+
+
+def test_an_assistants_refusal_is_kept_as_in_vllm_0_35_although_0_32_drops_it():
+    turns = [{"role": "assistant", "content": None, "refusal": "I cannot."}, {"role": "user", "content": "Why?"}]
+    template = "{% for message in messages %}{{ message.content }}|{% endfor %}"
+    body = chat_body({"messages": [{"role": "user", "content": "How?"}, *turns]})
+    assert render_as_served(body, scripted.tokenizer((), template), template, {}) == "How?|I cannot.|Why?|"
 
 
 def test_a_request_that_the_template_refuses_is_named():

@@ -200,7 +200,8 @@ def test_a_thought_keeps_its_length_and_gets_the_templates_close(ask, short_s, e
     uncut, _ = ids_of(ask, BANNED | {"max_tokens": 1 + length}, mention=mention)
     assert (ids[: 1 + length], uncut[0], length > 1) == (uncut, OPEN, True)
     assert ids[1 + length :][:4] == [BREAK, CLOSE, BREAK, BREAK]
-    assert (line["closed_by"], line["closing_tokens"], line["thinking_tokens"]) == (ended_by, 1, length + 1)
+    counted = length + 1 - ids[1 : 1 + length].count(OPEN)  # vLLM's parser counts no marker
+    assert (line["closed_by"], line["closing_tokens"], line["thinking_tokens"]) == (ended_by, 1, counted)
 
 
 @pytest.mark.parametrize("mention", MENTIONS)
@@ -327,7 +328,7 @@ def test_a_tight_limit_takes_a_seat_and_the_suspended_thought_goes_on_unharmed(c
     with ThreadPoolExecutor(SEATS) as pool:
         others = [pool.submit(client.post, CHAT, json=GREEDY | body) for _ in range(SEATS)]
         wait_for(lambda: metric(url, "vllm:num_requests_running") == SEATS, 60, "a full server")
-        tight = client.post(CHAT, json=GREEDY | {"messages": MESSAGES}, headers={"X-Max-Latency": "2000"})
+        tight = client.post(CHAT, json=GREEDY | {"messages": MESSAGES}, headers={"X-Max-Latency": str(50 * short_s)})
         assert tight.headers["X-Thought-Closed-By"] == "model" and not any(each.done() for each in others)
     [one, other] = (each.result().json()["choices"][0] for each in others)
     assert thought_length(one) == thought_length(other) == 1500

@@ -32,13 +32,6 @@ CONVERSATIONS = {
         "tools": [TOOL | {"defer_loading": True}],
     },
     "no generation prompt": {"messages": [{"role": "user", "content": "Why?"}], "add_generation_prompt": False},
-    "a refusal": {
-        "messages": [
-            {"role": "user", "content": "How?"},
-            {"role": "assistant", "content": None, "refusal": "I cannot."},
-            {"role": "user", "content": "Why?"},
-        ]
-    },
     "a tool loop": {
         "messages": [
             {"role": "user", "content": "When?"},

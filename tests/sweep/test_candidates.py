@@ -72,7 +72,7 @@ def test_thinking_off_answers_straight_after_the_templates_own_prompt(hf_thinker
         rows_of(evaluate(hf_thinker, task_manager, **asked))
         for asked in ({"thinking_off": True}, {"thinking_budget": 0})
     )
-    assert all(row["arguments"]["gen_args_0"]["arg_0"].endswith(EMPTY_THOUGHT) for row in off)
+    assert all(row["arguments"][0][0].endswith(EMPTY_THOUGHT) for row in off)
     assert [(row["budget"], row["forced_close"], row["no_answer"]) for row in off] == [(0, False, 0)] * len(empty)
     with pytest.raises(TokenBudgetError, match="its thinking_budget is 0"):
         evaluate(hf_thinker, task_manager, thinking_off=True, thinking_budget=8)

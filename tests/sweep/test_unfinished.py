@@ -55,7 +55,7 @@ def test_a_shard_copied_twice_hides_no_missing_one(project):
     shutil.copytree(task / "shard-000", task / "shard-001")
     shutil.copytree(task / "shard-000", task / "shard-000 copy")
     for source in (task.parent, task, task / "shard-000"):
-        assert (at(load(source), 24)[0], "own has 16 of 32 answers" in load(source).warnings[0]) == (8, True)
+        assert (at(load(source), 24)[0], "own has 16 of 32 answers" in str(load(source).warnings)) == (8, True)
     assert (at(found := project.sweep(questions=16), 24), found.warnings) == ((16, 16, 16), ())
     assert load(task / "shard-001").warnings == ()
 
@@ -93,7 +93,9 @@ def test_the_policy_and_each_table_say_that_the_sweep_is_incomplete(project, tmp
     project.sweep(only=0, budgets=[0, 6, 24], latency_questions=1)
     assert report() == {True}
     with (tmp_path / "report/tables/plan.csv").open() as file:
-        assert [(row["task"], row["warning"]) for row in csv.DictReader(file)] == [("own", "From an incomplete sweep")]
+        assert [(row["task"], row["warning"]) for row in csv.DictReader(file)] == [
+            (task, "From an incomplete sweep") for task in ("own", "all tasks")
+        ]
     project.sweep(budgets=[0, 6, 24], latency_questions=1)
     assert report() == {False}
 

@@ -35,6 +35,9 @@ class AccuracyError:
             weights = np.array([np.interp(budget, measured, unit) for unit in np.eye(len(measured))])
             of_questions[name_key(task)] = dict((curve.question_effects @ (share * weights)).items())
             others |= {(name, task, *key): share * part for key, part in _beside_questions(curve, weights)}
+            # No measurement vouches for what the curve gains past the last point.
+            at_the_edge, planned = response.accuracy(np.array([min(budget, measured[-1]), budget], dtype=float))
+            others[name, task, "beyond"] = share * float(planned - at_the_edge)
             # Where the curve and the points differ, either may be the one that is off.
             residuals = weights * (response.accuracy(measured) - accuracy)
             others |= {(name, task, "curve", index): share * part for index, part in enumerate(residuals)}

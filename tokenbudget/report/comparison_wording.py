@@ -2,6 +2,7 @@
 
 from tokenbudget.comparing import Ranking
 from tokenbudget.planning import Plan
+from tokenbudget.planning.cautions import IS_EXTRAPOLATED
 from tokenbudget.report import wording
 from tokenbudget.report.rendering import Column, Table
 from tokenbudget.report.tables import P95, SYSTEM_TIME, score_column
@@ -44,8 +45,10 @@ def decision(comparison: Ranking) -> str:
     score = f"{best.deployed.accuracy:.1%} {best.provenance.score_name}"
     goal = f"a {wording.limits(best.options)}" if best.options.goal.has_limit else f"α = {best.options.alpha:g}"
     sentence = f"For {goal}, the best candidate is {comparison.best}, with {score}."
+    if any(IS_EXTRAPOLATED in warning for warning in best.warnings):
+        sentence += " That is an extrapolation: measure its budgets, or keep to the measured ones with --basis smooth."
     if left_out := [name for name in comparison.candidates if name not in plans]:
-        sentence += f" That leaves out {', '.join(left_out)}, for which there is no plan."
+        sentence += f" The comparison leaves out {', '.join(left_out)}, for which there is no plan."
     others = {name: comparison.candidates[name] for name in plans if name != comparison.best}
     if tied := [name for name, each in others.items() if each.may_be_as_good]:
         return f"{sentence} The data cannot tell the best apart from {' or '.join(tied)}. That takes more questions."
