@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from tokenbudget.basics.stored import Stored
-from tokenbudget.classifying.features import Hashes, weighted, words_of
+from tokenbudget.classifying.features import LONGEST_FOLLOW_UP, Hashes, weighted, words_of
 
 MOST_WEIGHTS = 1_200_000  # of one byte each, which keeps a policy under 2 MB
 RARITY_STEP = 0.1
+CLEARLY = 1.5  # times the least score
 SHORTEST_QUESTION = 4  # words and signs
 
 
@@ -64,7 +65,13 @@ class Classifier(Stored):
         """The task that the body of a request resembles, or None."""
         words = words_of(request, self._is_a_question)
         scores = self._scores(words.question) + self._scores(words.setting)
-        return self.tasks[int(scores.argmax())] if scores.max() >= self.least_score else None
+        if scores.max() < self.least_score:
+            return None
+        # Each earlier turn is one more chance to resemble a task by luck, and short ones do that most.
+        is_doubtful = scores.max() < CLEARLY * self.least_score and len(words.question) < 2 * LONGEST_FOLLOW_UP
+        if is_doubtful and not np.array_equal(words.question, words_of(request, lambda last: True).question):
+            return None
+        return self.tasks[int(scores.argmax())]
 
     def _is_a_question(self, words: Hashes) -> bool:
         """One word, such as "Yes", can score high by chance, so very few words are never enough."""
