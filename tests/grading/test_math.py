@@ -20,6 +20,7 @@ CASES = [
     (r"\boxed{1-½}", "0.5", True),
     (r"\boxed{2:3}", "4:6", True),
     (r"\boxed{7\sqrt(3)}", r"7\sqrt{3}", True),
+    (r"\boxed{\sqrt(2+\sqrt(3))}", r"\sqrt{2+\sqrt{3}}", True),
     (r"\boxed{\sqrt(2(x+1))}", r"\sqrt{2x+2}", True),
     (r"\boxed{3¾}", "3.75", True),
     (r"\boxed{2½}", "2", False),

@@ -84,12 +84,16 @@ _WORKING = r"""need\ (?: to\b(?!\ (?:buy|pay|save|order|sell|earn|spend|bring|ba
                   | the | more | a\b(?!\ (?:total|minimum|maximum|further)) )
     | (?:first|next)(?!\ (?:with|in|at|place)\b) | try\w* | given | start\w* | begin\w* | consider | suppose
     | (?:add|subtract|multiply|divide|find|compute|calculate|count|convert|solve)\b[a-z\ ]{0,16}?\ (?:first|next)"""
+_PLANS_A_SUM = r"""\b(?:we|I)(?:['’]ll|\ will|\ shall)(?:\ (?:now|then|also))?
+    \ (?: (?:multiply|divide)(?:\ \S+){0,6}\ by | subtract
+        | add\ \S+\ to\ (?:it|that|this|the\ (?:total|sum|result)) )\b
+    (?!.{0,200}(?:=|\b(?:is\ \W?\d|get|giv|obtain|leav|mak|yield)))"""
 _LEADS_INTO_WORK = r"""need\ (?:to|a|the|more) | try | given | consider | suppose
     | (?:start|begin)\w*\ (?:with|by|from|at)
     | (?:first|next) (?=[,:]|\ (?:we|I|you|add|subtract|multiply|divide|find|compute|calculate|count|convert|work)\b)"""
 _UNSETTLED = re.compile(
     rf"""^\W*(?:(?:so|now|then|therefore|thus),?\ )? (?:{_LEADS_INTO_WORK})\b
-    | {_SPEAKER}\ (?:{_WORKING})\b
+    | {_SPEAKER}\ (?:{_WORKING})\b | {_PLANS_A_SUM}
     | (?:^\W*|\b(?:first|second|next|last|final|this|that|in)\ )step\b
     | (?:^|[,;.]|\bbut\b)\W{{0,4}}wait\b(?!\ time)
     | (?:^\W*|\b(?:is|are|was|seems|be|looks)\ (?:\w+ly\ )?|['’]s\ )(?:wrong|incorrect)\b

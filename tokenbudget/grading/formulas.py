@@ -32,10 +32,12 @@ _AS_LATEX = {
     "²": "^2",
     "³": "^3",
     r"(?:√|(?<![\\a-z])sqrt) ?(\d+|[a-z])": r"\\sqrt{\1}",
-    r"(?:√|\\sqrt|(?<![a-z])sqrt)(\[\d\])? ?(?:\\left)?\(((?:[^()]|\([^()]*\))*?)(?:\\right)?\)": r"\\sqrt\1{\2}",
     r"\{,\}|,\\! ?|(?<=\d)\\,(?=\d{3})": ",",
     r"\\\\ ?\[\d+(?:\.\d+)?(?:pt|mm|ex|em)\]": r"\\\\",  # a matrix row's spacing
 }
+_ROOT_IN_BRACKETS = re.compile(
+    r"(?:√|\\sqrt|(?<![a-z])sqrt)(\[\d\])? ?(?:\\left)?\(((?:[^()]|\([^()]*\))*?)(?:\\right)?\)"
+)
 # Math-Verify's own rule for units would take 2h for 2, and 3 million for 3.
 _UNIT = re.compile(
     r"""(?<=\S) (?: (?:\\[,;:\ ]|[~\ /])*+ \\(?:text\w*|mbox|mathrm(?!\{[ie]\}))\ ?\{[^{}\d]*\} (?:\^\{?[23]\}?)?
@@ -137,6 +139,8 @@ def _latex(text: str) -> str:
         text = box[1]
     for typed, latex in _AS_LATEX.items():
         text = re.sub(typed, latex, text)
+    for _ in range(2):  # a root may hold another
+        text = _ROOT_IN_BRACKETS.sub(r"\\sqrt\1{\2}", text)
     text = re.sub(r"(?<!\\)\$", "", text).strip().removesuffix(".")
     # Math-Verify reads \text{5} as a name, where a model only chose a font.
     return plain(text).strip() if _TEXT.fullmatch(text) else text

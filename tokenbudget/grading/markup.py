@@ -30,6 +30,8 @@ _NARROW = {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)} | {
     ord("、"): ", ",
 }
 _FRACTION_SIGN = re.compile(r"(?:([0-9])[ \u2009\u202f]?)?([¼-¾⅐-⅞]|[⁰¹²³⁴-⁹]{1,3}\u2044[₀-₉]{1,3})")
+_PARTS = {"a half": " 1/2", "a third": " 1/3", "a quarter": " 1/4", "three quarters": " 3/4"}
+_AND_A_PART = re.compile(rf"(?<=\d) and ({'|'.join(_PARTS)})\b(?!-| of\b)")  # 2 and a half
 _EXPONENT = re.compile(r"(?<=[0-9)])[⁺⁻]?[⁰¹²³⁴-⁹]{1,6}")
 _CJK = "[\u3040-\u9fff\uac00-\ud7af]"
 _SCRIPT_CHANGE = re.compile(rf"(?<={_CJK})(?=[-A-Za-z0-9])|(?<=[A-Za-z0-9])(?={_CJK})")
@@ -41,6 +43,7 @@ def plain(text: str) -> str:
         text = _EXPONENT.sub(_spelled_exponent, text)
         text = _SCRIPT_CHANGE.sub(" ", text.translate(_NARROW)).replace("或者", " or ").replace("或", " or ")
     text = text.replace("{,}", ",").replace("\u2212", "-").replace("\\&", "&").replace("\\%", "%")
+    text = _AND_A_PART.sub(lambda found: _PARTS[found[1]], text)
     text = _UNIT_STARTS.sub(" ", text)
     for _ in range(4):  # wrappers nest, but a fixed depth keeps time linear
         text = _WRAPPER.sub(r"\1", text)

@@ -102,7 +102,7 @@ def grade(dataset: str, response: str, target: str, *, options: Sequence[str] = 
 
 def read_answer(dataset: str, response: str, *, options: Sequence[str] = ()) -> str | None:
     """The answer that `response` commits to, or None. `dataset` and `options` are as for `grade`."""
-    kind = KINDS[dataset]
+    kind = _kind_of(dataset)
     if kind == "bbh":
         kind = "choice" if options else "text"
     reading = committed(after_thought(response), _READERS[kind]("", options))
@@ -112,12 +112,14 @@ def read_answer(dataset: str, response: str, *, options: Sequence[str] = ()) -> 
 def is_same_answer(dataset: str, first: str, second: str, *, options: Sequence[str] = ()) -> bool:
     """Whether `first` and `second`, from `read_answer`, are equal. `dataset` and `options` are as for `grade`."""
 
+    is_math = _kind_of(dataset) == "math"
+
     def is_right(answer: str, gold: str) -> bool:
-        stated = f"\\boxed{{{answer}}}" if KINDS[dataset] == "math" else f"Answer: {answer}"
+        stated = f"\\boxed{{{answer}}}" if is_math else f"Answer: {answer}"
         try:
             return grade(dataset, stated, gold, options=options).correct
         except TokenBudgetError:
-            if KINDS[dataset] == "math":
+            if is_math:
                 check_gold(dataset, "x+1")  # raises if it is the grader that has failed, and not this answer
             return False
 
@@ -129,15 +131,20 @@ def check_gold(dataset: str, target: str, *, options: Sequence[str] = ()) -> Non
     _read_gold(dataset, target, options)
 
 
-def _read_gold(dataset: str, target: str, options: Sequence[str]) -> tuple[Reader, list[Any]]:
+def _kind_of(dataset: str) -> str:
     if dataset not in DATASETS:
         raise TokenBudgetError(f"No grader for {dataset!r}; choose from {', '.join(DATASETS)}.")
+    return KINDS[dataset]
+
+
+def _read_gold(dataset: str, target: str, options: Sequence[str]) -> tuple[Reader, list[Any]]:
+    kind = _kind_of(dataset)
     if target is None:
         raise TokenBudgetError("The gold answer is missing.")
     target = str(target).strip()
     if len(target) > STRETCH:
         raise TokenBudgetError(f"The gold answer has {len(target):,} characters; the limit is {STRETCH:,}.")
-    reader = _READERS[KINDS[dataset]](target, options)
+    reader = _READERS[kind](target, options)
     if accepted := reader.gold(target):
         return reader, accepted
     raise TokenBudgetError(
