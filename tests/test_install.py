@@ -71,7 +71,9 @@ def test_the_plugin_and_the_commands_work_from_an_install(origin, wheel, tmp_pat
     assert "17" in next(line for line in table.splitlines() if "thinking_tokens" in line)
     shipped = "from tokenbudget import profiles, serving; print(serving.BudgetMiddleware, profiles.EXAMPLE.is_file())"
     assert "BudgetMiddleware'> True" in run(tools / "python", "-c", shipped, cwd=tmp_path)
-    assert (packages / "tokenbudget/shipped/slurm/focused.yaml").is_file()
+    command = [tools / "tokenbudget", "sweep", "slurm/focused.yaml"]
+    refusal = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
+    assert f"copy it from {packages}/tokenbudget/shipped/slurm/focused.yaml" in refusal
     config = {"model_args": {"pretrained": str(model)}, "tasks": ["budget_demo_long"], "output": "out"}
     (tmp_path / "sweep.yaml").write_text(yaml.safe_dump(config))
     assert str(tools / "python") in run(tools / "tokenbudget", "submit", "sweep.yaml", "--print", cwd=tmp_path)

@@ -4,6 +4,7 @@ import pytest
 from safetensors.numpy import load_file, save_file
 
 from tokenbudget import demo
+from tokenbudget.basics.conditions import Conditions
 from tokenbudget.harness import fingerprints
 from tokenbudget.harness.fingerprints import fingerprint
 from tokenbudget.harness.identity import local_revision
@@ -33,4 +34,17 @@ def test_weights_in_a_subfolder_or_in_one_file_of_another_kind(tmp_path):
     for change in (b"a", b"b"):
         weights.write_bytes(weights.read_bytes()[:-1] + change)
         found |= {local_revision(str(tmp_path), {"subfolder": "inner"}), local_revision(str(weights), {})}
-    assert len(found) == 2 and None not in found
+    assert len(found) == 4 and None not in found
+
+
+@pytest.mark.parametrize("field", ["revision", "adapter"])
+def test_the_released_fingerprint_matches_todays_of_the_same_weights(field):
+    today = Conditions(**{field: fingerprint(demo.MODEL)})
+    assert not today.differences(Conditions(**{field: "weights-ea5b0bb3f42ef3bc"}))
+    assert today.differences(Conditions(**{field: "weights-0000000000000000"}))
+
+
+def test_a_checkpoint_is_the_same_model_without_its_optimizer(tmp_path):
+    folder = shutil.copytree(demo.MODEL, tmp_path / "checkpoint")
+    (folder / "optimizer.pt").write_bytes(b"moments")
+    assert not Conditions(revision=fingerprint(folder)).differences(Conditions(revision=fingerprint(demo.MODEL)))

@@ -227,3 +227,13 @@ def test_another_tools_seeds_in_gen_kwargs_add_trials_and_a_repeated_seed_is_nam
     for seed in range(4):
         write(seed, seed, 0.5, do_sample=False)
     assert totals(load(tmp_path)) == [30, 15]
+
+
+def test_runs_on_other_data_files_are_warned_of(tmp_path):
+    for name, budget in (("a", 0), ("b", 8)):
+        write_run(tmp_path / name, "t", budget, [1, 0])
+        [path] = (tmp_path / name).rglob("results_*.json")
+        results = json.loads(path.read_text())
+        results.setdefault("configs", {}).setdefault("t", {})["dataset_kwargs"] = {"data_files": f"{name}.jsonl"}
+        path.write_text(json.dumps(results))
+    assert ["different dataset_kwargs" in warning for warning in load(tmp_path).warnings] == [True]

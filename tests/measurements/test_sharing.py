@@ -96,3 +96,12 @@ def test_a_copy_replaces_an_earlier_copy_and_nothing_else(tmp_path):
         with pytest.raises(TokenBudgetError, match=cause):
             share(source, output)
     assert text_in(sweep) and "shared" not in json.loads((sweep / "sweep.json").read_text())
+
+
+def test_a_sweep_without_its_manifest_is_not_shared(hf_thinker, tmp_path):
+    project = Project(tmp_path / "project", hf_thinker)
+    project.write(PUZZLES[:2])
+    project.sweep()
+    (project.folder / "out/sweep.json").unlink()
+    with pytest.raises(TokenBudgetError, match=r"is missing, .* Restore the file"):
+        share(project.folder / "out", tmp_path / "copy")

@@ -66,3 +66,10 @@ def test_a_plain_run_points_to_the_sweep(config, hf_thinker):
     manager = TaskManager(include_path=config().include_path, include_defaults=False)
     with pytest.raises(TokenBudgetError, match="tokenbudget sweep"):
         evaluate(hf_thinker, manager, "own", thinking_budget=3)
+
+
+def test_sweeps_with_different_references_are_warned_of(config, hf_thinker):
+    run_sweep(short := config("short", budgets=[0, 6], questions=2), thinker=hf_thinker)
+    run_sweep(long := config("long", budgets=[24, 72], questions=2), thinker=hf_thinker)
+    assert "a budget of 6, and others against those at 72" in str(load(short.output, long.output).warnings)
+    assert "not comparable" not in str(load(long.output).warnings)

@@ -13,6 +13,7 @@ from tests.support.own_questions import PUZZLES, TASK
 from tests.support.runs import evaluate, kept_as_they_were, save, swept_rows
 from tokenbudget import TokenBudgetError, grading, load
 from tokenbudget.basics.stored import RESULTS_FORMAT
+from tokenbudget.harness.thinker import say_once
 from tokenbudget.sweep import journal, manifest
 from tokenbudget.sweep.runner import run_sweep
 from tokenbudget.sweep.shards import lay_out
@@ -196,3 +197,28 @@ def test_an_earlier_answer_is_kept_only_if_its_prompt_holds_todays_examples(proj
     requests.clear()
     project.sweep()
     assert len({request.job for request in requests}) == asked_again
+
+
+def test_a_stored_sweep_of_a_group_keeps_the_allowance_that_it_had(stored, tmp_path, caplog):
+    (tmp_path / "tasks").mkdir()
+    (tmp_path / "tasks/group.yaml").write_text(
+        "group: mine\ntask: [{task: budget_demo_short, generation_kwargs: {max_gen_toks: 99}}]"
+    )
+    alone = stored(3)
+    [before], [after] = (
+        lay_out(alone),
+        run_sweep(alone.model_copy(update={"tasks": ("mine",), "include_path": tmp_path / "tasks"})),
+    )
+    assert (
+        after.settings.max_gen_toks == before.settings.max_gen_toks != 99 and "goes on with max_gen_toks" in caplog.text
+    )
+
+
+def test_a_finished_earlier_sweep_warns_when_its_models_files_have_changed(stored, caplog):
+    say_once.cache_clear()
+    config = stored(3)
+    run_sweep(config)
+    assert "files have changed" not in caplog.text
+    Path("model/optimizer.pt").write_bytes(b"moments")
+    run_sweep(config)
+    assert "files have changed" in caplog.text

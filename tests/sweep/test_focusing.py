@@ -150,3 +150,20 @@ def test_the_papers_aime_shards_outlast_their_limit_on_a_small_card_only(dataset
 )
 def test_slurms_time_limits(limit, hours):
     assert estimate.limit_hours(limit) == hours
+
+
+def test_a_focus_times_the_answers_that_it_finds_untimed(sweep):
+    grid = {"budgets": [0, 6, 12, 24], "questions": 30}
+    sweep(**grid)
+    found = load(sweep(**grid, latency_questions=2, focus={"arrival_rate": 0.01}).output)
+    assert set(found.timings["budget"]) >= {0, 6, 12, 24} and not found.provenance.incomplete
+
+
+@pytest.mark.parametrize("focus", [FOCUS, None])
+def test_budgets_past_the_end_of_a_shortened_grid_leave_the_results(sweep, focus):
+    small = WIDE | {"tasks": TASKS[1:], "questions": 30, "latency_questions": 1}
+    assert load(sweep(**small, focus=FOCUS).output).scores["budget"].max() > 24
+    config = sweep(**small | {"budgets": [0, 6, 12, 24]}, focus=focus)
+    found = load(config.output)
+    assert found.scores["budget"].max() == found.timings["budget"].max() == 24 and not found.provenance.incomplete
+    assert jobs_needed(config, lay_out(config)) == []

@@ -262,3 +262,18 @@ def test_a_dropped_budget_leaves_the_results_whole(project, requests):
     assert set(project.sweep().scores["budget"]) == {0, 24}
     requests.clear()
     assert (at(project.sweep(budgets=[0, 6, 24]), 6)[0], requests) == (20, [])
+
+
+def test_a_subclass_that_scores_in_its_own_way_also_grades_again(project):
+    own = TASK.replace("tokenbudget.harness.task.BudgetTask", "lenient.Lenient")
+    project.write(PUZZLES[:4], own)
+    (project.folder / "lenient.py").write_text(
+        "from tokenbudget.harness.task import BudgetTask\n"
+        "class Lenient(BudgetTask):\n"
+        "    def process_results(self, doc, results):\n"
+        "        return super().process_results(doc, results) | {'acc': float(len(results[0].stats.thought) > 3)}\n"
+    )
+    first = project.sweep()
+    project.write([(question, "9") for question, _ in PUZZLES[:4]], own)
+    for found in (first, project.sweep()):
+        assert (at(found, 0), at(found, 24)) == ((4, 4, 0), (4, 4, 4))

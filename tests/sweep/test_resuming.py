@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import sys
 
@@ -9,7 +10,7 @@ import yaml
 
 from tests.support.engines import process_group, wait_for
 from tests.support.runs import sweep_config, swept_rows
-from tokenbudget import TokenBudgetError, load
+from tokenbudget import TokenBudgetError, demo, load
 from tokenbudget.basics.bundled import TASK_FILES
 from tokenbudget.harness.loading import load_thinker
 from tokenbudget.sweep.runner import run_sweep
@@ -77,11 +78,17 @@ def test_changed_settings_are_refused(sweep, change, cause):
     assert sweep(gen_kwargs={"temperature": 0.1}) == first
 
 
-def test_other_weights_at_the_same_path_are_refused(sweep, monkeypatch):
-    sweep()
-    monkeypatch.setattr("tokenbudget.harness.identity.fingerprint", lambda folder: "weights-other")
-    with pytest.raises(TokenBudgetError, match="revision was"):
-        sweep(questions=7)
+@pytest.mark.parametrize("file", ["model.safetensors", "config.json"])
+def test_another_model_at_the_same_path_is_refused_even_with_nothing_left_to_measure(hf_thinker, tmp_path, file):
+    model = shutil.copytree(demo.MODEL, tmp_path / "model")
+    config = sweep_config(hf_thinker, tmp_path / "out", model_args=dict(hf_thinker.model_args, pretrained=str(model)))
+    run_sweep(config)
+    (model / file).write_bytes((model / file).read_bytes()[:-1] + b" ")
+    for questions in (6, 7):
+        with pytest.raises(TokenBudgetError, match="revision was"):
+            run_sweep(config.model_copy(update={"questions": questions}))
+    shutil.rmtree(model)
+    assert len(run_sweep(config)) == 1  # grading needs no weights
 
 
 def test_an_adapter_saved_anew_at_the_same_path_is_another_model(hf_thinker, tmp_path):
@@ -94,8 +101,9 @@ def test_an_adapter_saved_anew_at_the_same_path_is_another_model(hf_thinker, tmp
         run_sweep(sweep_config(hf_thinker, model_args=arguments, questions=1, **changes))
 
     sweep_with_new_adapter(output=tmp_path / "runs/one", budgets=[0])
-    with pytest.raises(TokenBudgetError, match="adapter was"):
-        sweep_with_new_adapter(output=tmp_path / "runs/one", budgets=[0, 3])
+    for budgets in ([0], [0, 3]):
+        with pytest.raises(TokenBudgetError, match="adapter was"):
+            sweep_with_new_adapter(output=tmp_path / "runs/one", budgets=budgets)
     sweep_with_new_adapter(output=tmp_path / "runs/two", budgets=[3])
     with pytest.raises(TokenBudgetError, match="different adapter"):
         load(tmp_path / "runs")

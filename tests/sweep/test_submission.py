@@ -128,3 +128,17 @@ def test_a_dry_run_checks_and_shows_everything(hf_thinker, cli, tmp_path):
     assert "context" in cli("submit", write(budgets=[0, 100_000]), "--dry-run", status=2).stderr
     assert "no task 'typo'" in cli("sweep", write(report={"mix": "typo=1"}), "--dry-run", status=2).stderr
     assert not (tmp_path / "o").exists()
+
+
+@pytest.mark.parametrize(
+    ("settings", "report", "warns"),
+    [
+        ({"model": "hf"}, {}, True),
+        ({"model": "vllm", "latency_questions": 0}, {}, True),
+        ({"model": "vllm", "latency_questions": 1}, {}, False),
+        ({"model": "hf"}, {"profile": "example"}, False),
+    ],
+)
+def test_a_report_that_will_lack_a_profile_is_warned_of(settings, report, warns, tmp_path):
+    config = Config(**SETTINGS | settings, output=tmp_path / "o", report={"server": "batching"} | report)
+    assert any("needs a profile" in each for each in check_report_options(config, lay_out(config))) == warns

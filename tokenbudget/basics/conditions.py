@@ -36,6 +36,7 @@ _IN_OTHER_FIELDS = (
     *("enable_thinking", "chat_template_args", "think_start_token", "think_end_token"),
 )
 _SAFE_TO_SHOW = (*OTHER_WEIGHTS_ARGS, "dtype", "revision", "tokenizer", "tokenizer_mode", "tokenizer_revision")
+_MAY_BE_HARMLESS = ("engine", "dataset_kwargs")
 _LABELS = {
     "template_hash": "chat template",
     "template_args": "template arguments",
@@ -66,6 +67,7 @@ class Conditions(Stored):
     template_args: dict[str, Any] = {}
     template_hash: str | None = None
     task: dict[str, Any] = {}  # lm-eval's keys for the prompt and the score; one that is absent is not known
+    dataset_kwargs: str | None = None  # only of a run; the same data may be at another path
     # The thought and its close.
     sampling: dict[str, Any] = {}
     seed: int | None = None
@@ -105,8 +107,10 @@ class Conditions(Stored):
         first, second = getattr(self, name), getattr(other, name)
         if first == second or (name in ("model", "revision") and self._is_same_model(name, other)):
             return
+        if name == "adapter" and _are_same_weights(first, second):
+            return
         if name not in ("model_args", "sampling", "task"):
-            yield Difference(_LABELS.get(name, name), first, second, is_certain=name != "engine")
+            yield Difference(_LABELS.get(name, name), first, second, is_certain=name not in _MAY_BE_HARMLESS)
             return
         for key in first | second:
             if first.get(key) != second.get(key) and (name != "task" or (key in first and key in second)):
@@ -115,11 +119,17 @@ class Conditions(Stored):
                 )
 
     def _is_same_model(self, name: str, other: Self) -> bool:
-        """Two paths to one set of weights are one model. The fingerprint of version 0.4 is the start of today's."""
-        shorter, longer = sorted((self.revision or "", other.revision or ""), key=len)
-        has_same_weights = shorter.startswith(WEIGHTS) and f"{longer}-".startswith(f"{shorter}-")
+        """Two paths to one set of weights are one model."""
         additions = {(each.model or "").partition(" + ")[2] for each in (self, other)}
-        return has_same_weights and (name == "revision" or len(additions) == 1)
+        return _are_same_weights(self.revision, other.revision) and (name == "revision" or len(additions) == 1)
+
+
+def _are_same_weights(first: str | None, second: str | None) -> bool:
+    """A fingerprint's first part is all that version 0.4 stored. It also changes with files such as an optimizer's."""
+    if not (first and second and first.startswith(WEIGHTS) and second.startswith(WEIGHTS)):
+        return False
+    shorter, longer = sorted((each.removeprefix(WEIGHTS).split("-") for each in (first, second)), key=len)
+    return shorter[1:] == longer[1 : len(shorter)] if len(shorter) > 1 else shorter[0] == longer[0]
 
 
 def telling_args(model_args: Mapping[str, Any]) -> dict[str, Any]:

@@ -35,5 +35,6 @@ def _remedy(record: Mapping[str, Any]) -> str:
             "That is what vLLM's bare close does to this model. Serve it with tokenbudget's middleware, which writes "
             "the template's own close, and measure without bare_close."
         )
-    other = "another" if record.get("closing_text") else "a"
-    return f"Measure again with {other} closing_text in gen_kwargs, such as {EXAMPLE_TEXT}."
+    if record.get("closing_text"):
+        return "If that is too many, measure again with another closing_text in gen_kwargs."
+    return f"Measure again with a closing_text in gen_kwargs, such as {EXAMPLE_TEXT}."

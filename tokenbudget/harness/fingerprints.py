@@ -16,11 +16,16 @@ _LONGEST_HEADER_BYTES = 10**8  # safetensors' own limit
 
 
 def fingerprint(place: Path, *also: str) -> str | None:
-    """`place` is a folder or one file. The first part is the whole fingerprint of version 0.4, which misses much."""
+    """`place` is a folder or one file. The first part is the whole fingerprint of version 0.4, which misses much.
+
+    The last part is of config.json, where an edit such as YaRN's makes another model of the same weights.
+    """
     found = [place] if place.is_file() else sorted(place.glob("*"))
     files = [path for path in found if path.is_file() and (path.suffix in _WEIGHT_FILES or path.name in also)]
     states = tuple((path, (stat := path.stat()).st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path in files)
-    return _fingerprint(states) if files else None
+    config = place / "config.json"
+    of_the_config = f"-{hashlib.sha256(config.read_bytes()).hexdigest()[:8]}" if config.is_file() else ""
+    return _fingerprint(states) + of_the_config if files else None
 
 
 @lru_cache(maxsize=16)

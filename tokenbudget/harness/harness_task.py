@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from tokenbudget.harness.prompts import refuse_own_request, with_gen_prefix
 from tokenbudget.harness.question_keys import gold_hash, question_key
 from tokenbudget.harness.records import answer_read, grader_version
 from tokenbudget.harness.thinker import doc_hash
+from tokenbudget.thinking.reply import Reply, ReplyStats
 from tokenbudget.thinking.settings import Settings, derive_seed
 
 
@@ -87,8 +88,8 @@ class HarnessTask:
     def is_same_answer(self, doc: dict[str, Any], first: str, second: str) -> bool:
         return is_same_answer(self._task.config.metadata["grader"], first, second, options=doc.get("options") or ())
 
-    def regraded(self, request: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        """The rows that `score` gave for a reply, with today's verdicts."""
+    def regraded(self, request: Any, rows: list[dict[str, Any]], thought: str) -> list[dict[str, Any]]:
+        """The rows that `score` gave for a reply, with today's verdicts. `thought` is the whole one."""
         counts = {key: value for key, value in rows[0].items() if key not in rows[0]["metrics"]}
         return [counts | scored for scored in self.score(request, rows[0]["resps"][0][0])]
 
@@ -227,10 +228,16 @@ class GradedTask(HarnessTask):
     def _metric_names(self) -> list[str]:
         return ["acc"]
 
-    def regraded(self, request: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        (replies,) = rows[0]["resps"]
-        verdicts = self._task.verdicts(request.doc, replies)
-        return [rows[0] | verdicts | {"answer": answer_read(self._task, request.doc, replies[0])}]
+    def regraded(self, request: Any, rows: list[dict[str, Any]], thought: str) -> list[dict[str, Any]]:
+        """Through `process_results`, which a subclass may override. It expects a reply with its stats."""
+        row = rows[0]
+        stats: dict[str, Any] = {field.name: row.get(field.name) for field in fields(ReplyStats)}
+        stats["thought"] = thought[: row["thought_ref"]["characters"]]
+        reply = Reply(row["resps"][0][0])
+        reply.stats = ReplyStats(**stats)
+        scores = self._task.process_results(request.doc, [reply])
+        verdicts = {name: float(score) for name, score in scores.items() if name not in stats}
+        return [row | verdicts | {"answer": answer_read(self._task, request.doc, reply)}]
 
     def is_correct(self, doc_id: int, response: str, metric: str | None = None) -> float:
         return float(self._task.grade(self._docs[doc_id], response).correct)

@@ -22,8 +22,8 @@ class Identity:
 def identify(model_args: Mapping[str, Any], config: Any) -> Identity:
     pretrained, revision = model_args.get("pretrained"), model_args.get("revision")
     name = str(pretrained) if isinstance(pretrained, str | Path) else config.name_or_path
-    if adapter := next((str(model_args[key]) for key in ADAPTER_ARGS if model_args.get(key)), None):
-        adapter = fingerprint(Path(adapter), _ADAPTER_FILE) or _hub_commit(adapter, _ADAPTER_FILE, revision)
+    if adapter := _adapter(model_args):
+        adapter = local_adapter(model_args) or _hub_commit(adapter, _ADAPTER_FILE, revision)
     return Identity(
         model=model_name(name, model_args),
         revision=local_revision(name, model_args) or _hub_commit(name, "config.json", revision),
@@ -37,7 +37,16 @@ def local_revision(name: str, model_args: Mapping[str, Any]) -> str | None:
     whole = fingerprint(Path(name))
     if not model_args.get("subfolder") or not (own := fingerprint(Path(name, model_args["subfolder"]))):
         return whole
-    return f"{whole}-{own.rpartition('-')[2]}" if whole else own
+    return f"{whole}-{own.split('-', 2)[2]}" if whole else own
+
+
+def local_adapter(model_args: Mapping[str, Any]) -> str | None:
+    """The fingerprint of the adapter that these arguments load. None without one, or for one from the hub."""
+    return fingerprint(Path(adapter), _ADAPTER_FILE) if (adapter := _adapter(model_args)) else None
+
+
+def _adapter(model_args: Mapping[str, Any]) -> str | None:
+    return next((str(model_args[key]) for key in ADAPTER_ARGS if model_args.get(key)), None)
 
 
 def _hub_commit(name: str, file: str, revision: str | None) -> str | None:

@@ -27,6 +27,7 @@ _TEXTS = (
     *("process_docs", "description", "doc_to_text", "doc_to_choice", "doc_to_target", "gen_prefix"),
     *("filter_list", "process_results"),
 )
+_OF_THE_DATA = ("data_files", "data_dir", "field", "revision")
 _OF_THE_EXAMPLES = ("fewshot_config", "training_split", "validation_split")
 
 
@@ -57,6 +58,8 @@ def conditions_of_run(results: Recorded, name: str) -> Conditions:
     known.setdefault("template_args", {})
     if task:
         known |= {"until": _stops(gen_kwargs.get("until")), "task": _of_task(task)}
+        if data := {key: value for key, value in (task.get("dataset_kwargs") or {}).items() if key in _OF_THE_DATA}:
+            known["dataset_kwargs"] = settings_hash(data)
         if task.get("num_fewshot"):
             stated = {
                 "fewshot_as_multiturn": results.get("fewshot_as_multiturn"),

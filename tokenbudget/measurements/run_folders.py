@@ -96,9 +96,16 @@ def _question(timing: dict[str, Any]) -> int:
 
 
 def _weak_reference(runs: list[Run]) -> Iterator[str]:
-    last = [run for run in runs if run.budget == max(each.budget for each in runs)]
+    """Each shard's answers were scored against those at its own largest budget."""
+    by_shard = {run.path.parent.parent: run.budget for run in sorted(runs, key=lambda run: run.budget)}
+    if len(references := sorted(set(by_shard.values()))) > 1:
+        yield (
+            f"{runs[0].task}: some answers are scored against those at a budget of {references[0]}, and others against "
+            f"those at {references[-1]}, so their agreement is not comparable. Measure all budgets in one sweep."
+        )
+    last = [run for run in runs if run.budget == references[-1]]
     shares, trials = [(run.accuracy, run.still_thinking or 0) for run in last], [run.trials for run in last]
-    return weak_reference(last[0].task, last[0].budget, *np.average(shares, axis=0, weights=trials))
+    yield from weak_reference(last[0].task, last[0].budget, *np.average(shares, axis=0, weights=trials))
 
 
 def _is_on(name: str, wanted: str | None) -> bool:

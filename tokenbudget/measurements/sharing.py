@@ -15,6 +15,7 @@ from tokenbudget.basics.model_args import ADAPTER_ARGS, MODEL_ARGS, SPEED_ARGS
 from tokenbudget.basics.stored import SHARED_FORMAT
 from tokenbudget.basics.text import read_text
 from tokenbudget.measurements.candidate_folders import CANDIDATES_FILE, CandidateList, candidates_in
+from tokenbudget.measurements.completeness import without_a_manifest
 from tokenbudget.measurements.foreign import READ_GEN_KWARGS, as_mapping, gen_kwargs_of
 from tokenbudget.measurements.frames import MEANS, UnusableError
 from tokenbudget.measurements.harness_files import FOCUS_FILE, MANIFEST_FILE, find_files, results_among, sweeps_of
@@ -83,6 +84,8 @@ def _share_one(source: Path, output: Path) -> tuple[int, tuple[str, ...]]:
         raise TokenBudgetError(
             "\n".join([f"Found no lm-eval run with a thinking budget in {source}.", *found.warnings])
         )
+    if unknown := without_a_manifest(files):
+        raise TokenBudgetError(f"{unknown[0]} A copy would not show that. Restore the file.")
     earlier = _earlier_copy(output)
     texts, by_file = (
         {},

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from tokenbudget.basics.bundled import SLURM
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_text
 from tokenbudget.basics.validation import suggest, validate
@@ -56,6 +57,8 @@ class SweepFile:
 
 
 def read_sweeps(path: Path) -> SweepFile:
+    if not path.exists() and path.parent.name == SLURM.name and (example := SLURM / path.name).is_file():
+        raise TokenBudgetError(f"{path} does not exist. The package has that example, so copy it from {example}.")
     record = read_record(path)
     if (candidates := record.pop("candidates", None)) is None:
         config = read_config(path)

@@ -110,6 +110,8 @@ def run_rounds(workspace: Workspace, retime: bool, tell: Callable[[str], object]
         state = current_state(config, shards)
         if state and state.stopped:  # a decision needs the timings, which may have been lost
             time_all(workspace, narrowed(workspace.shards, state.round))
+        if state is None:
+            time_all(workspace, narrowed(workspace.shards, Round(timed=_answered_and_untimed(workspace.shards))))
         if state is None or state.stopped:
             state = _save(config, _decide(workspace, _stored(config)))
         while True:
@@ -125,6 +127,13 @@ def run_rounds(workspace: Workspace, retime: bool, tell: Callable[[str], object]
             state = _save(config, state.model_copy(update={"stopped": state.stopped or stop}))
 
 
+def _answered_and_untimed(shards: Sequence[Shard]) -> dict[str, tuple[int, ...]]:
+    """The budgets of each task that earlier work has left with answers and no timing."""
+    timed = {shard.task.name for shard in shards if shard.timings()}
+    untimed = (shard for shard in shards if not shard.first and shard.task.name not in timed)
+    return {task_name(shard.task.name): tuple(shard.finished()) for shard in untimed}
+
+
 def _save(config: Config, state: State) -> State:
     write_text(config.output / FOCUS_FILE, state.to_json())
     return state
@@ -138,7 +147,11 @@ def _decide(workspace: Workspace, before: State | None) -> State:
     found = load(config.output) if any(shard.finished() for shard in shards) else None
     decided = next_round(found, config.focus_options, _scopes(shards), shards[0].settings.budget_mode == "cap")
     stopped: Stop | None = "tolerance" if len(decided.settled) == len(decided.budgets) else "questions"
-    timed = before.round.timed if before else {}  # kept, so that another device can time the same budgets
+    timed = {  # kept, so that another device can time the same budgets
+        name: tuple(budget for budget in before.round.timed[name] if budget <= max(scope.grid))
+        for name, scope in _scopes(shards).items()
+        if before and name in before.round.timed
+    }
     return State(
         options=config.focus_options.planning,
         asked=_asked(config, shards),

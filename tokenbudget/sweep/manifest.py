@@ -14,9 +14,9 @@ from tokenbudget.basics.stored import MANIFEST_FORMAT, Stored, check_format, is_
 from tokenbudget.basics.text import read_text
 from tokenbudget.basics.validation import validate
 from tokenbudget.engines.extras import SERVER_ENGINE
-from tokenbudget.harness.identity import local_revision
+from tokenbudget.harness.identity import local_adapter, local_revision
 from tokenbudget.harness.records import settings_record
-from tokenbudget.harness.thinker import run_seed
+from tokenbudget.harness.thinker import run_seed, say_once
 from tokenbudget.measurements.completeness import Wanted
 from tokenbudget.measurements.conditions import conditions_from
 from tokenbudget.measurements.harness_files import MANIFEST_FILE
@@ -147,12 +147,19 @@ def _continued(old: Manifest, new: Manifest, config: Config, shards: Mapping[str
         for name, entry in old.tasks.items()
         if (config.output / name).is_dir()
     }
+    on_disk = _local_weights(config)
     for name, entry in new.tasks.items():
         for other, before in old.tasks.items():
-            now = _with_weights_if_moved(entry.conditions, before.conditions, config)
-            only = None if other == name else _OF_THE_SWEEP
-            if changes := _changes(before.conditions, now, "{0} was {1!r} and is now {2!r}", only):
+            now, only = entry.conditions.completed_by(on_disk), None if other == name else _OF_THE_SWEEP
+            if not (changes := _changes(before.conditions, now, "{0} was {1!r} and is now {2!r}", only)):
+                continue
+            # An earlier version's fingerprint changes with an optimizer's file too. That must not stop a regrading.
+            if not old.began_earlier or before.conditions.differences(entry.conditions, only):
                 _refuse(config, f"for {other}, {changes}")
+            say_once(
+                f"The model's files have changed since {config.output} was measured, so its results may be of other "
+                "weights. To measure these, choose another output."
+            )
         tasks[name] = _joined(old, entry, config, shards[name]) if name in old.tasks else entry
     return old.model_copy(update={"format": MANIFEST_FORMAT, "tasks": tasks})
 
@@ -166,6 +173,8 @@ def _joined(old: Manifest, entry: TaskEntry, config: Config, shards: Sequence["S
             _refuse(config, f"the prompt or the scoring of {shards[0].task.name} has changed")
         thoughts = earlier_formats.thoughts(shards)
     thoughts = thoughts | {budget: max(thoughts.get(budget, 0), count) for budget, count in entry.thoughts.items()}
+    # A focus adds budgets between those of the grid, so only one past its end is known to be unwanted.
+    thoughts = {budget: count for budget, count in thoughts.items() if budget <= max(entry.budgets)}
     return entry.model_copy(
         update={"conditions": before.conditions.completed_by(entry.conditions), "thoughts": thoughts}
     )
@@ -177,12 +186,13 @@ def _refuse(config: Config, changes: str) -> NoReturn:
     )
 
 
-def _with_weights_if_moved(now: Conditions, before: Conditions, config: Config) -> Conditions:
-    """A model at a new path is the same model if its weights are, and that shows without loading them."""
-    if now.model == before.model or now.revision or config.model == SERVER_ENGINE:
-        return now
-    revision = local_revision(config.model_args["pretrained"], config.model_args)
-    return now.completed_by(Conditions(revision=revision)) if revision else now
+def _local_weights(config: Config) -> Conditions:
+    """What shows without loading the model, which a finished sweep never does. Weights may move, or be saved anew."""
+    if config.model == SERVER_ENGINE:
+        return Conditions()
+    arguments = config.model_args
+    found = {"revision": local_revision(arguments["pretrained"], arguments), "adapter": local_adapter(arguments)}
+    return Conditions.model_validate({key: value for key, value in found.items() if value})
 
 
 def _conditions_in(inventory: Inventory, is_ours_if_unlabelled: bool) -> Iterator[tuple[Path, Conditions]]:

@@ -73,7 +73,7 @@ def check_report_options(config: Config, shards: Sequence[Shard], for_a_comparis
     options = validate(_ReportOptions, given, "report")
     check_resamples(options.resamples, options.seed)
     _check_against_the_tasks(options, config, shards)
-    return list(_doubts(options))
+    return list(_doubts(options, config))
 
 
 def _check_against_the_tasks(options: _ReportOptions, config: Config, shards: Sequence[Shard]) -> None:
@@ -96,7 +96,15 @@ def _check_against_the_tasks(options: _ReportOptions, config: Config, shards: Se
         raise TokenBudgetError(f"report: no task has the metric {options.metric!r}; {suggest(options.metric, metrics)}")
 
 
-def _doubts(options: _ReportOptions) -> Iterator[str]:
+def _doubts(options: _ReportOptions, config: Config) -> Iterator[str]:
+    needs_a_profile = (
+        options.server == "batching" and options.batch_slowdown is None and not (options.profile or options.log)
+    )
+    if needs_a_profile and not (config.model == "vllm" and config.latency_questions):
+        yield (
+            "report: a batching server needs a profile, which only `model: vllm` with latency_questions above 0 "
+            "measures. Give the report a `profile`, or it will fail."
+        )
     logs = [each for paths in (options.log, options.arrivals) if paths for each in _values("log", paths)]
     for path in dict.fromkeys(map(str, filter(None, [*logs, options.classify, *options.replay]))):
         if not Path(path).expanduser().exists():

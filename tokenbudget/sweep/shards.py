@@ -257,8 +257,14 @@ def _settings(task: HarnessTask, config: Config, begun: manifest.Manifest | None
             "template's own. To measure that, choose another output.",
             *(config.output, task.name),
         )
+    is_in_a_group = config.tasks and task_name(task.name) not in map(task_name, config.tasks)
     if not (begun and begun.began_earlier):  # version 0.4 ignored it
         asked |= task.allowance_of_the_model(config.model_args, asked)
+    elif is_in_a_group and task.name in begun.tasks and "max_gen_toks" not in asked:
+        earlier = begun.tasks[task.name].conditions.max_gen_toks  # a group's entry made its task lose its own
+        if earlier and earlier != task.settings(asked).max_gen_toks:
+            logger.warning("An earlier version began %s, so it goes on with max_gen_toks %d.", task.name, earlier)
+            implied["max_gen_toks"] = earlier
     return task.settings(implied | asked)
 
 

@@ -47,7 +47,11 @@ def upgrade(config: Config, shards: Sequence[Shard], thinker: Thinker | None = N
             for first, journal in journals
         )
     again = f" {dropped:,} whose tokens have changed will be measured again." if dropped else ""
-    logger.warning("An earlier version began %s. Its answers and its settings are kept.%s", config.output, again)
+    logger.warning(
+        "An earlier version began %s. Its settings and its journals are kept. Its results will hold the budgets, "
+        "questions and repeats that the configuration asks for now.%s",
+        *(config.output, again),
+    )
 
 
 def _earlier_journals(first: Shard) -> list[Journal]:

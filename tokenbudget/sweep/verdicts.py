@@ -20,7 +20,9 @@ def read_unit(task: HarnessTask, doc_id: int, stored: StoredUnit) -> tuple[Recor
     graded = unit["question"]["doc_hash"], unit.get("grader_version"), unit.get("scoring", task.scoring())
     lacks_answers = any("answer" not in rows[0] for rows in unit["answers"].values())  # up to version 0.4
     if lacks_answers or graded != (task.doc_hash(doc_id), task.grader_version, task.scoring()):
-        today["answers"] = {budget: task.regraded(request, rows) for budget, rows in unit["answers"].items()}
+        today["answers"] = {
+            budget: task.regraded(request, rows, thought["thought"]) for budget, rows in unit["answers"].items()
+        }
     return unit | today | graded_by(task), thought, request
 
 
