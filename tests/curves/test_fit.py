@@ -5,7 +5,7 @@ from scipy.optimize import differential_evolution, nnls
 from scipy.special import xlogy
 
 from tests.support.synthetic import GRID, table, write_run
-from tokenbudget import TokenBudgetError, fit, solve
+from tokenbudget import TokenBudgetError, fit, load, solve
 from tokenbudget.curves.accuracy import fit_accuracy, predict, rate_limits
 from tokenbudget.curves.latency import fit_latency, fit_line
 from tokenbudget.curves.task_curve import interval_of
@@ -148,3 +148,33 @@ def test_latency_intervals_cover_with_only_four_points():
 def test_a_budget_beyond_the_timed_range_is_an_extrapolation(fitted):
     warnings = solve(fitted([0.2, 0.29, 0.48, 0.75, 0.8], latencies=[0.1, 0.26, "", "", ""])).warnings
     assert ["two latencies" in warnings[0], "outside the timed range of 0 to 16" in warnings[1]] == [True, True]
+
+
+def by_question(repeats):
+    """Questions of very different difficulty, on a curve with a step. `repeats` has a count for each budget."""
+    rows = [
+        ("t", question, repeat, budget, int(question < (6 if budget < 300 else 20)))
+        for budget, count in repeats.items()
+        for question in range(30)
+        for repeat in range(count)
+    ]
+    return pd.DataFrame(rows, columns=["task", "question", "repeat", "budget", "correct"])
+
+
+def test_budgets_with_few_repeats_do_not_pull_the_curve_off_the_precise_points():
+    curve = fit(by_question({0: 2, 100: 25, 200: 25, 300: 25, 400: 25, 1600: 2}), 0).tasks["t"]
+    assert curve.smooth.accuracy(np.array([200.0, 300.0])) == pytest.approx([6 / 30, 20 / 30], abs=0.01)
+
+
+def test_a_budget_that_lacks_some_questions_is_warned_of():
+    rows = by_question(dict.fromkeys((0, 200, 400), 1))
+    timed_out = rows.query("budget < 400 or question < 22")
+    assert any("budget 400 has only 22 of the 30 questions" in each for each in fit(timed_out, 0).warnings)
+    for whole in (rows, rows.assign(question=range(len(rows)))):
+        assert not any("has only" in each for each in fit(whole, 0).warnings)
+
+
+def test_own_timings_join_given_parameters():
+    timings = pd.DataFrame({"task": "gsm8k", "budget": [0, 100, 200], "latency_s": [0.5, 2.5, 4.5]})
+    curve = fit(load("paper", timings), 0).tasks["gsm8k"]
+    assert (curve.t0, curve.c, curve.D) == pytest.approx((0.5, 0.02, fit("paper").tasks["gsm8k"].D))

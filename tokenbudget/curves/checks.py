@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tokenbudget.curves.accuracy import predict
+from tokenbudget.curves.pairing import Counts
 from tokenbudget.curves.task_curve import Point, interval_of
 from tokenbudget.queueing.demand import Array
 
@@ -28,6 +29,19 @@ def falling_agreement_warnings(budgets: Array, agreeing: Array, trials: Array) -
         yield (
             f"agreement {fall.removeprefix('accuracy ')} Short thoughts may only share a first guess, while long ones "
             "differ in wording, so do not take this to mean that thinking harms. Check the answers and the grader."
+        )
+
+
+def missing_question_warnings(counts: Counts) -> Iterator[str]:
+    """A budget that has only some of another's questions may have lost the rest to time-outs."""
+    asked = counts.trials > 0
+    sizes, fullest = asked.sum(axis=0), asked[:, asked.sum(axis=0).argmax()]
+    is_a_part = (sizes > 0) & (sizes < sizes.max()) & ~asked[~fullest].any(axis=0)
+    if is_a_part.any():
+        fewest = np.where(is_a_part, sizes, sizes.max()).argmin()
+        yield (
+            f"budget {counts.budgets[fewest]:.0f} has only {sizes[fewest]} of the {sizes.max()} questions. If the "
+            "others failed or timed out, its accuracy is probably too high."
         )
 
 

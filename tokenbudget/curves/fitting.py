@@ -183,6 +183,8 @@ class _TaskFit:
     def _check(self, counts: tuple[Array, Array, Array] | None, fits: Array) -> None:
         always, of_shape = list(checks.answer_warnings(self.points)), []
         A, _, _, t0, c = fits[0]
+        if counts and not self.data.provenance.metrics:  # lm-eval's limit and a focus both take questions at random
+            always += checks.missing_question_warnings(self.estimate.counts)
         if counts:
             of_shape = checks.misfit_warnings(*counts, fits[:, SHAPE])
             self.misfits = bool(of_shape)

@@ -107,15 +107,18 @@ class Estimate:
 
     @property
     def repeat_variance(self) -> Array | None:
-        """Each budget's noise on these very questions, if every one was asked often enough to show it."""
+        """Each budget's noise on these very questions. None if no budget asked them often enough to show it.
+
+        A focused sweep asks some budgets only a few times. Those keep their whole variance.
+        """
         counts = self.counts
-        if (
-            counts.bare_trials.any()
-            or not (np.nanmedian(np.where(counts.trials > 0, counts.trials, np.nan), axis=0) >= MANY_REPEATS).all()
-        ):
+        if counts.bare_trials.any():
+            return None
+        is_repeated = np.nanmedian(np.where(counts.trials > 0, counts.trials, np.nan), axis=0) >= MANY_REPEATS
+        if not is_repeated.any():
             return None
         spread = counts.correct * (counts.trials - counts.correct) / np.maximum(counts.trials - 1, 1)
-        return np.asarray((spread.sum(axis=0) + 0.5) / self.trials**2)
+        return np.where(is_repeated, (spread.sum(axis=0) + 0.5) / self.trials**2, np.diag(self.covariance))
 
     @property
     def question_effects(self) -> pd.DataFrame:
