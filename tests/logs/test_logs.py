@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -144,3 +145,16 @@ def test_one_unknown_count_costs_only_its_row_and_a_lost_column_is_named(saved, 
     rows[3]["output_tokens"] = "many"
     read_arrivals(saved(rows))
     assert "line 4: output_tokens is 'many'" in caplog.text and "whole column is left out" in caplog.text
+
+
+@pytest.mark.parametrize("times", [(500, -1, 503), (-1, 500, 503), (0, 2, -1)])
+def test_a_time_of_minus_one_is_not_taken_for_a_time(saved, times):
+    with pytest.raises(TokenBudgetError, match="not known; remove such rows"):
+        read_arrivals(saved([{"arrival_s": at} for at in times]))
+
+
+def test_times_may_begin_below_zero_and_an_end_may_be_unknown(saved):
+    for first in (-1, -5):
+        assert np.ptp(read_arrivals(saved([{"arrival_s": at} for at in range(first, 4)])).times_s) == 3 - first
+    latencies = Log(saved("start_s,end_s\n1700000000,1700000002\n1700000003,-1")).latency_s
+    assert latencies == pytest.approx([2, np.nan], nan_ok=True)

@@ -10,9 +10,10 @@ import pytest
 from tests.support import synthetic
 from tests.support.engines import ROOT
 from tokenbudget import TokenBudgetError, fit, simulate, solve
-from tokenbudget.planning import Plan, Policy, frontier, plans_by_rate, policy
+from tokenbudget.planning import Plan, Policy, by_simulation, frontier, plans_by_rate, policy
 from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import run_plan, stream_for
+from tokenbudget.queueing.refinement import Refinement
 
 PAPER = fit("paper")
 PROFILE = json.loads((ROOT / "tests/fixtures/profile-format1.json").read_text())
@@ -234,6 +235,26 @@ def test_measured_points_beyond_the_cache_are_passed_over(table_of):
 
 def test_a_seed_gives_the_released_sample_path():
     assert simulate(solve(PAPER)).objective == pytest.approx(9.637, abs=1e-3)
+
+
+@pytest.mark.parametrize("has_a_burst", [False, True])
+def test_stretches_stand_in_for_a_long_trace_unless_they_miss_a_burst(has_a_burst, tmp_path, monkeypatch):
+    gaps = np.random.default_rng(0).exponential(1, 9000)
+    if has_a_burst:
+        gaps[2000:2600] /= 100
+    (tmp_path / "trace.csv").write_text("\n".join(["arrival_s", *map(str, gaps.cumsum())]))
+    options = A100 | TWO | {"arrivals": tmp_path / "trace.csv", "alpha": 100}
+    on_the_whole = solve(PAPER, **options)
+
+    simulated, run = [], Refinement.on
+    monkeypatch.setattr(Refinement, "on", lambda *args, **kw: simulated.append(len(args[1])) or run(*args, **kw))
+    monkeypatch.setattr(by_simulation, "TRACE_STRETCHES", 3)
+    monkeypatch.setattr(by_simulation, "STRETCH_REQUESTS", 1000)
+    plan = solve(PAPER, **options)
+    assert plan.objective == pytest.approx(on_the_whole.objective, rel=0.01)
+    assert 3000 in simulated
+    runs_after_the_stretches = simulated[::-1].index(3000)
+    assert (runs_after_the_stretches > 30) == has_a_burst
 
 
 def test_a_trace_that_has_changed_since_the_plan_is_named(bursts):

@@ -20,6 +20,7 @@ from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import Grid, column_key
 
 __all__ = ["LARGEST_LOG_BYTES", "Log", "LogPaths", "file_names"]
+MANY_ROWS = 100_000
 
 
 @contextmanager
@@ -43,10 +44,12 @@ class Log:
         paths = distinct_paths(path, self.warnings)
         self.path: Path | SeveralFiles = paths[0] if len(paths) == 1 else SeveralFiles(tuple(paths))  # for messages
         grids = rows_where(self._read_tables(paths), where or {}, self.path, self.warnings)
-        grids = [grid for grid in rows_of_work(grids, self.path, self.warnings) if grid.lines]
+        grids = [grid.packed() for grid in rows_of_work(grids, self.path, self.warnings) if grid.lines]
         self._files = [LogFile(grid, self.warnings) for grid in grids]
         self.grid = merged_grid(grids, str(self.path))
         self.counts = cache(self._counts)
+        if len(self.grid.lines) > MANY_ROWS:
+            gc.collect()  # Python keeps some freed rows for reuse, and they would pin the memory of the others
 
     def _read_tables(self, paths: list[Path]) -> list[Grid]:
         totals: list[int] = []
@@ -70,8 +73,8 @@ class Log:
         return self._joined([file.counts(name) for file in self._files])
 
     def _joined(self, columns: list[Array | None]) -> Array | None:
-        if all(column is None for column in columns):
-            return None
+        if len(columns) == 1 or all(column is None for column in columns):
+            return columns[0]
         sizes = (len(file.grid.lines) for file in self._files)
         return np.concatenate(
             [np.full(size, np.nan) if column is None else column for size, column in zip(sizes, columns, strict=True)]

@@ -9,11 +9,11 @@ from itertools import combinations, compress
 import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.logs.columns import number_columns
+from tokenbudget.logs.columns import number_columns, text_column
 from tokenbudget.logs.log_file import LogFile
 from tokenbudget.logs.times import LONGEST_S, Clock, end_column
 from tokenbudget.queueing.demand import Array
-from tokenbudget.rows.grid import Grid, check_size, column_key
+from tokenbudget.rows.grid import Grid, PackedLines, check_size, column_key
 from tokenbudget.rows.workbook import Line
 
 SEAM = 0.5  # rotated files overlap a little, as a line is written when its request ends: up to this share of the time
@@ -22,7 +22,7 @@ LONG_PAUSE_S, HALF_A_YEAR_S = 60, 183 * 86400
 
 @dataclass(frozen=True)
 class MergedGrid(Grid):
-    """Its lines are numbered on from one file to the next."""
+    """Its lines are numbered on from one file to the next, and their cells stay in the files' own grids."""
 
     files: Sequence[Grid] = ()
     offsets: Sequence[int] = ()  # what is added to each file's numbers
@@ -31,18 +31,24 @@ class MergedGrid(Grid):
         index = bisect_left(self.offsets, number) - 1
         return self.files[index].where(number - self.offsets[index])
 
+    def column(self, index: int) -> list[str]:
+        """A row is blank in the columns that its file lacks."""
+        cells: list[str] = []
+        for file in self.files:
+            cells += text_column(file, self.headings[index]) or [""] * len(file.lines)
+        return cells
+
 
 def merged_grid(grids: list[Grid], place: str) -> Grid:
-    """A row is blank in the columns that its file lacks."""
     if len(grids) == 1:
         return grids[0]
     keys, offsets = _all_keys(grids), [0]
     check_size(place, len(keys), sum(len(grid.lines) for grid in grids))
-    lines: list[Line] = []
+    numbers: list[int] = []
     for grid in grids:
-        lines += ((offsets[-1] + number, cells) for number, cells in _under(keys, grid))
-        offsets.append(lines[-1][0])
-    return MergedGrid(place, keys, lines, files=grids, offsets=offsets)
+        numbers += (offsets[-1] + number for number in grid.numbers)
+        offsets.append(numbers[-1])
+    return MergedGrid(place, keys, PackedLines(numbers, [[]] * len(numbers)), files=grids, offsets=offsets)
 
 
 def _all_keys(grids: list[Grid]) -> list[str]:

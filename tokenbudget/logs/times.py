@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from enum import Enum
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ _END = re.compile(
     f"(?:request_|response_)?(?:end|ended|finish|finished|completed|done)(?:_?(?:time|timestamp|at))?{_UNIT}"
 )
 _PER_SECOND = {"ms": 1e3, "millis": 1e3, "milliseconds": 1e3, "us": 1e6, "μs": 1e6, "ns": 1e9}
+_UNKNOWN = ("-1", "-1.0")
 _SPANS = {"days": 86400, "hours": 3600, "minutes": 60}
 _ISO = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d(?::?\d\d){0,2}(?:\.\d+)?(Z|[-+][\d:]+)?")
 _CLOCK = re.compile(
@@ -100,9 +102,12 @@ def end_column(headings: list[str]) -> int | None:
 
 def read_spans(grid: Grid, start: int, end: int, notes: list[str]) -> Array:
     """The seconds from each row's start to its end. NaN where it has no end."""
-    has_ended = np.array([cell.casefold() not in BLANK for cell in grid.column(end)])
-    ends = [(number, [cells[end]]) for (number, cells), ended in zip(grid.lines, has_ended, strict=True) if ended]
-    starts = [(number, [cells[start]]) for number, cells in grid.lines]
+    starts, ends = (
+        [(number, [cell]) for number, cell in zip(grid.numbers, grid.column(index), strict=True)]
+        for index in (start, end)
+    )
+    has_ended = np.array([cells[0].casefold() not in BLANK and cells[0] not in _UNKNOWN for _, cells in ends])
+    ends = list(compress(ends, has_ended))
     spans, headings = np.full(len(starts), np.nan), (grid.headings[start], grid.headings[end])
     if not ends:
         return spans
@@ -190,6 +195,9 @@ def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refus
             raise refusal(row, str(error)) from None
         if abs(numbers[row]) > 1e20:
             raise refusal(row, "that is too large for a time")
+    counts_up_from_it = numbers[0] == -1 and len(numbers) > 1 and -1 < numbers[1:].min() <= 1
+    if numbers.min() == -1 and not counts_up_from_it:
+        raise refusal(int(numbers.argmin()), "that usually means a time that is not known; remove such rows")
     if unit is None:
         middle = np.median(numbers)
         per_second = next((scale for scale in (1e9, 1e6, 1e3) if middle > 1e8 * scale), 1.0)

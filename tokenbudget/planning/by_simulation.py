@@ -19,6 +19,8 @@ from tokenbudget.queueing.solvers import refuse_latency
 from tokenbudget.queueing.streams import Stream
 
 PARTS = 4  # each gap between a task's candidate budgets is cut into this many
+TRACE_STRETCHES, STRETCH_REQUESTS = 16, 4000  # what ranks budgets in place of a trace that is over twice as long
+STRETCH_TOLERANCE = 0.05
 SEED = 2**31  # no user's, so that `simulate` is an independent check
 
 
@@ -57,9 +59,18 @@ class SimulatedSearch:
 
     def polished(self, goal: Goal, uniform: Solution | None) -> Solution:
         """It also starts from the best uniform budget, so that no plan is worse than that."""
-        search = self._refinement(self._menus(self._scenario.each_alone), fallback=uniform)
-        starts = [search.table_up_to(uniform.budgets)] if uniform else []
-        return self._solution(search, search.best_fixed(goal, self._effort.polishing_runs, *starts), goal)
+
+        def best_on(short: Stream) -> tuple[Refinement, BudgetTable]:
+            search = self._refinement(self._menus(self._scenario.each_alone), uniform, short)
+            starts = [search.table_up_to(uniform.budgets)] if uniform else []
+            return search, search.best_fixed(goal, self._effort.polishing_runs, *starts)
+
+        if self._has_a_long_trace:
+            search, table = best_on(self._long_stream.stretches(TRACE_STRETCHES, STRETCH_REQUESTS))
+            # Stretches can miss a rare burst, or a queue that builds up for an hour.
+            if _are_alike(search.short(table), search.long(table)):
+                return self._solution(search, table, goal)
+        return self._solution(*best_on(self._short_stream), goal)
 
     def through(self, budgets: Array, uniform: Solution | None) -> tuple[Refinement, BudgetTable]:
         """A search whose menus hold these very budgets and none larger than were measured, and their places there."""
@@ -81,10 +92,16 @@ class SimulatedSearch:
         alpha = search.implied_alpha(table) if goal.has_limit else goal.alpha
         return Solution(budgets, alpha, Diagnostics(how="search over simulations", iterations=search.tried), outcome)
 
-    def _refinement(self, menus: list[Menu], fallback: Solution | None) -> Refinement:
+    def _refinement(self, menus: list[Menu], fallback: Solution | None, short: Stream | None = None) -> Refinement:
         """A trace's requests of no task get the fallback's budget."""
         budget = fallback.budgets[0] if fallback else np.inf
-        return Refinement(menus, self._short_stream.with_fallback(budget), self._long_stream.with_fallback(budget))
+        short = short or self._short_stream
+        return Refinement(menus, short.with_fallback(budget), self._long_stream.with_fallback(budget))
+
+    @property
+    def _has_a_long_trace(self) -> bool:
+        trace = self._scenario.workload.trace
+        return trace is not None and len(trace.times_s) > 2 * TRACE_STRETCHES * STRETCH_REQUESTS
 
     @cached_property
     def _short_stream(self) -> Stream:
@@ -93,10 +110,15 @@ class SimulatedSearch:
     @cached_property
     def _long_stream(self) -> Stream:
         requests = self._effort.long_requests
-        return self._stream(requests, SEED + 1) if requests else self._short_stream
+        return self._stream(requests, SEED + 1) if requests and not self._has_a_long_trace else self._short_stream
 
     def _stream(self, requests: int, seed: int) -> Stream:
         scenario = self._scenario
         return scenario.workload.stream(
             scenario.server, list(scenario.tasks), scenario.share, requests, seed, balanced=True
         )
+
+
+def _are_alike(one: Outcome, other: Outcome) -> bool:
+    pairs = (one.mean_s, other.mean_s), (one.p95_s or 0, other.p95_s or 0)
+    return all(math.isclose(*pair, rel_tol=STRETCH_TOLERANCE) for pair in pairs)

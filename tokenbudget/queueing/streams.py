@@ -47,8 +47,16 @@ class Stream:
 
     def flood(self, count: int) -> "Stream":
         """Its first requests, all at once."""
-        first = {name: column[..., :count] for name, column in vars(self).items() if isinstance(column, np.ndarray)}
-        return replace(Stream(**first), gaps_s=np.zeros(min(count, len(self))))  # type: ignore[arg-type]
+        return replace(self._only(slice(count)), gaps_s=np.zeros(min(count, len(self))))
+
+    def stretches(self, count: int, requests_each: int) -> "Stream":
+        """Evenly spaced runs of its requests, one after another. Bursts within a run stay as they were."""
+        starts = np.linspace(0, len(self) - requests_each, count).astype(np.intp)
+        return self._only(np.add.outer(starts, np.arange(requests_each)).ravel())
+
+    def _only(self, rows: slice | Indices) -> "Stream":
+        columns = {name: column[..., rows] for name, column in vars(self).items() if isinstance(column, np.ndarray)}
+        return Stream(**columns)  # type: ignore[arg-type]
 
 
 def _even_luck(count: int, rng: np.random.Generator) -> Array:

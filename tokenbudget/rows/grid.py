@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import name_key
@@ -20,11 +22,24 @@ BLANK = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null", "#n/a"}
 RULE = re.compile(r"[-:=+| \t]*")
 
 
+class PackedLines(Sequence[Line]):
+    """Lines in two arrays, which take half the memory of lists."""
+
+    def __init__(self, numbers: Iterable[int], cells: Sequence[list[str]]) -> None:
+        self.numbers, self.cells = np.fromiter(numbers, np.int64), np.array(cells, np.dtypes.StringDType())
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, row: int) -> Line:  # type: ignore[override]
+        return int(self.numbers[row]), self.cells[row].tolist()
+
+
 @dataclass(frozen=True)
 class Grid:
     place: str
     headings: list[str]
-    lines: list[Line]  # those below the header that hold something, each with a cell for every heading
+    lines: Sequence[Line]  # those below the header that hold something, each with a cell for every heading
     decimal_mark: str | None = None  # where the file's kind implies one
     laid_out: bool = False  # for the eye, so a label may stand for the empty cells below it
     is_json: bool = False
@@ -35,8 +50,20 @@ class Grid:
     def where(self, number: int) -> str:
         return f"{self.place}, {self.unit} {number}"
 
+    @property
+    def numbers(self) -> list[int]:
+        if isinstance(self.lines, PackedLines):
+            return list(self.lines.numbers.tolist())
+        return [number for number, _ in self.lines]
+
     def column(self, index: int) -> list[str]:
+        if isinstance(self.lines, PackedLines):
+            return list(self.lines.cells[:, index].tolist())
         return [cells[index] for _, cells in self.lines]
+
+    def packed(self) -> "Grid":
+        """For a large table that is kept, and read by its columns."""
+        return replace(self, lines=PackedLines(self.numbers, [cells for _, cells in self.lines]))
 
 
 def column_key(heading: str) -> str:

@@ -2,9 +2,9 @@
 
 import csv
 import re
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -180,5 +180,5 @@ def _is_a_border(cells: list[str]) -> bool:
 
 def _trimmed(text: str, delimiter: str, path: Path) -> Iterator[Line]:
     """A cell that repeats is in memory once, which halves what a large table takes."""
-    rows = delimited_rows(text, delimiter, path)
-    return ((number, list(map(sys.intern, map(str.strip, cells)))) for number, cells in rows)
+    trim = lru_cache(maxsize=2**16)(str.strip)
+    return ((number, list(map(trim, cells))) for number, cells in delimited_rows(text, delimiter, path))

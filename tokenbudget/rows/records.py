@@ -8,6 +8,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import from_json
+
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.stored import DEEPEST, OverTheLimitError, parse_json
 from tokenbudget.basics.text import lines_of
@@ -55,9 +57,17 @@ def json_lines(lines: Iterable[str], path: Path, deepest: int = DEEPEST) -> Iter
         # Checking the limits takes longer than parsing, and a short line with few brackets cannot pass them.
         is_small = len(line) < MOST_ROW_VALUES and line.count("{") + line.count("[") < deepest
         try:
-            yield number, _an_object(json.loads(line) if is_small else parse_json(line, MOST_ROW_VALUES, deepest))
+            yield number, _an_object(_parse_small(line) if is_small else parse_json(line, MOST_ROW_VALUES, deepest))
         except ValueError as error:
             raise _not_json(path, number, error) from None
+
+
+def _parse_small(line: str) -> Any:
+    """Pydantic's parser is three times as quick. Python's also takes half a surrogate pair, and words the errors."""
+    try:
+        return from_json(line)
+    except (ValueError, TypeError):
+        return json.loads(line)
 
 
 def _an_object(found: Any) -> dict[str, Any]:
