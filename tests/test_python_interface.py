@@ -13,6 +13,7 @@ from mypy import api as mypy
 import tokenbudget
 from tests.support.engines import ROOT
 from tokenbudget import TokenBudgetError, fit, load
+from tokenbudget.grading import is_same_answer, read_answer
 from tokenbudget.planning import Options, SolveOptions
 
 PAGE = (ROOT / "docs/python.md").read_text()
@@ -46,9 +47,11 @@ def test_the_page_and_the_docstring_name_its_arguments(name):
         return
     assert found.__doc__ and not found.__doc__.startswith(f"{found.__name__}(")
     if ROWS[name] or inspect.isroutine(found):
-        arguments = [each for each in inspect.signature(found).parameters if each != "self"]
-        assert re.findall(r"[(, *](\w+)", ROWS[name]) == arguments
-        assert [each for each in arguments if f"`{each}`" not in found.__doc__] == []
+        parameters = inspect.signature(found).parameters
+        arguments = [each.replace(default=each.empty, annotation=each.empty) for each in parameters.values()]
+        arguments = [each for each in arguments if each.name != "self"]
+        assert (ROWS[name] or "()") == str(inspect.Signature(arguments))
+        assert [each.name for each in arguments if f"`{each.name}`" not in found.__doc__] == []
 
 
 def test_the_verbs_are_listed():
@@ -102,3 +105,29 @@ def test_data_frames_combine_with_other_sources_and_name_their_bad_rows():
         load(TABLE.assign(budget=[0, -5, 1, 2] * 2))
     with pytest.raises(TokenBudgetError, match="each of them different"):
         load(pd.concat([TABLE, TABLE], axis=1))
+
+
+def test_where_selects_a_tables_rows_or_is_said_to_be_unused():
+    rows = pd.DataFrame(
+        {"task": task, "budget": budget, "accuracy": accuracy, "n": 500, "latency_s": 0.1 + budget / 100}
+        for task in "ab"
+        for budget, accuracy in {0: 0.2, 50: 0.6, 200: 0.8}.items()
+    )
+    assert list(tokenbudget.solve(rows, where={"task": "a"}).tasks) == ["a"]
+    assert list(tokenbudget.compare({8: rows}, where={"task": "b"}).candidates["8"].plan.tasks) == ["b"]
+    with pytest.raises(TokenBudgetError, match="nonsense"):
+        tokenbudget.solve(rows, where={"nonsense": "a"})
+    for source in (load(rows), "paper"):
+        assert any("`where` is not used" in each for each in tokenbudget.solve(source, where={"task": "a"}).warnings)
+    assert load(rows.set_index(["task", "budget"])["accuracy"], trials=500).scores["correct"].sum() == 1600
+
+
+def test_simulate_takes_a_plans_file(tmp_path):
+    (tmp_path / "plan.json").write_text((plan := tokenbudget.solve("paper")).to_json())
+    assert tokenbudget.simulate(tmp_path / "plan.json", 500) == tokenbudget.simulate(plan, 500)
+
+
+def test_an_unknown_grader_is_named():
+    for ask in (lambda: read_answer("nope", "1"), lambda: is_same_answer("nope", "1", "2")):
+        with pytest.raises(TokenBudgetError, match="No grader for 'nope'"):
+            ask()

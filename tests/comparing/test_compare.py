@@ -94,13 +94,14 @@ def test_one_that_cannot_meet_the_goal_has_the_reason(table):
 def test_only_different_models_are_warned_of_one_profile(table):
     curves = fit(table("a", verdicts(0.6)), 0)
 
-    def warned(*models):
-        named = {f"c{n}": replace(curves, provenance=replace(curves.provenance, model=m)) for n, m in enumerate(models)}
+    def warned(**models):
+        named = {name: replace(curves, provenance=replace(curves.provenance, model=m)) for name, m in models.items()}
         return any(
             "share one profile" in each for each in compare(named, server="batching", profile="example").warnings
         )
 
-    assert [warned("4B", "8B"), warned(None, None), warned("8B", "8B")] == [True, True, False]
+    assert warned(a="4B", b="8B") and warned(a=None, b=None) and warned(AWQ="8B", bf16="8B")
+    assert not warned(phrase="8B", template="8B")
 
 
 def test_on_real_thoughts_the_best_model_grows_with_the_limit(reference_data, cli, tmp_path):
@@ -140,3 +141,24 @@ def test_totals_beside_questions_keep_their_noise_whatever_the_tasks_spelling(ta
 
     low, high = compare({"a": source("HMMT", 0.55), "b": source("hmmt", 0.5)}, **GOAL).candidates["b"].gap_interval
     assert high - low == pytest.approx(0.28, abs=0.01)
+
+
+def test_a_candidate_that_lacks_the_hard_questions_is_warned_of():
+    whole = verdicts(0.6)
+    easy = whole[DIFFICULTY[whole["question"]] < np.sort(DIFFICULTY)[180]]
+    [warning] = [each for each in compare({"whole": whole, "easy": easy}, **GOAL).warnings if "share only" in each]
+    assert warning.startswith("whole and easy share only some of their questions: 180 of 200 in t.")
+    for other in (verdicts(0.7), replace(fit(easy, 0), focus=GOAL)):
+        assert not any("share only" in each for each in compare({"a": whole, "b": other}, **GOAL).warnings)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("weight", [9, 0])
+def test_the_order_of_the_candidates_does_not_decide_the_mix(order, weight):
+    rows = verdicts(0.6, ["a", "b"])
+    weighted = rows.assign(weight=np.where(rows["task"] == "a", weight, 1))
+    sources = dict([("weighted", weighted), ("plain", rows)][::order])
+    with pytest.raises(TokenBudgetError, match="weight their tasks differently"):
+        compare(sources, **GOAL)
+    assert compare(sources, mix={"a": 1, "b": 1}, **GOAL).best
+    assert compare({"plain": rows, "scaled": rows.assign(weight=5)}, **GOAL).best

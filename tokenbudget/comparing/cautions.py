@@ -1,11 +1,14 @@
 """What makes a comparison unfair, in plain words."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import get_args
 
+from tokenbudget.basics.provenance import Provenance
 from tokenbudget.planning import Plan
 from tokenbudget.queueing.profile import Term
 
+_QUANTISATION = re.compile(r"(?<![a-z])(?:awq|gptq|gguf|bnb|(?:fp|int|nf|q)[48]|[48]-?bit|w[48]a\d+)")
 # What must be the same for all, and what follows if it is not.
 _ALIKE: dict[str, Callable[[Plan], object]] = {
     "were timed on different devices, so their speeds say little of the models": lambda plan: (
@@ -40,15 +43,20 @@ def cautions_for(plans: Mapping[str, Plan]) -> Iterator[str]:
 
 
 def _shared_profiles(plans: Mapping[str, Plan]) -> Iterator[str]:
-    """A source that names no model may be of any."""
     by_profile: dict[object, list[str]] = {}
     for name, plan in plans.items():
         if plan.server.profile:
             speeds = tuple(getattr(plan.server.profile, term) for term in get_args(Term))
             by_profile.setdefault(speeds, []).append(name)
     for names in by_profile.values():
-        if len({plans[name].provenance.model or name for name in names}) > 1:
+        if len({_model_of(name, plans[name].provenance) for name in names}) > 1:
             yield (
                 f"{', '.join(names)} share one profile. A profile is the speed of one model, so for different models "
-                "the speeds are wrong, and the ranking may be too. Give each its own with --profile NAME=FILE."
+                "or quantisations the speeds are wrong, and the ranking may be too. Give each its own with --profile "
+                "NAME=FILE."
             )
+
+
+def _model_of(name: str, source: Provenance) -> tuple[str, ...]:
+    """A source that names no model may be of any. Often only the candidate's name says how it was quantised."""
+    return source.model or name, str(source.engine_args), *_QUANTISATION.findall(name.lower())

@@ -1,6 +1,8 @@
 """The tasks that all candidates are judged on, so that none wins by lacking a hard one."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+
+import numpy as np
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task, name_key
@@ -16,6 +18,8 @@ def common_mix(curves: Mapping[str, Curves], workload: Workload) -> tuple[dict[s
     if not (mix := {task: weight for task, weight in wanted.items() if not lacking[task]}):
         has = "; ".join(f"{name} has {', '.join(list(own.tasks)[:10]) or 'none'}" for name, own in curves.items())
         raise TokenBudgetError(f"No task of the mix was measured for every candidate: {has}.")
+    if not is_stated:
+        _refuse_different_weights(curves, mix)
     warnings = [
         f"{task} is left out of the comparison, since it has no usable curve for {', '.join(names)}."
         for task, names in lacking.items()
@@ -23,6 +27,16 @@ def common_mix(curves: Mapping[str, Curves], workload: Workload) -> tuple[dict[s
     ]
     is_alike = is_stated or all(_weights(own) == _weights(next(iter(curves.values()))) for own in curves.values())
     return None if is_alike and not warnings else mix, warnings
+
+
+def _refuse_different_weights(curves: Mapping[str, Curves], tasks: Collection[str]) -> None:
+    """The order of the candidates would otherwise decide the mix."""
+    by_key = {name: {name_key(task): weight for task, weight in _weights(own).items()} for name, own in curves.items()}
+    weights = {name: np.array([own.get(name_key(task), 1.0) for task in tasks]) for name, own in by_key.items()}
+    (first, expected), *others = weights.items()
+    for name, own in others:
+        if not np.allclose(own * expected.sum(), expected * own.sum()):
+            raise TokenBudgetError(f"{first} and {name} weight their tasks differently. Give one mix with --mix.")
 
 
 def _usable(curves: Curves) -> set[str]:
@@ -39,7 +53,8 @@ def _wanted(curves: Mapping[str, Curves], workload: Workload) -> tuple[dict[str,
     known: dict[str, tuple[str, float]] = {}
     for own in curves.values():
         for name, weight in _weights(own).items():
-            known.setdefault(name_key(name), (name, weight))
+            if not known.get(name_key(name), (name, 0))[1]:  # a task that any of them weights is wanted
+                known[name_key(name)] = name, weight
     weights = dict(known.values())
     log = workload.log_with_tasks
     if stated := workload.mix or (log.mix if log else None):

@@ -1,22 +1,23 @@
 """`compare`: each candidate's plan for the same tasks, traffic and goal, and how far each is from the best."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 from tokenbudget.basics.errors import TokenBudgetError
+from tokenbudget.basics.names import name_key
 from tokenbudget.basics.validation import suggest, validate
 from tokenbudget.comparing.cautions import cautions_for
 from tokenbudget.comparing.common_tasks import common_mix
 from tokenbudget.comparing.comparison import Ranking, Standing
-from tokenbudget.curves import Curves, Fittable, as_curves
+from tokenbudget.curves import Curves, Fittable
 from tokenbudget.logs.reader import LogReader
 from tokenbudget.planning import Options, Plan
 from tokenbudget.planning.differences import AccuracyError, difference_interval
 from tokenbudget.planning.findings import Findings
 from tokenbudget.planning.plan import Interval
 from tokenbudget.planning.plan_options import GivenProfile, SolveOptions
-from tokenbudget.planning.planner import findings_for
+from tokenbudget.planning.planner import curves_for, findings_for
 from tokenbudget.planning.setup import Setup
 from tokenbudget.planning.simulator import with_a_slower_server
 from tokenbudget.queueing.problem import OverloadError
@@ -39,6 +40,20 @@ class _Planned:
         """In accuracy. Under a limit, a second of error in latency costs what the limit's implied α says."""
         return ((self.spread.latency_error_s or 0) / self.plan.options.alpha) ** 2
 
+    def _is_paired_with(self, other: "_Planned") -> bool:
+        """A table's question 7 is not lm-eval's question 7."""
+        if self.error is None or other.error is None or self._questions_are_lm_evals != other._questions_are_lm_evals:
+            return False
+        return self.error.shares_questions_with(other.error)
+
+    def unshared_questions(self, best: "_Planned") -> Iterator[str]:
+        """Of each task on which the two are paired only in part."""
+        if self.error and best.error and self._is_paired_with(best):
+            for task in self.plan.tasks:
+                ours, theirs = (each.of_questions[name_key(task)].keys() for each in (self.error, best.error))
+                if ours != theirs:
+                    yield f"{len(ours & theirs)} of {len(ours | theirs)} in {task}"
+
     def behind(self, best: "_Planned") -> Standing:
         options, theirs, ours = self.plan.options, best.plan.deployed, self.plan.deployed
         fields: dict[str, Any] = {"plan": self.plan, "gap": theirs.accuracy - ours.accuracy}
@@ -49,10 +64,7 @@ class _Planned:
             return Standing(**fields, paired=True)
         if self.error is None or best.error is None:
             return Standing(**fields)
-        # A table's question 7 is not lm-eval's question 7.
-        paired = self._questions_are_lm_evals == best._questions_are_lm_evals and self.error.shares_questions_with(
-            best.error
-        )
+        paired = self._is_paired_with(best)
         of_latency, errors = self.latency_variance + best.latency_variance, (best.error, self.error, paired)
         luck = best.spread.optimism - self.spread.optimism  # the one with more budgets to choose from looks better
 
@@ -89,7 +101,7 @@ class Candidates:
             name: validate(Options, options | ({"profile": profiles[name]} if name in profiles else {}), "options")
             for name in sources
         }
-        curves = {name: as_curves(source) for name, source in sources.items()}
+        curves = {name: curves_for(source, asked[name]) for name, source in sources.items()}
         shared = next(iter(asked.values()))
         mix, warnings = common_mix(curves, Setup.of(shared, reader := LogReader(shared.where)).workload)
         return cls(curves, asked, mix, warnings, reader)
@@ -112,6 +124,13 @@ class Candidates:
         found = {name: planned[name].behind(planned[ranked[0]]) for name in ranked}
         found |= {name: Standing(why_not=str(reason)) for name, reason in {**failures, **(unusable or {})}.items()}
         warnings = *self.warnings, *cautions_for({name: planned[name].plan for name in ranked})
+        warnings += tuple(
+            f"{name} and {ranked[0]} share only some of their questions: {', '.join(counts[:10])}. If the others are "
+            "missing because they failed or were hard, the gap is wrong. Ask both the same questions."
+            for name in ranked
+            if self.curves[name].focus is None and self.curves[ranked[0]].focus is None  # a focus asks a random part
+            if (counts := list(planned[name].unshared_questions(planned[ranked[0]])))
+        )
         if unknown := [name for name in ranked if planned[name].spread.latency_error_s is None and planned[name].error]:
             warnings += (
                 f"The intervals leave out the noise in the latency of {', '.join(unknown)}, which is not known here.",
@@ -130,4 +149,5 @@ def compare(
     `candidates` maps a name to anything that `solve` takes, and `options` are those of `solve`. `profiles` maps some of
     the names to a server's profile or its file, in place of the one that their sweep measured.
     """
-    return Candidates.of(candidates, profiles or {}, dict(options)).compared()
+    sources = {str(name): source for name, source in candidates.items()}  # as from a DataFrame's groupby
+    return Candidates.of(sources, {str(name): own for name, own in (profiles or {}).items()}, dict(options)).compared()

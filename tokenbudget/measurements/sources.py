@@ -23,6 +23,12 @@ from tokenbudget.rows.data_frames import records_of_frame
 Source = str | PathLike[str] | pd.DataFrame
 
 
+def is_table(source: Source) -> bool:
+    if not isinstance(source, str | PathLike):
+        return True
+    return (path := Path(source).expanduser()).is_file() and path.suffix != ".json"
+
+
 def load(
     *sources: Source,
     metric: str | None = None,
@@ -49,6 +55,7 @@ def load(
     - `grader` says which answers are equal, in a table that is scored by agreement.
     """
     selection = Selection(trials, where, pool, grader)
+    sources = tuple(each.to_frame() if isinstance(each, pd.Series) else each for each in sources)
     frames = [each for each in sources if isinstance(each, pd.DataFrame)]
     names = [each for each in sources if not isinstance(each, pd.DataFrame)]
     tables = {f"DataFrame {number}" if len(frames) > 1 else "DataFrame": each for number, each in enumerate(frames, 1)}

@@ -90,7 +90,8 @@ class Options(Strict):
     - `arrivals`: the files of a trace, whose arrival times take the place of Poisson arrivals.
     - `log`: the files of a request log. It gives the profile, the arrivals, the mix and the lengths, unless other
       options do.
-    - `where`: keeps the rows of the log and the trace that have these values in these columns.
+    - `where`: keeps the rows of the log and the trace that have these values in these columns. Without either, it
+      keeps those of a table.
     - `mix`: the weight of each task or group. Tasks that it does not name are left out.
     - `prompt_tokens`, `answer_tokens`: with a profile, one length for all requests in place of the measured ones.
 

@@ -11,6 +11,8 @@ from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import find_task
 from tokenbudget.basics.validation import is_whole_number, validate
 from tokenbudget.curves import Curves, Fittable, as_curves
+from tokenbudget.measurements.frames import Measurements
+from tokenbudget.measurements.sources import is_table, load
 from tokenbudget.planning.by_load import following_the_load
 from tokenbudget.planning.by_simulation import THOROUGH
 from tokenbudget.planning.choosing import Chooser
@@ -36,7 +38,17 @@ def solve(source: Curves | Fittable, **options: Unpack[SolveOptions]) -> Plan:
     goal; see `Options`. Raises `TokenBudgetError` if no budgets meet the goal.
     """
     checked = validate(Options, options, "options")
-    return best_plan(curves := as_curves(source), Setup.resolved(checked, curves))
+    return best_plan(curves := curves_for(source, checked), Setup.resolved(checked, curves))
+
+
+def curves_for(source: Curves | Fittable, options: Options) -> Curves:
+    """`where` is meant for the log or the trace. Without either, it selects the rows of a table."""
+    if not options.where or options.arrivals:
+        return as_curves(source)
+    if not isinstance(source, Curves | Measurements) and is_table(source):
+        return as_curves(load(source, where=options.where))
+    unused = "`where` is not used, since there is no log and no table to read. `load` takes it too."
+    return replace(curves := as_curves(source), warnings=(*curves.warnings, unused))
 
 
 def best_plan(curves: Curves, setup: Setup) -> Plan:
@@ -81,7 +93,7 @@ def plan_for(source: Curves | Fittable, budgets: Mapping[str, int], **options: U
     `budgets` gives each task's thinking tokens. `source` and `options` are as for `solve`, without a latency limit.
     """
     checked = validate(Options, options, "options")
-    return given_plan(curves := as_curves(source), Setup.resolved(checked, curves), budgets)
+    return given_plan(curves := curves_for(source, checked), Setup.resolved(checked, curves), budgets)
 
 
 def given_plan(curves: Curves, setup: Setup, budgets: Mapping[str, int]) -> Plan:

@@ -1,5 +1,6 @@
 """`simulate`: a plan on a simulated queue."""
 
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -95,8 +96,12 @@ def run_plan(plan: Plan, stream: Stream, following: bool = False) -> Served:
     return serve(plan.replica, demands, stream, levels)
 
 
-def simulate(plan: Plan, queries: int = 10_000, seed: int = 0) -> Simulation:
-    """Simulate `plan` on about `queries` requests, drawn at random with `seed`. A trace is repeated in full."""
+def simulate(plan: Plan | str | Path, queries: int = 10_000, seed: int = 0) -> Simulation:
+    """Simulate `plan`, or the plan in that file, on about `queries` requests, drawn at random with `seed`.
+
+    A trace is repeated in full.
+    """
+    plan = plan if isinstance(plan, Plan) else Plan.read(plan)
     return simulated(plan, Setup.of(plan.options), queries, seed)
 
 

@@ -22,8 +22,8 @@ ASSUMES_INDEPENDENCE = (
     "they are too narrow: give --repeats."
 )
 LATENCY_ERROR_UNKNOWN = (
-    "Latency has no interval: one latency for each budget does not show how far off it may be. Give a row for each "
-    "timed question."
+    "Latency has no interval: one latency for each budget does not show how far off it may be. Time several "
+    "questions, and keep a row for each."
 )
 
 
