@@ -36,7 +36,10 @@ def test_each_family_gets_its_own_parser(model, parser, markers):
     assert flags == ["--reasoning-parser", parser]
 
 
-@pytest.mark.parametrize("model", ["Qwen3-8B-lr1e-5", "runs/Qwen3-8B-r1", "orchestral-7b", "my-layer12-model"])
+@pytest.mark.parametrize(
+    "model",
+    ["Qwen3-8B-lr1e-5", "runs/Qwen3-8B-r1", "orchestral-7b", "my-layer12-model", "SmolLM3-3B-r1", "tuned-step3000"],
+)
 def test_a_chance_part_of_a_name_chooses_nothing(model):
     assert server_flags(Provenance(model=model), None, is_profiled=False)[0] == ["--reasoning-parser", "qwen3"]
 

@@ -3,6 +3,7 @@ import json
 import threading
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
@@ -10,8 +11,9 @@ import pytest
 
 from tests.support.engines import free_port
 from tokenbudget import TokenBudgetError, solve
-from tokenbudget.basics.provenance import Provenance
+from tokenbudget.basics.provenance import MeasuredClose, Provenance
 from tokenbudget.harness.questions import load_questions
+from tokenbudget.policies.policy import USUAL_CLOSE_TOKENS
 from tokenbudget.replay.client import Attempt
 from tokenbudget.replay.comparison import overhead_s
 from tokenbudget.replay.stream import replay
@@ -208,3 +210,11 @@ def test_the_overhead_comes_from_requests_that_did_not_wait(source):
     arrivals = np.repeat(10.0 * np.arange(1, 31), 2) + [0, 0.1] * 30
     outcomes = [Attempt(latency_s=1.5), Attempt(latency_s=2.9)] * 30
     assert overhead_s(plan, outcomes, arrivals, np.ones(60)) == pytest.approx(0.75)
+
+
+def test_a_phrase_after_the_deadlines_cut_is_no_thinking(plan):
+    close = MeasuredClose("x\n</think>\n\n", "x", tokens=USUAL_CLOSE_TOKENS + 12, as_served=True)
+    plan = plan.model_copy(update={"provenance": replace(plan.provenance, close=close)})
+    with misbehaving(lambda body: completion(body, 13), [("X-Thought-Closed-By", "deadline")]) as (url, _):
+        result = replay(plan, url, requests=10)
+    assert result.thinking_tokens.measured == 1 and "deadline cut 10 of 10 thoughts" in str(result.warnings)

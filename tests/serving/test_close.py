@@ -126,6 +126,7 @@ def test_an_end_string_that_only_names_the_marker_is_no_close_of_the_operators(s
         ({"extra_args": {"kv_transfer_params": {}}}, "priority", "kv_transfer"),
         ({}, "fcfs", "no_priority_scheduling"),
         ({"stop_token_ids": [CLOSE]}, "priority", "stop_token"),
+        ({"stop": ["\n\n"]}, "priority", "stop_token"),
         ({"max_tokens": 8}, "priority", "max_tokens"),
     ],
 )
@@ -137,7 +138,8 @@ def test_where_a_restart_is_unsafe_vllms_close_stands_and_is_counted(serve, capl
 
 
 def test_no_line_break_comes_before_an_answer_under_a_grammar(serve):
-    assert serve(engine := ScriptedVllm())(THREE | {"structured_outputs": {"regex": "w"}}) == "<think>www\n</think>w"
+    body = THREE | {"structured_outputs": {"regex": "w"}, "stop": ["\n\n"]}
+    assert serve(engine := ScriptedVllm())(body) == "<think>www\n</think>w"
     assert engine.added[-1].reasoning_ended
 
 
@@ -172,3 +174,20 @@ def test_broken_closes_are_counted_and_the_log_names_the_remedy(serve, caplog, t
         ask(THREE)
     assert shown("broken_closes_total", closed_by="budget") - before == broken
     assert caplog.text.count("Set TOKENBUDGET_CLOSING_TEXT") == (2 if broken else 0)
+
+
+@pytest.mark.parametrize(
+    ("fields", "broken"), [({"ignore_eos": True}, 0), ({"min_tokens": 40}, 0), ({"min_tokens": 1}, 1)]
+)
+def test_a_client_that_forces_the_model_past_its_turn_shows_no_broken_close(serve, fields, broken):
+    ask, before = serve(ScriptedVllm(answer=(WORD, TURN))), shown("broken_closes_total", closed_by="budget")
+    ask(THREE | fields)
+    assert shown("broken_closes_total", closed_by="budget") - before == broken
+
+
+def test_answers_that_are_not_judged_do_not_hide_a_broken_close(serve, caplog):
+    ask = serve(ScriptedVllm(answer=(WORD, TURN)))
+    for _ in range(100):  # as from a load test
+        ask(THREE | {"ignore_eos": True})
+    ask(THREE)
+    assert "1 of 1 answers" in caplog.text

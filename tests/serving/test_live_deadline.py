@@ -340,3 +340,25 @@ def test_the_server_had_nothing_to_complain_of(url, folder):
     said = (folder / "server.log").read_text()
     assert "NO DEADLINE" not in said and "--scheduling-policy priority" not in said and "Traceback" not in said
     assert said.count(r"Limit: 3000 s for 95% of replies. Policy: none. Close: '\n</think>\n\n'.") == 1
+
+
+@pytest.mark.parametrize("stop", ["never" * 2, "never" * 6])
+@pytest.mark.parametrize("asked", [{"messages": MESSAGES}, {"prompt": f"{PROMPT}<think>\n"}])
+def test_a_stop_string_does_not_change_the_logged_thought_of_a_stream(ask, stop, asked):
+    body, route = (
+        asked | {"thinking_token_budget": 9, "max_tokens": 60},
+        CHAT if "messages" in asked else "/v1/completions",
+    )
+    _, plain = ask(body, route=route)
+    _, stopped = ask(body | {"stream": True, "stop": [stop]}, route=route)
+    assert stopped["output_tokens"] == plain["output_tokens"] and stopped["thinking_tokens"] == plain["thinking_tokens"]
+
+
+@pytest.mark.parametrize(
+    ("route", "key", "one"), [(f"{CHAT}/batch", "messages", MESSAGES), ("/v1/completions", "prompt", PROMPT)]
+)
+def test_a_batch_is_logged_as_its_sequences(ask, route, key, one):
+    _, single = ask({key: [one], "max_tokens": 5}, route=route)
+    _, batch = ask({key: [one] * 3, "max_tokens": 5}, route=route)
+    assert (single["choices"], batch["choices"], batch["output_tokens"]) == (1, 3, 15)
+    assert batch["prompt_tokens"] == single["prompt_tokens"]

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from prometheus_client import REGISTRY
@@ -223,3 +224,13 @@ def test_after_a_restart_a_torn_line_costs_no_other(tmp_path):
     log.add(LogLine(1.0, "t", 8, 5, 8, 9, 0.5, 200))
     log.close()
     assert json.loads(path.read_text().splitlines()[1])["task"] == "t"
+
+
+def test_a_line_that_another_writer_is_amid_is_not_taken_for_a_torn_one(log):
+    def write(writer):
+        for _ in range(1000):
+            writer._write([LogLine(1.0, "t", 1, 1, 1, 1, 1.0, 200)] * 20)
+
+    with ThreadPoolExecutor() as threads:
+        list(threads.map(write, [RequestLog(log) for _ in range(3)]))
+    assert log.read_text().count("\n") == 60_000

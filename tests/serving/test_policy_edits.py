@@ -10,6 +10,7 @@ from tests.serving.test_middleware import BUDGET, CHAT, POLICY, Server
 from tests.support.engines import ROOT
 from tokenbudget import TokenBudgetError
 from tokenbudget.planning import Policy
+from tokenbudget.policies.policy import ANSWER_TOKENS
 
 STEERED = json.loads((ROOT / "tests/fixtures/format6/policy.json").read_text())
 TASK = next(iter(STEERED["tasks"]))
@@ -88,3 +89,14 @@ def test_a_policy_that_loads_serves_every_request(serve):
             assert 0 <= given[BUDGET] < 2**31 and 0 < given.get("max_tokens", 1) < 2**32, edited
         server.middleware.governor.status()
     assert loaded > 20
+
+
+@pytest.mark.parametrize(("budget", "allowance"), [(400, 1700), (2100, ANSWER_TOKENS), (3000, ANSWER_TOKENS)])
+def test_a_budget_that_is_raised_by_hand_leaves_an_answer_and_the_log_says_how_long(serve, caplog, budget, allowance):
+    policy = {"format": 5, "tasks": {"t": {BUDGET: 100, "max_tokens": 2100}}, "server_flags": [], "notes": []}
+    server = serve(policy)
+    server.path.write_text(json.dumps(policy | {"tasks": {"t": {BUDGET: budget, "max_tokens": 2100}}}))
+    given = server.given({}, "t")
+    assert (given[BUDGET], given["max_tokens"]) == (budget, budget + allowance)
+    assert f"now have {allowance} tokens, where they had 2000" in caplog.text
+    assert server.given({"max_tokens": 300}, "t")[BUDGET] == 200

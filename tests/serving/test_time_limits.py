@@ -11,6 +11,7 @@ from tests.support.scripted_vllm import CLOSE, WORD, ScriptedVllm
 from tests.support.wrong_servers import planned_policy
 from tokenbudget import TokenBudgetError, solve
 from tokenbudget.planning import policy
+from tokenbudget.policies.policy import Policy
 from tokenbudget.serving import BudgetMiddleware
 
 STORED = ROOT / "tests/fixtures/format6/policy.json"  # a p95 of 0.6 s
@@ -209,3 +210,11 @@ def test_a_client_that_leaves_during_the_swap_leaves_nothing_in_the_engine(serve
 
     asyncio.run(scene())
     assert (len(engine.added), engine.in_core) == (2, {})
+
+
+def test_a_limit_that_is_raised_is_within_reach_at_once(serve, tmp_path):
+    policy = Policy.read(STORED)
+    ask = serve(ScriptedVllm(), policy.model_copy(update={"deadline_s": 1e-4, "steering": None}))
+    assert [ask() for _ in range(20)] == [0] * 20 and shown("limit_out_of_reach") == 1
+    (tmp_path / "policy.json").write_text(policy.model_copy(update={"deadline_s": 3000.0, "steering": None}).to_json())
+    assert all(ask() for _ in range(20)) and shown("limit_out_of_reach") == 0

@@ -19,9 +19,11 @@ class Sampling:
     thinking_token_budget: int | None = None
     max_tokens: int = 10**6
     min_tokens: int = 0
+    ignore_eos: bool = False
     structured_outputs: object = None
     extra_args: dict | None = None
     stop_token_ids: list | None = None
+    stop: list | None = None
 
 
 @dataclass

@@ -112,6 +112,11 @@ class Deadline:
         excess = (latency_s > limit_s and is_news) - self._may_overrun(limit_s)
         self._caution = min(max(self._caution + CAUTION_PACE * excess, 0.0), MOST_CAUTION)
 
+    def forget_late_replies(self) -> None:
+        """They say nothing of a new limit."""
+        self._caution = 0.0
+        self._was_hopeless.clear()
+
     @property
     def is_out_of_reach(self) -> bool:
         """More than 5% of the last replies were late by their answers alone."""

@@ -18,6 +18,7 @@ from tokenbudget.policies.serve_flags import with_restart_flags
 
 BUDGET, TEMPLATE = "thinking_token_budget", "chat_template_kwargs"
 TASK_HEADER, BUDGET_HEADER, GUESS_HEADER = "X-Task", "X-Thinking-Budget", "X-Task-Guessed"
+CLOSED_BY_HEADER = "X-Thought-Closed-By"
 MIDDLEWARE = "tokenbudget.serving.BudgetMiddleware"
 ANSWER_TOKENS = 1024
 MARKER_TOKENS = 8  # room for the markers, their line breaks and the end of the turn
@@ -243,9 +244,15 @@ def beyond_the_usual_close(close_tokens: int) -> int:
     return max(0, close_tokens - USUAL_CLOSE_TOKENS)
 
 
+def answer_allowance(fields: dict[str, Any]) -> int:
+    """What a task's max_tokens leaves after its thought. A budget that was raised past it by hand leaves the usual."""
+    left: int = fields["max_tokens"] - fields[BUDGET] if "max_tokens" in fields else 0
+    return left if left > 0 else ANSWER_TOKENS
+
+
 def with_budget(fields: dict[str, Any], budget: int) -> dict[str, Any]:
     """The answer keeps its allowance."""
-    room = {"max_tokens": max(1, fields["max_tokens"] - fields[BUDGET] + budget)} if "max_tokens" in fields else {}
+    room = {"max_tokens": budget + answer_allowance(fields)} if "max_tokens" in fields else {}
     return fields | {BUDGET: budget} | room
 
 

@@ -15,7 +15,7 @@ import aiohttp
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.engines.connection import Connection, without_route
-from tokenbudget.policies.policy import BUDGET, BUDGET_HEADER, MARKER_TOKENS, TASK_HEADER
+from tokenbudget.policies.policy import BUDGET, BUDGET_HEADER, CLOSED_BY_HEADER, MARKER_TOKENS, TASK_HEADER
 
 FAILURES_IN_A_ROW = 20
 LITELLM_PREFIX = "llm_provider-"  # that gateway puts it before each of the server's own headers
@@ -42,6 +42,7 @@ class Attempt:
     budget: int | None = None  # the one that the server named, or else the one that was sent
     thought: bool = False
     usage: dict[str, Any] | None = None
+    cut_by_the_deadline: bool = False
 
     @property
     def is_empty(self) -> bool:
@@ -98,9 +99,12 @@ class Client:
             latency_s = time.perf_counter() - due
             if response.status != 200:
                 return Attempt(error=f"HTTP {response.status}: {self._brief(text)}", status=response.status)
-            named = response.headers.get(BUDGET_HEADER) or response.headers.get(LITELLM_PREFIX + BUDGET_HEADER)
-            budget = named or body.get(BUDGET)
-            return _read(json.loads(text), None if budget is None else int(budget), latency_s, self.phrase_tokens)
+            named, closed_by = (
+                response.headers.get(name) or response.headers.get(LITELLM_PREFIX + name)
+                for name in (BUDGET_HEADER, CLOSED_BY_HEADER)
+            )
+            budget = None if (given := named or body.get(BUDGET)) is None else int(given)
+            return _read(json.loads(text), budget, latency_s, self.phrase_tokens, closed_by == "deadline")
         except TimeoutError:
             return Attempt(timed_out=True)
         except (aiohttp.ClientError, ValueError, LookupError, TypeError, AttributeError) as error:
@@ -136,7 +140,9 @@ class Client:
         return self._connection.without_key(str(said)).strip().partition("\n")[0][:200] or type(said).__name__
 
 
-def _read(completion: dict[str, Any], budget: int | None, latency_s: float, phrase_tokens: int = 0) -> Attempt:
+def _read(
+    completion: dict[str, Any], budget: int | None, latency_s: float, phrase_tokens: int, was_cut: bool
+) -> Attempt:
     limit = math.inf if budget is None else budget + phrase_tokens
     (choice,), usage = completion["choices"], completion.get("usage") or {}
     if choice.get("finish_reason") in ("error", "abort"):
@@ -153,6 +159,7 @@ def _read(completion: dict[str, Any], budget: int | None, latency_s: float, phra
         thought = content
     if counted or (counted == 0 and not thought.strip()):
         over_budget = counted > limit + MARKER_TOKENS
+        counted = max(0, counted - phrase_tokens) if was_cut else counted
         if budget is not None and not over_budget:  # the server counts the start of the close as thought
             counted = min(counted, budget)
     else:
@@ -164,4 +171,14 @@ def _read(completion: dict[str, Any], budget: int | None, latency_s: float, phra
         )
         over_budget = estimate > 1.25 * limit + 2 * MARKER_TOKENS
     has_thought = bool(thought.replace("<think>", "").strip()) or (counted or 0) > MARKER_TOKENS
-    return Attempt(latency_s, content, counted, over_budget, cut_off, budget=budget, thought=has_thought, usage=usage)
+    return Attempt(
+        latency_s,
+        content,
+        counted,
+        over_budget,
+        cut_off,
+        budget=budget,
+        thought=has_thought,
+        usage=usage,
+        cut_by_the_deadline=was_cut,
+    )

@@ -100,6 +100,8 @@ def _warnings(plan: Plan, attempts: Sequence[Attempt]) -> Iterator[str]:
         )
     if cut := sum(each.cut_off and not each.over_budget for each in attempts):
         yield f"{cut} answers were cut off. Raise --answer-tokens."
+    if cut := sum(each.cut_by_the_deadline for each in attempts):
+        yield f"The server's deadline cut {cut} of {len(attempts)} thoughts. The predictions leave the deadline out."
     counts = [each.thinking_tokens for each in attempts if each.latency_s is not None]
     if counts and all(count is None for count in counts):
         yield "The server does not count thinking tokens, so the budget was checked only by the length of the text."

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections import Counter
+from collections.abc import Iterable
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.reply_checks import BROKEN, EXAMPLE_TEXT, NOTABLE_SHARE
@@ -20,7 +21,7 @@ _WHY_BARE = {
     Reason.MULTIMODAL: "its request has media, which the engine may no longer hold",
     Reason.KV_TRANSFER: "its prompt was read on another server",
     Reason.STRUCTURED_OUTPUT: "a grammar holds for its whole reply",
-    Reason.STOP_TOKEN: "its request stops at a token of the close",
+    Reason.STOP_TOKEN: "its request stops at a token or a string that the close holds",
     Reason.MAX_TOKENS: "its request had no room left for the close",
     Reason.PAUSED: "the engine was paused or draining",
     Reason.ENGINE: "tokenbudget cannot write a close on this server",
@@ -35,6 +36,7 @@ class Closer:
         self._close: Close | None = None
         self.end_string: str | None = None  # from --reasoning-config; vLLM forces it, and we write nothing
         self._ids: dict[bool, list[int]] = {}
+        self.tokens_before_the_marker = 0  # vLLM's parsers count them as thought
         self._seen: Counter[str] = Counter()
 
     def attach(self, vocabulary: Vocabulary, end_string: str | None) -> None:
@@ -59,9 +61,10 @@ class Closer:
             logger.error("tokenbudget leaves out the policy's closing text. %s", error)
             self._close = Close.resolved(vocabulary)
         self._ids = {False: self._close.ids(vocabulary), True: self._close.before_a_grammar().ids(vocabulary)}
+        self.tokens_before_the_marker = len(vocabulary.encode(self._close.phrase + self._close.before))
         if self.end_string and self._close.phrase:
             logger.warning("tokenbudget writes no closing text, since --reasoning-config gives the end string.")
-        elif self._policy and self._close.phrase != planned:
+        elif self._policy and self._operators_text is not None and self._close.phrase != planned:
             logger.warning("%s is %r, and wins over the policy's %r.", CLOSING_TEXT, self._close.phrase, planned)
         if measured and measured.as_served and measured.text != self.text:
             logger.warning(
@@ -79,15 +82,14 @@ class Closer:
         """What to write. Nothing where vLLM forces the operator's own end string, or where the close is not known."""
         return [] if self.end_string else self._ids.get(before_a_grammar, [])
 
-    @property
-    def tokens_before_the_marker(self) -> int:
-        """vLLM's parsers count them as thought."""
-        close, vocabulary = self._close, self._vocabulary
-        return len(vocabulary.encode(close.phrase + close.before)) if close and vocabulary else 0
+    def holds(self, strings: Iterable[str], before_a_grammar: bool) -> bool:
+        """Whether one of them stands in what would be written."""
+        close = self._close.before_a_grammar() if self._close and before_a_grammar else self._close
+        return close is not None and any(each in close.text for each in strings)
 
     def count(self, thoughts: Thoughts) -> None:
         for generation in (each for each in thoughts.generations if each.closed_by):
-            self._seen["closed"] += 1
+            self._seen["judged"] += generation.has_broken_close is not None
             if (reason := generation.why_bare) and generation.closed_by is not ClosedBy.MODEL:
                 metrics.BARE_CLOSES.labels(reason).inc()
                 self._seen[reason] += 1
@@ -104,11 +106,11 @@ class Closer:
     def _warn_of_broken_closes(self) -> None:
         """As soon as they are notable, and again whenever there are ten times as many."""
         self._seen["broken"] += 1
-        broken, closed = self._seen["broken"], self._seen["closed"]
-        if broken > NOTABLE_SHARE * closed and broken >= 10 * self._seen["warned at"]:
+        broken, judged = self._seen["broken"], self._seen["judged"]
+        if broken > NOTABLE_SHARE * judged and broken >= 10 * self._seen["warned at"]:
             self._seen["warned at"] = broken
             logger.warning(
                 "tokenbudget: %d of %d answers %s. Set %s to a sentence such as %s, and see that "
                 "tokenbudget_bare_closes_total stays at 0 and that --reasoning-config gives no end string.",
-                *(broken, closed, BROKEN, CLOSING_TEXT, EXAMPLE_TEXT),
+                *(broken, judged, BROKEN, CLOSING_TEXT, EXAMPLE_TEXT),
             )

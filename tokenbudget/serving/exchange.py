@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable
 from urllib.parse import quote
 
-from tokenbudget.policies.policy import BUDGET_HEADER, GUESS_HEADER, TASK_HEADER
+from tokenbudget.policies.policy import BUDGET_HEADER, CLOSED_BY_HEADER, GUESS_HEADER, TASK_HEADER
 from tokenbudget.serving import metrics
 from tokenbudget.serving.asgi import App, Message, Receive, Send
 from tokenbudget.serving.replies import ReplyReader, with_notes
 from tokenbudget.serving.served_request import ServedRequest
 
 FALLBACK = "(fallback)"
-NOTE_HEADERS = {"thought_closed_by": "X-Thought-Closed-By", "no_deadline": "X-No-Deadline"}
+NOTE_HEADERS = {"thought_closed_by": CLOSED_BY_HEADER, "no_deadline": "X-No-Deadline"}
 CLIENT_LEFT, SERVER_FAILED = 499, 500
 SLOW_READER_SHARE = 0.25  # of a request's latency, spent waiting for its client to read
 

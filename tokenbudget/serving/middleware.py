@@ -21,7 +21,16 @@ from tokenbudget.serving.naming import stated_names
 from tokenbudget.serving.refusals import RefusedError
 from tokenbudget.serving.replies import ask_for_counts
 from tokenbudget.serving.request_log import RequestLog, line_for
-from tokenbudget.serving.routes import COUNTS_ON_REQUEST, ROUTES, Body, budget_cap_of, choices_of, route_of, writer_for
+from tokenbudget.serving.routes import (
+    COUNTS_ON_REQUEST,
+    ROUTES,
+    Body,
+    budget_cap_of,
+    choices_of,
+    prompts_of,
+    route_of,
+    writer_for,
+)
 from tokenbudget.serving.served_request import ServedRequest
 from tokenbudget.serving.time_limits import UNLIMITED, limits_of_the_client, limits_of_the_server
 from tokenbudget.serving.timekeeper import Timekeeper
@@ -125,7 +134,7 @@ class BudgetMiddleware:
         if budgeter := self._budgeter:
             budgeter.file.refresh()
             policy, keeper = budgeter.file.policy, self._timekeeper
-            keeper.limits = keeper.limits._replace(latency_s=policy.deadline_s or math.inf)
+            keeper.set_the_p95(policy.deadline_s or math.inf)
             budgeter.governor.adopt(policy, has_deadline=keeper.holds_the_p95)
             self._closer.follow(policy)
 
@@ -153,7 +162,8 @@ class BudgetMiddleware:
         # A served alias or a folder may hide the family, so every name counts.
         model_names = f"{vllm.architecture} {budgeter and budgeter.file.model_names} {model!s:.200}"
         phrase_tokens = beyond_the_usual_close(len(self._closer.ids()))
-        request.choices, request.budget_cap = choices_of(body), budget_cap_of(route, body, phrase_tokens)
+        request.prompts, request.budget_cap = prompts_of(body), budget_cap_of(route, body, phrase_tokens)
+        request.choices = request.prompts * choices_of(body)
         if budgeter:
             ticket = budgeter.begin(request, body, task_names, now_s)
             request.why_no_budget = why_no_budget(route, body, model_names, bool(task_names))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.policies.policy import Policy
+from tokenbudget.policies.policy import Policy, answer_allowance
 from tokenbudget.serving.naming import TaskNames
 
 logger = logging.getLogger(__name__)
@@ -51,6 +51,8 @@ class PolicyFile:
                 logger.warning("tokenbudget read %s again, and ignores a change. %s", self._path, " ".join(ignored))
             else:
                 logger.warning("tokenbudget now applies the changed policy in %s.", self._path)
+            for change in _changed_allowances(before, self.policy):
+                logger.warning("tokenbudget: %s", change)
 
 
 def _ignored_edits(before: Policy, after: Policy) -> Iterator[str]:
@@ -59,3 +61,14 @@ def _ignored_edits(before: Policy, after: Policy) -> Iterator[str]:
         listed = [(each.budget(task), each.budgets_by_load.get(task)) for each in (before, after)]
         if listed[0] != listed[1] and before.budgets_in_force(task) == after.budgets_in_force(task):
             yield f"The budgets of {task} come from {after.budgets_in_force(task)[0]}, so edit that list."
+
+
+def _changed_allowances(before: Policy, after: Policy) -> Iterator[str]:
+    """max_tokens counts the thought too, which is easy to overlook when a budget is edited."""
+    for task in (task for task in after.tasks if task in before.tasks):
+        old, new = before.tasks[task], after.tasks[task]
+        if old.get("max_tokens") == new.get("max_tokens") and answer_allowance(new) < answer_allowance(old):
+            yield (
+                f"the answers of {task} now have {answer_allowance(new)} tokens, where they had "
+                f"{answer_allowance(old)}. Raise its max_tokens by as much as its budget."
+            )

@@ -35,7 +35,7 @@ class LogLine(NamedTuple):
     status: int
     closed_by: str | None = None  # the model, the budget or the deadline
     thinking_s: float | None = None  # from its arrival to the end of its thought
-    choices: int | None = None  # its n; the counts of the output are sums over those
+    choices: int | None = None  # its prompts × n; the counts of the output are sums over those
     task_guessed: bool = False
     budget_cap: int | None = None  # the most that the client's max_tokens, or its own budget, allows
     closing_tokens: int | None = None  # of thinking_tokens, those that the middleware wrote as part of a close
@@ -46,11 +46,17 @@ def line_for(exchange: Exchange) -> LogLine:
     request, thoughts = exchange.request, exchange.request.thoughts
     thinking_s = thoughts.thinking_s if thoughts else None
     generations = thoughts.generations if thoughts else []
+    are_broken = [each.has_broken_close for each in generations if each.has_broken_close is not None]
+    prompt, thinking, output = exchange.counts()
+    if thinking is not None and any(each.has_stop_strings for each in generations):
+        thinking = sum(each.written_thought for each in generations)  # vLLM miscounts a stream that holds text back
     return LogLine(
         round(exchange.arrival_s, 6),
         request.task,
         request.budget,
-        *exchange.counts(),
+        None if prompt is None else round(prompt / request.prompts),
+        thinking,
+        output,
         round(exchange.latency_s, 6),
         exchange.status,
         closed_by=thoughts.closed_by if thoughts else None,
@@ -59,8 +65,16 @@ def line_for(exchange: Exchange) -> LogLine:
         task_guessed=request.is_guessed,
         budget_cap=request.budget_cap,
         closing_tokens=sum(each.closing_tokens for each in generations) if generations else None,
-        broken_close=any(each.has_broken_close for each in generations) if generations else None,
+        broken_close=any(are_broken) if are_broken else None,
     )
+
+
+def _wait_for_other_writers(descriptor: int) -> None:
+    """A line that another is still writing would look torn. Closing the file lets the next one in."""
+    with suppress(ImportError, OSError):  # some systems have no locks
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
 
 
 class RequestLog:
@@ -101,8 +115,9 @@ class RequestLog:
         """One append is never mixed with another process's, and opening the file each time follows a rotation."""
         text = "".join(json.dumps(line._asdict() | {"format": LOG_FORMAT}) + "\n" for line in lines).encode()
         try:
-            text = b"\n" * self._ends_in_a_torn_line() + text
             with os.fdopen(self._open(), "wb", buffering=0) as file:
+                _wait_for_other_writers(file.fileno())
+                text = b"\n" * self._ends_in_a_torn_line() + text
                 if file.write(text) < len(text):
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         except OSError as error:

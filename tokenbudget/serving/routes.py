@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from tokenbudget.policies.policy import ANSWER_TOKENS, BUDGET, MARKER_TOKENS, TEMPLATE, with_budget
+from tokenbudget.policies.policy import BUDGET, MARKER_TOKENS, TEMPLATE, answer_allowance, with_budget
 
 Body = dict[str, Any]
 LEAST_ON_MESSAGES = 1024  # vLLM refuses less there, as Anthropic's API does
@@ -48,8 +48,7 @@ def _leaving_room(budget: int, own_limit: object, fields: Body, phrase_tokens: i
     """Within a client's limit on the whole reply, the answer keeps a third, or its usual allowance if that is less."""
     if (limit := whole_number(own_limit)) is None:
         return budget
-    allowance = fields["max_tokens"] - fields[BUDGET] if "max_tokens" in fields else ANSWER_TOKENS
-    return max(0, min(budget, limit - phrase_tokens - max(LEAST_ROOM, min(allowance, limit // 3))))
+    return max(0, min(budget, limit - phrase_tokens - max(LEAST_ROOM, min(answer_allowance(fields), limit // 3))))
 
 
 def _add_template_arguments(body: Body, fields: Body) -> None:
@@ -150,6 +149,14 @@ def sampling_of(body: Body) -> Body:
 
 def choices_of(body: Body) -> int:
     return max(1, whole_number(sampling_of(body).get("n")) or 1)
+
+
+def prompts_of(body: Body) -> int:
+    """A batch holds several chats, or several texts or lists of tokens."""
+    chats, texts = body.get("messages"), body.get("prompt")
+    if isinstance(chats, list) and chats and isinstance(chats[0], list):
+        return len(chats)
+    return len(texts) if isinstance(texts, list) and texts and isinstance(texts[0], str | list) else 1
 
 
 def budget_cap_of(route: str, body: Body, phrase_tokens: int = 0) -> int | None:

@@ -17,7 +17,8 @@ class ServedRequest:
     budget: int | None = None
     why_no_budget: Reason | None = None
     budget_cap: int | None = None  # from the client's own limits
-    choices: int | None = None
+    prompts: int = 1  # several in a batch
+    choices: int | None = None  # over all its prompts
     hides_counts: bool = False  # the middleware asked for the token counts, and the client did not
     thoughts: Thoughts | None = None
 

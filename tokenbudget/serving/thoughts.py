@@ -57,8 +57,11 @@ class Generation:
         self.tokens_when_cut = 0
         self.closing_tokens = 0  # that the middleware wrote before the closing marker
         self.why_bare: Reason | None = None  # why the close is left to vLLM
-        self.has_broken_close = False
+        self.least_tokens = 0  # that the client makes the model write, even past the end of its turn
+        self.has_broken_close: bool | None = False  # None where that hides what the close did
         self.prompt_number = 0  # among its request's prompts
+        self.has_stop_strings = False
+        self._written_when_closed = 0
 
     @property
     def written(self) -> int:
@@ -69,6 +72,11 @@ class Generation:
         """Of the thought that is open."""
         return 0 if self._opened_at is None else len(self.ids) - self._opened_at
 
+    @property
+    def written_thought(self) -> int:
+        """The tokens of its thought, open or closed, that were not in its prompt."""
+        return self._written_when_closed if self.closed else min(self.thinking_tokens, self.written)
+
     def read(self, new_ids: Sequence[int], now: Moment) -> None:
         markers = self._markers
         for token in new_ids:
@@ -76,8 +84,9 @@ class Generation:
             if token not in self._last_ids:
                 continue
             if self.closed:
-                has_marker = any(map(self._ends_with, (markers.start, *markers.ends)))
-                self.has_broken_close |= has_marker or token in markers.turn_starts
+                if self.has_broken_close is False:
+                    has_marker = any(map(self._ends_with, (markers.start, *markers.ends)))
+                    self.has_broken_close = has_marker or token in markers.turn_starts
             elif self._opened_at is None and self._ends_with(markers.start):  # another inside the thought is part of it
                 if not self.is_answering or self.written <= len(markers.start) + BLANK_TOKENS:
                     self._opened_at, self.is_answering = len(self.ids), False
@@ -92,7 +101,10 @@ class Generation:
             self.closed_by = ClosedBy.DEADLINE
         else:
             self.closed_by = ClosedBy.BUDGET if self._spends_the_budget(tokens) else ClosedBy.MODEL
+        self._written_when_closed = max(0, tokens - max(0, self.thinking_tokens - self.written))
         self._opened_at, self.closed, self.is_answering = None, now, True
+        if self.written < self.least_tokens:
+            self.has_broken_close = None
 
     def _spends_the_budget(self, tokens: int) -> bool:
         return self.budget is not None and tokens >= self.budget

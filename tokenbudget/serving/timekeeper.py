@@ -33,6 +33,11 @@ class Timekeeper:
     def holds_the_p95(self) -> bool:
         return self.is_working and self.limits.latency_s < math.inf
 
+    def set_the_p95(self, limit_s: float) -> None:
+        if limit_s != self.limits.latency_s:
+            self.limits = self.limits._replace(latency_s=limit_s)
+            self.deadline.forget_late_replies()
+
     def attach(self, engine: Any, arguments: Any, closer: Closer) -> None:
         """Call it once. `engine` is None outside vLLM's server, and `arguments` are those of `vllm serve`."""
         try:

@@ -118,6 +118,8 @@ class VllmAdapter:
             return None
         generation = Generation(self._markers, request.prompt_token_ids or (), sampling.thinking_token_budget)
         generation.prompt_number = prompt_number(request)
+        generation.least_tokens = sampling.max_tokens if sampling.ignore_eos else sampling.min_tokens
+        generation.has_stop_strings = bool(getattr(sampling, "stop", None))
         tracked = EngineRequest(
             request, generation, thoughts, [request.request_id], self._pauses.has_taken_hold, request.priority
         )
@@ -130,6 +132,7 @@ class VllmAdapter:
         if not self._closer.end_string and close != self._markers.ends[0]:  # otherwise vLLM forces the very same
             generation.why_bare = unsafe or self._why_we_cannot_write(close, sampling)
             tracked.close = [] if generation.why_bare else close
+            tracked.tokens_before_the_marker = self._closer.tokens_before_the_marker
         thoughts.generations.append(generation)
         self._requests[request.request_id] = tracked
         self._seats.arrive(tracked)
@@ -148,7 +151,10 @@ class VllmAdapter:
     def _why_we_cannot_write(self, close: list[int], sampling: Any) -> Reason | None:
         if not close or getattr(self._model_config, "return_sampling_mask", False):  # our tokens would have no mask
             return Reason.ENGINE
-        return Reason.STOP_TOKEN if set(close) & set(getattr(sampling, "stop_token_ids", None) or ()) else None
+        stop_ids, stop_strings = (getattr(sampling, name, None) or () for name in ("stop_token_ids", "stop"))
+        has_grammar = sampling.structured_outputs is not None
+        would_stop = set(close) & set(stop_ids) or self._closer.holds(stop_strings, has_grammar)
+        return Reason.STOP_TOKEN if would_stop else None
 
     async def _abort_requests(self, ids: list[str], *arguments: Any, **options: Any) -> None:
         ended = [self._requests[each] for each in ids if each in self._requests]
@@ -233,7 +239,7 @@ class VllmAdapter:
     def _write_the_close(self, tracked: EngineRequest) -> bool:
         """Returns False if it is left to vLLM after all."""
         generation, close, tracked.close = tracked.generation, tracked.close, []
-        before_the_marker = self._closer.tokens_before_the_marker
+        before_the_marker = tracked.tokens_before_the_marker
         if generation.rest_of_its_own_close:
             close, before_the_marker = generation.rest_of_its_own_close, 0
         context = getattr(self._model_config, "max_model_len", math.inf)

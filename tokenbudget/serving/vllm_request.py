@@ -17,6 +17,7 @@ class EngineRequest:
     came_in_a_pause: bool
     priority: int = 0  # the client's own; a lower one is served earlier
     close: list[int] = field(default_factory=list)  # that we are still to write; empty if it is left to vLLM
+    tokens_before_the_marker: int = 0  # of that close; the policy's may change meanwhile
     unsent_close: list[int] = field(default_factory=list)  # in the restart's prompt, and not yet in the reply
     expected_step: float = 0.0  # by which it has its first token, if it finds a seat
     may_wait_for_more: bool = False  # than a seat: for its grammar to compile, or for a slot for its LoRA

@@ -33,7 +33,7 @@ _BY_NAME = {
     "deepseek-v3": "deepseek_v3",
     "glm": "glm45",
     "olmo": "olmo3",
-    "qwen": "qwen3",  # a Qwen that was distilled from one of the others keeps its own template
+    "qwen|smollm": "qwen3",  # a Qwen that was distilled from one of the others keeps its own template
     r"deepseek-v4\.1": "deepseek_v41",
     "deepseek-v4": "deepseek_v4",
     "kimi-k2": "kimi_k2",
@@ -42,7 +42,7 @@ _BY_NAME = {
     "ernie": "ernie45",
     "mimo-v2": "mimo",
     r"step-3\.5": "step3p5",
-    "step3": "step3",
+    r"^step3\b": "step3",  # elsewhere in a name it numbers a checkpoint
     "ling-3": "ling3",
     "holo2": "holo2",
     "hy3": "hy_v3",
