@@ -159,3 +159,10 @@ def test_the_commands_warn_of_one_request_at_a_time_and_of_a_lost_classifier(cli
     assert "the new policy has none" in first.stderr and "classifier" not in second.stderr
     assert NOT_FOR_PRODUCTION in first.stdout and NOT_FOR_PRODUCTION in cli("policy", tmp_path / "plan.json").stderr
     assert NOT_FOR_PRODUCTION not in text_of(page)
+
+
+def test_a_uniform_plan_is_not_compared_with_itself(tmp_path):
+    curves = fit("paper")
+    page = write_report(curves, solve(curves, uniform=True), tmp_path, queries=500).read_text()
+    assert "This plan gives every task 121 tokens" in page and "Plan without --uniform" in page
+    assert "Against the" not in page and "as much accuracy as" not in page

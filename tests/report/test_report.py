@@ -14,6 +14,7 @@ from tokenbudget import fit, solve
 from tokenbudget.measurements.paper import TABLE_I
 from tokenbudget.planning import Plan
 from tokenbudget.report.page import write_report
+from tokenbudget.report.rendering import Column, Table
 
 NAMES = ["<img src=x onerror=alert(1)>", "=1+1", r"_a$\frac{$ & 5% \input{x}", "数学\x1b[31m"]
 
@@ -75,6 +76,11 @@ def test_the_page_loads_nothing_runs_nothing_and_prints(browser):
     )
     assert browser.get_log("browser") == []
     assert len(browser.print_page()) > 50_000
+
+
+def test_a_flag_keeps_its_two_hyphens_in_latex():
+    latex = Table("plan", [Column("Task", "task")], [[None]], ["No --mix was given."]).to_latex()
+    assert "No -{}-mix was given." in latex and "\n-- \\\\\n" in latex
 
 
 def test_names_stay_text_in_every_file(report):

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.files import write_together
@@ -17,7 +17,7 @@ from tokenbudget.planning.tradeoffs import plans_by_limit
 from tokenbudget.policies.serve_flags import batch_warning
 from tokenbudget.report import comparison_wording, exports, wording
 from tokenbudget.report.drawing import as_image, draw
-from tokenbudget.report.figures import label, name_lines
+from tokenbudget.report.figures import PLAIN_TICKS, label, name_lines
 from tokenbudget.report.page import rendered
 from tokenbudget.report.plot import Plot, drawn_table
 from tokenbudget.report.rendering import Column
@@ -36,7 +36,7 @@ def write_comparison(candidates: Candidates, comparison: Ranking, folder: Path) 
     options = next(iter(candidates.options.values()))
     limit_s = options.max_p95 or options.max_latency or (best.deployed.mean_system_time_s if best else None)
     lines = _lines(candidates, plans, limit_s) if limit_s else {}
-    panel = partial(_by_limit, lines=lines, options=options, limit_s=limit_s)
+    panel = partial(_by_limit, lines=lines, options=options, limit_s=limit_s if lines else None)
     drawings, plots = draw([panel], SIZE, ("svg", "pdf"), " ".join(exports.caveats(plans.values())) or None)
     sources = {name: wording.latency_source(next(iter(own.values()))) for name, own in lines.items()}
     drawn = drawn_table("limits", ["limits"], plots) if lines else None
@@ -114,7 +114,8 @@ def _by_limit(plot: Plot, lines: Mapping[str, Mapping[float, Plan]], options: Op
         axes.set_title(f"{called}: {limit_s:.4g} s")
     what = "p95" if options.max_p95 else "mean"
     axes.set(xscale="log", xlabel=f"Limit on the {what} system time (s)", ylabel=score.capitalize())
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, position: f"{value:g}"))
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(PLAIN_TICKS)
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     name_lines(plot, drawn, list(map(label, lines)))

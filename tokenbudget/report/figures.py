@@ -22,7 +22,7 @@ MOST_CURVES = 10
 UNMEASURED, OVER_THE_LIMIT = "Beyond the measured budgets", "Over the latency limit"
 DOTS = {"fmt": "o", "color": INK, "markersize": 3.5, "linewidth": 0.8}
 _DASHED = {"color": GREY, "linestyle": "--", "linewidth": 1}
-_PLAIN = FuncFormatter(lambda value, position: f"{value:g}")
+PLAIN_TICKS = FuncFormatter(lambda value, position: f"{value:g}")
 
 
 def label(name: str, width: int = 28) -> str:
@@ -94,7 +94,7 @@ def accuracy(plot: Plot, analysis: Analysis, name: str) -> None:
             first = math.ceil(math.log10(smallest))
             axes.set_xscale("symlog", linthresh=10**first)
             axes.set_xticks([0, *(10**power for power in range(first, int(math.log10(reach)) + 1))])
-            axes.xaxis.set_major_formatter(_PLAIN)
+            axes.xaxis.set_major_formatter(PLAIN_TICKS)
     _mark_unmeasured(plot, analysis, name, "accuracy", reach)
     _mark_budget(plot, analysis, name)
     _legend(plot)
@@ -188,7 +188,7 @@ def best_possible(plot: Plot, analysis: Analysis) -> None:
     mark_limits(plot.vertical, None if p95_s else plan.options.max_latency, p95_s)
     if min(times) > 0 and max(times) > 30 * min(times):
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(_PLAIN)
+        axes.xaxis.set_major_formatter(PLAIN_TICKS)
     axes.set(xlabel=P95_AXIS if p95_s else SYSTEM_TIME_AXIS, ylabel=analysis.plan.provenance.score_name.capitalize())
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.legend()
@@ -215,7 +215,7 @@ def by_rate(plot: Plot, analysis: Analysis) -> None:
     lines += _ring(plot, list(plans) * len(names), np.ravel(list(budgets.values())), beyond)
     plot.vertical("Planned arrival rate", analysis.plan.options.arrival_rate, **_DASHED)
     axes.set(xscale="log", xlabel="Arrivals a second", ylabel="Budget (tokens)" if analysis.by_limit else "ℓ* (tokens)")
-    axes.xaxis.set_major_formatter(_PLAIN)
+    axes.xaxis.set_major_formatter(PLAIN_TICKS)
     axes.xaxis.set_minor_formatter(NullFormatter())
     name_lines(plot, lines, [label(name, 18) for name in names] + [UNMEASURED] * any(beyond))
 
@@ -236,7 +236,7 @@ def following(plot: Plot, analysis: Analysis) -> None:
     lines += _ring(plot, levels[:-1] * len(names), np.ravel([tables[name] for name in names]), beyond)
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     axes.set(xlim=(0, levels[-1]), xlabel="Other requests in flight", ylabel="Budget (tokens)")
-    axes.xaxis.set_major_formatter(_PLAIN)
+    axes.xaxis.set_major_formatter(PLAIN_TICKS)
     name_lines(plot, lines, [label(name, 18) for name in names] + [UNMEASURED] * any(beyond))
 
 

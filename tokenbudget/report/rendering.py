@@ -14,7 +14,7 @@ NARROWEST_NOTE = 60  # characters
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "*": "{*}", "–": "--", "−": "$-$", "\n": " "},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "*": "{*}", "−": "$-$", "\n": " "},
     **{"ℓ": r"$\ell$", "α": r"$\alpha$", "λ": r"$\lambda$", "κ": r"$\kappa$", "ρ": r"$\rho$", "∞": r"$\infty$"},
     "\u0304": "-bar",
 }
@@ -106,7 +106,8 @@ class Table:
 
 
 def _as_latex(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in text)
+    escaped = "".join(_LATEX.get(char, char) for char in text)
+    return re.sub("-(?=-)", "-{}", escaped).replace("–", "--")  # TeX would print the start of --mix as a dash
 
 
 def _for_spreadsheets(cell: Any) -> Any:

@@ -189,7 +189,9 @@ def beside_fixed(plan: Plan) -> str | None:
 def verdict(plan: Plan, equal: Alternative | None, unlimited: Alternative | None) -> str:
     """What the plan gains over one budget for all tasks, and over no limit on thinking."""
     sentence, score = "No single budget for all tasks is as fast as this plan", plan.provenance.score_name
-    if equal is not None:
+    if plan.options.uniform:
+        sentence = f"This plan gives every task {max(plan.budgets.values())} tokens"
+    elif equal is not None:
         points = 100 * (plan.deployed.accuracy - equal.outcome.accuracy)
         gains = f"{abs(points):.1f} points {'more' if points > 0 else 'less'} {score} than"
         gains = gains if abs(points) >= 0.05 else f"as much {score} as"
@@ -221,6 +223,8 @@ def _said_in_points(interval: Interval | None) -> str:
 
 
 def gain(plan: Plan) -> str:
+    if plan.options.uniform:
+        return "All tasks were held to one budget. Plan without --uniform to see what budgets by task would gain."
     if (uniform := plan.best_uniform) is None:
         return (
             "No single budget was measured for every task and serves this load, so there is no uniform one to compare."
