@@ -21,7 +21,7 @@ from tokenbudget.policies.policy import MIDDLEWARE
 BATCH, BUDGET, TOKENS, ROUNDS = 16, 64, 128, 3
 # No server here transfers its cache, but the middleware leaves such a request's close to vLLM.
 LEFT_TO_VLLM = {"kv_transfer_params": {"do_remote_decode": False}}
-REAL_MODEL, MOST_TOKENS = "HuggingFaceTB/SmolLM3-3B", 600
+REAL_MODEL, MOST_TOKENS, BURSTS = "HuggingFaceTB/SmolLM3-3B", 600, 4
 # A limit that cuts most thoughts, at the speed of the faster type on two cores.
 DTYPE, LIMIT_S = ("bfloat16", 150) if "avx512_bf16" in Path("/proc/cpuinfo").read_text() else ("float32", 300)
 
@@ -75,19 +75,20 @@ def real_model(folder):
     os.environ.update({setting.partition("=")[0]: str(LIMIT_S), "TOKENBUDGET_LOG": str(folder / "requests.jsonl")})
     os.environ["VLLM_CPU_NUM_OF_RESERVED_CPU"] = "0"
     with vllm_server(REAL_MODEL, [*flags, "--dtype", DTYPE], folder / "server.log") as url:
-        under_the_deadline(url, folder)
+        for burst in range(BURSTS):
+            print(f"Burst {burst + 1}, after {burst * BATCH} replies:")
+            under_the_deadline(url, folder, load_questions("gsm8k")[burst * BATCH :][:BATCH])
         with_the_bare_close(url, folder)
 
 
-def under_the_deadline(url, folder):
-    questions = load_questions("gsm8k")[:BATCH]
+def under_the_deadline(url, folder, questions):
     usual = {"model": REAL_MODEL, "temperature": 0.6, "top_p": 0.95, "max_tokens": MOST_TOKENS}
     usual["skip_special_tokens"] = False  # so that an invented turn shows
     bodies = [usual | {"messages": [{"role": "user", "content": each["question"]}]} for each in questions]
     choices, seconds = zip(*at_once(url, "/v1/chat/completions", bodies), strict=True)
     answers = [choice["message"]["content"] or "" for choice in choices]
     time.sleep(1)  # for the log's last line
-    log = pd.read_json(folder / "requests.jsonl", lines=True)
+    log = pd.read_json(folder / "requests.jsonl", lines=True).tail(BATCH)
     cut = log[log["closed_by"] == "deadline"]
     thought = median(cut["thinking_tokens"] - cut["closing_tokens"]) if len(cut) else 0
     verdict(

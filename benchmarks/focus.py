@@ -34,14 +34,14 @@ def table_one_tasks(rng):
 
 
 def gpu_hours(world):
-    """On the example A100: each thought with its answers in a full batch, and the timed ones alone."""
+    """On the example A100: for the thoughts and their answers in a full batch, and for the timed ones alone."""
     profile = Options(server="batching", profile="example").profile
-    seconds = profile.step_s * world.timing_tokens
+    seconds = 0.0
     for name, held in world.held.items():
         lengths = world.tasks[name].lengths
         grids = [[min(b, length) for b, count in held.items() if n < count] for n, length in enumerate(lengths)]
         seconds += answering_s(profile, 100, list(filter(None, grids)), world.answer_tokens)
-    return seconds / 3600
+    return seconds / 3600, profile.step_s * world.timing_tokens / 3600
 
 
 def shipped_focus(experiments):
@@ -60,9 +60,11 @@ def shipped_focus(experiments):
         for each in (world, World(tasks, rng, SERVED_ANSWER_TOKENS).whole_grid()):
             budgets = solve(fit(each.measurements(), 0), **options).budgets
             right = np.mean([accuracy(TABLE_I[name], budget) for name, budget in budgets.items()])
-            rows.append((each.tokens, gpu_hours(each), right))
+            rows.append((each.tokens, *gpu_hours(each), right))
     for name, own in (("the shipped focus", rows[::2]), ("its whole grid", rows[1::2])):
-        print("     | {}: {:,.0f} tokens, {:.1f} GPU hours; accuracy {:.2%}".format(name, *np.mean(own, axis=0)))
+        tokens, batched, alone, right = np.mean(own, axis=0)
+        hours = f"{batched + alone:.1f} GPU hours, {alone:.2f} of them for timing"
+        print(f"     | {name}: {tokens:,.0f} tokens, {hours}; accuracy {right:.2%}")
 
 
 def table_one(experiments):

@@ -91,13 +91,15 @@ def burst(folder):
             post(BODY | {"thinking_token_budget": 5})
         with ThreadPoolExecutor(count) as pool:
             latencies, thoughts = np.transpose(list(pool.map(lambda _: post(), range(count))))
-            full = list(pool.map(lambda _: post(BODY | {"thinking_token_budget": 300}), range(SEATS)))
+            # The quickest of several full batches, since a slow one would flatter the share below.
+            full = BODY | {"thinking_token_budget": round(thoughts.mean())}
+            batches = [list(pool.map(post, [full] * SEATS)) for _ in range(5)]
             others = [pool.submit(post) for _ in range(SEATS)]
             time.sleep(0.5)
             tight_s, tight_tokens = post(headers={"X-Max-Latency": "2"})
             were_thinking = not any(each.done() for each in others)
     p95, quartile = np.percentile(latencies, 95) / limit_s, np.percentile(thoughts, 25) / thoughts.mean()
-    share = thoughts.sum() / (limit_s * sum(tokens / seconds for seconds, tokens in full))
+    share = thoughts.sum() / (limit_s * max(sum(tokens / seconds for seconds, tokens in each) for each in batches))
     verdict(f"{count} at once, the p95", f"{p95:.2f} of the limit", "1.05", p95 <= 1.05)
     verdict(
         "the thoughts' lower quartile", f"{quartile:.2f} of their mean, {thoughts.mean():.0f}", "0.4", quartile >= 0.4

@@ -15,6 +15,7 @@ from tests.support.scripted_vllm import OPEN, WORD, CoreRequest, ScriptedVllm
 from tokenbudget import solve
 from tokenbudget.planning import policy
 from tokenbudget.serving import BudgetMiddleware
+from tokenbudget.serving.closer import Closer
 from tokenbudget.serving.time_limits import UNLIMITED, TimeLimits
 from tokenbudget.serving.timekeeper import Timekeeper
 from tokenbudget.serving.vllm_adapter import CURRENT_THOUGHTS
@@ -64,7 +65,7 @@ async def thinking_ms(is_followed, choices, tokens=20_000):
     engine, keeper = ScriptedVllm(), Timekeeper(TimeLimits(latency_s=3600))
     engine.output_processor.process_outputs = lambda outputs: None
     if is_followed:
-        keeper.attach(engine)
+        keeper.attach(engine, None, Closer())
     CURRENT_THOUGHTS.set(thoughts := keeper.begin(time.monotonic(), UNLIMITED, None))
     for name in range(choices):
         await engine.engine_core.add_request_async(CoreRequest(str(name), [0, OPEN]))
