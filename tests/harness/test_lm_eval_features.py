@@ -149,6 +149,25 @@ def test_a_replay_scores_by_the_plans_filter(hf_thinker, tmp_path):
         assert next(questions.drawn("plain", 1, np.random.default_rng())).score(f"It is {PUZZLES[0][1]}") == score
 
 
+@pytest.mark.parametrize(
+    ("name", "score", "expected", "warns"),
+    [("by_text", "'nine' in results[0]", 1, False), ("by_stats", "results[0].stats.budget > 0", 0, True)],
+)
+def test_a_replay_scores_as_a_subclass_does_or_warns(hf_thinker, tmp_path, name, score, expected, warns):
+    project = Project(tmp_path, hf_thinker)
+    project.write(PUZZLES[:2], TASK.replace("tokenbudget.harness.task.BudgetTask", f"{name}.Own"))
+    (project.folder / f"{name}.py").write_text(
+        "from tokenbudget.harness.task import BudgetTask\n"
+        "class Own(BudgetTask):\n"
+        "    def process_results(self, doc, results):\n"
+        f"        return super().process_results(doc, results) | {{'acc': float({score})}}\n"
+    )
+    plan = solve(fit(project.sweep(budgets=[0, 6, 24], latency_questions=1), 0))
+    questions = Questions(plan, None, project.folder)
+    assert next(questions.drawn("own", 1, np.random.default_rng(0))).score("It is nine") == expected
+    assert any("Its grader scored the replay" in each for each in questions.warnings()) == warns
+
+
 @pytest.mark.parametrize("sampler", ["first_n", "default"])
 def test_no_question_is_among_its_own_examples(hf_thinker, tmp_path, sampler):
     project = Project(tmp_path, hf_thinker)

@@ -20,7 +20,7 @@ from tokenbudget.harness.prompts import refuse_own_request, with_gen_prefix
 from tokenbudget.harness.question_keys import gold_hash, question_key
 from tokenbudget.harness.records import answer_read, grader_version
 from tokenbudget.harness.thinker import doc_hash
-from tokenbudget.thinking.reply import Reply, ReplyStats
+from tokenbudget.thinking.reply import ReplayedReply, Reply, ReplyStats
 from tokenbudget.thinking.settings import Settings, derive_seed
 
 
@@ -32,6 +32,7 @@ class HarnessTask:
     def __init__(self, name: str, task: Any, groups: Sequence[TaskGroup] = ()) -> None:
         self.name = name
         self.groups = groups  # those that it was loaded as a part of
+        self.scoring_warning: str | None = None  # set once `is_correct` could not score as a sweep does
         self._task = task
         self._docs = task.eval_docs
         self.doc_ids = list(range(len(self._docs)))  # in the order in which a sample takes them
@@ -240,7 +241,16 @@ class GradedTask(HarnessTask):
         return [row | verdicts | {"answer": answer_read(self._task, request.doc, reply)}]
 
     def is_correct(self, doc_id: int, response: str, metric: str | None = None) -> float:
-        return float(self._task.grade(self._docs[doc_id], response).correct)
+        """Through `process_results`, which a subclass may override."""
+        doc, name = self._docs[doc_id], metric.partition(",")[0] if metric else "acc"
+        try:
+            return float(self._task.process_results(doc, [ReplayedReply(response)])[name])
+        except (AttributeError, KeyError):
+            self.scoring_warning = (
+                f"The process_results of {self.name} needs more than an answer's text, which is all that a replay has. "
+                "Its grader scored the replay instead, so the accuracy may not be comparable with the plan's."
+            )
+            return float(self._task.grade(doc, response).correct)
 
 
 def harness_task(name: str, task: Any, groups: Sequence[TaskGroup] = ()) -> HarnessTask:

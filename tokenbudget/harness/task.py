@@ -20,6 +20,7 @@ from tokenbudget.harness.own_questions import questions_of, with_defaults
 from tokenbudget.harness.records import reply_fields
 from tokenbudget.harness.task_file import task_file, with_inherited_settings
 from tokenbudget.harness.thinker import say_once
+from tokenbudget.thinking.reply import ReplayedReply
 
 METRICS = ("acc", "no_answer", "cut_off", "thinking_tokens", "answer_tokens")
 
@@ -133,6 +134,8 @@ class BudgetTask(ConfigurableTask):
         if "bypass" in self._metric_fn_list:  # --predict_only
             return {"bypass": -1}
         replies = results[0][: self.config.repeats] if isinstance(results[0], list) else results
+        if isinstance(replies[0], ReplayedReply):
+            return self.verdicts(doc, replies)
         fields = reply_fields(replies)
         return self.verdicts(doc, replies) | {name: float(fields[name]) for name in METRICS[2:]}
 

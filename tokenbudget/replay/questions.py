@@ -47,6 +47,8 @@ class Questions:
 
     def warnings(self) -> Iterator[str]:
         for name, task in self.tasks.items():
+            if task.scoring_warning:
+                yield task.scoring_warning
             if self._source.metric_of(name) is None and len(task.metrics) > 1:
                 yield f"The plan does not say which metric of {name} it was fitted to, so {task.metrics[0]} is used."
 

@@ -24,3 +24,7 @@ class Reply(str):
 
     stats: ReplyStats
     conditions: dict[str, Any]  # of its timing, on an engine that others may use too
+
+
+class ReplayedReply(str):
+    """The text of an answer that a server gave in a replay. It has no stats."""
