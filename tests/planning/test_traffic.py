@@ -257,6 +257,20 @@ def test_stretches_stand_in_for_a_long_trace_unless_they_miss_a_burst(has_a_burs
     assert (runs_after_the_stretches > 30) == has_a_burst
 
 
+@pytest.mark.parametrize("mix_tolerance", [by_simulation.MIX_TOLERANCE, np.inf])  # either check suffices
+def test_a_task_that_the_stretches_miss_does_not_spoil_the_plan(mix_tolerance, tmp_path, monkeypatch):
+    rng = np.random.default_rng(1)
+    tasks = rng.choice(["gsm8k", "arc_challenge"], 9000)
+    tasks[2000:2400:4] = "bbh"
+    rows = (f"{at},{task}" for at, task in zip(rng.exponential(10, 9000).cumsum(), tasks, strict=True))
+    (tmp_path / "trace.csv").write_text("\n".join(["arrival_s,task", *rows]))
+    options = {"arrivals": tmp_path / "trace.csv", "max_latency": 8}
+    on_the_whole = solve(PAPER, **options)
+    for name, value in {"TRACE_STRETCHES": 3, "STRETCH_REQUESTS": 1000, "MIX_TOLERANCE": mix_tolerance}.items():
+        monkeypatch.setattr(by_simulation, name, value)
+    assert solve(PAPER, **options).accuracy == pytest.approx(on_the_whole.accuracy, abs=0.003)
+
+
 def test_a_trace_that_has_changed_since_the_plan_is_named(bursts):
     plan = Plan.model_validate_json(solve(PAPER, arrivals=bursts).to_json())
     bursts.write_text(bursts.read_text().replace(",", ";"))

@@ -1,6 +1,7 @@
 """The best budgets where only a simulation gives the latency."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -20,7 +21,7 @@ from tokenbudget.queueing.streams import Stream
 
 PARTS = 4  # each gap between a task's candidate budgets is cut into this many
 TRACE_STRETCHES, STRETCH_REQUESTS = 16, 4000  # what ranks budgets in place of a trace that is over twice as long
-STRETCH_TOLERANCE = 0.05
+STRETCH_TOLERANCE, MIX_TOLERANCE = 0.05, 0.2
 SEED = 2**31  # no user's, so that `simulate` is an independent check
 
 
@@ -59,18 +60,22 @@ class SimulatedSearch:
 
     def polished(self, goal: Goal, uniform: Solution | None) -> Solution:
         """It also starts from the best uniform budget, so that no plan is worse than that."""
-
-        def best_on(short: Stream) -> tuple[Refinement, BudgetTable]:
+        for short in self._ranking_streams():
             search = self._refinement(self._menus(self._scenario.each_alone), uniform, short)
             starts = [search.table_up_to(uniform.budgets)] if uniform else []
-            return search, search.best_fixed(goal, self._effort.polishing_runs, *starts)
-
-        if self._has_a_long_trace:
-            search, table = best_on(self._long_stream.stretches(TRACE_STRETCHES, STRETCH_REQUESTS))
+            finalists = search.finalists(goal, self._effort.polishing_runs, *starts)
             # Stretches can miss a rare burst, or a queue that builds up for an hour.
-            if _are_alike(search.short(table), search.long(table)):
-                return self._solution(search, table, goal)
-        return self._solution(*best_on(self._short_stream), goal)
+            if short is self._short_stream or all(_are_alike(search.short(t), search.long(t)) for t in finalists):
+                break
+        return self._solution(search, search.winner(goal, finalists, *starts), goal)
+
+    def _ranking_streams(self) -> Iterator[Stream]:
+        """The quicker one first."""
+        if self._has_a_long_trace:
+            stretches = self._long_stream.stretches(TRACE_STRETCHES, STRETCH_REQUESTS)
+            if _has_the_mix_of(stretches, self._long_stream):
+                yield stretches
+        yield self._short_stream
 
     def through(self, budgets: Array, uniform: Solution | None) -> tuple[Refinement, BudgetTable]:
         """A search whose menus hold these very budgets and none larger than were measured, and their places there."""
@@ -122,3 +127,11 @@ class SimulatedSearch:
 def _are_alike(one: Outcome, other: Outcome) -> bool:
     pairs = (one.mean_s, other.mean_s), (one.p95_s or 0, other.p95_s or 0)
     return all(math.isclose(*pair, rel_tol=STRETCH_TOLERANCE) for pair in pairs)
+
+
+def _has_the_mix_of(part: Stream, whole: Stream) -> bool:
+    """A task's requests may come in one clump, which stretches miss or overweight. Chance alone is allowed for."""
+    tasks, counts = np.unique(whole.task, return_counts=True)
+    expected = counts * len(part) / len(whole)
+    found = np.bincount(np.searchsorted(tasks, part.task), minlength=len(tasks))
+    return bool((abs(found - expected) <= MIX_TOLERANCE * expected + 3 * np.sqrt(expected)).all())

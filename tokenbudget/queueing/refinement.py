@@ -91,15 +91,22 @@ class Refinement:
 
     def best_fixed(self, goal: Goal, runs: int, *starts: BudgetTable) -> BudgetTable:
         """The best fixed budgets found in about `runs` simulations, or the fastest if none keep the limits."""
+        return self.winner(goal, self.finalists(goal, runs, *starts), *starts)
+
+    def finalists(self, goal: Goal, runs: int, *starts: BudgetTable) -> list[BudgetTable]:
+        """The best by the short stream's ranking. Where even the first is unstable, that alone."""
         latency_s = min(goal.mean_s or np.inf, goal.p95_s or np.inf)
         cost = Cost(self.replica.queue.rate * latency_s if goal.has_limit else 2.0, latency_s == goal.p95_s)
         first = self._best_on_ladder(cost, goal)
-        if np.isinf(self.short(first).mean_s):
-            return first
-        finalists = [self._holding(table.picks, goal) for table in self._finalists(goal, runs, first, *starts)]
-        return _best_of(self.long, goal, *finalists, *starts)
+        return [first] if np.isinf(self.short(first).mean_s) else list(self._improved(goal, runs, first, *starts))
 
-    def _finalists(self, goal: Goal, runs: int, first: BudgetTable, *starts: BudgetTable) -> Iterator[BudgetTable]:
+    def winner(self, goal: Goal, finalists: Sequence[BudgetTable], *starts: BudgetTable) -> BudgetTable:
+        """The best on the long stream, once each finalist has been made to keep the limits there."""
+        if np.isinf(self.short(finalists[0]).mean_s):
+            return finalists[0]
+        return _best_of(self.long, goal, *(self._holding(table.picks, goal) for table in finalists), *starts)
+
+    def _improved(self, goal: Goal, runs: int, first: BudgetTable, *starts: BudgetTable) -> Iterator[BudgetTable]:
         """The best on the short stream after small moves, and again after large ones."""
         until, short_goal = self.tried + runs, self.for_the_short_stream(goal, first)
         # The longer a request is, the likelier that a second more takes it, or one behind it, past a tail limit.
