@@ -48,3 +48,12 @@ def test_a_checkpoint_is_the_same_model_without_its_optimizer(tmp_path):
     folder = shutil.copytree(demo.MODEL, tmp_path / "checkpoint")
     (folder / "optimizer.pt").write_bytes(b"moments")
     assert not Conditions(revision=fingerprint(folder)).differences(Conditions(revision=fingerprint(demo.MODEL)))
+
+
+def test_weights_in_a_bin_file_count_beside_another_kind_of_safetensors(tmp_path):
+    shutil.copy(demo.MODEL / "model.safetensors", tmp_path / "value_head.safetensors")
+    found = []
+    for weights in (b"one", b"other"):
+        (tmp_path / "pytorch_model.bin").write_bytes(weights)
+        found.append(Conditions(revision=fingerprint(tmp_path)))
+    assert found[0].differences(found[1])

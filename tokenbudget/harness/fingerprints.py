@@ -10,6 +10,7 @@ from typing import BinaryIO
 from tokenbudget.basics.conditions import WEIGHTS
 
 _WEIGHT_FILES = (".safetensors", ".bin", ".gguf", ".pt")
+_OF_THE_MODEL = ("model", "adapter_model", "consolidated")  # and not, say, value_head.safetensors
 READ_WHOLE_BYTES = 2**28
 _STRETCHES, _STRETCH_BYTES = 16, 4096  # of each tensor in a larger file
 _LONGEST_HEADER_BYTES = 10**8  # safetensors' own limit
@@ -31,7 +32,7 @@ def fingerprint(place: Path, *also: str) -> str | None:
 @lru_cache(maxsize=16)
 def _fingerprint(states: tuple[tuple[Path, int, int, int], ...]) -> str:
     coarse, fine = hashlib.sha256(), hashlib.sha256()
-    has_safetensors = any(path.suffix == ".safetensors" for path, *_ in states)
+    has_safetensors = any(path.suffix == ".safetensors" and path.name.startswith(_OF_THE_MODEL) for path, *_ in states)
     for path, size, *_ in states:
         with path.open("rb") as file:
             for sixteenth in range(16):
