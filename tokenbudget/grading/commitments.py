@@ -87,7 +87,8 @@ _WORKING = r"""need\ (?: to\b(?!\ (?:buy|pay|save|order|sell|earn|spend|bring|ba
 _PLANS_A_SUM = r"""\b(?:we|I)(?:['’]ll|\ will|\ shall)(?:\ (?:now|then|also))?
     \ (?: (?:multiply|divide)(?:\ \S+){0,6}\ by | subtract
         | add\ \S+\ to\ (?:it|that|this|the\ (?:total|sum|result)) )\b
-    (?!.{0,200}(?:=|\b(?:is\ \W?\d|get|giv|obtain|leav|mak|yield)))"""
+    (?!.{0,200}(?: = | \b(?:get|giv|obtain|leav|mak|yield) | \b(?:is|are|be|total\ of|result\w*\ in):?\ \W{0,3}\d
+                 | \b(?:so|thus|hence|therefore)\b\D{1,80}\d ))"""
 _LEADS_INTO_WORK = r"""need\ (?:to|a|the|more) | try | given | consider | suppose
     | (?:start|begin)\w*\ (?:with|by|from|at)
     | (?:first|next) (?=[,:]|\ (?:we|I|you|add|subtract|multiply|divide|find|compute|calculate|count|convert|work)\b)"""
