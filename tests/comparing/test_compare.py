@@ -162,3 +162,12 @@ def test_the_order_of_the_candidates_does_not_decide_the_mix(order, weight):
         compare(sources, **GOAL)
     assert compare(sources, mix={"a": 1, "b": 1}, **GOAL).best
     assert compare({"plain": rows, "scaled": rows.assign(weight=5)}, **GOAL).best
+
+
+def test_a_candidate_that_weights_no_common_task_does_not_hide_different_weights():
+    def weighted(**weights):
+        rows = verdicts(0.6, list(weights))
+        return rows.assign(weight=rows["task"].map(weights))
+
+    with pytest.raises(TokenBudgetError, match="weight their tasks differently"):
+        compare({"x": weighted(a=0, b=0, c=1), "y": weighted(a=3, b=1), "z": weighted(a=1, b=3)}, **GOAL)

@@ -35,7 +35,7 @@ def _refuse_different_weights(curves: Mapping[str, Curves], tasks: Collection[st
     weights = {name: np.array([own.get(name_key(task), 1.0) for task in tasks]) for name, own in by_key.items()}
     (first, expected), *others = weights.items()
     for name, own in others:
-        if not np.allclose(own * expected.sum(), expected * own.sum()):
+        if not np.allclose(own / (own.sum() or 1), expected / (expected.sum() or 1)):
             raise TokenBudgetError(f"{first} and {name} weight their tasks differently. Give one mix with --mix.")
 
 
