@@ -156,5 +156,7 @@ def test_a_time_of_minus_one_is_not_taken_for_a_time(saved, times):
 def test_times_may_begin_below_zero_and_an_end_may_be_unknown(saved):
     for first in (-1, -5):
         assert np.ptp(read_arrivals(saved([{"arrival_s": at} for at in range(first, 4)])).times_s) == 3 - first
-    latencies = Log(saved("start_s,end_s\n1700000000,1700000002\n1700000003,-1")).latency_s
-    assert latencies == pytest.approx([2, np.nan], nan_ok=True)
+    for unknown in ("-1", "-1.00"):
+        log = Log(saved(f"start_s,end_s\n1700000000,1700000002\n1700000003,{unknown}"))
+        assert log.latency_s == pytest.approx([2, np.nan], nan_ok=True)
+        assert any("end_s is -1 in 1 rows" in each for each in log.warnings)

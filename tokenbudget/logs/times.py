@@ -38,7 +38,7 @@ _END = re.compile(
     f"(?:request_|response_)?(?:end|ended|finish|finished|completed|done)(?:_?(?:time|timestamp|at))?{_UNIT}"
 )
 _PER_SECOND = {"ms": 1e3, "millis": 1e3, "milliseconds": 1e3, "us": 1e6, "μs": 1e6, "ns": 1e9}
-_UNKNOWN = ("-1", "-1.0")
+_UNKNOWN = re.compile(r"-1(?:[.,]0*)?")
 _SPANS = {"days": 86400, "hours": 3600, "minutes": 60}
 _ISO = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d(?::?\d\d){0,2}(?:\.\d+)?(Z|[-+][\d:]+)?")
 _CLOCK = re.compile(
@@ -106,7 +106,10 @@ def read_spans(grid: Grid, start: int, end: int, notes: list[str]) -> Array:
         [(number, [cell]) for number, cell in zip(grid.numbers, grid.column(index), strict=True)]
         for index in (start, end)
     )
-    has_ended = np.array([cells[0].casefold() not in BLANK and cells[0] not in _UNKNOWN for _, cells in ends])
+    is_unknown = np.array([bool(_UNKNOWN.fullmatch(cells[0])) for _, cells in ends])
+    if is_unknown.any():
+        notes.append(f"{grid.place}: {grid.headings[end]} is -1 in {is_unknown.sum():,} rows, which have no latency.")
+    has_ended = np.array([cells[0].casefold() not in BLANK for _, cells in ends]) & ~is_unknown
     ends = list(compress(ends, has_ended))
     spans, headings = np.full(len(starts), np.nan), (grid.headings[start], grid.headings[end])
     if not ends:
