@@ -178,3 +178,9 @@ def test_own_timings_join_given_parameters():
     timings = pd.DataFrame({"task": "gsm8k", "budget": [0, 100, 200], "latency_s": [0.5, 2.5, 4.5]})
     curve = fit(load("paper", timings), 0).tasks["gsm8k"]
     assert (curve.t0, curve.c, curve.D) == pytest.approx((0.5, 0.02, fit("paper").tasks["gsm8k"].D))
+
+
+def test_a_falling_curve_gives_no_interval_for_its_rate():
+    rows = {"task": "t", "budget": [0, 100, 200, 400, 800], "accuracy": [0.72, 0.58, 0.55, 0.53, 0.52], "n": 500}
+    curve = fit(pd.DataFrame(rows)).tasks["t"]
+    assert (curve.A, set(curve.intervals)) == (0, {"D"})

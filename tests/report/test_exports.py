@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from scipy.stats import binomtest
 
+from tests.support.runs import sweep_config
 from tokenbudget import fit, solve
 from tokenbudget.report.page import write_report
+from tokenbudget.sweep.runner import run_sweep
 
 BUDGETS = np.array([0, 8, 16, 24, 32, 64, 128])
 STEP, RISING = [0.2, 0.2, 0.3, 0.9, 0.9, 0.9, 0.9], 0.2 + 0.7 * (1 - np.exp(-BUDGETS / 200))
@@ -81,3 +83,14 @@ def test_a_plan_under_a_limit_shows_the_limit_and_its_p95(curves, tmp_path):
     assert all("at most 2 s" in path.read_text() for path in tmp_path.glob("figures/*.svg"))
     for name in ("uniform", "varied_task"):
         assert "Over the latency limit" in (tmp_path / f"figures/{name}.svg").read_text()
+
+
+def test_latencies_that_come_from_the_thoughts_lengths_are_not_called_measured(hf_thinker, report, tmp_path):
+    capped = {"gen_kwargs": {"budget_mode": "cap"}, "budgets": [0, 6, 24], "latency_questions": 2}
+    run_sweep(config := sweep_config(hf_thinker, tmp_path / "out", **capped), thinker=hf_thinker)
+    curves = fit(config.output, 0)
+    estimated = write_report(curves, solve(curves), tmp_path / "report", queries=2000).parent
+    for folder in (estimated, report[1]):
+        for name in ("tables/measurements.tex", "report.html"):
+            assert ("Service times are estimates" in (folder / name).read_text()) == (folder == estimated)
+        assert ("Measured, with one" in (folder / "figures/latency.csv").read_text()) == (folder != estimated)

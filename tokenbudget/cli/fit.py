@@ -30,8 +30,8 @@ def fit(curves: "Curves", as_json: Json = False) -> None:
 
     warn(curves.warnings)
     if as_json:
-        record = asdict(replace(curves, groups={}))
-        del record["groups"]
+        record = asdict(replace(curves, groups={}, golds={}))
+        del record["groups"], record["golds"]
         for task in record["tasks"].values():
             for name in _FOR_PLANNING_ONLY:
                 del task[name]

@@ -14,7 +14,7 @@ from tokenbudget.curves import checks
 from tokenbudget.curves.accuracy import fit_accuracy
 from tokenbudget.curves.latency import fit_latency, service_variance, timing_error
 from tokenbudget.curves.pairing import Counts, Estimate, on_other_questions
-from tokenbudget.curves.points import mean_of, measured_points
+from tokenbudget.curves.points import mean_of, measured_points, shows_a_tokens_cost
 from tokenbudget.curves.request_sizes import request_sizes
 from tokenbudget.curves.task_curve import (
     LINE,
@@ -105,6 +105,7 @@ def fit(source: Fittable, resamples: int = 1000, seed: int = 0) -> Curves:
         unfitted,
         unscored,
         groups,
+        data.golds,
     )
 
 
@@ -215,7 +216,12 @@ class _TaskFit:
             correct[1:] = trials[1:] * on_other_questions(correct[1:] / trials[1:], self.questions, rng)
             fits[:, SHAPE] = fit_accuracy(budgets, correct, trials)
         known = [key for key in self.fitted if key in SHAPE_PARAMETERS or len(self.timings) > 2]
-        return {key: interval_of(fits[1:, PARAMETERS.index(key)]) for key in known}
+        intervals = {key: interval_of(fits[1:, PARAMETERS.index(key)]) for key in known}
+        if "A" in intervals and self.fits[0, 0] == 0:  # b then has no effect, and A may be held at its bound
+            del intervals["b"]
+            if intervals["A"] == (0, 0):
+                del intervals["A"]
+        return intervals
 
     def curve(self) -> TaskCurve:
         A, b, D, t0, c = self.fits[0].tolist()
@@ -247,4 +253,5 @@ class _TaskFit:
             sizes=request_sizes(self.scores),
             questions_in_totals=self.questions,
             is_from_totals=self.data.repeats is None and bool(self.estimate.counts.bare_trials.any()),
+            has_estimated_latency=self.data.provenance.mode == "cap" and shows_a_tokens_cost(self.timings),
         )

@@ -27,9 +27,13 @@ def measured_points(
         variance = float(seconds.var(ddof=1)) if len(seconds) > 1 else None
         timed = {"latency_s": float(seconds.mean()), "latency_variance_s2": variance, "timings": len(seconds)}
         fields.setdefault(budget, {}).update(timed)
-    if capped and timings["thinking_tokens"].notna().all() and timings["thinking_tokens"].nunique() > 1:
+    if capped and shows_a_tokens_cost(timings):
         _use_all_thought_lengths(fields, scores, timings)
     return tuple(Point(int(budget), **fields[budget]) for budget in sorted(fields))
+
+
+def shows_a_tokens_cost(timings: pd.DataFrame) -> bool:
+    return bool(timings["thinking_tokens"].notna().all() and timings["thinking_tokens"].nunique() > 1)
 
 
 def mean_of(rows: pd.DataFrame, column: str) -> float | None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from tokenbudget.basics.provenance import Provenance
 from tokenbudget.curves.smooth import Smooth
+from tokenbudget.measurements.frames import Golds
 from tokenbudget.queueing.demand import Array, Sizes
 from tokenbudget.queueing.profile import Profile
 
@@ -81,6 +82,7 @@ class TaskCurve:
     repeat_variance: Array | None = field(default=None, repr=False, compare=False)  # on these very questions
     question_effects: pd.DataFrame | None = field(default=None, repr=False, compare=False)  # see `Estimate`
     variance_beside_questions: Array | None = field(default=None, repr=False, compare=False)
+    has_estimated_latency: bool = False  # the points' latencies come from the thoughts' lengths, as under a cap
 
     @property
     def is_one_point(self) -> bool:
@@ -147,6 +149,7 @@ class Curves:
     unfitted: Mapping[str, str] = field(default_factory=dict)  # tasks with too little data, each with the reason
     unscored: tuple[str, ...] = ()  # tasks whose agreement is near zero at every budget, which no plan may hold
     groups: Mapping[str, "Curves"] = field(default_factory=dict)  # each of lm-eval's groups, fitted as one task
+    golds: Mapping[str, Golds] = field(default_factory=dict, repr=False)  # what each task was graded against
 
     def subtasks_of(self, group: str) -> list[str]:
         return list(self.groups[group].provenance.parts_of(group))

@@ -16,6 +16,9 @@ from tokenbudget.queueing.profile import Profile
 MEANS = ["thinking_tokens", "no_answer", "cut_off", "prompt_tokens", "answer_tokens"]
 SCORES = ["task", "budget", "question", "trials", "correct", *MEANS]
 TIMINGS = ["task", "budget", "question", "latency_s", "thinking_tokens", "device"]
+# Results files and samples files hash gold answers differently. So by the kind of file and a hash of the question: the
+# hashes of its gold answers, of which there are several if its copies differ.
+Golds = dict[tuple[str, str], set[str]]
 
 
 class UnusableError(Exception):
@@ -76,3 +79,4 @@ class Measurements:
     focus: Mapping[str, Any] | None = None  # the options of `solve` that a focused sweep measured for
     repeats: int | None = None  # how often the rows that sum over many questions asked each, if known
     groups: tuple[TaskGroup, ...] = ()  # of lm-eval's, those that a mix may name
+    golds: Mapping[str, Golds] = field(default_factory=dict, repr=False)  # by task, of lm-eval's outputs

@@ -8,11 +8,8 @@ from typing import Any
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.hashing import short_hash
+from tokenbudget.measurements.frames import Golds
 from tokenbudget.measurements.runs import Run
-
-# Results files and samples files hash gold answers differently. So by the kind of file and a hash of the question: the
-# hashes of its gold answers, of which there are several if its copies differ.
-Golds = dict[tuple[str, str], set[str]]
 
 
 class QuestionRegister:
@@ -44,6 +41,10 @@ class QuestionRegister:
                 )
         if run.question_file:
             self._asked_from[run.question_file].update(golds)
+
+    @property
+    def golds(self) -> Golds:
+        return {question: gold for question, (gold, _) in self._golds.items()}
 
     def check_files(self, runs: Sequence[Run]) -> None:
         """Two paths are one file that has moved if they share a question, or if one sweep has used both."""

@@ -45,7 +45,7 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         for run in runs
         if run.other_metrics
     )
-    scores = scores_of(runs, warnings)
+    scores, golds = scores_of(runs, warnings)
     warnings += of_the_sweeps
     by_agreement = tuple(dict.fromkeys(run.task for run in runs if run.still_thinking is not None))
     warnings += [line for task in by_agreement for line in _weak_reference([run for run in runs if run.task == task])]
@@ -67,6 +67,7 @@ def read_harness(sources: Sequence[Path], metric: str | None, device: str | None
         focus=next((each.focus for each in audits if each.focus is not None), None),
         repeats=repeats_in_totals(runs),
         groups=joined(group for run in runs for group in run.groups),
+        golds=golds,
     )
 
 

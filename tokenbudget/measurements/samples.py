@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
-from tokenbudget.measurements.frames import MEANS, UnusableError
-from tokenbudget.measurements.question_register import Golds, QuestionRegister
+from tokenbudget.measurements.frames import MEANS, Golds, UnusableError
+from tokenbudget.measurements.question_register import QuestionRegister
 from tokenbudget.measurements.runs import Run
 
 LONGEST_ROW_BYTES = 64 * 2**20

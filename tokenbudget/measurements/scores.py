@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from tokenbudget.measurements.frames import SCORES, UnusableError, frame
+from tokenbudget.measurements.frames import SCORES, Golds, UnusableError, frame
 from tokenbudget.measurements.question_register import QuestionRegister
 from tokenbudget.measurements.runs import Run
 from tokenbudget.measurements.samples import SAMPLE_COLUMNS, read_samples
@@ -14,8 +14,8 @@ from tokenbudget.measurements.samples import SAMPLE_COLUMNS, read_samples
 Sampled = tuple[Run, pd.DataFrame | None]  # a run, with its rows if it logged them
 
 
-def scores_of(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
-    """`runs` are in order of their dates."""
+def scores_of(runs: list[Run], warnings: list[str]) -> tuple[pd.DataFrame, dict[str, Golds]]:
+    """The scores, and what each task was graded against. `runs` are in order of their dates."""
     registers: defaultdict[str, QuestionRegister] = defaultdict(QuestionRegister)
     keyed_first = sorted(runs, key=lambda run: not run.questions)
     rows = {id(run): _rows(run, registers[run.task], warnings) for run in keyed_first}
@@ -33,7 +33,7 @@ def scores_of(runs: list[Run], warnings: list[str]) -> pd.DataFrame:
         by_draw[run.task, run.budget, run.seed].append((run, rows[id(run)]))
     scores = pd.concat(map(_counted_once, by_draw.values()), ignore_index=True)
     warnings += _repeated_draws(runs, scores)
-    return scores
+    return scores, {task: register.golds for task, register in registers.items()}
 
 
 def _repeated_draws(runs: list[Run], scores: pd.DataFrame) -> Iterator[str]:

@@ -56,6 +56,12 @@ def load(
     """
     selection = Selection(trials, where, pool, grader)
     sources = tuple(each.to_frame() if isinstance(each, pd.Series) else each for each in sources)
+    for each in sources:
+        if not isinstance(each, str | PathLike | pd.DataFrame):
+            raise TokenBudgetError(
+                f"A source is a path or a DataFrame, and not a {type(each).__name__}. To join several, give "
+                "`load(first, second)`."
+            )
     frames = [each for each in sources if isinstance(each, pd.DataFrame)]
     names = [each for each in sources if not isinstance(each, pd.DataFrame)]
     tables = {f"DataFrame {number}" if len(frames) > 1 else "DataFrame": each for number, each in enumerate(frames, 1)}
@@ -113,6 +119,7 @@ def load(
             next((part.focus for part in parts.values() if part.focus is not None), None),
             repeats or next((part.repeats for part in parts.values() if part.repeats), None),
             tuple(group for part in parts.values() for group in part.groups),
+            {task: golds for part in parts.values() for task, golds in part.golds.items()},
         )
     )
 

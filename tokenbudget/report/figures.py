@@ -110,8 +110,9 @@ def latency(plot: Plot, analysis: Analysis, name: str) -> None:
     timed, seconds = column(task.points, "latency_s")
     if not options.server_model.counts_tokens and len(timed):
         spread = np.sqrt([each.latency_variance_s2 or math.nan for each in task.points if each.latency_s is not None])
+        origin = "From the timings and the thoughts' lengths" if task.has_estimated_latency else "Measured"
         plot.error_bars(
-            "Measured, with one standard deviation", timed, seconds, seconds - spread, seconds + spread, **DOTS
+            f"{origin}, with one standard deviation", timed, seconds, seconds - spread, seconds + spread, **DOTS
         )
         _mark_unmeasured(plot, analysis, name, "latency_s", reach)
     _mark_budget(plot, analysis, name)

@@ -22,6 +22,10 @@ P95 = Column("p95 (s)", "p95_system_time_s", ".4g")
 UTILISATION = Column("Utilisation", "utilisation", ".1%")
 OBJECTIVE = Column("J", "objective", ".4f")
 TWO_OPTIMA = "The plan rests on {other}, and not on these parameters. So the two optima differ."
+ESTIMATED_LATENCY = (
+    "Service times are estimates. The few timed thoughts give the cost of a token, and all thoughts give the mean "
+    "length at each budget."
+)
 MISFIT = "Misfit names the measure for which the paper's shape does not fit the data."
 ALL_TASKS = "all tasks"
 _STYLES = {"A": ".4f", "b": ".3g", "D": ".4f", "t0": ".4g", "c": ".3g"}
@@ -142,6 +146,8 @@ def parameter_table(curves: Curves, plan: Plan | None = None, on_the_papers_shap
         rows.append((name, *parameters, weight, *optima, printed.get(name), misfit))
     notes = [] if is_fitted else [TWO_OPTIMA.format(other=_other_curves(planned))]
     notes += [MISFIT] if any(row[-1] for row in rows) else []
+    is_flat = not curves.provenance.thinking_off and any(task.A == 0 for task in curves.tasks.values())
+    notes += ["Where A is 0, b has no effect and is not identified."] if is_flat else []
     return Table("parameters", columns, rows, notes).without_empty_columns()
 
 
@@ -183,7 +189,8 @@ def point_table(curves: Curves) -> Table:
         for intervals in [task.accuracy_intervals()]
         for p in task.points
     ]
-    return Table("measurements", columns, rows).without_empty_columns()
+    notes = [ESTIMATED_LATENCY] if any(task.has_estimated_latency for task in curves.tasks.values()) else []
+    return Table("measurements", columns, rows, notes).without_empty_columns()
 
 
 def alternative_table(name: str, alternatives: Sequence[Alternative], plan: Plan) -> Table:
