@@ -131,3 +131,16 @@ def test_an_unknown_grader_is_named():
     for ask in (lambda: read_answer("nope", "1"), lambda: is_same_answer("nope", "1", "2")):
         with pytest.raises(TokenBudgetError, match="No grader for 'nope'"):
             ask()
+
+
+@pytest.mark.parametrize(
+    ("verb", "argument", "form"),
+    [
+        ("compare", "paper", "maps names to sources"),
+        ("compare", {"a": ["paper"]}, "not a list"),
+        ("solve", ["paper"], "not a list"),
+    ],
+)
+def test_a_source_of_the_wrong_kind_is_told_the_right_one(verb, argument, form):
+    with pytest.raises(TokenBudgetError, match=form):
+        getattr(tokenbudget, verb)(argument)

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.own_questions import PUZZLES, TASK, at
 from tests.support.runs import sweep_config, swept_rows
-from tokenbudget import TokenBudgetError, demo, load, solve
+from tokenbudget import TokenBudgetError, compare, demo, load, solve
 from tokenbudget.harness.loading import load_thinker
 from tokenbudget.planning import policy
 from tokenbudget.sweep.progress import jobs_needed
@@ -277,3 +277,18 @@ def test_a_subclass_that_scores_in_its_own_way_also_grades_again(project):
     project.write([(question, "9") for question, _ in PUZZLES[:4]], own)
     for found in (first, project.sweep()):
         assert (at(found, 0), at(found, 24)) == ((4, 4, 0), (4, 4, 4))
+
+
+def test_a_comparison_warns_of_candidates_with_different_gold_answers(project):
+    def warnings():
+        ranking = compare({name: project.folder / name for name in ("old", "new")})
+        return [each for each in ranking.warnings if "different gold answers in own" in each]
+
+    grid = {"budgets": [0, 6, 24], "latency_questions": 1}
+    project.write(HALF_WRONG[:4])
+    project.sweep("old", **grid)
+    project.write(PUZZLES[:4])
+    project.sweep("new", **grid)
+    assert len(warnings()) == 1
+    project.sweep("old", **grid)
+    assert not warnings()

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from itertools import combinations
 from typing import get_args
 
 from tokenbudget.basics.provenance import Provenance
+from tokenbudget.curves import Curves
 from tokenbudget.planning import Plan
 from tokenbudget.queueing.profile import Term
 
@@ -40,6 +42,21 @@ def cautions_for(plans: Mapping[str, Plan]) -> Iterator[str]:
         for warning in plan.warnings:
             by_warning.setdefault(warning, []).append(name)
     yield from (f"{', '.join(names)}: {warning}" for warning, names in by_warning.items())
+
+
+def different_golds(curves: Mapping[str, Curves], plans: Mapping[str, Plan]) -> Iterator[str]:
+    for one, other in combinations(plans, 2):
+        ours, theirs = curves[one].golds, curves[other].golds
+        tasks = (part for task in plans[one].tasks for part in plans[one].provenance.parts_of(task))
+        if differing := [
+            task
+            for task in tasks
+            if any(not gold & theirs.get(task, {}).get(question, gold) for question, gold in ours.get(task, {}).items())
+        ]:
+            yield (
+                f"{one} and {other} were graded against different gold answers in {', '.join(differing[:10])}, so "
+                "their gap is wrong. Run the older sweep again, which grades its stored answers anew."
+            )
 
 
 def _shared_profiles(plans: Mapping[str, Plan]) -> Iterator[str]:

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.names import name_key
 from tokenbudget.basics.validation import suggest, validate
-from tokenbudget.comparing.cautions import cautions_for
+from tokenbudget.comparing.cautions import cautions_for, different_golds
 from tokenbudget.comparing.common_tasks import common_mix
 from tokenbudget.comparing.comparison import Ranking, Standing
 from tokenbudget.curves import Curves, Fittable
@@ -123,7 +123,8 @@ class Candidates:
         ranked = sorted(planned, key=lambda name: planned[name].rank)
         found = {name: planned[name].behind(planned[ranked[0]]) for name in ranked}
         found |= {name: Standing(why_not=str(reason)) for name, reason in {**failures, **(unusable or {})}.items()}
-        warnings = *self.warnings, *cautions_for({name: planned[name].plan for name in ranked})
+        plans = {name: planned[name].plan for name in ranked}
+        warnings = *different_golds(self.curves, plans), *self.warnings, *cautions_for(plans)
         warnings += tuple(
             f"{name} and {ranked[0]} share only some of their questions: {', '.join(counts[:10])}. If the others are "
             "missing because they failed or were hard, the gap is wrong. Ask both the same questions."
@@ -149,5 +150,7 @@ def compare(
     `candidates` maps a name to anything that `solve` takes, and `options` are those of `solve`. `profiles` maps some of
     the names to a server's profile or its file, in place of the one that their sweep measured.
     """
+    if not hasattr(candidates, "items"):
+        raise TokenBudgetError('`candidates` maps names to sources, as in {"small": "out/4b", "large": "out/8b"}.')
     sources = {str(name): source for name, source in candidates.items()}  # as from a DataFrame's groupby
     return Candidates.of(sources, {str(name): own for name, own in (profiles or {}).items()}, dict(options)).compared()
