@@ -169,7 +169,12 @@ def asked(
     max_batch: Annotated[int | None, _in(SERVER, "The server's limit on the batch size.")] = None,
     replicas: Annotated[int, _in(SERVER, "Servers that split the arrivals at random.")] = 1,
     overhead: Annotated[
-        float, _in(SERVER, "What a server adds to each request, as `replay` measures it.", metavar="SECONDS")
+        float,
+        _in(
+            SERVER,
+            "What a server adds to each request, as `replay` measures it. Without a profile, it is service time.",
+            metavar="SECONDS",
+        ),
     ] = 0.0,
     alpha: Annotated[
         float | None, _in(GOAL, "Seconds of mean latency that going from 0 to 100% accuracy is worth. Default: 30.")

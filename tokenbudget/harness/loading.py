@@ -65,4 +65,6 @@ def load_thinker(engine: str, model_args: Mapping[str, Any]) -> Thinker:
             check_driver()  # or lm-eval would quietly take the CPU
         return thinker_of(BudgetHF(**{"device": "cuda:0", **model_args}))  # without a GPU, lm-eval takes the CPU
     except (OSError, TypeError, ValueError) as error:
-        raise TokenBudgetError(f"Cannot load {model_args['pretrained']} with these model_args: {error}") from error
+        name = model_args["pretrained"]
+        what = name if Path(str(name)).exists() else f"{name}, which is no local folder, from the hub"
+        raise TokenBudgetError(f"Cannot load {what} with these model_args: {error}") from error

@@ -102,7 +102,7 @@ class Options(Strict):
     - `batch_slowdown`: in place of a profile, the share by which each further request lengthens a step.
     - `max_batch`: the most requests in a batch.
     - `replicas`: the number of servers, which split the requests at random.
-    - `overhead`: seconds that the server adds to each request.
+    - `overhead`: seconds that the server adds to each request. Without a profile, they count as service time.
 
     The goal and the solver:
 
