@@ -145,11 +145,12 @@ def _decide(workspace: Workspace, before: State | None) -> State:
     if is_torn(config.output / FOCUS_FILE):
         forget(config)
     found = load(config.output) if any(shard.finished() for shard in shards) else None
-    decided = next_round(found, config.focus_options, _scopes(shards), shards[0].settings.budget_mode == "cap")
+    scopes = _scopes(shards)
+    decided = next_round(found, config.focus_options, scopes, shards[0].settings.budget_mode == "cap")
     stopped: Stop | None = "tolerance" if len(decided.settled) == len(decided.budgets) else "questions"
     timed = {  # kept, so that another device can time the same budgets
         name: tuple(budget for budget in before.round.timed[name] if budget <= max(scope.grid))
-        for name, scope in _scopes(shards).items()
+        for name, scope in scopes.items()
         if before and name in before.round.timed
     }
     return State(

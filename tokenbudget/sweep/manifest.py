@@ -149,8 +149,9 @@ def _continued(old: Manifest, new: Manifest, config: Config, shards: Mapping[str
     }
     on_disk = _local_weights(config)
     for name, entry in new.tasks.items():
+        now = entry.conditions.completed_by(on_disk)
         for other, before in old.tasks.items():
-            now, only = entry.conditions.completed_by(on_disk), None if other == name else _OF_THE_SWEEP
+            only = None if other == name else _OF_THE_SWEEP
             if not (changes := _changes(before.conditions, now, "{0} was {1!r} and is now {2!r}", only)):
                 continue
             # An earlier version's fingerprint changes with an optimizer's file too. That must not stop a regrading.
