@@ -8,6 +8,7 @@ from tokenbudget.basics.names import name_key
 from tokenbudget.curves import Curves
 from tokenbudget.measurements.candidate_folders import candidates_in
 from tokenbudget.measurements.sheet import labels_in
+from tokenbudget.measurements.sources import is_table
 
 Fit = Callable[[str, dict[str, str]], Curves]  # from a source, and a further condition on a table's rows
 
@@ -27,7 +28,7 @@ def named_candidates(
         several: dict[str, tuple[str, dict[str, str]]] = {
             own: (str(each), {}) for own, each in candidates_in(path).items()
         }
-        if by and path.is_file() and path.suffix != ".json":
+        if by and is_table(path):
             several, has_tables = {label: (source, {by: label}) for label in labels_in(path, by, where)}, True
         for own, asked in several.items():
             try:

@@ -12,9 +12,9 @@ from tokenbudget.basics.provenance import Provenance
 from tokenbudget.basics.task_groups import TaskGroup
 from tokenbudget.curves import checks
 from tokenbudget.curves.accuracy import fit_accuracy
-from tokenbudget.curves.latency import fit_latency, service_variance, timing_error
+from tokenbudget.curves.latency import fit_latency, service_variance, shows_a_tokens_cost, timing_error
 from tokenbudget.curves.pairing import Counts, Estimate, on_other_questions
-from tokenbudget.curves.points import mean_of, measured_points, shows_a_tokens_cost
+from tokenbudget.curves.points import mean_of, measured_points
 from tokenbudget.curves.request_sizes import request_sizes
 from tokenbudget.curves.task_curve import (
     LINE,

@@ -44,11 +44,15 @@ def fit_latency(timings: pd.DataFrame, resamples: int, rng: np.random.Generator)
     return np.vstack([full, *(fit_line(budgets, each, weights) for each in redrawn)])
 
 
+def shows_a_tokens_cost(timings: pd.DataFrame) -> bool:
+    return bool(timings["thinking_tokens"].notna().all() and timings["thinking_tokens"].nunique() > 1)
+
+
 def timing_error(timings: pd.DataFrame) -> float:
     """The standard error of the timings' overall level, as a share, given the lengths of the thoughts."""
     seconds = timings["latency_s"].to_numpy()
     usual = timings.groupby("budget")["latency_s"].transform("mean").to_numpy()
-    if timings["thinking_tokens"].notna().all() and timings["thinking_tokens"].nunique() > 1:
+    if shows_a_tokens_cost(timings):
         t0, c = fit_line(tokens := timings["thinking_tokens"].to_numpy(), seconds, seconds**-2.0)[0]
         usual = np.maximum(t0 + c * tokens, 1e-300)
     ratios = pd.Series(seconds / usual)

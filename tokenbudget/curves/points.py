@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tokenbudget.curves.latency import fit_line, standard_error
+from tokenbudget.curves.latency import fit_line, shows_a_tokens_cost, standard_error
 from tokenbudget.curves.task_curve import Point
 
 
@@ -30,10 +30,6 @@ def measured_points(
     if capped and shows_a_tokens_cost(timings):
         _use_all_thought_lengths(fields, scores, timings)
     return tuple(Point(int(budget), **fields[budget]) for budget in sorted(fields))
-
-
-def shows_a_tokens_cost(timings: pd.DataFrame) -> bool:
-    return bool(timings["thinking_tokens"].notna().all() and timings["thinking_tokens"].nunique() > 1)
 
 
 def mean_of(rows: pd.DataFrame, column: str) -> float | None:

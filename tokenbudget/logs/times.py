@@ -14,6 +14,7 @@ import pandas as pd
 
 from tokenbudget.basics.errors import TokenBudgetError
 from tokenbudget.basics.numerals import Notation, is_numeral, narrow
+from tokenbudget.logs.columns import UNKNOWN
 from tokenbudget.logs.plain_numbers import plain_pattern
 from tokenbudget.queueing.demand import Array
 from tokenbudget.rows.grid import BLANK, Grid, column_key
@@ -38,7 +39,7 @@ _END = re.compile(
     f"(?:request_|response_)?(?:end|ended|finish|finished|completed|done)(?:_?(?:time|timestamp|at))?{_UNIT}"
 )
 _PER_SECOND = {"ms": 1e3, "millis": 1e3, "milliseconds": 1e3, "us": 1e6, "μs": 1e6, "ns": 1e9}
-_UNKNOWN = re.compile(r"-1(?:[.,]0*)?")
+_UNKNOWN_CELL = re.compile(r"-1(?:[.,]0*)?")
 _SPANS = {"days": 86400, "hours": 3600, "minutes": 60}
 _ISO = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d(?::?\d\d){0,2}(?:\.\d+)?(Z|[-+][\d:]+)?")
 _CLOCK = re.compile(
@@ -106,7 +107,7 @@ def read_spans(grid: Grid, start: int, end: int, notes: list[str]) -> Array:
         [(number, [cell]) for number, cell in zip(grid.numbers, grid.column(index), strict=True)]
         for index in (start, end)
     )
-    is_unknown = np.array([bool(_UNKNOWN.fullmatch(cells[0])) for _, cells in ends])
+    is_unknown = np.array([bool(_UNKNOWN_CELL.fullmatch(cells[0])) for _, cells in ends])
     if is_unknown.any():
         notes.append(f"{grid.place}: {grid.headings[end]} is -1 in {is_unknown.sum():,} rows, which have no latency.")
     has_ended = np.array([cells[0].casefold() not in BLANK for _, cells in ends]) & ~is_unknown
@@ -198,8 +199,8 @@ def _numbers(cells: list[str], unit: str | None, decimal_mark: str | None, refus
             raise refusal(row, str(error)) from None
         if abs(numbers[row]) > 1e20:
             raise refusal(row, "that is too large for a time")
-    counts_up_from_it = numbers[0] == -1 and len(numbers) > 1 and -1 < numbers[1:].min() <= 1
-    if numbers.min() == -1 and not counts_up_from_it:
+    counts_up_from_it = numbers[0] == UNKNOWN and len(numbers) > 1 and UNKNOWN < numbers[1:].min() <= 1
+    if numbers.min() == UNKNOWN and not counts_up_from_it:
         raise refusal(int(numbers.argmin()), "that usually means a time that is not known; remove such rows")
     if unit is None:
         middle = np.median(numbers)
